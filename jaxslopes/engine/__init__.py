@@ -1,0 +1,1 @@
+"""Arrays only, all jittable. From the bottom: passes, blocks, estimators, inference."""

@@ -1,0 +1,1 @@
+"""Small-matrix algebra, level by level, on what the passes have summed."""

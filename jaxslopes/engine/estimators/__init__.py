@@ -1,0 +1,1 @@
+"""The algorithms that estimate variances and effects, and the loop that drives them."""

@@ -1,0 +1,39 @@
+"""Anderson mixing: extrapolates a fixed-point iteration from its last few steps."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Float, Int
+
+DEPTH = 10
+
+
+class History(NamedTuple):
+    """A ring of the map's last outputs, each with its residual `output - input` in a suitable norm."""
+
+    outputs: Float[Array, "depth size"]
+    residuals: Float[Array, "depth norm"]
+    count: Int[Array, ""]  # set it to zero to forget
+
+
+def empty(size: int, norm: int) -> History:
+    return History(jnp.zeros((DEPTH, size)), jnp.zeros((DEPTH, norm)), jnp.zeros((), int))
+
+
+def mix(
+    history: History, output: Float[Array, " size"], residual: Float[Array, " norm"]
+) -> tuple[History, Float[Array, " size"]]:
+    """Records a step. Returns the affine combination of outputs whose residual is least."""
+    known = (jnp.arange(DEPTH) < history.count)[:, None]
+    differences = jnp.where(known, history.residuals - residual[None], 0)
+    products = differences @ differences.T
+    # Early residuals dwarf late ones, so scale each to unit length before regularising.
+    lengths = jnp.sqrt(jnp.where(jnp.diagonal(products) > 0, jnp.diagonal(products), 1))
+    factor = jnp.linalg.cholesky(products / jnp.outer(lengths, lengths) + 1e-12 * jnp.eye(DEPTH))
+    weights = -cho_solve((factor, True), differences @ residual / lengths) / lengths
+    mixed = output + weights @ jnp.where(known, history.outputs - output[None], 0)
+    slot = history.count % DEPTH
+    outputs, residuals = history.outputs.at[slot].set(output), history.residuals.at[slot].set(residual)
+    return History(outputs, residuals, history.count + 1), mixed

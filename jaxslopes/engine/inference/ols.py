@@ -1,0 +1,58 @@
+"""What ignoring the random effects would cost: OLS's naivety and inefficiency."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
+
+from jaxslopes.engine.blocks.problem import Problem, apply
+from jaxslopes.engine.blocks.small import gram
+
+
+class Ratio(NamedTuple):
+    """A ratio of two variances, for each coefficient and for the worst linear combination of them."""
+
+    each: Float[Array, " p"]
+    worst: Float[Array, ""]
+    combination: Float[Array, " p"]  # of unit length, with its largest entry positive
+
+
+class OlsComparison(NamedTuple):
+    beta: Float[Array, " p"]
+    standard_errors: Float[Array, " p"]  # as OLS would report them
+    naivety: Ratio  # OLS's true variance over the variance that it reports
+    inefficiency: Ratio  # OLS's true variance over that of the mixed model's estimate
+
+
+def compare_ols(
+    problem: Problem, relative: list[Float[Array, "q q"]], sigma2: Array, gls: Float[Array, "p p"]
+) -> OlsComparison:
+    """`gls` is the covariance of β̂ over σ². As `XᵀX = I` here, OLS's true covariance is `XᵀVX`."""
+    identity, kept = jnp.eye(len(gls)), problem.fixed.kept
+    by_term = zip(problem.terms, relative, strict=True)
+    true = identity + sum(gram(levels.ZX, apply(matrix, levels.ZX)) for levels, matrix in by_term)
+    true = jnp.where(jnp.outer(kept, kept), true, 0)
+    reported = identity * problem.n / (problem.n - kept.sum())
+    errors = problem.y_scale * jnp.sqrt(_variances(problem, reported))
+    return OlsComparison(
+        problem.ols,
+        jnp.where(kept, errors, jnp.nan),
+        _ratio(problem, sigma2 * true, reported),
+        _ratio(problem, true, gls),
+    )
+
+
+def _variances(problem: Problem, covariance: Float[Array, "p p"]) -> Float[Array, " p"]:
+    return jnp.sum(problem.fixed.used @ covariance * problem.fixed.used, axis=1)
+
+
+def _ratio(problem: Problem, top: Float[Array, "p p"], bottom: Float[Array, "p p"]) -> Ratio:
+    if not len(top):
+        return Ratio(jnp.zeros(0), jnp.array(jnp.nan, float), jnp.zeros(0))
+    whitener = solve_triangular(jnp.linalg.cholesky(bottom), jnp.eye(len(top)), lower=True)
+    values, vectors = jnp.linalg.eigh(whitener @ top @ whitener.T)
+    combination = jnp.where(problem.fixed.kept, problem.fixed.inverse.T @ whitener.T @ vectors[:, -1], 0)
+    combination /= jnp.linalg.norm(combination) * jnp.sign(combination[jnp.abs(combination).argmax()])
+    return Ratio(_variances(problem, top) / _variances(problem, bottom), values[-1], combination)

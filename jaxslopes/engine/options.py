@@ -1,0 +1,78 @@
+"""A caller's options, checked and split into those that shape the program and those that do not."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxslopes.engine.checks import as_array, is_count, is_traced
+from jaxslopes.engine.passes.rows import Rows
+from jaxslopes.engine.stages import Plan, Settings, is_covariance
+from jaxslopes.engine.term import pattern, width
+from jaxslopes.errors import InputError
+
+METHODS = ("vem", "backfit")
+SOLVERS = ("auto", "direct", "iterative")
+
+
+def configure(
+    rows: Rows,
+    *,
+    method: str,
+    clubbing: bool = True,
+    accelerate: bool = True,
+    solver: str = "auto",
+    covariances: Sequence[Any] | None = None,
+    sigma2: Any = None,
+    start: str | None = None,
+    tol: float = 1e-6,
+    max_sweeps: int | None = None,
+) -> tuple[Plan, Settings]:
+    _one_of("method", method, METHODS)
+    _one_of("solver", solver, SOLVERS)
+    _one_of("start", start, (None, "moments"))
+    _one_of("clubbing", clubbing, (True, False))
+    _one_of("accelerate", accelerate, (True, False))
+    if max_sweeps is None:
+        max_sweeps = 1000 if accelerate else 5000
+    if not (is_traced(tol) or (isinstance(tol, Real) and 0 < tol < np.inf)):
+        raise InputError(f"tol must be a positive number, not {tol!r}")
+    if not (is_traced(max_sweeps) or is_count(max_sweeps, 1, 2**62)):
+        raise InputError(f"max_sweeps must be a positive integer, not {max_sweeps!r}")
+    variances = None if covariances is None and sigma2 is None else _variances(rows, covariances, sigma2)
+    if variances is not None and start is not None:
+        raise InputError('give either covariances or start="moments", not both')
+    plan = Plan(method, bool(clubbing), bool(accelerate), start == "moments")
+    return plan, Settings(_scalar(tol, float), _scalar(max_sweeps, int), variances)
+
+
+def _one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if is_traced(value) or np.ndim(value) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def _scalar(value: Any, kind: type) -> Any:
+    return value if is_traced(value) else np.array(value, kind)
+
+
+def _variances(rows: Rows, covariances: Sequence[Any] | None, sigma2: Any) -> tuple[list[Any], Any]:
+    if covariances is None or sigma2 is None:
+        raise InputError("give covariances and sigma2 together: the effects depend on their ratio")
+    if not hasattr(covariances, "__len__") or len(covariances) != len(rows.terms):
+        raise InputError(f"covariances must list one matrix for each of the {len(rows.terms)} terms")
+    matrices = []
+    for k, (given, term) in enumerate(zip(covariances, rows.terms, strict=True)):
+        matrix = jnp.asarray(as_array(given, f"covariances[{k}]", (width(term),) * 2), float)
+        valid = is_covariance(matrix, pattern(term))
+        if not is_traced(valid) and not valid:
+            raise InputError(
+                f"covariances[{k}] must be symmetric, positive semidefinite, "
+                f"and zero wherever covariance={term.covariance!r} requires"
+            )
+        matrices.append(matrix)
+    sigma2 = as_array(sigma2, "sigma2", ())
+    if not is_traced(sigma2) and not 0 < float(sigma2) < np.inf:
+        raise InputError(f"sigma2 must be positive and finite, not {sigma2}")
+    return matrices, jnp.asarray(sigma2, float)

@@ -1,0 +1,90 @@
+"""The observations, and the loop that visits them a chunk at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Real, UInt32
+
+from jaxslopes.engine.term import Term
+
+Total = TypeVar("Total")
+
+# The most float64 temporaries that a chunk may need. It bounds memory whatever the row count.
+CHUNK_ENTRIES = 2**22
+
+
+class Rows(NamedTuple):
+    """The caller's arrays, in the caller's units and dtypes."""
+
+    y: Real[Array, " rows"]
+    X: Real[Array, "rows p"]
+    terms: tuple[Term, ...]
+    weights: Real[Array, " rows"] | None
+
+
+class Chunk(NamedTuple):
+    """Some rows, in float64."""
+
+    y: Float[Array, " size"]
+    X: Float[Array, "size p"]
+    Z: tuple[Float[Array, "size q"], ...]
+    ids: tuple[UInt32[Array, " size"], ...]  # n_levels, which segment sums ignore, where not `live`
+    weights: Float[Array, " size"] | None
+    live: Bool[Array, " size"]  # false for a row that an earlier chunk has covered
+    valid: Bool[Array, " size"]  # every id is in range and the weight is not negative
+    start: Array  # the position of the first row
+
+    def weigh(self, values: Float[Array, "size *columns"]) -> Float[Array, "size *columns"]:
+        if self.weights is None:
+            return values
+        return values * self.weights.reshape(-1, *[1] * (values.ndim - 1))
+
+
+def fold(visit: Callable[[Total, Chunk], Total], total: Total, rows: Rows, entries_per_row: int) -> Total:
+    """Accumulates `total = visit(total, chunk)` over all rows."""
+    n = len(rows.y)
+    count = -(-n // max(CHUNK_ENTRIES // entries_per_row, 1))
+    size = -(-n // count)
+
+    def step(index: Array, total: Total) -> Total:
+        # Padding would copy the data, so the last chunk overlaps its neighbour instead.
+        start = jnp.minimum(index * size, n - size)
+        part = jax.tree.map(
+            lambda array: lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False), rows
+        )
+        live = jnp.ones(size, bool) if count * size == n else start + jnp.arange(size) >= index * size
+        return visit(total, as_chunk(part, live, start))
+
+    return lax.fori_loop(0, count, step, total)
+
+
+def as_chunk(rows: Rows, live: Bool[Array, " size"], start: Array) -> Chunk:
+    X = rows.X.astype(float)
+    weights = None if rows.weights is None else rows.weights.astype(float)
+    valid = jnp.ones_like(live) if weights is None else weights >= 0
+    columns, codes = [], []
+    for term in rows.terms:
+        columns.append(term.Z.astype(float) if term.columns is None else pick(X, term.columns))
+        ids = term.ids.astype(jnp.uint32)
+        valid &= (term.ids >= 0) & (ids < term.n_levels) & (ids.astype(term.ids.dtype) == term.ids)
+        codes.append(jnp.where(live, ids, jnp.uint32(term.n_levels)))
+    return Chunk(rows.y.astype(float), X, tuple(columns), tuple(codes), weights, live, valid, start)
+
+
+def pick(X: Float[Array, "size p"], columns: tuple[int, ...]) -> Float[Array, "size q"]:
+    """`X[:, columns]`, as a slice where it can be: XLA fuses a slice and materialises a gather."""
+    first = columns[0] if columns else 0
+    if columns == tuple(range(first, first + len(columns))):
+        return X[:, first : first + len(columns)]
+    return X[:, np.array(columns)]
+
+
+def add_by_level(
+    total: Float[Array, "levels *entries"], values: Float[Array, "size *entries"], ids: UInt32[Array, " size"]
+) -> Float[Array, "levels *entries"]:
+    """XLA folds the addition into the scatter, so a chunk costs its rows and not the levels."""
+    return total + jax.ops.segment_sum(values, ids, len(total))

@@ -1,0 +1,122 @@
+"""A fit in three resumable stages: begin, advance, finish."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxslopes.engine.blocks import units
+from jaxslopes.engine.blocks.problem import Levels, Problem
+from jaxslopes.engine.blocks.small import spectral
+from jaxslopes.engine.estimators import accelerated, driver, printed
+from jaxslopes.engine.estimators.driver import State, Status
+from jaxslopes.engine.estimators.moments import moments
+from jaxslopes.engine.solution import Solution
+
+# Moments that serve as a start are raised to this share of y's variance: printed EM cannot leave zero.
+START_FLOOR = 1e-3
+# A direction whose variance is below this share of a level's sampling variance counts as zero.
+SINGULAR = 1e-5
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The choices that shape the compiled program."""
+
+    method: str
+    clubbing: bool
+    accelerate: bool
+    from_moments: bool
+
+
+class Settings(NamedTuple):
+    """The choices that may change without compiling again."""
+
+    tol: Float[Array, ""]
+    max_sweeps: Int[Array, ""]
+    variances: tuple[list[Float[Array, "q q"]], Float[Array, ""]] | None  # the caller's, if any
+
+
+def begin(problem: Problem, settings: Settings, plan: Plan) -> State:
+    relative, sigma2, usable = _starting_variances(problem, settings, plan)
+    estimator = accelerated if plan.accelerate else printed
+    state = estimator.begin(problem, driver.first_estimate(problem, relative, sigma2))
+    failure = Status.NEGATIVE_MOMENTS if settings.variances is None else Status.INVALID_INPUT
+    failed = (state.status == Status.UNFINISHED) & ~usable
+    return state._replace(status=jnp.where(failed, failure, state.status))
+
+
+def advance(problem: Problem, state: State, settings: Settings, plan: Plan) -> State:
+    estimator = accelerated if plan.accelerate else printed
+    step = partial(estimator.step, problem, clubbing=plan.clubbing, learn=plan.method == "vem")
+    return driver.advance(step, state, settings.tol, settings.max_sweeps)
+
+
+def finish(problem: Problem, state: State, plan: Plan) -> Solution:
+    estimate = state.estimate
+    covariances, sigma2 = units.variances_out(problem, estimate.relative, estimate.sigma2)
+    beta, effects = units.beta_out(problem, estimate.beta), units.effects_out(problem, estimate.effects)
+    objective = (problem.log_weights - estimate.deviance) / 2 - problem.n * jnp.log(problem.y_scale)
+    beta, sigma2, covariances, effects, objective = jax.tree.map(
+        lambda value: jnp.where(state.status <= Status.UNFINISHED, value, jnp.nan),
+        (beta, sigma2, covariances, effects, objective),
+    )
+    return Solution(
+        beta=beta,
+        sigma2=sigma2,
+        covariances=covariances,
+        effects=effects,
+        iterations=state.sweeps,
+        converged=state.status == Status.CONVERGED,
+        status=state.status,
+        singular=jnp.array(
+            [_singular(problem, *t) for t in zip(problem.terms, estimate.relative, strict=True)]
+        ),
+        dropped=~problem.fixed.kept,
+        bound=objective,
+        method=plan.method,
+    )
+
+
+def _starting_variances(
+    problem: Problem, settings: Settings, plan: Plan
+) -> tuple[list[Float[Array, "q q"]], Float[Array, ""], Bool[Array, ""]]:
+    """Relative covariances, σ², and whether they can be used."""
+    kept = [jnp.diag(levels.columns.kept.astype(float)) for levels in problem.terms]
+    if settings.variances is not None:
+        covariances, sigma2 = settings.variances
+        valid = [is_covariance(*each) for each in zip(covariances, problem.patterns, strict=True)]
+        usable = jnp.all(jnp.array(valid)) & (sigma2 > 0) & jnp.isfinite(sigma2)
+        return *units.variances_in(problem, covariances, sigma2), usable
+    if plan.method == "backfit":
+        covariances, sigma2 = moments(problem)
+        return [covariance / sigma2 for covariance in covariances], sigma2, sigma2 > 0
+    if plan.from_moments:
+        covariances, sigma2 = moments(problem)
+        sigma2 = jnp.maximum(sigma2, START_FLOOR)
+        floors = zip(covariances, (START_FLOOR * k for k in kept), problem.patterns, strict=True)
+        return (
+            [(spectral(c - floor, free, 1) + floor) / sigma2 for c, floor, free in floors],
+            sigma2,
+            jnp.array(True),
+        )
+    if plan.accelerate:
+        return [identity / len(identity) for identity in kept], jnp.ones(()), jnp.array(True)
+    return *units.variances_in(problem, kept, jnp.ones(())), jnp.array(True)
+
+
+def is_covariance(matrix: Float[Array, "q q"], free: Bool[Array, "q q"]) -> Bool[Array, ""]:
+    """Symmetric, positive semidefinite and zero outside `free`, to within float32's rounding."""
+    variances = jnp.diagonal(matrix)
+    scale = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    scaled = matrix / jnp.outer(scale, scale)
+    shaped = jnp.abs(scaled - jnp.where(free, scaled.T, 0)).max() < 1e-6
+    return shaped & (variances >= 0).all() & (jnp.linalg.eigvalsh(scaled)[0] > -1e-6)
+
+
+def _singular(problem: Problem, levels: Levels, relative: Float[Array, "q q"]) -> Bool[Array, ""]:
+    return jnp.linalg.eigvalsh(relative)[0] * problem.n / levels.count < SINGULAR

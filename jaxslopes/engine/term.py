@@ -1,0 +1,57 @@
+"""A random term: level codes and a narrow dense matrix."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Effects `u[level] ~ N(0, Σ)` that add `Z[n] @ u[ids[n]]` to row n.
+
+    Args:
+        ids: Each row's level, from 0 to `n_levels - 1`. Shape (rows,).
+        Z: The term's columns, of shape (rows, q). `None` if `columns` is given.
+        n_levels: How many levels there are. Some may have no rows.
+        covariance: `"unstructured"`, `"diagonal"`, or the sizes of Σ's diagonal blocks, such as `(2, 1)`.
+        columns: Says that Z is `X[:, columns]`, which saves a copy and half of the products.
+    """
+
+    ids: Any
+    Z: Any
+    n_levels: int
+    covariance: str | tuple[int, ...] = "unstructured"
+    _: KW_ONLY
+    columns: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        # JAX hashes the static fields, so a list must become a tuple.
+        for name in ("covariance", "columns"):
+            value = getattr(self, name)
+            if isinstance(value, list | range | np.ndarray):
+                object.__setattr__(self, name, tuple(value))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self.ids, self.Z), (self.n_levels, self.covariance, self.columns)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Term":
+        return cls(arrays[0], arrays[1], static[0], static[1], columns=static[2])
+
+
+def width(term: Term) -> int:
+    """The number of effects in a level."""
+    return term.Z.shape[1] if term.columns is None else len(term.columns)
+
+
+def pattern(term: Term) -> Bool[np.ndarray, "q q"]:
+    """Which entries of the term's covariance are free."""
+    q = width(term)
+    named: dict[Any, tuple[int, ...]] = {"unstructured": (q,), "diagonal": (1,) * q}
+    sizes = named.get(term.covariance) or tuple(map(int, term.covariance))
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    return block[:, None] == block

@@ -1,0 +1,120 @@
+"""The four simulated data sets on which speed and memory are measured.
+
+`paper`, `diagonal` and `general` are the paper's three designs. `retail` has the shape of its Stitch Fix
+Model 1: many clients with few rows each, skewed item counts, 30 fixed effects and an uncentred slope.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.random import Generator
+
+from jaxslopes.engine.checks import is_count
+from jaxslopes.engine.term import Term
+from jaxslopes.errors import InputError
+
+MIN_ROWS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Workload:
+    """Data from a model with two crossed terms, a and b, and that model's parameters."""
+
+    y: Float[np.ndarray, " rows"]
+    X: Float[np.ndarray, "rows p"]  # the intercept, then x1, x2, ...
+    terms: list[Term]
+    beta: Float[np.ndarray, " p"]
+    covariances: list[Float[np.ndarray, "q q"]]
+    sigma2: float
+
+    @property
+    def formula(self) -> str:
+        """The true model, for `lmm` on `table()`."""
+        parts = [f"x{column}" for column in range(1, self.X.shape[1])]
+        for name, term in zip("ab", self.terms, strict=True):
+            slopes = " + ".join(f"x{column}" if column else "1" for column in term.columns or ())
+            parts.append(f"({slopes} {'||' if term.covariance == 'diagonal' else '|'} {name})")
+        return "y ~ " + " + ".join(parts)
+
+    def table(self) -> dict[str, np.ndarray]:
+        covariates = {f"x{column}": self.X[:, column] for column in range(1, self.X.shape[1])}
+        return {"y": self.y, **covariates, "a": self.terms[0].ids, "b": self.terms[1].ids}
+
+
+def simulate(name: str, rows: int, *, seed: int = 0) -> Workload:
+    """Draws the workload `"paper"`, `"diagonal"`, `"general"` or `"retail"`."""
+    if name not in WORKLOADS:
+        raise InputError(f"there is no workload {name!r}; choose from {', '.join(WORKLOADS)}")
+    if not is_count(rows, MIN_ROWS):
+        raise InputError(f"rows must be an integer of at least {MIN_ROWS}, not {rows!r}")
+    if not is_count(seed, 0):
+        raise InputError(f"seed must be an integer of at least 0, not {seed!r}")
+    rng = np.random.default_rng(seed)
+    return _respond(rng, WORKLOADS[name](rng, rows))
+
+
+def _paper(rng: Generator, rows: int) -> Workload:
+    levels = round(rows**0.6)
+    ids = rng.integers(0, levels, (2, rows), dtype=np.int32)
+    X = rng.standard_normal((rows, 4))
+    X[:, 0] = 1.0
+    terms = [Term(codes, None, levels, columns=(0, 1, 2, 3)) for codes in ids]
+    return Workload(np.empty(0), X, terms, 0.1 * np.arange(1, 5), [_exchangeable(4)] * 2, 1.0)
+
+
+def _diagonal(rng: Generator, rows: int) -> Workload:
+    design = _paper(rng, rows)
+    terms = [replace(term, covariance="diagonal") for term in design.terms]
+    return replace(design, terms=terms, covariances=[0.3 * np.eye(4), 0.1 * np.eye(4)])
+
+
+def _general(rng: Generator, rows: int) -> Workload:
+    """Clients have slopes on item features, and items on client features."""
+    levels = round(rows**0.6)
+    a, b = rng.integers(0, levels, (2, rows), dtype=np.int32)
+    item, client = rng.standard_normal((2, levels, 2))
+    X = np.column_stack([np.ones(rows), item[b], client[a]])
+    terms = [Term(a, None, levels, columns=(0, 1, 2)), Term(b, None, levels, columns=(0, 3, 4))]
+    return Workload(np.empty(0), X, terms, 0.1 * np.arange(1, 6), [_exchangeable(3)] * 2, 1.0)
+
+
+def _retail(rng: Generator, rows: int) -> Workload:
+    """At 5,000,000 rows it has 762,752 clients and 6,318 items."""
+    clients, items = round(rows * 0.1525504), round(6318 * (rows / 5e6) ** 0.57)
+    a, b = _skewed(rng, rows, clients, 0.6), _skewed(rng, rows, items, 1.3)
+    client_style, item_style = rng.random((clients, 2)) < 0.3, rng.random((items, 2)) < 0.2
+    material = rng.permutation(np.arange(items) % 23)
+    X = np.empty((rows, 30))
+    X[:, 0], X[:, 1] = 1.0, rng.beta(6, 5, rows)
+    X[:, 2:4], X[:, 4:6] = client_style[a], item_style[b]
+    X[:, 6:8] = X[:, 2:4] * X[:, 4:6]
+    X[:, 8:] = material[b, None] == np.arange(1, 23)
+    beta = np.r_[4.0, 3.3, rng.normal(0, 0.3, 28)]
+    terms = [Term(a, None, clients, columns=(0, 1)), Term(b, None, items, columns=(0, 1))]
+    covariances = [np.array([[1.885, -1.197], [-1.197, 1.612]]), np.array([[0.831, -1.623], [-1.623, 4.297]])]
+    return Workload(np.empty(0), X, terms, beta, covariances, 4.454)
+
+
+def _exchangeable(size: int) -> Float[np.ndarray, "size size"]:
+    return 0.8 * np.eye(size) + 0.2
+
+
+def _skewed(rng: Generator, rows: int, levels: int, spread: float) -> Int[np.ndarray, " rows"]:
+    """Codes with log-normal popularity, in which every level occurs."""
+    weight = rng.lognormal(0, spread, levels)
+    counts = 1 + rng.multinomial(rows - levels, weight / weight.sum())
+    return rng.permutation(np.repeat(np.arange(levels, dtype=np.int32), counts))
+
+
+def _respond(rng: Generator, design: Workload) -> Workload:
+    """Fills in y."""
+    y = design.X @ design.beta + np.sqrt(design.sigma2) * rng.standard_normal(len(design.X))
+    for term, covariance in zip(design.terms, design.covariances, strict=True):
+        effects = rng.standard_normal((term.n_levels, len(covariance))) @ np.linalg.cholesky(covariance).T
+        for position, column in enumerate(term.columns or ()):
+            y += design.X[:, column] * effects[term.ids, position]
+    return replace(design, y=y)
+
+
+WORKLOADS = {"paper": _paper, "diagonal": _diagonal, "general": _general, "retail": _retail}
