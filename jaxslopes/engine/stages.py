@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -109,7 +110,7 @@ def _starting_variances(
     return *units.variances_in(problem, kept, jnp.ones(())), jnp.array(True)
 
 
-def is_covariance(matrix: Float[Array, "q q"], free: Bool[Array, "q q"]) -> Bool[Array, ""]:
+def is_covariance(matrix: Float[Array, "q q"], free: Bool[np.ndarray, "q q"]) -> Bool[Array, ""]:
     """Symmetric, positive semidefinite and zero outside `free`, to within float32's rounding."""
     variances = jnp.diagonal(matrix)
     scale = jnp.sqrt(jnp.where(variances > 0, variances, 1))
@@ -119,4 +120,4 @@ def is_covariance(matrix: Float[Array, "q q"], free: Bool[Array, "q q"]) -> Bool
 
 
 def _singular(problem: Problem, levels: Levels, relative: Float[Array, "q q"]) -> Bool[Array, ""]:
-    return jnp.linalg.eigvalsh(relative)[0] * problem.n / levels.count < SINGULAR
+    return jnp.linalg.eigvalsh(relative)[0] * problem.n / levels.n_seen < SINGULAR

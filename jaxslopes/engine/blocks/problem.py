@@ -37,7 +37,7 @@ class Levels(NamedTuple):
         return jnp.trace(self.ZZ, axis1=1, axis2=2) > 0
 
     @property
-    def count(self) -> Float[Array, ""]:
+    def n_seen(self) -> Float[Array, ""]:
         return jnp.maximum(self.seen.sum(), 1).astype(float)
 
 

@@ -48,7 +48,7 @@ class _Iterate(NamedTuple):
     direction: dict[int, Array]
     energy: Float[Array, " draws"]  # the residual's squared norm under the preconditioner
     goal: Float[Array, " draws"]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def system(problem: Problem, relative: list[Float[Array, "q q"]]) -> System:
@@ -68,11 +68,11 @@ def solve(problem: Problem, equations: System, rhs: Vector, tol: float) -> Solve
     nothing = zeros(problem, draws)
 
     def unfinished(state: _Iterate) -> Array:
-        return (state.count == 0) | (jnp.any(state.energy > state.goal) & (state.count < MAX_ITERATIONS))
+        return (state.steps == 0) | (jnp.any(state.energy > state.goal) & (state.steps < MAX_ITERATIONS))
 
     def iterate(state: _Iterate) -> _Iterate:
         # The first iteration only finds the residual. Sharing the loop's body halves the compile time.
-        first, active = state.count == 0, state.energy > state.goal
+        first, active = state.steps == 0, state.energy > state.goal
         given = jax.tree.map(lambda part: jnp.where(first, part, 0), rhs)
         move, fits, change = _respond(problem, equations, given, state.direction)
         length = jnp.where(active, -state.energy / _dot(state.direction, change, draws), 0)
@@ -85,13 +85,13 @@ def solve(problem: Problem, equations: System, rhs: Vector, tol: float) -> Solve
         keep = jnp.where(active & ~first, energy / state.energy, 0)
         direction = {k: search[k] + _by_column(keep, state.direction[k]) for k in rest}
         goal = jnp.where(first, tol**2 * energy, state.goal)
-        return _Iterate(solution, fits, residual, direction, energy, goal, state.count + 1)
+        return _Iterate(solution, fits, residual, direction, energy, goal, state.steps + 1)
 
     some, none = {k: nothing.random[k] for k in rest}, jnp.zeros(draws)
     end = lax.while_loop(
         unfinished, iterate, _Iterate(nothing, nothing.random, some, some, none, none, jnp.zeros((), int))
     )
-    return Solved(end.solution, end.fits, end.count, jnp.all(end.energy <= end.goal))
+    return Solved(end.solution, end.fits, end.steps, jnp.all(end.energy <= end.goal))
 
 
 def _respond(

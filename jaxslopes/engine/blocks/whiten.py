@@ -63,4 +63,10 @@ def whitening(gram: Float[Array, "m m"], scale: Float[Array, " m"]) -> Whitening
 
 
 def compose(first: Whitening, second: Whitening) -> Whitening:
-    return Whitening(first.basis @ second.basis, second.inverse @ first.inverse, second.kept)
+    """One whitening after the other. The first leans on dependent columns, and the result must not."""
+    inverse = second.inverse @ first.inverse
+    inverse = jnp.where(second.kept[:, None], inverse, jnp.diag(jnp.diagonal(inverse)))
+    basis = jnp.where(
+        second.kept.all(), first.basis @ second.basis, solve_triangular(inverse, jnp.eye(len(inverse)))
+    )
+    return Whitening(basis, inverse, second.kept)

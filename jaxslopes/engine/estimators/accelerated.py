@@ -15,18 +15,20 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxslopes.engine.blocks.cone import Frame
-from jaxslopes.engine.blocks.posterior import information
-from jaxslopes.engine.blocks.problem import Problem
+from jaxslopes.engine.blocks.posterior import information, times
+from jaxslopes.engine.blocks.problem import Problem, apply
 from jaxslopes.engine.blocks.small import spectral
 from jaxslopes.engine.estimators import anderson
 from jaxslopes.engine.estimators.driver import Estimate, State, choose, first_state
 from jaxslopes.engine.estimators.scoring import scoring_step
-from jaxslopes.engine.estimators.sweep import sweep
+from jaxslopes.engine.estimators.sweep import Swept, sweep
 
 EPSILON = 2.0**-52
 # Beyond this relative step in a covariance the iteration is too far from linear to extrapolate.
 LINEAR = 0.3
 MAX_AMPLIFICATION = 1e4
+# The worst distance that the residual allows may be this many times the tolerance.
+UNSEEN = 1e3
 
 
 class Point(NamedTuple):
@@ -83,18 +85,20 @@ def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> Stat
     # A small residual need not mean a short way to go. Their ratio is estimated from secants.
     secant = jnp.linalg.norm(ravel_pytree(measure(trial, memory.source))[0])
     secant /= jnp.linalg.norm(residual - memory.residual) + EPSILON
-    secant = jnp.where(memory.history.count > 0, jnp.minimum(secant, MAX_AMPLIFICATION), 1)
+    secant = jnp.where(memory.history.steps > 0, jnp.minimum(secant, MAX_AMPLIFICATION), 1)
     amplification = jnp.maximum(memory.amplification, secant)
     rounding = _rounding(problem, unexplained)
     change = amplification * jnp.maximum(
         jnp.maximum(in_fits, in_covariances) - jnp.minimum(rounding, 1e-5), 0
     )
 
+    change = jnp.maximum(change, _worst_distance(problem, swept, trial, unexplained) / UNSEEN)
+
     damping = jnp.minimum(2 * memory.damping, 1)
     flat, unravel = ravel_pytree(output._replace(relative=_between(trial.relative, target, damping)))
     history, mixed = anderson.mix(memory.history, flat, residual)
     linear = in_covariances < LINEAR
-    history = history._replace(count=jnp.where(linear, history.count, 0))
+    history = history._replace(steps=jnp.where(linear, history.steps, 0))
     proposal = unravel(jnp.where(linear, mixed, flat))
     if learn:
         feasible = [spectral(*each, 1) for each in zip(proposal.relative, problem.patterns, strict=True)]
@@ -120,9 +124,9 @@ def _between(start: list[Array], end: list[Array], fraction: Array) -> list[Arra
 
 def _retreat(problem: Problem, best: Estimate, memory: Memory) -> Memory:
     """Drops the extrapolation, or else shortens the scoring step. With neither, the bound cannot fall."""
-    damping = jnp.where(memory.history.count > 1, memory.damping, memory.damping / 4)
+    damping = jnp.where(memory.history.steps > 1, memory.damping, memory.damping / 4)
     trial = _point(problem, best)._replace(relative=_between(best.relative, memory.target, damping))
-    history = memory.history._replace(count=jnp.zeros((), int))
+    history = memory.history._replace(steps=jnp.zeros((), int))
     return memory._replace(trial=trial, history=history, damping=damping)
 
 
@@ -142,7 +146,21 @@ def _relative_size(problem: Problem, move: Point) -> tuple[Array, Array]:
     """Of a standardised move: the change in fits over σ, and the largest relative change in a covariance."""
     in_fits = jnp.linalg.norm(ravel_pytree((move.beta, move.effects))[0]) / jnp.sqrt(problem.n)
     by_term = zip(move.relative, problem.terms, strict=True)
-    return in_fits, jnp.array([jnp.abs(matrix).max() / jnp.sqrt(t.count) for matrix, t in by_term]).max()
+    return in_fits, jnp.array([jnp.abs(matrix).max() / jnp.sqrt(t.n_seen) for matrix, t in by_term]).max()
+
+
+def _worst_distance(problem: Problem, swept: Swept, trial: Point, sigma2: Array) -> Float[Array, ""]:
+    """How far the effects could be from the optimum, relative to their own spread.
+
+    Where terms trade effects, only the penalty pulls, and with large levels that barely moves a sweep. No
+    secant may have shown such a direction yet, so suppose that the whole residual lies along one.
+    """
+    distances = [jnp.zeros(())]
+    for k, before in trial.effects.items():
+        levels = problem.terms[k]
+        pull = apply(swept.blocks[k].root, times(levels.ZZ, swept.effects[k] - before))
+        distances.append(jnp.sqrt(jnp.sum(pull**2) / (sigma2 * levels.n_seen)))
+    return jnp.array(distances).max()
 
 
 def _rounding(problem: Problem, unexplained: Array) -> Float[Array, ""]:

@@ -15,7 +15,7 @@ class History(NamedTuple):
 
     outputs: Float[Array, "depth size"]
     residuals: Float[Array, "depth norm"]
-    count: Int[Array, ""]  # set it to zero to forget
+    steps: Int[Array, ""]  # set it to zero to forget
 
 
 def empty(size: int, norm: int) -> History:
@@ -26,7 +26,7 @@ def mix(
     history: History, output: Float[Array, " size"], residual: Float[Array, " norm"]
 ) -> tuple[History, Float[Array, " size"]]:
     """Records a step. Returns the affine combination of outputs whose residual is least."""
-    known = (jnp.arange(DEPTH) < history.count)[:, None]
+    known = (jnp.arange(DEPTH) < history.steps)[:, None]
     differences = jnp.where(known, history.residuals - residual[None], 0)
     products = differences @ differences.T
     # Early residuals dwarf late ones, so scale each to unit length before regularising.
@@ -34,6 +34,6 @@ def mix(
     factor = jnp.linalg.cholesky(products / jnp.outer(lengths, lengths) + 1e-12 * jnp.eye(DEPTH))
     weights = -cho_solve((factor, True), differences @ residual / lengths) / lengths
     mixed = output + weights @ jnp.where(known, history.outputs - output[None], 0)
-    slot = history.count % DEPTH
+    slot = history.steps % DEPTH
     outputs, residuals = history.outputs.at[slot].set(output), history.residuals.at[slot].set(residual)
-    return History(outputs, residuals, history.count + 1), mixed
+    return History(outputs, residuals, history.steps + 1), mixed

@@ -31,7 +31,7 @@ def _m_step(problem: Problem, swept: Swept, sigma2: Array) -> tuple[list[Float[A
         problem.terms, swept.blocks, swept.effects, problem.patterns, strict=True
     ):
         half = jnp.where(levels.seen[:, None, None], block.half, 0)
-        covariances.append(jnp.where(free, outer_sum(effects) + sigma2 * gram(half, half), 0) / levels.count)
+        covariances.append(jnp.where(free, outer_sum(effects) + sigma2 * gram(half, half), 0) / levels.n_seen)
         spread += jnp.vdot(half, times(half, levels.ZZ))
     sigma2 = (swept.rss + sigma2 * spread) / problem.n
     return [covariance / sigma2 for covariance in covariances], sigma2

@@ -37,7 +37,7 @@ def scoring_step(
     Unlike EM's M-step, this does not slow down when levels have few rows.
     """
     total = information.sum(axis=0)
-    frame = cone.frame(total, levels.columns.kept, levels.count, free)
+    frame = cone.frame(total, levels.columns.kept, levels.n_seen, free)
     gradient = cone.pack(frame.axes @ (total - outer_sum(scores)) @ frame.axes, free)
     point = frame.inverse @ relative @ frame.inverse
     [point] = cone.newton_step([point], gradient, curvature(information, frame, n, free), [free])

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.passes.rows import Chunk, Rows, add_by_level, fold
+from jaxslopes.engine.passes.rows import Chunk, Rows, fold
 from jaxslopes.engine.term import width
 
 # Chunks of this pass are kept this many times smaller than memory allows, so that they stay in cache.
-CACHE_FACTOR = 16
+CACHE_FACTOR = 32
 
 
 def cross(
@@ -22,12 +22,12 @@ def cross(
     def visit(total: tuple[Array, Array], chunk: Chunk) -> tuple[Array, Array]:
         fit = jnp.zeros((len(chunk.y), draws))
         for other, table in effects.items():
-            gathered = table.at[chunk.ids[other]].get(mode="clip")
+            gathered = table.at[chunk.ids[other]].get(mode="promise_in_bounds")
             # A written-out sum is several times faster than a reduction over so short an axis.
             for column in range(table.shape[1]):
                 fit += chunk.Z[other][:, column, None] * gathered[:, column]
         weighted = chunk.weigh(fit)
-        sums = add_by_level(total[0], chunk.Z[k][:, :, None] * weighted[:, None, :], chunk.ids[k])
+        sums = chunk.add_by_level(k, total[0], chunk.Z[k][:, :, None] * weighted[:, None, :])
         return sums, total[1] + jnp.where(chunk.live[:, None], weighted * fit, 0).sum(axis=0)
 
     zeros = jnp.zeros((rows.terms[k].n_levels, width(rows.terms[k]), draws)), jnp.zeros(draws)

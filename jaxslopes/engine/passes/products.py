@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.passes.rows import Chunk, Rows, add_by_level, fold, pick
+from jaxslopes.engine.passes.rows import Chunk, Rows, fold, pick
 from jaxslopes.engine.term import width
 
 # ZᵀZ is summed in at most this many bands of its upper triangle. Narrow accumulators stay in cache,
@@ -51,6 +51,9 @@ def raw_products(rows: Rows) -> Products:
     p = rows.X.shape[1]
     others = [tuple(c for c in range(p) if c not in (term.columns or ())) for term in rows.terms]
     bands = [_bands(width(term)) for term in rows.terms]
+    # The term that shares the most with X gives those rows of the overall sums for nothing.
+    widest = min(range(len(others)), key=lambda k: len(others[k]))
+    shared, unshared = rows.terms[widest].columns or (), others[widest]
 
     def factors(chunk: Chunk, k: int) -> list[tuple[Array, Array]]:
         Z, weighted = chunk.Z[k], chunk.weigh(chunk.Z[k])
@@ -59,10 +62,10 @@ def raw_products(rows: Rows) -> Products:
 
     def visit(total: tuple[Array, list[list[Array]]], chunk: Chunk) -> tuple[Array, list[list[Array]]]:
         sums = [
-            [_add_outer(*both, chunk.ids[k]) for both in zip(parts, factors(chunk, k), strict=True)]
+            [_add_outer(chunk, k, *both) for both in zip(parts, factors(chunk, k), strict=True)]
             for k, parts in enumerate(total[1])
         ]
-        return total[0] + _gram(chunk, jnp.column_stack([chunk.X, chunk.y])), sums
+        return total[0] + _gram(chunk, jnp.column_stack([pick(chunk.X, unshared), chunk.y])), sums
 
     zeros = []
     for term, rest, cuts in zip(rows.terms, others, bands, strict=True):
@@ -70,7 +73,7 @@ def raw_products(rows: Rows) -> Products:
         shapes = [*[(last - first, q - first) for first, last in cuts], (q, len(rest)), (q, 1)]
         zeros.append([jnp.zeros((term.n_levels, *shape)) for shape in shapes])
     entries = 2 * (p + 1) + sum(part[0].size for parts in zeros for part in parts)
-    gram, sums = fold(visit, (jnp.zeros((p + 1, p + 1)), zeros), rows, entries)
+    corner, sums = fold(visit, (jnp.zeros((len(unshared) + 1,) * 2), zeros), rows, entries)
 
     terms = []
     for term, rest, (*triangle, ZX, Zy) in zip(rows.terms, others, sums, strict=True):
@@ -80,7 +83,12 @@ def raw_products(rows: Rows) -> Products:
             ZX = jnp.concatenate([ZZ, ZX], axis=2)
             ZX = ZX if place == list(range(ZX.shape[2])) else ZX[:, :, np.array(place)]
         terms.append(LevelProducts(ZZ, ZX, Zy[:, :, 0]))
-    return Products(gram, tuple(terms))
+    if not shared:
+        return Products(corner, tuple(terms))
+    strip = jnp.column_stack([terms[widest].ZX.sum(axis=0), terms[widest].Zy.sum(axis=0)])
+    below = jnp.hstack([strip[:, np.array([*unshared, p])].T, corner])
+    order = np.array([(*shared, *unshared, p).index(column) for column in range(p + 1)])
+    return Products(jnp.vstack([strip, below[:, order]])[order], tuple(terms))
 
 
 def mapped_products(
@@ -91,9 +99,9 @@ def mapped_products(
 
     def visit(total: tuple[Array, list[Array]], chunk: Chunk) -> tuple[Array, list[Array]]:
         Xy, sums = jnp.column_stack([chunk.X, chunk.y]) @ fixed_map, []
-        for part, raw, term_map, ids in zip(total[1], chunk.Z, term_maps, chunk.ids, strict=True):
-            Z = raw @ term_map
-            sums.append(_add_outer(part, (chunk.weigh(Z), jnp.column_stack([Z, Xy])), ids))
+        for k, part in enumerate(total[1]):
+            Z = chunk.Z[k] @ term_maps[k]
+            sums.append(_add_outer(chunk, k, part, (chunk.weigh(Z), jnp.column_stack([Z, Xy]))))
         return total[0] + _gram(chunk, Xy), sums
 
     zeros = [jnp.zeros((term.n_levels, width(term), width(term) + p + 1)) for term in rows.terms]
@@ -111,9 +119,7 @@ def constant_products(
 
     def visit(total: tuple[Array, Array, list[Array]], chunk: Chunk) -> tuple[Array, Array, list[Array]]:
         weights = chunk.weigh(chunk.live.astype(float))
-        sums = [
-            add_by_level(*each) for each in zip(total[2], map(chunk.weigh, chunk.Z), chunk.ids, strict=True)
-        ]
+        sums = [chunk.add_by_level(k, part, chunk.weigh(chunk.Z[k])) for k, part in enumerate(total[2])]
         return total[0] + weights.sum(), total[1] + weights @ (chunk.y - chunk.X @ beta), sums
 
     zeros = [jnp.zeros((term.n_levels, width(term))) for term in rows.terms]
@@ -126,9 +132,11 @@ def _gram(chunk: Chunk, columns: Float[Array, "size m"]) -> Float[Array, "m m"]:
     return chunk.weigh(columns).T @ columns
 
 
-def _add_outer(total: Float[Array, "levels a b"], factors: tuple[Array, Array], ids: Array) -> Array:
+def _add_outer(
+    chunk: Chunk, k: int, total: Float[Array, "levels a b"], factors: tuple[Array, Array]
+) -> Array:
     left, right = factors
-    return add_by_level(total, left[:, :, None] * right[:, None, :], ids) if total.size else total
+    return chunk.add_by_level(k, total, left[:, :, None] * right[:, None, :]) if total.size else total
 
 
 def _bands(q: int) -> list[tuple[int, int]]:

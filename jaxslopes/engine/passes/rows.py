@@ -32,16 +32,26 @@ class Chunk(NamedTuple):
     y: Float[Array, " size"]
     X: Float[Array, "size p"]
     Z: tuple[Float[Array, "size q"], ...]
-    ids: tuple[UInt32[Array, " size"], ...]  # n_levels, which segment sums ignore, where not `live`
+    ids: tuple[UInt32[Array, " size"], ...]
     weights: Float[Array, " size"] | None
     live: Bool[Array, " size"]  # false for a row that an earlier chunk has covered
     valid: Bool[Array, " size"]  # every id is in range and the weight is not negative
     start: Array  # the position of the first row
 
-    def weigh(self, values: Float[Array, "size *columns"]) -> Float[Array, "size *columns"]:
+    def weigh(self, values: Float[Array, " size *columns"]) -> Float[Array, " size *columns"]:
         if self.weights is None:
             return values
         return values * self.weights.reshape(-1, *[1] * (values.ndim - 1))
+
+    def add_by_level(
+        self, k: int, total: Float[Array, " levels *entries"], values: Float[Array, " size *entries"]
+    ) -> Float[Array, " levels *entries"]:
+        """Sums the live rows by term k's levels.
+
+        XLA folds the addition into the scatter, so a chunk costs its rows and not the levels.
+        """
+        ids = jnp.where(self.live, self.ids[k], jnp.uint32(len(total)))
+        return total + jax.ops.segment_sum(values, ids, len(total))
 
 
 def fold(visit: Callable[[Total, Chunk], Total], total: Total, rows: Rows, entries_per_row: int) -> Total:
@@ -71,7 +81,7 @@ def as_chunk(rows: Rows, live: Bool[Array, " size"], start: Array) -> Chunk:
         columns.append(term.Z.astype(float) if term.columns is None else pick(X, term.columns))
         ids = term.ids.astype(jnp.uint32)
         valid &= (term.ids >= 0) & (ids < term.n_levels) & (ids.astype(term.ids.dtype) == term.ids)
-        codes.append(jnp.where(live, ids, jnp.uint32(term.n_levels)))
+        codes.append(ids)
     return Chunk(rows.y.astype(float), X, tuple(columns), tuple(codes), weights, live, valid, start)
 
 
@@ -81,10 +91,3 @@ def pick(X: Float[Array, "size p"], columns: tuple[int, ...]) -> Float[Array, "s
     if columns == tuple(range(first, first + len(columns))):
         return X[:, first : first + len(columns)]
     return X[:, np.array(columns)]
-
-
-def add_by_level(
-    total: Float[Array, "levels *entries"], values: Float[Array, "size *entries"], ids: UInt32[Array, " size"]
-) -> Float[Array, "levels *entries"]:
-    """XLA folds the addition into the scatter, so a chunk costs its rows and not the levels."""
-    return total + jax.ops.segment_sum(values, ids, len(total))

@@ -1,0 +1,58 @@
+"""Each layer imports only from the layers under it."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxslopes
+
+ROOT = Path(jaxslopes.__file__).parent
+LAYERS = [
+    "errors",
+    "engine.term",
+    "engine.passes",
+    "engine.blocks",
+    "engine.estimators",
+    "engine.inference",
+    "engine",
+    "simulation",
+    "design",
+    "model",
+    "cli",
+    "__main__",
+    "__init__",
+]
+
+
+def height(module):
+    return next(i for i, layer in enumerate(LAYERS) if f"{module}.".startswith(f"jaxslopes.{layer}."))
+
+
+def imports():
+    for path in ROOT.rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT.parent).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((module, prefix + alias.name) for alias in node.names)
+
+
+def test_imports_point_down():
+    own = [(module, target) for module, target in imports() if target.startswith("jaxslopes.")]
+    assert len(own) > 50
+    assert [(module, target) for module, target in own if height(target) > height(module)] == []
+
+
+def test_table_libraries_stay_out_of_the_engine():
+    assert {module for module, target in imports() if target.startswith("formulaic")} == {
+        "jaxslopes.design.columns"
+    }
+    assert not [
+        module for module, target in imports() if target.startswith("pandas") and ".engine." in module
+    ]
+
+
+def test_importing_changes_no_jax_setting():
+    code = "import jax; before = dict(jax.config.values); from jaxslopes import *; assert jax.config.values == before"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
