@@ -10,7 +10,7 @@ from benchmarks.baseline import clubbed_vem, numpy_terms
 from jaxslopes.simulation import simulate
 
 ROWS = {"general": 1_000_000, "retail": 200_000}
-TOL = 1e-9  # the baseline's default is 1e-6
+TOL = 1e-8  # the baseline's default is 1e-6
 
 
 def main(names: list[str]) -> None:

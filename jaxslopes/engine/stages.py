@@ -58,7 +58,7 @@ def advance(problem: Problem, state: State, settings: Settings, plan: Plan) -> S
 
 
 def finish(problem: Problem, state: State, plan: Plan) -> Solution:
-    estimate = state.estimate
+    estimate = accelerated.result(state) if plan.accelerate else state.estimate
     covariances, sigma2 = units.variances_out(problem, estimate.relative, estimate.sigma2)
     beta, effects = units.beta_out(problem, estimate.beta), units.effects_out(problem, estimate.effects)
     objective = (problem.log_weights - estimate.deviance) / 2 - problem.n * jnp.log(problem.y_scale)
@@ -106,7 +106,7 @@ def _starting_variances(
             jnp.array(True),
         )
     if plan.accelerate:
-        return [identity / len(identity) for identity in kept], jnp.ones(()), jnp.array(True)
+        return kept, jnp.ones(()), jnp.array(True)
     return *units.variances_in(problem, kept, jnp.ones(())), jnp.array(True)
 
 

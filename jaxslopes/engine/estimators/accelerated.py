@@ -19,7 +19,7 @@ from jaxslopes.engine.blocks.posterior import information, times
 from jaxslopes.engine.blocks.problem import Problem, apply
 from jaxslopes.engine.blocks.small import spectral
 from jaxslopes.engine.estimators import anderson
-from jaxslopes.engine.estimators.driver import Estimate, State, choose, first_state
+from jaxslopes.engine.estimators.driver import Estimate, State, Status, choose, first_state
 from jaxslopes.engine.estimators.scoring import scoring_step
 from jaxslopes.engine.estimators.sweep import Swept, sweep
 
@@ -28,7 +28,7 @@ EPSILON = 2.0**-52
 LINEAR = 0.3
 MAX_AMPLIFICATION = 1e4
 # The worst distance that the residual allows may be this many times the tolerance.
-UNSEEN = 1e3
+UNSEEN = 1e4
 
 
 class Point(NamedTuple):
@@ -92,6 +92,9 @@ def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> Stat
         jnp.maximum(in_fits, in_covariances) - jnp.minimum(rounding, 1e-5), 0
     )
 
+    # That is how far this sweep's start was. Its end is nearer: by half a sweep for the largest term.
+    contraction = jnp.linalg.norm(residual) / (jnp.linalg.norm(memory.residual) + EPSILON)
+    change *= jnp.sqrt(jnp.clip(contraction, 1e-3, 1))
     change = jnp.maximum(change, _worst_distance(problem, swept, trial, unexplained) / UNSEEN)
 
     damping = jnp.minimum(2 * memory.damping, 1)
@@ -112,6 +115,12 @@ def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> Stat
     )
     rejected = state._replace(memory=_retreat(problem, old, memory), sweeps=state.sweeps + 1)
     return choose(new.deviance <= old.deviance + rounding * n * unexplained / sigma2, accepted, rejected)
+
+
+def result(state: State) -> Estimate:
+    """Once converged, the last scoring step is safe to take without a trial. It lands on a boundary exactly."""
+    relative = choose(state.status == Status.CONVERGED, state.memory.target, state.estimate.relative)
+    return state.estimate._replace(relative=relative)
 
 
 def _point(problem: Problem, estimate: Estimate) -> Point:

@@ -10,7 +10,7 @@ from jaxslopes.engine.passes.rows import Chunk, Rows, fold
 from jaxslopes.engine.term import width
 
 # Chunks of this pass are kept this many times smaller than memory allows, so that they stay in cache.
-CACHE_FACTOR = 32
+CACHE_FACTOR = 8
 
 
 def cross(
