@@ -9,12 +9,19 @@ if TYPE_CHECKING:
     from jaxslopes.engine.fit import fit
     from jaxslopes.engine.infer import infer
     from jaxslopes.engine.term import Term
+    from jaxslopes.model.anova import anova
     from jaxslopes.model.lmm import lmm
 
-__all__ = ["FitWarning", "InputError", "Term", "fit", "infer", "lmm"]
+__all__ = ["FitWarning", "InputError", "Term", "anova", "fit", "infer", "lmm"]
 
 # Loaded on first use, so that `--help` waits for neither JAX nor pandas, and `fit` not for pandas.
-_HOMES = {"Term": "engine.term", "fit": "engine.fit", "infer": "engine.infer", "lmm": "model.lmm"}
+_HOMES = {
+    "Term": "engine.term",
+    "fit": "engine.fit",
+    "infer": "engine.infer",
+    "lmm": "model.lmm",
+    "anova": "model.anova",
+}
 
 
 def __getattr__(name: str) -> Any:

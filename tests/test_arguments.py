@@ -18,15 +18,15 @@ term = Term(ids, ones, 6)
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"y": y[1:]}, r"X has shape \(24, 1\), but must have shape \(23, any\)"),
+        ({"y": y[1:]}, "X has 24 rows, but y has 23"),
         ({"y": y[:, None]}, "y has shape"),
         ({"y": y[:0]}, "no rows"),
         ({"y": y.astype(str)}, "real numbers"),
         ({"y": np.ma.masked_less(y, 3)}, "masked"),
-        ({"weights": y[1:]}, "weights has shape"),
+        ({"weights": y[1:]}, "weights has 23 rows"),
         ({"terms": []}, "no random term"),
         ({"terms": [(ids, ones, 6)]}, "jaxslopes.Term"),
-        ({"terms": [Term(ids[1:], ones, 6)]}, r"terms\[0\].ids has shape"),
+        ({"terms": [Term(ids[1:], ones, 6)]}, r"terms\[0\].ids has 23 rows"),
         ({"terms": [Term(ids, ones[:, :0], 6)]}, "no columns"),
         ({"terms": [Term(ids, ones, 6.5)]}, "n_levels"),
         ({"terms": [Term(ids, None, 6)]}, "either Z or columns"),

@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="fit a model to a CSV file")
     fit.add_argument("file", metavar="FILE")
     fit.add_argument("--formula", required=True, help="as in lme4: 'y ~ x + (1 + x | user) + (1 | item)'")
-    fit.add_argument("--method", default="vem", choices=["vem", "backfit"])
+    fit.add_argument("--method", default="reml", choices=["reml", "ml", "vem", "backfit"])
     fit.add_argument("--weights", metavar="COLUMN", help="each row's relative precision")
     fit.add_argument("--max-sweeps", type=int, metavar="N", help="when to give up")
     fit.add_argument("--json", action="store_true", help="print JSON in place of the summary")

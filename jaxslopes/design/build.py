@@ -1,6 +1,5 @@
 """Builds y, X and the terms from a table."""
 
-import difflib
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -9,100 +8,175 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxslopes.design import columns
-from jaxslopes.design.formula import Bar, parse
+from jaxslopes.design import algebra, levels, limits, matrix, tables
+from jaxslopes.design.blueprint import Blueprint, Group, Part
+from jaxslopes.design.expression import Expression
+from jaxslopes.design.formula import Bar, parse, tokens
+from jaxslopes.design.functions import numbers
+from jaxslopes.design.matrix import Factor, Recipe
+from jaxslopes.engine.solvers import available_memory
 from jaxslopes.engine.term import Term
 from jaxslopes.errors import FitWarning, InputError
 
-
-@dataclass(frozen=True, eq=False)
-class Group:
-    """A grouping factor with all of its random terms, which are one term to the engine."""
-
-    name: str
-    levels: pd.Index
-    parts: list[tuple[list[str], bool]]  # each random term's column names, and whether it is diagonal
-
-    @property
-    def columns(self) -> list[str]:
-        return [name for names, _ in self.parts for name in names]
+Terms = list[tuple[str, ...]]
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    y: Float[np.ndarray, " rows"]
+    blueprint: Blueprint
+    rows: pd.Index  # the positions of the rows used
+    response: Float[np.ndarray, " rows"]
+    y: Float[np.ndarray, " rows"]  # less any offset
+    offset: Float[np.ndarray, " rows"] | None
     X: Float[np.ndarray, "rows p"]
     terms: list[Term]
     weights: Float[np.ndarray, " rows"] | None
-    fixed: list[str]
-    groups: list[Group]
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A formula with its terms expanded. It needs no data."""
+
+    response: str
+    fixed: Terms
+    offsets: list[str]
+    bars: list[tuple[Bar, Terms]]
+
+    @property
+    def factors(self) -> list[str]:
+        sides = [self.fixed, *(terms for _, terms in self.bars)]
+        return list(
+            dict.fromkeys([*self.offsets, *(text for side in sides for term in side for text in term)])
+        )
+
+    @property
+    def variables(self) -> list[str]:
+        return list(
+            dict.fromkeys(
+                name for text in [self.response, *self.factors] for name in Expression(text).columns
+            )
+        )
+
+    @property
+    def ids(self) -> list[str]:
+        return list(dict.fromkeys(name for bar, _ in self.bars for name in bar.factors))
+
+
+def outline(text: str) -> Outline:
+    formula, offsets = parse(text), list[str]()
+
+    def expand(side: str) -> Terms:
+        terms = algebra.expand(side)
+        found = [term for term in terms if any(factor.startswith("offset(") for factor in term)]
+        if any(len(term) > 1 for term in found):
+            raise InputError(f"an offset cannot be part of an interaction, as it is in {side!r}")
+        offsets.extend(term[0] for term in found if term[0] not in offsets)
+        return [term for term in terms if term not in found]
+
+    response = formula.response
+    if len(tokens(response)) == 1 and not response.endswith((")", "`")):
+        response = f"`{response}`"
+    return Outline(
+        response, expand(formula.fixed), offsets, [(bar, expand(bar.columns)) for bar in formula.bars]
+    )
 
 
 def build(text: str, data: Any, weights: str | None) -> Design:
-    formula = parse(text)
-    parts = [formula.response, formula.fixed, *(bar.columns for bar in formula.bars)]
-    numeric = set().union(*map(columns.variables, parts)) | ({weights} if weights is not None else set())
-    table = _usable_rows(data, numeric, {name for bar in formula.bars for name in bar.factors}, weights)
-    y, responses = columns.matrix(f"0 + {formula.response}", table)
-    if len(responses) != 1:
-        raise InputError(f"the response must be one column, not {formula.response!r}; use I() for arithmetic")
-    if np.ptp(y) == 0:
-        raise InputError(f"the response {formula.response} is constant")
-    X, fixed = columns.matrix(formula.fixed, table)
-    by_group: dict[frozenset[str], list[Bar]] = {}
-    for bar in formula.bars:
-        by_group.setdefault(frozenset(bar.factors), []).append(bar)
-    terms, groups = zip(*(_term(bars, table, fixed) for bars in by_group.values()), strict=True)
-    precision = None if weights is None else table[weights].to_numpy(float)
-    return Design(y[:, 0], X, list(terms), precision, fixed, list(groups))
+    plan = outline(text)
+    table, precisions, encoded = _usable_rows(plan, data, weights)
+    n = len(table)
+    response = Factor(plan.response)
+    y = response.learn(table)
+    if response.levels is not None or y.ndim != 1:
+        numbers(table[Expression(plan.response).columns[0]])  # raises for text, and shows the row
+        raise InputError(f"the response {response.name} must be one column of numbers")
+    if y.min() == y.max():
+        raise InputError(f"the response {response.name} is constant, so there is nothing to model")
 
-
-def _usable_rows(data: Any, numeric: set[str], factors: set[str], weights: str | None) -> pd.DataFrame:
-    """The columns used, indexed by position, without rows that have a missing value or no weight."""
-    whole, used = pd.DataFrame(data), sorted(numeric | factors)
-    for name in used:
-        if name not in whole:
-            close = difflib.get_close_matches(name, list(map(str, whole.columns)), 1)
-            raise InputError(
-                f"the data have no column {name!r}" + (f"; did you mean {close[0]!r}?" if close else "")
-            )
-    table = whole[used].reset_index(drop=True)
-    for name in sorted(numeric):
-        if len(table) and not pd.api.types.is_numeric_dtype(table[name]):
-            raise InputError(f"column {name!r} must be numeric, but holds {table[name].dtype}")
-    if (missing := table.isna().sum()).any():
-        counts = ", ".join(f"{name}: {count}" for name, count in missing.items() if count)
-        before, table = len(table), table.dropna()
-        warnings.warn(
-            f"dropped {before - len(table)} rows with missing values ({counts})", FitWarning, stacklevel=4
+    factors = {text: Factor(text) for text in plan.factors}
+    values = {text: factor.learn(table) for text, factor in factors.items()}
+    fixed = matrix.learn(plan.fixed, factors, limits.FIXED_COLUMNS, "the number of fixed columns")
+    offsets = Recipe(
+        {text: factors[text] for text in plan.offsets}, [[(text, False)] for text in plan.offsets]
+    )
+    by_group: dict[frozenset[str], tuple[list[str], list[Part]]] = {}
+    for bar, terms in plan.bars:
+        what = f"the number of random columns for {bar.group}"
+        parts = by_group.setdefault(frozenset(bar.factors), (list(bar.factors), []))[1]
+        parts.append(Part(matrix.learn(terms, factors, limits.TERM_COLUMNS, what), bar.diagonal))
+        limits.enforce(sum(part.recipe.width for part in parts), limits.TERM_COLUMNS, what)
+        if not terms:
+            raise InputError(f"the random term ({bar.columns} | {bar.group}) has no columns")
+    if (size := 8 * n * fixed.width) > available_memory() / 2:
+        raise InputError(
+            f"{n:,} rows of {fixed.width:,} fixed columns need {size / 1e9:.0f} GB twice over; use fewer"
         )
-    if weights is not None:
-        if not (np.isfinite(table[weights]) & (table[weights] >= 0)).all():
-            raise InputError(f"the weights in column {weights!r} must be finite and not negative")
-        table = table[table[weights] > 0]
-    if table.empty:
-        raise InputError("there are no rows to fit")
-    return table
+
+    groups, terms_out, names = [], [], fixed.names
+    for columns, parts in by_group.values():
+        ids, found = levels.combine([encoded[name] for name in columns])
+        group = Group(columns, found, parts)
+        if set(group.columns) <= set(names) and len(set(names)) == len(names):
+            term = Term(
+                ids, None, len(found[0]), group.blocks, columns=tuple(map(names.index, group.columns))
+            )
+        else:
+            term = Term(
+                ids, np.hstack([part.recipe.fill(values, n) for part in parts]), len(found[0]), group.blocks
+            )
+        groups.append(group)
+        terms_out.append(term)
+    offset = offsets.fill(values, n).sum(axis=1) if plan.offsets else None
+    blueprint = Blueprint(text, weights, fixed, offsets, groups)
+    return Design(
+        blueprint,
+        table.index,
+        y,
+        y if offset is None else y - offset,
+        offset,
+        fixed.fill(values, n),
+        terms_out,
+        precisions,
+    )
 
 
-def _term(bars: list[Bar], table: pd.DataFrame, fixed: list[str]) -> tuple[Term, Group]:
-    """Terms on one factor share a posterior block: kept apart, variational EM would bias their variances."""
-    factors, name = list(bars[0].factors), bars[0].group
-    keys = table[factors[0]] if len(factors) == 1 else pd.MultiIndex.from_frame(table[factors])
-    ids, levels = pd.factorize(keys, sort=True)
-    if len(levels) in (1, len(table)):
-        problem = "only one level" if len(levels) == 1 else "one row in every level"
-        raise InputError(f"the grouping factor {name} has {problem}, so its variance cannot be estimated")
-    matrices, parts, blocks = [], [], []
-    for bar in bars:
-        Z, names = columns.matrix(bar.columns, table)
-        if not names:
-            raise InputError(f"the random term ({bar.columns} | {name}) has no columns")
-        matrices.append(Z)
-        parts.append((names, bar.diagonal))
-        blocks += [1] * len(names) if bar.diagonal else [len(names)]
-    group, codes = Group(name, levels.set_names(factors), parts), ids.astype(np.int32)
-    if set(group.columns) <= set(fixed):
-        shared = tuple(map(fixed.index, group.columns))
-        return Term(codes, None, len(levels), tuple(blocks), columns=shared), group
-    return Term(codes, np.hstack(matrices), len(levels), tuple(blocks)), group
+def read_weights(column: pd.Series) -> Float[np.ndarray, " rows"]:
+    values = numbers(column)
+    if (wrong := (values < 0) | np.isinf(values)).any():
+        raise InputError(
+            f"the weight {column.name!r} is {values[wrong.argmax()]} in row {column.index[wrong.argmax()] + 1}; "
+            "weights must be finite and not negative"
+        )
+    return values
+
+
+def _usable_rows(
+    plan: Outline, data: Any, weights: str | None
+) -> tuple[pd.DataFrame, np.ndarray | None, dict[str, tuple[np.ndarray, pd.Index]]]:
+    """Without rows that have a missing value or no weight: the columns used, the weights, and the ids' codes."""
+    if not isinstance(weights, str | None):
+        raise InputError(f"weights must be the name of a column, not {type(weights).__name__}")
+    table = tables.select(
+        data, dict.fromkeys([*plan.variables, *plan.ids, *([] if weights is None else [weights])])
+    )
+    if not len(table):
+        raise InputError("the data have no rows")
+    missing = {name: column.isna().to_numpy() for name, column in table.items()}
+    counts = {name: int(gaps.sum()) for name, gaps in missing.items() if gaps.any()}
+    if empty := [name for name, count in counts.items() if count == len(table)]:
+        raise InputError(f"every value of column {empty[0]!r} is missing; leave it out of the model")
+    if counts:
+        dropped = np.logical_or.reduce([missing[name] for name in counts])
+        where, table = ", ".join(f"{name}: {count:,}" for name, count in counts.items()), table[~dropped]
+        message = f"dropped {dropped.sum():,} of {len(dropped):,} rows for missing values ({where})"
+        warnings.warn(message, FitWarning, stacklevel=4)
+    precisions = None if weights is None else read_weights(table[weights])
+    if precisions is not None and not precisions.all():
+        table, precisions = table[precisions > 0], precisions[precisions > 0]
+    if not len(table):
+        raise InputError("no rows are left to fit: each has a missing value or a weight of zero")
+    encoded = {name: levels.encode(table[name]) for name in plan.ids}
+    for name, (_, found) in encoded.items():
+        if found.dtype == float and np.isinf(found).any():
+            raise InputError(f"the id {name!r} has an infinite value; correct or remove those rows")
+    return table, precisions, encoded

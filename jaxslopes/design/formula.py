@@ -1,9 +1,10 @@
-"""Splits an lme4 formula into its response, fixed part and random terms. formulaic reads the rest."""
+"""Splits an lme4 formula into its response, fixed part and random terms."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from jaxslopes.design import limits
 from jaxslopes.errors import InputError
 
 QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
@@ -33,6 +34,7 @@ class Formula:
 def parse(text: str) -> Formula:
     if not isinstance(text, str):
         raise InputError(f"the formula must be a string such as 'y ~ x + (1 | g)', not {type(text).__name__}")
+    limits.enforce(len(text), limits.FORMULA_LENGTH, "the formula's length")
     sides = _split(text, "~")
     if len(sides) != 2 or not all(sides):
         raise InputError(
@@ -43,7 +45,7 @@ def parse(text: str) -> Formula:
         inside = _unwrap(piece)
         if inside != piece and len(_split(inside, "|")) > 1 and sign == "+":
             bars += _bars(inside)
-        elif "|" in re.sub(QUOTED, "", piece) and not re.fullmatch(r"I\(.*\)", piece):
+        elif _has_bar(piece):
             raise InputError(
                 f"a random term stands in its own brackets and is added, as in + (1 | g): {piece!r}"
             )
@@ -51,7 +53,13 @@ def parse(text: str) -> Formula:
             fixed.append(f"{sign} {piece}")
     if not bars:
         raise InputError(f"the formula has no random term, such as (1 | g): {text!r}")
-    return Formula(sides[0], " ".join(["1", *fixed]), tuple(bars))
+    limits.enforce(len(bars), limits.RANDOM_TERMS, "the number of random terms")
+    return Formula(sides[0], " ".join(fixed).removeprefix("+ ") or "1", tuple(bars))
+
+
+def _has_bar(text: str) -> bool:
+    """Outside any call, where it would mean "or"."""
+    return any(token == "|" or (token.startswith("(") and _has_bar(token[1:-1])) for token in tokens(text))
 
 
 def _bars(text: str) -> list[Bar]:
@@ -61,13 +69,17 @@ def _bars(text: str) -> list[Bar]:
         raise InputError(f"a random term is (columns | group) or (columns || group), not ({text})")
     factors: tuple[str, ...] = ()
     bars: list[Bar] = []
-    for level in _split(_unwrap(group), "/"):
+    nested = _split(_unwrap(group), "/")
+    limits.enforce(len(nested), limits.RANDOM_TERMS, "the number of random terms")
+    for level in nested:
         factors += tuple(_name(name, text) for name in _split(_unwrap(level), ":"))
         bars.insert(0, Bar(columns, tuple(dict.fromkeys(factors)), diagonal=bool(middle)))
     return bars
 
 
 def _name(text: str, term: str) -> str:
+    if wrapped := re.fullmatch(r"(?:C|factor|as\.factor)\s*\((`[^`]+`|[\w. ]+)\)", text):
+        text = wrapped[1].strip()
     if re.fullmatch(r"`[^`]+`", text):
         return text[1:-1]
     if not re.fullmatch(r"[\w.]+", text):
@@ -75,6 +87,17 @@ def _name(text: str, term: str) -> str:
             f"in ({term}), the group must be a column, a:b or a/b, not {text!r}; put an unusual name in backticks"
         )
     return text
+
+
+def tokens(text: str) -> list[str]:
+    """Names, calls, operators and bracketed groups."""
+    starts = list(_top_level(text))
+    pieces: list[str] = []
+    for start, end in zip(starts, [*starts[1:], len(text)], strict=False):
+        piece = text[start:end].strip()
+        is_call = piece.startswith("(") and pieces and re.fullmatch(r"(?!\d)[\w.]+", pieces[-1])
+        pieces.append(pieces.pop() + piece if is_call else piece)
+    return pieces
 
 
 def _summands(text: str) -> Iterator[tuple[str, str]]:
@@ -103,12 +126,13 @@ def _unwrap(text: str) -> str:
 def _top_level(text: str) -> Iterator[int]:
     """Where each token outside all brackets starts. A quoted string or a bracketed group is one token."""
     expected: list[str] = []
-    for token in re.finditer(rf"{QUOTED}|\S", text):
+    for token in re.finditer(rf"{QUOTED}|[\w.]+|\*\*|%in%|\S", text):
         if not expected:
             yield token.start()
         symbol = token.group()
         if symbol in CLOSERS:
             expected.append(CLOSERS[symbol])
+            limits.enforce(len(expected), limits.NESTING, "the depth of the formula's brackets")
         elif symbol in ("`", "'", '"') or (symbol in CLOSERS.values() and expected[-1:] != [symbol]):
             raise InputError(f"the formula has an unmatched {symbol} at the end of {text[: token.end()]!r}")
         elif symbol in CLOSERS.values():

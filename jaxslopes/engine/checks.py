@@ -59,10 +59,11 @@ def as_array(value: Any, name: str, shape: tuple[int | None, ...]) -> Any:
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise InputError(f"{name} must hold real numbers, not {value.dtype}")
     if value.ndim != len(shape) or any(a not in (None, b) for a, b in zip(shape, value.shape, strict=True)):
-        wanted = ", ".join("any" if length is None else str(length) for length in shape)
-        raise InputError(
-            f"{name} has shape {value.shape}, but must have shape ({wanted}{',' * (len(shape) == 1)})"
-        )
+        if value.ndim != len(shape):
+            raise InputError(f"{name} has shape {value.shape}, but must be {len(shape)}-dimensional")
+        if len(set(shape)) != 1 or len(shape) == 1:
+            raise InputError(f"{name} has {len(value)} rows, but y has {shape[0]}")
+        raise InputError(f"{name} has shape {value.shape}, but must have shape {shape}")
     return value
 
 

@@ -2,20 +2,20 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslopes.engine import stages
-from jaxslopes.engine.blocks.problem import Problem, prepare
+from jaxslopes.engine.blocks.problem import prepare
 from jaxslopes.engine.checks import as_rows, explain_values, float64, is_traced
+from jaxslopes.engine.compiling import compiled
 from jaxslopes.engine.estimators.driver import Status
+from jaxslopes.engine.estimators.solution import Solution
 from jaxslopes.engine.options import configure
 from jaxslopes.engine.passes.rows import Rows
 from jaxslopes.engine.sharing import share_columns
-from jaxslopes.engine.solution import Solution
 from jaxslopes.engine.stages import Plan, Settings
 from jaxslopes.engine.term import Term
 from jaxslopes.errors import FitWarning, InputError
@@ -36,6 +36,7 @@ def fit(
     start: str | None = None,
     tol: float = 1e-6,
     max_sweeps: int | None = None,
+    seed: int = 0,
 ) -> Solution:
     """Fits `y = Xβ + Σ_k Z_k u_k[ids_k] + ε`, where `ε ~ N(0, σ² / weights)`.
 
@@ -45,23 +46,25 @@ def fit(
         y: The response, of shape (rows,).
         X: The fixed columns, of shape (rows, p), with the intercept if you want one.
         terms: The random terms.
-        method: `"vem"` for variational EM, or `"backfit"` for backfitting at fixed variances: those
-            given, or else the method of moments'.
+        method: `"ml"` or `"reml"` for the exact likelihood, `"vem"` for variational EM, or `"backfit"`
+            for backfitting at fixed variances: those given, or else the method of moments'.
         weights: Each row's relative precision. A row of weight zero is left out.
         clubbing: Refit β jointly with each term.
         accelerate: `False` runs the algorithms as the paper prints them, with its stopping rule.
-        solver: How the exact likelihood is computed.
+        solver: `"direct"` is exact, and `"iterative"` has linear cost. `"auto"` picks by predicted cost.
         covariances: Each term's Σ. `backfit` holds them fixed, and other methods start from them.
         sigma2: The residual variance that goes with `covariances`.
         start: `"moments"` starts from the method of moments.
         tol: The estimated relative distance from the optimum at which to stop.
-        max_sweeps: When to give up: by default 1,000, or 5,000 without acceleration.
+        max_sweeps: When to give up: by default after 1,000 sweeps, or 5,000 without acceleration.
+            For `ml` and `reml` it counts the optimiser's steps: 300 direct ones, or 100 iterative.
+        seed: Fixes the iterative solver's draws.
 
     Raises:
         InputError: For bad arrays or options. Inside `jit` or `vmap`, bad values cannot raise:
             `converged` is then false and the estimates are NaN.
     """
-    with float64(y, X, terms, weights, covariances, sigma2, tol, max_sweeps):
+    with float64(y, X, terms, weights, covariances, sigma2, tol, max_sweeps, seed):
         rows = as_rows(y, X, terms, weights)
         plan, settings = configure(
             rows,
@@ -74,10 +77,15 @@ def fit(
             start=start,
             tol=tol,
             max_sweeps=max_sweeps,
+            seed=seed,
         )
-        solution = _fit(on_device(rows), settings, plan)
+        solution = compiled(_fit, rows, "plan")(on_device(rows), settings, plan)
     if not is_traced(solution):
-        report(rows, solution)
+        refuse_bad_input(rows, solution)
+        if not solution.converged:
+            warnings.warn(
+                f"after {int(solution.iterations)} sweeps, {solution.message}", FitWarning, stacklevel=2
+            )
         if (dropped := np.flatnonzero(solution.dropped)).size:
             message = (
                 f"columns {dropped.tolist()} of X depend on earlier ones, so their coefficients are set to 0"
@@ -92,37 +100,16 @@ def on_device(rows: Rows) -> Rows:
     return share_columns(jax.device_put(rows))
 
 
-def report(rows: Rows, solution: Solution) -> None:
-    """Raises if the input was bad, and warns if the fit did not converge."""
+def refuse_bad_input(rows: Rows, solution: Solution) -> None:
     status = int(solution.status)
     if status == Status.INVALID_INPUT:
         explain_values(rows)
     if status in (Status.INVALID_INPUT, Status.NO_RESIDUAL):
         raise InputError(solution.message)
-    if status != Status.CONVERGED:
-        warnings.warn(
-            f"after {int(solution.iterations)} sweeps, {solution.message}", FitWarning, stacklevel=3
-        )
 
 
-def fit_prepared(rows: Rows, settings: Settings, plan: Plan) -> tuple[Problem, Solution]:
-    """A fit that keeps its sums, for inference to use."""
-    rows = jax.device_put(rows)
-    problem = _sums(rows)._replace(rows=rows)
-    return problem, _solve(problem, settings, plan)
-
-
-@jax.jit
-def _sums(rows: Rows) -> Problem:
-    return prepare(rows)._replace(rows=None)  # type: ignore[arg-type]  # returning the rows would copy them
-
-
-@partial(jax.jit, static_argnames="plan")
 def _fit(rows: Rows, settings: Settings, plan: Plan) -> Solution:
-    return _solve(prepare(rows), settings, plan)
-
-
-@partial(jax.jit, static_argnames="plan")
-def _solve(problem: Problem, settings: Settings, plan: Plan) -> Solution:
-    state = stages.advance(problem, stages.begin(problem, settings, plan), settings, plan)
+    problem = prepare(rows)
+    state = stages.begin(problem, settings, plan)
+    state = stages.advance(problem, stages.workspace(problem, plan), state, settings, plan)
     return stages.finish(problem, state, plan)

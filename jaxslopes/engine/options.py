@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxslopes.engine.checks import as_array, is_count, is_traced
 from jaxslopes.engine.passes.rows import Rows
+from jaxslopes.engine.solvers import choose_solver
 from jaxslopes.engine.stages import Plan, Settings, is_covariance
 from jaxslopes.engine.term import pattern, width
 from jaxslopes.errors import InputError
 
-METHODS = ("vem", "backfit")
+METHODS = ("reml", "ml", "vem", "backfit")
 SOLVERS = ("auto", "direct", "iterative")
 
 
@@ -29,14 +30,20 @@ def configure(
     start: str | None = None,
     tol: float = 1e-6,
     max_sweeps: int | None = None,
+    seed: int = 0,
 ) -> tuple[Plan, Settings]:
     _one_of("method", method, METHODS)
     _one_of("solver", solver, SOLVERS)
     _one_of("start", start, (None, "moments"))
     _one_of("clubbing", clubbing, (True, False))
     _one_of("accelerate", accelerate, (True, False))
+    if method in ("ml", "reml") and not (clubbing and accelerate):
+        raise InputError(f"clubbing and accelerate are options of vem and backfit, not of {method}")
+    solver = choose_solver(rows, solver)
     if max_sweeps is None:
-        max_sweeps = 1000 if accelerate else 5000
+        max_sweeps = (
+            (300 if solver == "direct" else 100) if method in ("ml", "reml") else 1000 if accelerate else 5000
+        )
     if not (is_traced(tol) or (isinstance(tol, Real) and 0 < tol < np.inf)):
         raise InputError(f"tol must be a positive number, not {tol!r}")
     if not (is_traced(max_sweeps) or is_count(max_sweeps, 1, 2**62)):
@@ -44,8 +51,14 @@ def configure(
     variances = None if covariances is None and sigma2 is None else _variances(rows, covariances, sigma2)
     if variances is not None and start is not None:
         raise InputError('give either covariances or start="moments", not both')
-    plan = Plan(method, bool(clubbing), bool(accelerate), start == "moments")
-    return plan, Settings(_scalar(tol, float), _scalar(max_sweeps, int), variances)
+    plan = Plan(method, bool(clubbing), bool(accelerate), start == "moments", solver)
+    return plan, Settings(_scalar(tol, float), _scalar(max_sweeps, int), as_seed(seed), variances)
+
+
+def as_seed(seed: Any) -> Any:
+    if not (is_traced(seed) or is_count(seed, 0, 2**63)):
+        raise InputError(f"seed must be an integer of at least 0, not {seed!r}")
+    return _scalar(seed, int)
 
 
 def _one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +13,23 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.blocks import units
+from jaxslopes.engine.blocks.dense import dense_block
 from jaxslopes.engine.blocks.problem import Levels, Problem
 from jaxslopes.engine.blocks.small import spectral
-from jaxslopes.engine.estimators import accelerated, driver, printed
+from jaxslopes.engine.estimators import accelerated, driver
+from jaxslopes.engine.estimators.deviance import reduce
 from jaxslopes.engine.estimators.driver import State, Status
 from jaxslopes.engine.estimators.moments import moments
-from jaxslopes.engine.solution import Solution
+from jaxslopes.engine.estimators.solution import Solution
+from jaxslopes.engine.solvers import small_terms
 
 # Moments that serve as a start are raised to this share of y's variance: printed EM cannot leave zero.
 START_FLOOR = 1e-3
 # A direction whose variance is below this share of a level's sampling variance counts as zero.
 SINGULAR = 1e-5
+
+
+Workspace = tuple[Any, ...]  # the further sums that an exact solver needs, made once
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,11 @@ class Plan:
     clubbing: bool
     accelerate: bool
     from_moments: bool
+    solver: str  # never "auto"
+
+    @property
+    def exact(self) -> bool:
+        return self.method in ("ml", "reml")
 
 
 class Settings(NamedTuple):
@@ -39,29 +52,53 @@ class Settings(NamedTuple):
 
     tol: Float[Array, ""]
     max_sweeps: Int[Array, ""]
+    seed: Int[Array, ""]
     variances: tuple[list[Float[Array, "q q"]], Float[Array, ""]] | None  # the caller's, if any
 
 
 def begin(problem: Problem, settings: Settings, plan: Plan) -> State:
     relative, sigma2, usable = _starting_variances(problem, settings, plan)
-    estimator = accelerated if plan.accelerate else printed
-    state = estimator.begin(problem, driver.first_estimate(problem, relative, sigma2))
+    state = _estimator(plan).begin(problem, driver.first_estimate(problem, relative, sigma2))
     failure = Status.NEGATIVE_MOMENTS if settings.variances is None else Status.INVALID_INPUT
     failed = (state.status == Status.UNFINISHED) & ~usable
     return state._replace(status=jnp.where(failed, failure, state.status))
 
 
-def advance(problem: Problem, state: State, settings: Settings, plan: Plan) -> State:
-    estimator = accelerated if plan.accelerate else printed
-    step = partial(estimator.step, problem, clubbing=plan.clubbing, learn=plan.method == "vem")
+def workspace(problem: Problem, plan: Plan) -> Workspace:
+    if not plan.exact:
+        return ()
+    dense = dense_block(problem, small_terms(problem.rows, plan.solver))
+    return (dense, reduce(problem, dense)) if plan.solver == "direct" else (dense,)
+
+
+def advance(problem: Problem, workspace: Workspace, state: State, settings: Settings, plan: Plan) -> State:
+    estimator, restricted = _estimator(plan), plan.method == "reml"
+    if not plan.exact:
+        step = partial(estimator.step, problem, clubbing=plan.clubbing, learn=plan.method == "vem")
+    else:
+        step = partial(estimator.step, problem, *workspace, restricted=restricted)
+        if plan.solver == "iterative":
+            step = partial(step, key=jax.random.key(settings.seed, impl="threefry2x32"), tol=settings.tol)
     return driver.advance(step, state, settings.tol, settings.max_sweeps)
 
 
+def _estimator(plan: Plan) -> ModuleType:
+    """Imported on demand, since optax is slow to import and only the direct solver needs it."""
+    name = plan.solver if plan.exact else "accelerated" if plan.accelerate else "printed"
+    return import_module(f"jaxslopes.engine.estimators.{name}")
+
+
 def finish(problem: Problem, state: State, plan: Plan) -> Solution:
-    estimate = accelerated.result(state) if plan.accelerate else state.estimate
+    estimate = accelerated.result(state) if plan.accelerate and not plan.exact else state.estimate
     covariances, sigma2 = units.variances_out(problem, estimate.relative, estimate.sigma2)
     beta, effects = units.beta_out(problem, estimate.beta), units.effects_out(problem, estimate.effects)
-    objective = (problem.log_weights - estimate.deviance) / 2 - problem.n * jnp.log(problem.y_scale)
+    objective = None if plan.exact else units.log_likelihood_out(problem, estimate.deviance, restricted=False)
+    spread = units.spread_out(problem, state.memory.spread, sigma2) if plan.exact else None
+    noise = (
+        units.spread_out(problem, state.memory.noise, sigma2)
+        if plan.exact and plan.solver != "direct"
+        else None
+    )
     beta, sigma2, covariances, effects, objective = jax.tree.map(
         lambda value: jnp.where(state.status <= Status.UNFINISHED, value, jnp.nan),
         (beta, sigma2, covariances, effects, objective),
@@ -79,7 +116,10 @@ def finish(problem: Problem, state: State, plan: Plan) -> Solution:
         ),
         dropped=~problem.fixed.kept,
         bound=objective,
+        _spread=spread,
+        _noise=noise,
         method=plan.method,
+        solver=plan.solver,
     )
 
 
@@ -105,9 +145,19 @@ def _starting_variances(
             sigma2,
             jnp.array(True),
         )
-    if plan.accelerate:
-        return kept, jnp.ones(()), jnp.array(True)
+    if plan.accelerate or plan.exact:
+        return [_typical_start(problem, levels) for levels in problem.terms], jnp.ones(()), jnp.array(True)
     return *units.variances_in(problem, kept, jnp.ones(())), jnp.array(True)
+
+
+def _typical_start(problem: Problem, levels: Levels) -> Float[Array, "q q"]:
+    """The identity, if levels are alike. A few very heavy rows would make that far too small for the others."""
+    squares = jnp.diagonal(levels.ZZ, axis1=1, axis2=2)
+    present = squares > 1e-14 * problem.n
+    typical = jnp.exp(
+        jnp.log(jnp.where(present, squares, 1)).sum(axis=0) / jnp.maximum(present.sum(axis=0), 1)
+    )
+    return jnp.diag(levels.columns.kept * jnp.maximum(0.1 * problem.n / levels.n_seen / typical, 1))
 
 
 def is_covariance(matrix: Float[Array, "q q"], free: Bool[np.ndarray, "q q"]) -> Bool[Array, ""]:

@@ -3,44 +3,72 @@
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxslopes.design.advice import review
 from jaxslopes.design.build import build
 from jaxslopes.engine.checks import as_rows, float64
-from jaxslopes.engine.fit import fit_prepared, report
-from jaxslopes.engine.infer import infer_prepared
+from jaxslopes.engine.estimators.driver import Status
 from jaxslopes.engine.options import configure
-from jaxslopes.errors import FitWarning
+from jaxslopes.engine.stepwise import fit_stepwise
+from jaxslopes.errors import FitWarning, InputError
 from jaxslopes.model.model import Model
+from jaxslopes.model.progress import Progress
+from jaxslopes.model.recording import record
 
 
 def lmm(
     formula: str,
     data: Any,
     *,
-    method: str = "vem",
+    method: str = "reml",
     weights: str | None = None,
     solver: str = "auto",
+    seed: int = 0,
     tol: float = 1e-6,
     max_sweeps: int | None = None,
+    allow_saturated: bool = False,
+    progress: bool | None = None,
 ) -> Model:
     """Fits a linear mixed model, such as `"y ~ x + (1 + x | user) + (1 | item)"`.
 
     Args:
         formula: As in lme4.
-        data: A pandas DataFrame or a dict of columns.
-        method: As in `fit`, like `solver`, `tol` and `max_sweeps`.
+        data: A pandas or Polars DataFrame, an Arrow table, or a dict of columns. Rows with a missing value
+            in a column that is used are dropped, with a warning.
+        method: `"reml"`, `"ml"`, `"vem"` or `"backfit"`.
         weights: The name of a column of relative precisions.
+        solver: `"auto"`, `"direct"` or `"iterative"`. It, `seed`, `tol` and `max_sweeps` are as in `fit`.
+        allow_saturated: Fit even if a term has as many effects as there are rows.
+        progress: Show progress on stderr. By default, only at a terminal.
+
+    Raises:
+        InputError: If the formula, data or options cannot be used.
     """
-    design = build(formula, data, weights)
-    with float64():
-        rows = as_rows(design.y, design.X, design.terms, design.weights)
-        plan, settings = configure(rows, method=method, solver=solver, tol=tol, max_sweeps=max_sweeps)
-        problem, solution = fit_prepared(rows, settings, plan)
-        report(rows, solution)
-        solution, inference = jax.device_get((solution, infer_prepared(problem, solution)))
+    watch = Progress(progress)
+    try:
+        design = build(formula, data, weights)
+        review(design, method, allow_saturated)
+        with float64():
+            rows = as_rows(design.y, design.X, design.terms, design.weights)
+            plan, settings = configure(
+                rows, method=method, solver=solver, seed=seed, tol=tol, max_sweeps=max_sweeps
+            )
+            solution, inference = fit_stepwise(rows, settings, plan, watch)
+    finally:
+        watch.clear()
+    if solution.status > Status.UNFINISHED:
+        raise InputError(
+            f"{method} cannot fit this model to these data: {solution.message.removeprefix('not converged: ')}"
+        )
+    if not inference.converged:
+        reason = solution.message if not solution.converged else "the standard errors did not converge"
+        warnings.warn(f"after {solution.iterations} sweeps, {reason}", FitWarning, stacklevel=2)
     if solution.dropped.any():
-        names = ", ".join(np.array(design.fixed)[solution.dropped])
-        warnings.warn(f"dropped fixed columns that depend on earlier ones: {names}", FitWarning, stacklevel=2)
-    return Model(formula, len(design.y), design.fixed, design.groups, solution, inference)
+        names = ", ".join(np.array(design.blueprint.fixed.names)[solution.dropped])
+        warnings.warn(
+            f"dropped fixed columns that are zero or depend on earlier ones: {names}",
+            FitWarning,
+            stacklevel=2,
+        )
+    return Model(*record(design, solution, inference, watch.changes))

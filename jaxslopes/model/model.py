@@ -1,76 +1,214 @@
 """A fitted model, with names on its numbers."""
 
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxslopes.design.build import Group
-from jaxslopes.engine.infer import Inference
-from jaxslopes.engine.solution import Solution
-from jaxslopes.model.summary import summarise
+from jaxslopes.design import levels, tables
+from jaxslopes.design.blueprint import NewRows
+from jaxslopes.design.build import read_weights
+from jaxslopes.engine.checks import is_count
+from jaxslopes.engine.inference.hypotheses import WaldTest, quantile, wald
+from jaxslopes.errors import InputError
+from jaxslopes.model import predicting, reports
+from jaxslopes.model.record import Record, Training
+from jaxslopes.model.summary import Summary, summarise
 
 
 class Model:
-    """What `lmm` returns."""
+    """What `lmm` and `load` return.
 
-    def __init__(
-        self,
-        formula: str,
-        n_obs: int,
-        fixed: list[str],
-        groups: list[Group],
-        solution: Solution,
-        inference: Inference,
-    ) -> None:
-        self.formula, self.n_obs, self.method = formula, n_obs, solution.method
-        self.converged = bool(inference.converged)
-        self._fixed, self._groups, self._solution, self._inference = fixed, groups, solution, inference
+    Attributes:
+        formula, method, solver, n_obs, converged, singular, sigma2: As the summary shows them.
+        log_likelihood, log_likelihood_se, aic, bic: None for `vem` and `backfit`.
+    """
 
-    def fixef(self) -> pd.DataFrame:
-        """The fixed effects, with their standard errors and tests."""
-        inference = self._inference
-        columns = {
-            "estimate": self._solution.beta,
-            "std_error": inference.standard_errors,
-            "statistic": inference.statistics,
-            "p_value": inference.p_values,
-        }
-        return pd.DataFrame(columns, index=self._fixed)[~self._solution.dropped]
+    def __init__(self, record: Record, training: Training | None) -> None:
+        self._record, self._training, facts = record, training, record.facts
+        self.formula, self.method, self.solver = record.blueprint.formula, facts.method, facts.solver
+        self.n_obs, self.converged, self.singular = facts.n_obs, facts.converged, facts.singular
+        self.sigma2, self.log_likelihood = facts.sigma2, facts.log_likelihood
+        self.log_likelihood_se = facts.log_likelihood_se
+        self.aic, self.bic = reports.criterion(record, 2), reports.criterion(record, math.log(facts.n_obs))
 
-    def ranef(self) -> dict[str, pd.DataFrame]:
-        """Each grouping factor's predicted effects, one row a level."""
-        return {
-            group.name: pd.DataFrame(effects, index=group.levels, columns=group.columns)
-            for group, effects in zip(self._groups, self._solution.effects, strict=True)
-        }
+    def summary(self) -> Summary:
+        """The fit as text."""
+        return summarise(self._record)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def to_dict(self) -> dict[str, Any]:
         """The main results as plain data, ready for JSON."""
-        fixed, random = self.fixef(), []
-        for group, covariance in zip(self._groups, self._solution.covariances, strict=True):
-            start = 0
-            for names, _ in group.parts:
-                block = covariance[start : start + len(names), start : start + len(names)]
-                random.append({"group": group.name, "columns": list(names), "covariance": block.tolist()})
-                start += len(names)
+        return reports.as_dict(self._record)
+
+    def fixef(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The fixed effects, with standard errors, tests and confidence intervals."""
+        return reports.fixed_effects(self._record, level)
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the fixed effects."""
+        names, kept = self._record.blueprint.fixed.names, ~self._record.fixed.dropped
+        return pd.DataFrame(self._record.fixed.covariance, index=names, columns=names).loc[kept, kept]
+
+    def varcorr(self) -> pd.DataFrame:
+        """Each variance and covariance, with its standard error and Monte Carlo error."""
+        return reports.variance_components(self._record)
+
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """Each grouping factor's predicted effects, one row a level."""
+        return self._by_level([random.effects for random in self._record.random])
+
+    def ranef_se(self) -> dict[str, pd.DataFrame]:
+        """Their conditional standard deviations, given the data and the fixed effects."""
+        return self._by_level(
+            [np.sqrt(np.einsum("iaa->ia", r.variances).clip(0)) for r in self._record.random]
+        )
+
+    def conditional_variances(self) -> dict[str, np.ndarray]:
+        """Each level's conditional covariance, of shape (levels, q, q), in the order of `ranef`."""
+        groups = zip(self._record.blueprint.groups, self._record.random, strict=True)
+        return {group.name: random.variances.copy() for group, random in groups}
+
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """Each level's coefficients: the fixed effects plus its own."""
+        fixed, coefficients = self.fixef()["estimate"], {}
+        for name, effects in self.ranef().items():
+            effects = effects.T.groupby(level=0, sort=False).sum().T
+            columns = fixed.index.union(effects.columns, sort=False)
+            coefficients[name] = effects.reindex(columns=columns, fill_value=0) + fixed.reindex(
+                columns, fill_value=0
+            )
+        return coefficients
+
+    def fitted(self) -> pd.Series:
+        """For each row used, indexed by its position in the data."""
+        return pd.Series(self._rows().fitted, index=self._rows().rows, name="fitted", copy=True)
+
+    def residuals(self) -> pd.Series:
+        """The response less `fitted`."""
+        return pd.Series(self._rows().residuals, index=self._rows().rows, name="residual", copy=True)
+
+    def r_squared(self) -> dict[str, float]:
+        """The share of variance in the fixed effects (`marginal`), and with the random ones (`conditional`)."""
+        return reports.r_squared(self._record)
+
+    def ols(self) -> pd.DataFrame:
+        """What OLS would report, with its naivety and inefficiency and the combinations that maximise them."""
+        return reports.ols_comparison(self._record)
+
+    def wald(self, hypotheses: str | Sequence[str | Mapping[str, float]]) -> WaldTest:
+        """Tests that all are zero: coefficients by name, every column of a term, or combinations as dicts."""
+        fixed, names = self._record.fixed, list(self.fixef().index)
+        contrasts: list[Mapping[str, float]] = []
+        for each in [hypotheses] if isinstance(hypotheses, str | Mapping) else hypotheses:
+            of_term = isinstance(each, str) and each not in names and reports.columns_of(self._record, each)
+            contrasts += [each] if isinstance(each, Mapping) else [{name: 1} for name in of_term or [each]]
+        if unknown := [name for contrast in contrasts for name in contrast if name not in names]:
+            raise InputError(
+                f"there is no fixed effect or term {unknown[0]!r}; the effects are {', '.join(names[:20])}"
+            )
+        matrix = [
+            [contrast.get(name, 0) for name in self._record.blueprint.fixed.names] for contrast in contrasts
+        ]
+        return wald(matrix, fixed.beta, fixed.covariance, fixed.covariance_spread)
+
+    def predict(
+        self, new: Any, *, exclude: str | Sequence[str] = (), interval: str | None = None, level: float = 0.95
+    ) -> Any:
+        """One value for each row of `new`, in order: NaN where a covariate is missing.
+
+        A new or missing id has an effect of zero.
+
+        Args:
+            exclude: Grouping factors to leave out, or `"all"`. Their columns are not needed.
+            interval: `"confidence"` for the row's mean, or `"prediction"` for a new response. The result is then a
+                DataFrame of `prediction`, `std_error`, `lower` and `upper`, and not an array.
+        """
+        if interval not in (None, "confidence", "prediction"):
+            raise InputError(f'interval must be None, "confidence" or "prediction", not {interval!r}')
+        left_out = self._groups(exclude)
+        rows = self._record.blueprint.apply(
+            new, [k for k in range(len(self._record.random)) if k not in left_out]
+        )
+        centre = _scatter(rows, predicting.mean(self._record, rows))
+        if interval is None:
+            return centre
+        weights = self._weights(new, rows) if interval == "prediction" else None
+        variance, df = predicting.variance(self._record, rows, weights, left_out)
+        error, reach = _scatter(rows, np.sqrt(variance)), _scatter(rows, quantile(level, df))
+        columns = {
+            "prediction": centre,
+            "std_error": error,
+            "lower": centre - reach * error,
+            "upper": centre + reach * error,
+        }
+        return pd.DataFrame(columns, index=new.index if isinstance(new, pd.DataFrame) else None)
+
+    def simulate(self, new: Any, *, draws: int = 1, seed: int = 0, conditional: bool = False) -> np.ndarray:
+        """Responses for the rows of `new` at the fitted parameters, of shape (rows, draws).
+
+        Every level gets new effects in each draw, unless `conditional` keeps those that the fit predicted.
+        """
+        if not is_count(draws, 1) or not is_count(seed, 0):
+            raise InputError(
+                f"draws must be a positive integer and seed one of at least 0, not {draws!r} and {seed!r}"
+            )
+        groups = self._record.blueprint.groups
+        rows = self._record.blueprint.apply(new, range(len(groups)), expect_known=conditional)
+        if not conditional:
+            rows = replace(rows, ids={k: np.full_like(ids, -1) for k, ids in rows.ids.items()})
+        units = {k: levels.units(tables.select(new, g.factors)[rows.complete]) for k, g in enumerate(groups)}
+        weights, rng = self._weights(new, rows), np.random.default_rng(seed)
+        return np.column_stack(
+            [_scatter(rows, predicting.draw(self._record, rows, units, weights, rng)) for _ in range(draws)]
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes one file of plain data, with no training rows, for `jaxslopes.load`."""
+        from jaxslopes.model.storage import save
+
+        save(self._record, path)
+
+    def _by_level(self, arrays: list[np.ndarray]) -> dict[str, pd.DataFrame]:
         return {
-            "formula": self.formula,
-            "method": self.method,
-            "converged": self.converged,
-            "iterations": int(self._solution.iterations),
-            "n_obs": self.n_obs,
-            "log_likelihood": None,
-            "log_likelihood_se": None,
-            "sigma2": float(self._solution.sigma2),
-            "singular": bool(self._solution.singular.any()),
-            "fixed": fixed["estimate"].to_dict(),
-            "standard_errors": fixed["std_error"].to_dict(),
-            "random": random,
+            group.name: pd.DataFrame(array, index=group.index, columns=group.columns, copy=True)
+            for group, array in zip(self._record.blueprint.groups, arrays, strict=True)
         }
 
-    def summary(self) -> str:
-        """The fit as text, laid out as lme4 does."""
-        return summarise(self.to_dict(), self.fixef(), self._groups)
+    def _groups(self, chosen: str | Sequence[str]) -> list[int]:
+        names = [group.name for group in self._record.blueprint.groups]
+        if isinstance(chosen, str):
+            chosen = names if chosen == "all" and chosen not in names else [chosen]
+        if unknown := [name for name in chosen if name not in names]:
+            raise InputError(f"there is no grouping factor {unknown[0]!r}; the model has {', '.join(names)}")
+        return sorted(set(map(names.index, chosen)))
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _rows(self) -> Training:
+        if self._training is None:
+            raise InputError("a saved model holds no training rows; call predict on the data, and subtract")
+        return self._training
+
+    def _weights(self, new: Any, rows: NewRows) -> np.ndarray:
+        if (name := self._record.blueprint.weights) is None:
+            return np.ones(len(rows.X))
+        if name not in map(str, tables.column_names(new)):
+            raise InputError(
+                f"a new response's variance depends on its weight, so the rows need the column {name!r}"
+            )
+        weights = read_weights(tables.select(new, [name])[name])[rows.complete]
+        return np.where(weights > 0, weights, np.nan)
+
+
+def _scatter(rows: NewRows, values: np.ndarray) -> np.ndarray:
+    whole = np.full(len(rows.complete), np.nan)
+    whole[rows.complete] = values
+    return whole

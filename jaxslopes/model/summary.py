@@ -1,34 +1,59 @@
-"""A fit as text."""
+"""A fit as text, laid out as lme4 does."""
 
+import html
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxslopes.design.build import Group
+from jaxslopes.model import reports
+from jaxslopes.model.record import Record
 
-METHODS = {"vem": "variational EM", "backfit": "backfitting with the method of moments"}
+METHODS = {
+    "reml": "REML",
+    "ml": "maximum likelihood",
+    "vem": "variational EM",
+    "backfit": "backfitting with the method of moments",
+}
 
 
-def summarise(fit: dict[str, Any], fixed: pd.DataFrame, groups: list[Group]) -> str:
-    ending = "Converged in" if fit["converged"] else "NOT CONVERGED after"
-    lines = [
-        f"Linear mixed model fit by {METHODS[fit['method']]}",
-        f"Formula: {fit['formula']}",
-        f"{ending} {fit['iterations']} sweeps",
-        "",
-        "Random effects:",
-        *_random(fit, [diagonal for group in groups for _, diagonal in group.parts]),
-        f"Rows: {fit['n_obs']}; levels: "
-        + ", ".join(f"{group.name} {len(group.levels)}" for group in groups),
-        "",
-        "Fixed effects:",
-        *_fixed(fixed),
+class Summary(str):
+    """Text that shows as itself at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def summarise(record: Record) -> Summary:
+    facts, groups, squares = record.facts, record.blueprint.groups, reports.r_squared(record)
+    exact = facts.log_likelihood is not None
+    steps = f"{facts.iterations} " + (f"steps of the {facts.solver} solver" if exact else "sweeps")
+    quantiles = [["Min", "1Q", "Median", "3Q", "Max"], [f"{value:.3f}" for value in facts.residual_quantiles]]
+    sections = [
+        [
+            f"Linear mixed model fit by {METHODS[facts.method]}",
+            f"Formula: {record.blueprint.formula}",
+            *([f"Weights: {record.blueprint.weights}"] if record.blueprint.weights else []),
+            f"Converged in {steps}" if facts.converged else f"NOT CONVERGED after {steps}",
+        ],
+        _likelihood(record),
+        ["Scaled residuals:", *align(quantiles, left=0)],
+        [
+            "Random effects:",
+            *_random(record),
+            f"Rows: {facts.n_obs}; levels: "
+            + ", ".join(f"{group.name} {len(group.levels[0])}" for group in groups),
+        ],
+        ["Fixed effects:", *_fixed(record)],
+        [
+            f"R-squared: marginal {squares['marginal']:.3f}, conditional {squares['conditional']:.3f}",
+            *_notes(record),
+        ],
     ]
-    if fit["singular"]:
-        lines += ["", "The fit is singular: a variance is zero or a correlation is perfect."]
-    return "\n".join(lines)
+    return Summary("\n\n".join("\n".join(map(_printable, lines)) for lines in sections if lines))
 
 
 def align(rows: Sequence[Sequence[str]], left: int) -> list[str]:
@@ -39,27 +64,74 @@ def align(rows: Sequence[Sequence[str]], left: int) -> list[str]:
     return [" " + "  ".join(map(format, row, formats)).rstrip() for row in padded]
 
 
-def _random(fit: dict[str, Any], diagonals: list[bool]) -> list[str]:
-    rows = []
-    for term, diagonal in zip(fit["random"], diagonals, strict=True):
-        covariance = np.array(term["covariance"])
-        deviations = np.sqrt(np.diag(covariance))
-        for i, name in enumerate(term["columns"]):
-            scales = [] if diagonal else deviations[i] * deviations[:i]
+def _printable(line: str) -> str:
+    """A label cannot move the cursor or colour the terminal."""
+    return "".join(character if character.isprintable() else " " for character in line)
+
+
+def _likelihood(record: Record) -> list[str]:
+    facts = record.facts
+    if facts.log_likelihood is None:
+        return []
+    values = [
+        reports.criterion(record, 2),
+        reports.criterion(record, math.log(facts.n_obs)),
+        facts.log_likelihood,
+    ]
+    names = ["AIC", "BIC", "logLik", "REML criterion" if facts.method == "reml" else "deviance"]
+    return align([names, [f"{value:.1f}" for value in (*values, -2 * facts.log_likelihood)]], left=0)
+
+
+def _random(record: Record) -> list[str]:
+    rows, sigma2 = [], record.facts.sigma2
+    for group, part, random, place in reports.parts(record):
+        covariance = random.covariance[place, place]
+        deviations = np.sqrt(np.diag(covariance).clip(0))
+        for i, name in enumerate(part.recipe.names):
+            scales = [] if part.diagonal else deviations[i] * deviations[:i]
             correlations = [
                 f"{covariance[i, j] / scale:.2f}" if scale else "." for j, scale in enumerate(scales)
             ]
-            group = "" if i else term["group"]
-            rows.append([group, name, f"{covariance[i, i]:.5g}", f"{deviations[i]:.5g}", *correlations])
-    rows.append(["Residual", "", f"{fit['sigma2']:.5g}", f"{np.sqrt(fit['sigma2']):.5g}"])
+            rows.append(
+                [
+                    "" if i else group.name,
+                    name,
+                    f"{covariance[i, i]:.5g}",
+                    f"{deviations[i]:.5g}",
+                    *correlations,
+                ]
+            )
+    rows.append(["Residual", "", f"{sigma2:.5g}", f"{math.sqrt(sigma2):.5g}"])
     return align([["Groups", "Name", "Variance", "Std.Dev.", "Corr"][: max(map(len, rows))], *rows], left=2)
 
 
-def _fixed(fixed: pd.DataFrame) -> list[str]:
-    rows = [["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"]]
-    for name, row in fixed.iterrows():
-        p_value = "<2e-16" if row.p_value < 2e-16 else f"{row.p_value:.3g}"
-        rows.append(
-            [str(name), f"{row.estimate:.5g}", f"{row.std_error:.5g}", f"{row.statistic:.2f}", p_value]
+def _fixed(record: Record) -> list[str]:
+    exact = record.facts.log_likelihood is not None
+    rows = [
+        ["", "Estimate", "Std. Error", *(["df", "t value", "Pr(>|t|)"] if exact else ["z value", "Pr(>|z|)"])]
+    ]
+    for name, row in reports.fixed_effects(record).iterrows():
+        test = [
+            *[f"{row.df:.1f}"] * exact,
+            f"{row.statistic:.2f}",
+            "<2e-16" if row.p_value < 2e-16 else f"{row.p_value:.3g}",
+        ]
+        rows.append([str(name), f"{row.estimate:.5g}", f"{row.std_error:.5g}", *test])
+    return align(rows, left=1) if len(rows) > 1 else [" none"]
+
+
+def _notes(record: Record) -> list[str]:
+    facts, notes = record.facts, []
+    if facts.log_likelihood_se:
+        relative = reports.as_dict(record)["standard_errors_relative_mc_error"] or 0
+        notes.append(
+            f"Monte Carlo error: {facts.log_likelihood_se:.2g} in logLik, {relative:.2%} in standard errors"
         )
-    return align(rows, left=1) if len(fixed) else [" none"]
+    if record.fixed.dropped.any():
+        notes.append(
+            "Dropped fixed columns: "
+            + ", ".join(np.array(record.blueprint.fixed.names)[record.fixed.dropped])
+        )
+    if facts.singular:
+        notes.append("The fit is singular: a variance is zero or a correlation is perfect.")
+    return notes

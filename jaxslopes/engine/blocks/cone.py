@@ -66,12 +66,18 @@ def newton_step(
     owner = np.repeat(np.arange(len(points)), [len(free) for free in patterns])
     free = owner[:, None] == owner
     free[free] = np.concatenate([own.ravel() for own in patterns])
-    start, identity = pack(block_diag(*points), free), jnp.eye(len(gradient))
+    identity, basis = jnp.eye(len(gradient)), directions(free)
+    curvature += RIDGE * identity
+    # ADMM is quick only if the curvature is near 1. Rescaling each column of the covariances keeps the cone.
+    columns = (np.diagonal(basis, axis1=1, axis2=2).T @ jnp.diagonal(curvature)) ** 0.25
+    scale = jnp.sum(basis**2 * jnp.outer(columns, columns)[None], axis=(1, 2))
+    start = pack(block_diag(*points), free) * scale
+    gradient, curvature = gradient / scale, curvature / jnp.outer(scale, scale)
 
     def project(vector: Array) -> Array:
         return pack(spectral(unpack(vector, free), free, 1), free)
 
-    newton = start - cho_solve((jnp.linalg.cholesky(curvature + RIDGE * identity), True), gradient)
+    newton = start - cho_solve((jnp.linalg.cholesky(curvature), True), gradient)
     outside = jnp.linalg.norm(project(newton) - newton) > 1e-13 * jnp.linalg.norm(newton)
 
     # Otherwise, ADMM. It starts where a constrained optimum is a fixed point, so that stopping it early
@@ -90,6 +96,6 @@ def newton_step(
         return feasible, dual + smooth - feasible, change, count + 1
 
     bounded = lax.while_loop(unfinished, iterate, (start, -gradient, jnp.array(jnp.inf), jnp.array(0)))[0]
-    joined = unpack(jnp.where(outside, bounded, newton), free)
+    joined = unpack(jnp.where(outside, bounded, newton) / scale, free)
     edges = np.cumsum([0, *map(len, patterns)])
     return [joined[first:last, first:last] for first, last in zip(edges[:-1], edges[1:], strict=True)]

@@ -62,6 +62,10 @@ class Problem(NamedTuple):
         sizes = [term.n_levels * width(term) for term in self.rows.terms]
         return sorted(range(len(sizes)), key=lambda k: -sizes[k])
 
+    def df(self, restricted: bool) -> Float[Array, ""]:
+        """What the sum of squares is divided by."""
+        return self.n - restricted * self.fixed.kept.sum()
+
     def cross(
         self, k: int, effects: Mapping[int, Float[Array, "levels q draws"]]
     ) -> tuple[Float[Array, "levels q draws"], Float[Array, " draws"]]:

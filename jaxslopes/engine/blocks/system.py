@@ -1,8 +1,8 @@
-"""The mixed-model equations, solved for several right-hand sides by conjugate gradients.
+"""The mixed-model equations at given covariances, solved by conjugate gradients.
 
-The unknowns are β and each term's spherical effects v, with `u = Lv`. β and the largest term are
-eliminated exactly, by clubbing. The other terms are preconditioned by their own clubbed blocks. So an
-iteration costs one sweep, and nothing is factorised across levels.
+The unknowns are β and each term's spherical effects v, with `u = Lv`. The dense block and the largest term
+are eliminated exactly, by clubbing. Each remaining term is preconditioned by its own clubbed block. So an
+iteration costs one sweep, and if no term remains there is nothing to iterate.
 """
 
 from typing import NamedTuple
@@ -13,123 +13,190 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.blocks.posterior import Posterior, club, posterior, times
+from jaxslopes.engine.blocks import dense as block
+from jaxslopes.engine.blocks.dense import Dense
+from jaxslopes.engine.blocks.posterior import Posterior, posterior, times
 from jaxslopes.engine.blocks.problem import Problem, apply
 from jaxslopes.engine.blocks.small import gram
 
-MAX_ITERATIONS = 2000
+MAX_ITERATIONS = 3000
 
 
 class System(NamedTuple):
-    """The equations at given covariances."""
-
+    problem: Problem
+    dense: Dense
     blocks: list[Posterior]
-    clubs: list[Float[Array, "p p"]]
+    precisions: dict[int, Float[Array, "d d"]]  # of the dense block, with one other term integrated out
+
+    @property
+    def rest(self) -> list[int]:
+        """The terms that conjugate gradients iterate on."""
+        return [k for k in self.problem.by_size[1:] if k in self.dense.ZF]
+
+    def scale(self, vectors: Float[Array, "d columns"]) -> Float[Array, "d columns"]:
+        """From the dense block's spherical effects to its effects, or from its sums to their equations."""
+        return block.scale(self.problem, self.dense, [each.root for each in self.blocks], vectors)
+
+    def precision(self, products: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        return self.scale(self.scale(products).T) + jnp.diag(self.penalised.astype(float))
+
+    @property
+    def penalised(self) -> Bool[Array, " d"]:
+        return jnp.arange(len(self.dense.Fy)) >= len(self.problem.ols)
 
 
 class Vector(NamedTuple):
-    """Right-hand sides, or solutions."""
+    fixed: Float[Array, "p columns"]
+    random: list[Float[Array, "levels q columns"]]
 
-    fixed: Float[Array, "p draws"]
-    random: list[Float[Array, "levels q draws"]]
+
+class Request(NamedTuple):
+    """For a response w, `rhs` is `Xᵀw` and each `LᵀZᵀw`. A response `Zc` may be given as `offset = c`."""
+
+    rhs: Vector
+    offset: list[Float[Array, "levels q columns"]]
+    guess: list[Float[Array, "levels q columns"]]  # of the spherical effects
+    held: Int[Array, ""]  # this many of the dense block's first unknowns are held at zero
+    tol: Float[Array, ""]
 
 
 class Solved(NamedTuple):
     solution: Vector
-    fits: list[Float[Array, "levels q draws"]]  # each Z_kᵀ(Xβ + Σ_l Z_l u_l)
-    iterations: Int[Array, ""]
+    fits: list[Float[Array, "levels q columns"]]  # each Z_kᵀ(Xβ + Σ_l Z_l (u_l - offset_l))
+    lengths: Float[Array, "iterations columns"]  # the step lengths, from the second row on
+    energies: Float[Array, "iterations columns"]  # the preconditioned residual's squared norm after each
+    steps: Int[Array, ""]
     converged: Bool[Array, ""]
 
 
-class _Iterate(NamedTuple):
-    solution: Vector
-    fits: list[Array]
-    residual: dict[int, Array]
-    direction: dict[int, Array]
-    energy: Float[Array, " draws"]  # the residual's squared norm under the preconditioner
-    goal: Float[Array, " draws"]
-    steps: Int[Array, ""]
-
-
-def system(problem: Problem, relative: list[Float[Array, "q q"]]) -> System:
+def system(problem: Problem, dense: Dense, relative: list[Float[Array, "q q"]]) -> System:
     blocks = [posterior(*each) for each in zip(problem.terms, relative, problem.patterns, strict=True)]
-    return System(blocks, [club(*each) for each in zip(problem.terms, blocks, strict=True)])
-
-
-def zeros(problem: Problem, draws: int) -> Vector:
-    return Vector(
-        jnp.zeros((len(problem.ols), draws)), [jnp.zeros((*t.Zy.shape, draws)) for t in problem.terms]
+    equations = System(problem, dense, blocks, {})
+    halves = {k: times(blocks[k].half, ZF) for k, ZF in dense.ZF.items()}
+    return equations._replace(
+        precisions={k: equations.precision(dense.FF - gram(h, h)) for k, h in halves.items()}
     )
 
 
-def solve(problem: Problem, equations: System, rhs: Vector, tol: float) -> Solved:
-    """Iterates until each column's residual has shrunk by the factor `tol`."""
-    rest, draws = problem.by_size[1:], rhs.fixed.shape[1]
-    nothing = zeros(problem, draws)
+def blank(problem: Problem, tol: Array | float, held: Array | int = 0, columns: int = 1) -> Request:
+    """A request whose every part is zero."""
+    tables = [jnp.zeros((*levels.Zy.shape, columns)) for levels in problem.terms]
+    rhs = Vector(jnp.zeros((len(problem.ols), columns)), tables)
+    return Request(rhs, tables, tables, jnp.asarray(held, int), jnp.asarray(tol, float))
 
-    def unfinished(state: _Iterate) -> Array:
-        return (state.steps == 0) | (jnp.any(state.energy > state.goal) & (state.steps < MAX_ITERATIONS))
 
-    def iterate(state: _Iterate) -> _Iterate:
-        # The first iteration only finds the residual. Sharing the loop's body halves the compile time.
-        first, active = state.steps == 0, state.energy > state.goal
-        given = jax.tree.map(lambda part: jnp.where(first, part, 0), rhs)
-        move, fits, change = _respond(problem, equations, given, state.direction)
-        length = jnp.where(active, -state.energy / _dot(state.direction, change, draws), 0)
-        length = jnp.where(first, 1, length)
+def solve(equations: System, request: Request) -> Solved:
+    """Iterates until the residual is under `tol` times the spherical effects.
+
+    Their equations have no eigenvalue below 1, so that bounds the relative error, however weakly the levels
+    are connected.
+    """
+    rest, columns = equations.rest, request.rhs.fixed.shape[1]
+    free = jnp.arange(len(equations.dense.Fy)) >= request.held
+    clubs = {
+        k: (jnp.linalg.cholesky(jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free)))), free[:, None])
+        for k, matrix in equations.precisions.items()
+    }
+    record = jnp.zeros((MAX_ITERATIONS if rest else 1, columns))
+    if not rest:
+        solution, fits, _ = _respond(equations, clubs, request.rhs, request.offset, {})
+        return Solved(solution, fits, record, record, jnp.ones((), int), jnp.array(True))
+
+    def unfinished(state: tuple[Solved, dict[int, Array], dict[int, Array]]) -> Array:
+        solved = state[0]
+        return ~solved.converged & (solved.steps < MAX_ITERATIONS) & jnp.isfinite(solved.energies[0]).all()
+
+    def iterate(state: tuple[Solved, dict[int, Array], dict[int, Array]]) -> tuple[Solved, dict, dict]:
+        # The first iteration finds the guess's residual. Sharing the loop's body halves the compile time.
+        solved, residual, direction = state
+        first, before = solved.steps == 0, solved.energies[solved.steps - 1]
+        rhs, offset = jax.tree.map(lambda part: jnp.where(first, part, 0), request[:2])
+        move, fits, change = _respond(equations, clubs, rhs, offset, direction)
+        length = jnp.where(first, 1, jnp.where(before > 0, -before / _dot(direction, change), 0))
         solution, fits, residual = jax.tree.map(
-            lambda old, step: old + _by_column(length, step), state[:3], (move, fits, change)
+            lambda old, step: old + _by_column(length, step), (*solved[:2], residual), (move, fits, change)
         )
-        search = {k: _club_solve(problem, equations, k, nothing.fixed, residual[k])[1] for k in rest}
-        energy = _dot(residual, search, draws)
-        keep = jnp.where(active & ~first, energy / state.energy, 0)
-        direction = {k: search[k] + _by_column(keep, state.direction[k]) for k in rest}
-        goal = jnp.where(first, tol**2 * energy, state.goal)
-        return _Iterate(solution, fits, residual, direction, energy, goal, state.steps + 1)
+        search = {k: _club_solve(equations, clubs, k, 0, residual[k])[1] for k in rest}
+        energy = _dot(residual, search)
+        keep = jnp.where(before > 0, energy / before, 0)
+        direction = {k: search[k] + _by_column(keep, direction[k]) for k in rest}
+        converged = jnp.all(
+            _dot(residual, residual) <= request.tol**2 * _dot(solution.random, solution.random)
+        )
+        lengths, energies = (
+            solved.lengths.at[solved.steps].set(length),
+            solved.energies.at[solved.steps].set(energy),
+        )
+        return Solved(solution, fits, lengths, energies, solved.steps + 1, converged), residual, direction
 
-    some, none = {k: nothing.random[k] for k in rest}, jnp.zeros(draws)
-    end = lax.while_loop(
-        unfinished, iterate, _Iterate(nothing, nothing.random, some, some, none, none, jnp.zeros((), int))
-    )
-    return Solved(end.solution, end.fits, end.steps, jnp.all(end.energy <= end.goal))
+    nothing = jax.tree.map(jnp.zeros_like, request.rhs)
+    start = Solved(nothing, nothing.random, record, record, jnp.zeros((), int), jnp.array(False))
+    state = start, {k: nothing.random[k] for k in rest}, {k: request.guess[k] for k in rest}
+    return lax.while_loop(unfinished, iterate, state)[0]
 
 
 def _respond(
-    problem: Problem, equations: System, rhs: Vector, rest: dict[int, Array]
+    equations: System,
+    clubs: dict[int, tuple[Array, Array]],
+    rhs: Vector,
+    offset: list[Array],
+    rest: dict[int, Array],
 ) -> tuple[Vector, list[Array], dict[int, Array]]:
-    """Given the other terms, solves for β and the largest. Returns all, their fits and the others' residuals."""
-    terms, largest = problem.terms, problem.by_size[0]
-    roots = [block.root for block in equations.blocks]
-    effects = {k: apply(roots[k], v) for k, v in rest.items()}
-    overlaps = {largest: problem.cross(largest, effects)[0] if rest else jnp.zeros_like(rhs.random[largest])}
-    beta, own = _club_solve(
-        problem,
+    """Given the remaining terms, solves for the eliminated ones. Returns all, their fits, and the residuals."""
+    problem, dense = equations.problem, equations.dense
+    terms, largest, roots = problem.terms, problem.by_size[0], [each.root for each in equations.blocks]
+    net = {k: apply(roots[k], v) - offset[k] for k, v in rest.items()}
+    overlaps = {largest: problem.cross(largest, net)[0] if rest else 0}
+    dense_offset = block.join(problem, dense, jnp.zeros_like(rhs.fixed), offset)
+    from_rest = sum(gram(dense.ZF[k], table) for k, table in net.items())
+    pull_dense = gram(dense.ZF[largest], offset[largest]) - from_rest
+    pull_own = times(terms[largest].ZZ, offset[largest]) - overlaps[largest]
+    if len(dense_offset) > len(rhs.fixed):
+        pull_dense, pull_own = (
+            pull_dense + dense.FF @ dense_offset,
+            pull_own + dense.ZF[largest] @ dense_offset,
+        )
+    unknowns, own = _club_solve(
         equations,
+        clubs,
         largest,
-        rhs.fixed - sum(gram(terms[k].ZX, u) for k, u in effects.items()),
-        rhs.random[largest] - apply(roots[largest], overlaps[largest]),
+        block.join(problem, dense, *rhs) + equations.scale(pull_dense),
+        rhs.random[largest] + apply(roots[largest], pull_own),
     )
-    effects[largest] = apply(roots[largest], own)
+    net[largest], net_dense = (
+        apply(roots[largest], own) - offset[largest],
+        equations.scale(unknowns) - dense_offset,
+    )
     for k in rest:
-        overlaps[k] = problem.cross(k, {other: u for other, u in effects.items() if other != k})[0]
-    fits = [overlaps[k] + levels.ZX @ beta + times(levels.ZZ, effects[k]) for k, levels in enumerate(terms)]
+        overlaps[k] = problem.cross(k, {other: table for other, table in net.items() if other != k})[0]
+    fits = {k: overlaps[k] + ZF @ net_dense + times(terms[k].ZZ, net[k]) for k, ZF in dense.ZF.items()}
+    fits |= block.split(
+        problem, dense, dense.FF @ net_dense + from_rest + gram(dense.ZF[largest], net[largest])
+    )[1]
+    beta, spherical = block.split(problem, dense, unknowns)
+    spherical |= {largest: own, **rest}
     residual = {k: rhs.random[k] - v - apply(roots[k], fits[k]) for k, v in rest.items()}
-    return Vector(beta, [rest.get(k, own) for k in range(len(terms))]), fits, residual
+    order = range(len(terms))
+    return Vector(beta, [spherical[k] for k in order]), [fits[k] for k in order], residual
 
 
 def _club_solve(
-    problem: Problem, equations: System, k: int, fixed: Array, random: Array
+    equations: System, clubs: dict[int, tuple[Array, Array]], k: int, dense_rhs: Array | int, rhs: Array
 ) -> tuple[Array, Array]:
-    """Solves the equations of a model with β and term k alone."""
-    ZX, block = problem.terms[k].ZX, equations.blocks[k]
-    whitened = times(block.whitener, random)
-    beta = cho_solve((equations.clubs[k], True), fixed - gram(ZX, times(block.half.mT, whitened)))
-    return beta, times(block.whitener.mT, whitened - times(block.half, ZX @ beta))
+    """Solves the equations of a model with the dense block and term k alone."""
+    ZF, own, (factor, free) = equations.dense.ZF[k], equations.blocks[k], clubs[k]
+    whitened = times(own.whitener, rhs)
+    dense_rhs = dense_rhs - equations.scale(gram(ZF, times(own.half.mT, whitened)))
+    unknowns = cho_solve((factor, True), jnp.where(free, dense_rhs, 0))
+    return unknowns, times(own.whitener.mT, whitened - times(own.half, ZF @ equations.scale(unknowns)))
 
 
-def _dot(left: dict[int, Array], right: dict[int, Array], draws: int) -> Float[Array, " draws"]:
-    return sum((jnp.sum(left[k] * right[k], axis=(0, 1)) for k in left), jnp.zeros(draws))
+def _dot(
+    left: dict[int, Array] | list[Array], right: dict[int, Array] | list[Array]
+) -> Float[Array, " columns"]:
+    sums = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b, axis=(0, 1)), left, right))
+    return sum(sums[1:], sums[0])
 
 
-def _by_column(factors: Float[Array, " draws"], array: Float[Array, "*axes draws"]) -> Array:
+def _by_column(factors: Float[Array, " columns"], array: Float[Array, "*axes columns"]) -> Array:
     return jnp.broadcast_to(factors, array.shape) * array

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxslopes.engine.blocks.chart import Spread
 from jaxslopes.engine.blocks.problem import Problem
 
 
@@ -24,6 +26,24 @@ def variances_out(
     maps = [levels.columns.basis for levels in problem.terms]
     covariances = [sigma2 * m @ matrix @ m.T for m, matrix in zip(maps, relative, strict=True)]
     return [(covariance + covariance.T) / 2 for covariance in covariances], sigma2
+
+
+def spread_out(problem: Problem, spread: Spread, sigma2: Float[Array, ""]) -> Spread:
+    """`sigma2` is in the caller's units."""
+    maps = [levels.columns.basis for levels in problem.terms]
+    return Spread(
+        [sigma2 * m @ d @ m.T for m, d in zip(maps, spread.covariances, strict=True)], sigma2 * spread.sigma2
+    )
+
+
+def spread_in(problem: Problem, spread: Spread, sigma2: Float[Array, ""]) -> Spread:
+    return Spread(variances_in(problem, spread.covariances, sigma2)[0], spread.sigma2 / sigma2)
+
+
+def log_likelihood_out(problem: Problem, deviance: Float[Array, ""], restricted: bool) -> Float[Array, ""]:
+    """REML's value depends on the scale of X's columns too."""
+    units = problem.df(restricted) * jnp.log(problem.y_scale) + restricted * problem.fixed.log_volume
+    return (problem.log_weights - deviance) / 2 - units
 
 
 def beta_out(problem: Problem, beta: Float[Array, "p 1"]) -> Float[Array, " p"]:

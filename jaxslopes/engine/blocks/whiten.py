@@ -23,6 +23,11 @@ class Whitening(NamedTuple):
     kept: Bool[Array, " m"]
 
     @property
+    def log_volume(self) -> Float[Array, ""]:
+        """Half the log determinant of the kept columns' sums of products."""
+        return jnp.log(jnp.where(self.kept, jnp.diagonal(self.inverse), 1)).sum()
+
+    @property
     def used(self) -> Float[Array, "m m"]:
         """The basis, with exact zeros for the columns that are not kept."""
         return jnp.where(self.kept[None], self.basis, 0)

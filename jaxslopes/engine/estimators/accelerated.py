@@ -19,7 +19,7 @@ from jaxslopes.engine.blocks.posterior import information, times
 from jaxslopes.engine.blocks.problem import Problem, apply
 from jaxslopes.engine.blocks.small import spectral
 from jaxslopes.engine.estimators import anderson
-from jaxslopes.engine.estimators.driver import Estimate, State, Status, choose, first_state
+from jaxslopes.engine.estimators.driver import Estimate, State, Status, between, choose, first_state
 from jaxslopes.engine.estimators.scoring import scoring_step
 from jaxslopes.engine.estimators.sweep import Swept, sweep
 
@@ -47,13 +47,16 @@ class Memory(NamedTuple):
     history: anderson.History
     damping: Float[Array, ""]  # the fraction of a scoring step that is taken
     amplification: Float[Array, ""]  # the most that distance has been seen to exceed residual
+    noise: Float[Array, ""]  # the most that rounding has been seen to move the deviance
 
 
 def begin(problem: Problem, start: Estimate) -> State:
     point = _point(problem, start)
     flat = ravel_pytree(point)[0]
     history = anderson.empty(len(flat), len(flat))
-    memory = Memory(point, point, start.relative, jnp.zeros_like(flat), history, jnp.ones(()), jnp.ones(()))
+    memory = Memory(
+        point, point, start.relative, jnp.zeros_like(flat), history, jnp.ones(()), jnp.ones(()), jnp.zeros(())
+    )
     return first_state(problem, start, memory)
 
 
@@ -98,23 +101,27 @@ def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> Stat
     change = jnp.maximum(change, _worst_distance(problem, swept, trial, unexplained) / UNSEEN)
 
     damping = jnp.minimum(2 * memory.damping, 1)
-    flat, unravel = ravel_pytree(output._replace(relative=_between(trial.relative, target, damping)))
+    flat, unravel = ravel_pytree(output._replace(relative=between(trial.relative, target, damping)))
     history, mixed = anderson.mix(memory.history, flat, residual)
     linear = in_covariances < LINEAR
     history = history._replace(steps=jnp.where(linear, history.steps, 0))
-    proposal = unravel(jnp.where(linear, mixed, flat))
+    # Mixing seeks any stationary point. If it points downhill it has found a saddle, so go the other way.
+    uphill = ravel_pytree(measure(unravel(mixed), trial))[0] @ residual >= 0
+    proposal = unravel(jnp.where(linear, jnp.where(uphill, mixed, 2 * flat - mixed), flat))
     if learn:
         feasible = [spectral(*each, 1) for each in zip(proposal.relative, problem.patterns, strict=True)]
         proposal = proposal._replace(relative=feasible)
     accepted = State(
         new,
-        Memory(proposal, trial, target, residual, history, damping, amplification),
+        Memory(proposal, trial, target, residual, history, damping, amplification, memory.noise),
         state.sweeps + 1,
         change,
         state.status,
     )
-    rejected = state._replace(memory=_retreat(problem, old, memory), sweeps=state.sweeps + 1)
-    return choose(new.deviance <= old.deviance + rounding * n * unexplained / sigma2, accepted, rejected)
+    rejected = state._replace(memory=_retreat(problem, old, memory, new.deviance), sweeps=state.sweeps + 1)
+    return choose(
+        new.deviance <= old.deviance + memory.noise + rounding * n * unexplained / sigma2, accepted, rejected
+    )
 
 
 def result(state: State) -> Estimate:
@@ -127,16 +134,14 @@ def _point(problem: Problem, estimate: Estimate) -> Point:
     return Point(estimate.beta, {k: estimate.effects[k] for k in problem.by_size[1:]}, estimate.relative)
 
 
-def _between(start: list[Array], end: list[Array], fraction: Array) -> list[Array]:
-    return [a + fraction * (b - a) for a, b in zip(start, end, strict=True)]
-
-
-def _retreat(problem: Problem, best: Estimate, memory: Memory) -> Memory:
+def _retreat(problem: Problem, best: Estimate, memory: Memory, deviance: Array) -> Memory:
     """Drops the extrapolation, or else shortens the scoring step. With neither, the bound cannot fall."""
     damping = jnp.where(memory.history.steps > 1, memory.damping, memory.damping / 4)
-    trial = _point(problem, best)._replace(relative=_between(best.relative, memory.target, damping))
+    trial = _point(problem, best)._replace(relative=between(best.relative, memory.target, damping))
     history = memory.history._replace(steps=jnp.zeros((), int))
-    return memory._replace(trial=trial, history=history, damping=damping)
+    only_rounding = (memory.damping < 1e-4) & (deviance - best.deviance < 1e-3)
+    noise = jnp.where(only_rounding, 10 * (deviance - best.deviance), memory.noise)
+    return memory._replace(trial=trial, history=history, damping=damping, noise=noise)
 
 
 def _standardise(problem: Problem, move: Point, frames: list[Frame], sigma2: Array, clubbing: bool) -> Point:

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     NO_RESIDUAL = 3
     NOT_FINITE = 4
     NEGATIVE_MOMENTS = 5
+    WEAKLY_CONNECTED = 6
 
 
 class Estimate(NamedTuple):
@@ -68,6 +69,10 @@ def advance(step: Callable[[State], State], state: State, tol: Array, max_sweeps
         return state._replace(status=jnp.where(finite, status, Status.NOT_FINITE))
 
     return lax.while_loop(unfinished, checked, state)
+
+
+def between(start: list[Array], end: list[Array], fraction: Array | float) -> list[Array]:
+    return [a + fraction * (b - a) for a, b in zip(start, end, strict=True)]
 
 
 def choose(condition: Array, yes: Any, no: Any) -> Any:

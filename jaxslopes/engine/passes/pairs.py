@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxslopes.engine.passes.rows import CHUNK_ENTRIES, Chunk, Rows, as_chunk
+from jaxslopes.engine.passes.rows import CHUNK_ENTRIES, Chunk, Rows, as_chunk, fold
+from jaxslopes.engine.term import width
 
 
 def pair_gram(
@@ -34,3 +35,18 @@ def pair_gram(
 
     gram, last = lax.fori_loop(0, -(-n // size), step, (jnp.zeros((m, m)), jnp.zeros(m)))
     return gram + jnp.outer(last, last)
+
+
+def pair_products(rows: Rows, pair: tuple[int, int]) -> Float[Array, "levels other_levels q r"]:
+    """`Z_kᵀZ_l` as a dense table, for when one of the terms has few levels."""
+    first, second = (rows.terms[k] for k in pair)
+    cells, shape = first.n_levels * second.n_levels, (width(first), width(second))
+
+    def visit(total: Array, chunk: Chunk) -> Array:
+        left, right = (chunk.ids[k].astype(int) for k in pair)
+        keys = jnp.where(chunk.live, left * second.n_levels + right, cells)
+        products = chunk.weigh(chunk.Z[pair[0]])[:, :, None] * chunk.Z[pair[1]][:, None, :]
+        return total + jax.ops.segment_sum(products, keys, cells)
+
+    sums = fold(visit, jnp.zeros((cells, *shape)), rows, 8 * shape[0] * shape[1])
+    return sums.reshape(first.n_levels, second.n_levels, *shape)

@@ -1,0 +1,107 @@
+"""What a fit remembers of its formula and table: enough to make the arrays for new rows, and no row."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxslopes.design import levels, tables
+from jaxslopes.design.matrix import Recipe
+from jaxslopes.errors import FitWarning
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One `(columns | group)`."""
+
+    recipe: Recipe
+    diagonal: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A grouping factor with all of its random terms, which are one term to the engine.
+
+    Sharing one block makes them exact for variational EM too, which would otherwise bias their variances.
+    """
+
+    factors: list[str]
+    levels: list[pd.Index]  # each factor's value in each level
+    parts: list[Part]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.factors)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for part in self.parts for name in part.recipe.names]
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        sizes = [[1] * part.recipe.width if part.diagonal else [part.recipe.width] for part in self.parts]
+        return tuple(size for each in sizes for size in each)
+
+    @property
+    def index(self) -> pd.Index:
+        if len(self.factors) == 1:
+            return self.levels[0].rename(self.name)
+        return pd.MultiIndex.from_arrays(self.levels, names=self.factors)
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """The arrays for the rows that have every covariate."""
+
+    complete: Bool[np.ndarray, " all_rows"]
+    X: Float[np.ndarray, "rows p"]
+    offset: Float[np.ndarray, " rows"]
+    Z: dict[int, Float[np.ndarray, "rows q"]]
+    ids: dict[int, Int[np.ndarray, " rows"]]  # -1 for a new or missing level
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    formula: str
+    weights: str | None
+    fixed: Recipe
+    offsets: Recipe
+    groups: list[Group]
+
+    def covariates(self, groups: Sequence[int]) -> list[str]:
+        recipes = [self.fixed, self.offsets, *(part.recipe for k in groups for part in self.groups[k].parts)]
+        return list(dict.fromkeys(name for recipe in recipes for name in recipe.reads))
+
+    def apply(self, data: Any, groups: Sequence[int], expect_known: bool = True) -> NewRows:
+        """Only the columns of these groups are needed."""
+        covariates = self.covariates(groups)
+        ids = [name for k in groups for name in self.groups[k].factors]
+        table = tables.select(data, dict.fromkeys([*covariates, *ids]))
+        complete = table[covariates].notna().all(axis=1).to_numpy(bool)
+        table = table[complete]
+
+        def matrix(recipe: Recipe) -> np.ndarray:
+            values = recipe.apply(table) if len(table) else np.empty((0, recipe.width))
+            if not np.isfinite(values).all():
+                row, column = np.argwhere(~np.isfinite(values))[0]
+                message = (
+                    f"{recipe.names[column]} is not finite in row {table.index[row] + 1}; such rows get NaN"
+                )
+                warnings.warn(message, FitWarning, stacklevel=5)
+            return np.where(np.isfinite(values), values, np.nan)
+
+        rows = NewRows(complete, matrix(self.fixed), matrix(self.offsets).sum(axis=1), {}, {})
+        for k in groups:
+            group = self.groups[k]
+            rows.Z[k] = np.hstack([matrix(part.recipe) for part in group.parts])
+            rows.ids[k] = levels.find_combinations(group.levels, [table[name] for name in group.factors])
+            if expect_known and len(table) and (rows.ids[k] < 0).all():
+                message = (
+                    f"no {group.name} in these rows is one that the fit saw, so their effects are all zero"
+                )
+                warnings.warn(message, FitWarning, stacklevel=4)
+        return rows

@@ -1,0 +1,19 @@
+"""The sizes past which a formula is refused, before anything is allocated."""
+
+from jaxslopes.errors import InputError
+
+FORMULA_LENGTH = 20_000
+NESTING = 30
+EXPANSION = 5_000  # terms that one part of a formula may expand to, repeats included
+INTERACTION = 10
+RANDOM_TERMS = 32
+FIXED_COLUMNS = 2_000
+TERM_COLUMNS = 64  # for one grouping factor
+BASIS_COLUMNS = 100  # of one poly() or bs()
+
+
+def enforce(size: float, limit: int, what: str, remedy: str = "") -> None:
+    if size > limit:
+        raise InputError(
+            f"{what} is {size:,.0f}, past the limit of {limit:,}" + (f"; {remedy}" if remedy else "")
+        )

@@ -1,0 +1,97 @@
+"""All inference for a solution, from one run of solves."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxslopes.engine.blocks import jobs, units
+from jaxslopes.engine.blocks.chart import Spread
+from jaxslopes.engine.blocks.dense import Dense
+from jaxslopes.engine.blocks.problem import Problem
+from jaxslopes.engine.blocks.system import system
+from jaxslopes.engine.estimators.solution import Solution
+from jaxslopes.engine.inference import columns, determinant
+from jaxslopes.engine.inference.effects import EffectErrors, draws_job, effect_errors
+from jaxslopes.engine.inference.ols import compare_ols
+from jaxslopes.engine.inference.result import Errors, Inference
+
+
+def assemble(problem: Problem, dense: Dense, solution: Solution, key: Array, effects: bool) -> Inference:
+    relative, sigma2 = units.variances_in(problem, solution.covariances, solution.sigma2)
+    equations, p = system(problem, dense, relative), len(problem.ols)
+    if equations.rest:
+        work = {"columns": columns.columns_job(equations)}
+        if solution._spread is not None:
+            work["remainder"] = determinant.remainder_job(equations, jax.random.fold_in(key, 2**31))
+        if effects:
+            work["draws"] = draws_job(equations, jax.random.fold_in(key, 2**31 + 1))
+        tallies, solved = jobs.run(equations, work)
+    else:
+        tallies, solved = {"columns": columns.all_columns(equations)}, jnp.array(True)
+    inverse = tallies["columns"]._replace(dense=(tallies["columns"].dense + tallies["columns"].dense.T) / 2)
+    gls, known = inverse.dense[:p, :p], problem.fixed.kept & problem.valid & solved
+
+    def outward(matrix: Float[Array, "*batch p p"]) -> Array:
+        return solution.sigma2 * problem.fixed.used @ matrix @ problem.fixed.used.T
+
+    covariance = jnp.where(jnp.outer(known, known), outward(gls), jnp.nan)
+    errors = jnp.sqrt(jnp.diagonal(covariance))
+
+    def propagate(spread: Spread) -> tuple[Errors, Array]:
+        moves = outward(
+            columns.perturbed(inverse, relative, units.spread_in(problem, spread, solution.sigma2))
+        )
+        norms = jax.tree.map(
+            lambda each: jnp.linalg.norm(each, axis=0), (spread, jnp.diagonal(moves, 0, 1, 2))
+        )
+        return Errors(*norms[0], norms[1] / (2 * errors)), moves
+
+    sampling = noise = log_likelihood = log_likelihood_se = None
+    moves, df = jnp.zeros((0, p, p)), jnp.where(known, jnp.inf, jnp.nan)
+    if solution._spread is not None:
+        sampling, moves = propagate(solution._spread)
+        df = (errors / sampling.standard_errors) ** 2 / 2
+        noise = (
+            jax.tree.map(jnp.zeros_like, sampling)
+            if solution._noise is None
+            else propagate(solution._noise)[0]
+        )
+        restricted, remainder = (
+            solution.method == "reml",
+            tallies.get("remainder", determinant.no_remainder()),
+        )
+        log_det = (
+            determinant.known_part(equations) + remainder.mean + (not restricted) * determinant.log_det(gls)
+        )
+        deviance = problem.df(restricted) * (1 + jnp.log(2 * jnp.pi * sigma2)) + log_det
+        log_likelihood = jnp.where(solved, units.log_likelihood_out(problem, deviance, restricted), jnp.nan)
+        log_likelihood_se = remainder.error / 2
+    in_effects = effect_errors(equations, inverse, tallies.get("draws")) if effects else None
+    return Inference(
+        beta=solution.beta,
+        covariance=covariance,
+        standard_errors=errors,
+        df=df,
+        log_likelihood=log_likelihood,
+        log_likelihood_se=log_likelihood_se,
+        variance_errors=sampling,
+        monte_carlo_errors=noise,
+        ols=compare_ols(problem, relative, sigma2, gls),
+        converged=solved & solution.converged & problem.valid,
+        _covariance_spread=moves,
+        _fixed_digest=jnp.array(
+            [problem.fixed.kept.sum(), jnp.log(problem.y_scale), problem.fixed.log_volume]
+        ),
+        _effects=None if in_effects is None else _effects_out(problem, in_effects, jnp.sqrt(solution.sigma2)),
+    )
+
+
+def _effects_out(problem: Problem, errors: EffectErrors, sigma: Array) -> EffectErrors:
+    maps = [sigma * levels.columns.basis for levels in problem.terms]
+    return EffectErrors(
+        [m @ table @ m.T for m, table in zip(maps, errors.variances, strict=True)],
+        [m @ table @ m.T for m, table in zip(maps, errors.own, strict=True)],
+        sigma * errors.fixed_factor @ problem.fixed.used.T,
+        [table @ m.T for m, table in zip(maps, errors.factors, strict=True)],
+    )

@@ -1,0 +1,73 @@
+"""Likelihood-ratio tests between fits."""
+
+import itertools
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxslopes.errors import InputError
+from jaxslopes.model import reports
+from jaxslopes.model.model import Model
+from jaxslopes.model.record import Record
+
+
+def anova(*models: Model) -> pd.DataFrame:
+    """Tests each model against the next smaller one, in which it must be nested.
+
+    The p-value allows for Monte Carlo error in the likelihoods. As in lme4, it is conservative where the smaller
+    model sets a variance to zero.
+    """
+    if len(models) < 2 or not all(isinstance(model, Model) for model in models):
+        raise InputError("anova compares two or more models from lmm; for a test within one, use model.wald")
+    records = sorted((model._record for model in models), key=reports.parameters)
+    for record in records:
+        _check(records[0], record)
+    rows = [
+        {
+            "parameters": reports.parameters(record),
+            "aic": reports.criterion(record, 2),
+            "bic": reports.criterion(record, math.log(record.facts.n_obs)),
+            "log_likelihood": record.facts.log_likelihood,
+        }
+        for record in records
+    ]
+    for row, (small, large) in zip(rows[1:], itertools.pairwise(records), strict=True):
+        statistic = 2 * ((large.facts.log_likelihood or 0) - (small.facts.log_likelihood or 0))
+        noise = 2 * math.hypot(small.facts.log_likelihood_se or 0, large.facts.log_likelihood_se or 0)
+        df = reports.parameters(large) - reports.parameters(small)
+        row |= {"statistic": statistic, "mc_error": noise, "df": df, "p_value": _tail(statistic, df, noise)}
+    return pd.DataFrame(
+        rows, index=pd.Index([record.blueprint.formula for record in records], name="formula")
+    )
+
+
+def _check(first: Record, other: Record) -> None:
+    a, b = first.facts, other.facts
+    if b.log_likelihood is None or a.method != b.method:
+        raise InputError(
+            f'the fits must all be by "ml" or all by "reml", not by {" and ".join(sorted({a.method, b.method}))}'
+        )
+    if not b.converged:
+        raise InputError(
+            f"the fit of {other.blueprint.formula!r} did not converge, so its likelihood means nothing"
+        )
+    if a.rows_digest != b.rows_digest:
+        raise InputError(
+            f"the fits differ in their rows ({a.n_obs:,} and {b.n_obs:,}), the rows' order, the response or the weights; "
+            "drop rows with missing values first, and fit each model to that table"
+        )
+    if a.method == "reml" and not np.allclose(a.fixed_digest, b.fixed_digest, rtol=0, atol=1e-9):
+        raise InputError(
+            'REML fits with different fixed effects cannot be compared; refit them with method="ml"'
+        )
+
+
+def _tail(statistic: float, df: int, noise: float) -> float:
+    """`P(χ² + N(0, noise²) ≥ statistic)`."""
+    if df == 0:
+        return math.nan
+    errors = np.linspace(-12, 12, 4801)
+    weights = np.exp(-(errors**2) / 2)
+    return float(special.chdtrc(df, np.maximum(statistic - noise * errors, 0)) @ weights / weights.sum())

@@ -1,0 +1,74 @@
+"""Predictions, their uncertainty, and simulation, in NumPy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxslopes.design.blueprint import NewRows
+from jaxslopes.model.record import Record
+
+BLOCK_ENTRIES = 2**22
+
+
+def mean(record: Record, rows: NewRows) -> Float[np.ndarray, " rows"]:
+    total = rows.X @ record.fixed.beta + rows.offset
+    for k, Z in rows.Z.items():
+        total += np.einsum("nq,nq->n", Z, record.random[k].effects[rows.ids[k]]) * (rows.ids[k] >= 0)
+    return total
+
+
+def variance(
+    record: Record, rows: NewRows, weights: np.ndarray | None, left_out: Sequence[int]
+) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+    """The variance of the mean's error or, given `weights`, of a new response's; and its degrees of freedom.
+
+    Those follow Satterthwaite, for the parts that depend on the variances in a known way: the residual, new
+    levels, and β's share.
+    """
+    fixed, facts, n = record.fixed, record.facts, len(rows.X)
+    total, scatter = np.empty(n), np.empty(n)
+    spread, p = np.nan_to_num(fixed.covariance_spread), len(fixed.beta)
+    block = max(BLOCK_ENTRIES // (len(fixed.factor) * 8 + len(spread) * (p + 1) + 1), 1)
+    for part in (slice(start, start + block) for start in range(0, n, block)):
+        X = rows.X[part]
+        shared, own, moves = fixed.factor @ X.T, np.zeros(len(X)), np.zeros((len(spread), len(X)))
+        for k, columns in rows.Z.items():
+            group, ids = record.random[k], rows.ids[k][part]
+            seen, new = columns[part] * (ids >= 0)[:, None], columns[part] * (ids < 0)[:, None]
+            shared += np.einsum("rnq,nq->rn", group.factor[:, ids], seen)
+            own += np.einsum("na,nab,nb->n", seen, group.own[ids], seen) + np.sum(
+                new @ group.covariance * new, axis=1
+            )
+            moves += np.sum(new @ group.spread * new, axis=2)
+        # The factor's first p rows are β's error, with all that follows from it in the effects.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = np.sum(shared[:p] ** 2, axis=0) / np.sum((fixed.factor @ X.T) ** 2, axis=0)
+        moves += np.nan_to_num(np.minimum(share, 1)) * np.sum(X @ spread * X, axis=2)
+        if weights is not None:
+            own += facts.sigma2 / weights[part]
+            moves += np.outer(facts.sigma2_spread, 1 / weights[part])
+            for group in (record.random[k] for k in left_out):
+                own += np.vdot(group.covariance, group.second_moment)
+                moves += np.sum(group.spread * group.second_moment, axis=(1, 2))[:, None]
+        total[part], scatter[part] = np.maximum(own + np.sum(shared**2, axis=0), 0), np.sum(moves**2, axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        df = np.where(scatter > 0, 2 * total**2 / scatter, np.inf)
+    return total, np.minimum(df, facts.n_obs) if len(spread) else df
+
+
+def draw(
+    record: Record, rows: NewRows, units: dict[int, np.ndarray], weights: np.ndarray, rng: np.random.Generator
+) -> Float[np.ndarray, " rows"]:
+    """One response for each row. A level without an effect in `rows` gets a new one, shared within `units`."""
+    total = mean(record, rows) + np.sqrt(record.facts.sigma2 / weights) * rng.standard_normal(len(weights))
+    for k, Z in rows.Z.items():
+        covariance = record.random[k].covariance
+        scales = np.sqrt(np.diag(covariance))
+        values, vectors = np.linalg.eigh(covariance / np.outer(*[np.where(scales > 0, scales, 1)] * 2))
+        effects = (
+            rng.standard_normal((units[k].max(initial=0) + 1, len(values)))
+            @ (vectors * values.clip(0) ** 0.5).T
+        )
+        total += np.einsum("nq,nq->n", Z, (effects * scales)[units[k]]) * (rows.ids[k] < 0)
+    return total

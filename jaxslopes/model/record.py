@@ -1,0 +1,76 @@
+"""All that a fit leaves behind, as plain data with no training row. It is what a saved file holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxslopes.design.blueprint import Blueprint
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    beta: Float[np.ndarray, " p"]
+    dropped: Bool[np.ndarray, " p"]
+    covariance: Float[np.ndarray, "p p"]
+    covariance_spread: Float[np.ndarray, "perturbations p p"]  # how it follows the variances' sampling error
+    df: Float[np.ndarray, " p"]
+    noise: Float[np.ndarray, " p"]  # the Monte Carlo error of each standard error
+    factor: Float[np.ndarray, "rank p"]  # with each group's, the errors that effects share
+    ols: Float[
+        np.ndarray, "6 p"
+    ]  # estimate, standard error, naivety, inefficiency, and their worst combinations
+    ols_worst: Float[np.ndarray, "2"]
+
+
+@dataclass(frozen=True, eq=False)
+class Random:
+    """One grouping factor."""
+
+    covariance: Float[np.ndarray, "q q"]
+    spread: Float[np.ndarray, "perturbations q q"]  # its sampling error, as independent perturbations
+    noise: Float[np.ndarray, "q q"]  # its Monte Carlo error
+    effects: Float[np.ndarray, "levels q"]
+    variances: Float[np.ndarray, "levels q q"]
+    own: Float[np.ndarray, "levels q q"]
+    factor: Float[np.ndarray, "rank levels q"]
+    second_moment: Float[np.ndarray, "q q"]  # of its columns, over the rows
+
+
+@dataclass(frozen=True, eq=False)
+class Facts:
+    method: str
+    solver: str
+    converged: bool
+    singular: bool
+    iterations: int
+    n_obs: int
+    sigma2: float
+    sigma2_noise: float
+    sigma2_spread: list[float]
+    log_likelihood: float | None
+    log_likelihood_se: float | None
+    fixed_variance: float  # of Xβ, over the rows
+    mean_inverse_weight: float
+    residual_quantiles: list[float]  # scaled, at 0, 25, 50, 75 and 100%
+    changes: list[float]  # what the stopping rule saw after each sweep
+    rows_digest: str  # equal for fits to the same rows, response and weights
+    fixed_digest: list[float]  # equal for fits with the same fixed columns and offset too
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    blueprint: Blueprint
+    facts: Facts
+    fixed: Fixed
+    random: list[Random]
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What only the process that made the fit has."""
+
+    rows: np.ndarray
+    fitted: Float[np.ndarray, " rows"]
+    residuals: Float[np.ndarray, " rows"]
+    weights: Float[np.ndarray, " rows"] | None

@@ -1,0 +1,77 @@
+"""Turns the engine's results into a record."""
+
+import hashlib
+
+import numpy as np
+
+from jaxslopes.design.build import Design
+from jaxslopes.engine.estimators.solution import Solution
+from jaxslopes.engine.inference.result import Inference
+from jaxslopes.model.record import Facts, Fixed, Random, Record, Training
+
+
+def record(
+    design: Design, solution: Solution, inference: Inference, changes: list[float]
+) -> tuple[Record, Training]:
+    errors, spread, noise = inference._effects, solution._spread, inference.monte_carlo_errors
+    assert errors is not None
+    n, fixed_fit = len(design.y), design.X @ np.asarray(solution.beta)
+    fitted, random = fixed_fit.copy(), []
+    for k, term in enumerate(design.terms):
+        Z = term.Z if term.columns is None else design.X[:, list(term.columns)]
+        covariance, effects = np.asarray(solution.covariances[k]), np.asarray(solution.effects[k])
+        fitted += np.einsum("nq,nq->n", Z, effects.take(term.ids, axis=0))
+        moves = np.zeros((0, *covariance.shape)) if spread is None else spread.covariances[k]
+        arrays = moves, 0 * covariance if noise is None else noise.covariances[k], effects
+        uncertainty = errors.variances[k], errors.own[k], errors.factors[k]
+        random.append(Random(covariance, *map(np.asarray, (*arrays, *uncertainty, Z.T @ Z / n))))
+
+    ols, weights, residuals = (
+        inference.ols,
+        1.0 if design.weights is None else design.weights,
+        design.y - fitted,
+    )
+    ratios = ols.naivety, ols.inefficiency
+    by_column = ols.beta, ols.standard_errors, *(r.each for r in ratios), *(r.combination for r in ratios)
+    fixed = Fixed(
+        beta=np.asarray(solution.beta),
+        dropped=np.asarray(solution.dropped),
+        covariance=np.asarray(inference.covariance),
+        covariance_spread=np.asarray(inference._covariance_spread),
+        df=np.asarray(inference.df),
+        noise=np.zeros(len(solution.beta)) if noise is None else np.asarray(noise.standard_errors),
+        factor=np.asarray(errors.fixed_factor),
+        ols=np.array(by_column),
+        ols_worst=np.array([ratio.worst for ratio in ratios]),
+    )
+    offset = 0.0 if design.offset is None else design.offset
+    facts = Facts(
+        method=solution.method,
+        solver=solution.solver,
+        converged=bool(inference.converged),
+        singular=bool(solution.singular.any()),
+        iterations=int(solution.iterations),
+        n_obs=n,
+        sigma2=float(solution.sigma2),
+        sigma2_noise=0.0 if noise is None else float(noise.sigma2),
+        sigma2_spread=[] if spread is None else spread.sigma2.tolist(),
+        log_likelihood=None if inference.log_likelihood is None else float(inference.log_likelihood),
+        log_likelihood_se=None if inference.log_likelihood_se is None else float(inference.log_likelihood_se),
+        fixed_variance=float(np.var(fixed_fit + offset, ddof=1)),
+        mean_inverse_weight=float(np.mean(1 / weights)),
+        residual_quantiles=np.quantile(
+            residuals * np.sqrt(weights / solution.sigma2), np.linspace(0, 1, 5)
+        ).tolist(),
+        changes=changes,
+        rows_digest=_digest(design.rows.to_numpy(np.int64), design.response, np.asarray(weights)),
+        fixed_digest=np.asarray(inference._fixed_digest).tolist(),
+    )
+    training = Training(design.rows.to_numpy(), fitted + offset, residuals, design.weights)
+    return Record(design.blueprint, facts, fixed, random), training
+
+
+def _digest(*arrays: np.ndarray) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()

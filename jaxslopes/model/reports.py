@@ -1,0 +1,153 @@
+"""A record's numbers as labelled tables and plain data."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxslopes.design.blueprint import Group, Part
+from jaxslopes.engine.inference.hypotheses import p_values, quantile
+from jaxslopes.model.record import Random, Record
+
+
+def parts(record: Record) -> Iterator[tuple[Group, Part, Random, slice]]:
+    """Each random term of the formula, with its place among its group's columns."""
+    for group, random in zip(record.blueprint.groups, record.random, strict=True):
+        start = 0
+        for part in group.parts:
+            yield group, part, random, slice(start, start + part.recipe.width)
+            start += part.recipe.width
+
+
+def fixed_effects(record: Record, level: float = 0.95) -> pd.DataFrame:
+    fixed = record.fixed
+    errors = np.sqrt(np.diag(fixed.covariance))
+    statistics, margin = fixed.beta / errors, quantile(level, fixed.df) * errors
+    columns = {"estimate": fixed.beta, "std_error": errors, "df": fixed.df, "statistic": statistics}
+    columns |= {
+        "p_value": p_values(statistics, fixed.df),
+        "lower": fixed.beta - margin,
+        "upper": fixed.beta + margin,
+    }
+    return pd.DataFrame(columns, index=record.blueprint.fixed.names)[~fixed.dropped]
+
+
+def columns_of(record: Record, term: str) -> list[str]:
+    """The fixed effects that code a term, such as "a:b"."""
+    recipe = record.blueprint.fixed
+    own = [
+        each for each in recipe.products if ":".join(recipe.factors[text].name for text, _ in each) == term
+    ]
+    dropped = set(np.array(recipe.names)[record.fixed.dropped])
+    return [name for name in replace(recipe, products=own).names if name not in dropped]
+
+
+def variance_components(record: Record) -> pd.DataFrame:
+    rows, facts = [], record.facts
+    for group, part, random, place in parts(record):
+        names, covariance, noise = (
+            part.recipe.names,
+            random.covariance[place, place],
+            random.noise[place, place],
+        )
+        errors, deviations = (
+            np.linalg.norm(random.spread[:, place, place], axis=0),
+            np.sqrt(np.diag(covariance).clip(0)),
+        )
+        pairs = [] if part.diagonal else zip(*np.triu_indices(len(names), 1), strict=True)
+        for i, j in [*((i, i) for i in range(len(names))), *pairs]:
+            scale = deviations[i] * deviations[j]
+            scaled = (
+                deviations[i] if i == j else np.clip(covariance[i, j] / scale, -1, 1) if scale else np.nan
+            )
+            error = errors[i, j] if scale and len(random.spread) else np.nan
+            rows.append(
+                (
+                    group.name,
+                    names[i],
+                    "" if i == j else names[j],
+                    covariance[i, j],
+                    scaled,
+                    error,
+                    noise[i, j],
+                )
+            )
+    error = math.hypot(*facts.sigma2_spread) or np.nan
+    rows.append(("Residual", "", "", facts.sigma2, math.sqrt(facts.sigma2), error, facts.sigma2_noise))
+    return pd.DataFrame(
+        rows, columns=["group", "column", "other", "estimate", "sd_or_corr", "std_error", "mc_error"]
+    )
+
+
+def ols_comparison(record: Record) -> pd.DataFrame:
+    names = ["estimate", "std_error", "naivety", "inefficiency", "most_naive", "least_efficient"]
+    table = pd.DataFrame(record.fixed.ols.T, index=record.blueprint.fixed.names, columns=names)[
+        ~record.fixed.dropped
+    ]
+    if len(table):
+        table.loc["(worst combination)", ["naivety", "inefficiency"]] = record.fixed.ols_worst
+    return table
+
+
+def r_squared(record: Record) -> dict[str, float]:
+    """Nakagawa and Schielzeth's, with Johnson's mean random variance for slopes."""
+    facts = record.facts
+    random = sum(float(np.vdot(each.covariance, each.second_moment)) for each in record.random)
+    total = facts.fixed_variance + random + facts.sigma2 * facts.mean_inverse_weight
+    return {"marginal": facts.fixed_variance / total, "conditional": (facts.fixed_variance + random) / total}
+
+
+def parameters(record: Record) -> int:
+    free = sum(size * (size + 1) // 2 for group in record.blueprint.groups for size in group.blocks)
+    return int(np.sum(~record.fixed.dropped)) + free + 1
+
+
+def criterion(record: Record, penalty: float) -> float | None:
+    value = record.facts.log_likelihood
+    return None if value is None else penalty * parameters(record) - 2 * value
+
+
+def as_dict(record: Record) -> dict[str, Any]:
+    facts, fixed = record.facts, fixed_effects(record)
+    exact, kept = facts.log_likelihood is not None, ~record.fixed.dropped
+    noise = (record.fixed.noise[kept] / fixed["std_error"]).max() if kept.any() else 0.0
+    random = [
+        {
+            "group": group.name,
+            "columns": part.recipe.names,
+            "covariance": each.covariance[place, place].tolist(),
+        }
+        for group, part, each, place in parts(record)
+    ]
+    plain = {
+        "formula": record.blueprint.formula,
+        "method": facts.method,
+        "solver": facts.solver,
+        "converged": facts.converged,
+        "iterations": facts.iterations,
+        "n_obs": facts.n_obs,
+        "log_likelihood": facts.log_likelihood,
+        "log_likelihood_se": facts.log_likelihood_se,
+        "aic": criterion(record, 2),
+        "bic": criterion(record, math.log(facts.n_obs)),
+        "sigma2": facts.sigma2,
+        "singular": facts.singular,
+        "fixed": fixed["estimate"].to_dict(),
+        "standard_errors": fixed["std_error"].to_dict(),
+        "standard_errors_relative_mc_error": float(noise),
+        "satterthwaite_df": fixed["df"].to_dict() if exact else None,
+        "random": random,
+    }
+    return _for_json(plain)
+
+
+def _for_json(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _for_json(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_for_json, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
