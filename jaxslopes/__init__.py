@@ -11,8 +11,10 @@ if TYPE_CHECKING:
     from jaxslopes.engine.term import Term
     from jaxslopes.model.anova import anova
     from jaxslopes.model.lmm import lmm
+    from jaxslopes.model.model import load
 
-__all__ = ["FitWarning", "InputError", "Term", "anova", "fit", "infer", "lmm"]
+__version__ = "0.1.0"
+__all__ = ["FitWarning", "InputError", "Term", "anova", "fit", "infer", "lmm", "load"]
 
 # Loaded on first use, so that `--help` waits for neither JAX nor pandas, and `fit` not for pandas.
 _HOMES = {
@@ -20,6 +22,7 @@ _HOMES = {
     "fit": "engine.fit",
     "infer": "engine.infer",
     "lmm": "model.lmm",
+    "load": "model.model",
     "anova": "model.anova",
 }
 

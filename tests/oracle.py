@@ -20,8 +20,8 @@ class Case:
     def fit(self, **options):
         return jaxslopes.fit(self.y, self.X, self.terms, weights=self.weights, **options)
 
-    def infer(self, solution):
-        return jaxslopes.infer(self.y, self.X, self.terms, solution, weights=self.weights)
+    def infer(self, solution, **options):
+        return jaxslopes.infer(self.y, self.X, self.terms, solution, weights=self.weights, **options)
 
     def at(self, solution):
         covariances = [np.asarray(covariance) for covariance in solution.covariances]
@@ -74,6 +74,30 @@ class Case:
         )
         log_dets = [np.linalg.slogdet(np.eye(len(joint)) + matrix)[1] for matrix in (apart, joint)]
         return self.log_likelihood() - (log_dets[0] - log_dets[1]) / 2
+
+    def scoring_step(self, restricted):
+        """Each covariance after one step of Fisher scoring, and its standard errors."""
+        inverse = np.linalg.inv(self.V())
+        P = inverse - inverse @ self.X @ self.beta_covariance() @ self.X.T @ inverse
+        places, derivatives = [], []
+        for k, term in enumerate(self.terms):
+            Z, same = self.columns(term), term.ids[:, None] == term.ids
+            for i, j in free_entries(term, Z.shape[1]):
+                places.append((k, i, j))
+                derivatives.append(
+                    same * (np.outer(Z[:, i], Z[:, j]) + (i != j) * np.outer(Z[:, j], Z[:, i]))
+                )
+        derivatives.append(np.diag(1 / self.weights))
+        products, r = np.array([(P if restricted else inverse) @ each for each in derivatives]), P @ self.y
+        covariance = np.linalg.inv(np.tensordot(products, products, axes=((1, 2), (2, 1))) / 2)
+        step = covariance @ [
+            (r @ a @ r - np.trace(b)) / 2 for a, b in zip(derivatives, products, strict=True)
+        ]
+        moved, errors = [c.copy() for c in self.covariances], [0 * c for c in self.covariances]
+        for (k, i, j), move, variance in zip(places, step, np.diag(covariance), strict=False):
+            moved[k][i, j] = moved[k][j, i] = moved[k][i, j] + move
+            errors[k][i, j] = errors[k][j, i] = variance**0.5
+        return moved, errors
 
     def neighbours(self, step):
         """This model with each variance parameter moved a little either way, inside the feasible set."""

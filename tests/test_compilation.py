@@ -1,6 +1,7 @@
 """What the compiled program contains, and how often it is built."""
 
 import re
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -20,18 +21,35 @@ def test_new_values_and_tolerances_do_not_retrace(monkeypatch):
     assert len(traces) == 1
 
 
-@pytest.mark.parametrize("method", ["vem", "backfit"])
-def test_exports_for_cuda(method):
-    case = make(3)
+@pytest.mark.parametrize(
+    ("method", "solver"), [("vem", "auto"), ("backfit", "auto"), ("ml", "direct"), ("reml", "iterative")]
+)
+def test_exports_for_cuda(method, solver):
+    case = make(2)
+    case.terms[0] = replace(case.terms[0], n_levels=100)
+    case.terms[1] = replace(case.terms[1], n_levels=90)
 
     def run(y, X, terms):
-        solution = jaxslopes.fit(y, X, terms, method=method)
-        return jax.tree.leaves((solution, jaxslopes.infer(y, X, terms, solution)))
+        solution = jaxslopes.fit(y, X, terms, method=method, solver=solver)
+        return jax.tree.leaves((solution, jaxslopes.infer(y, X, terms, solution, effects=True)))
 
     text = jax.export.export(jax.jit(run), platforms=["cuda"])(case.y, case.X, case.terms).mlir_module()
     assert "stablehlo.while" in text
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert calls and all(call.startswith("cu") for call in calls), calls
+
+
+def test_vmap_batches_no_lapack_call():
+    """Batched calls can deadlock XLA's threads on a CPU."""
+    case = make(2)
+
+    def run(y):
+        solution = jaxslopes.fit(y, case.X, case.terms, method="reml")
+        return jaxslopes.infer(y, case.X, case.terms, solution, effects=True)
+
+    text = jax.jit(jax.vmap(run)).lower(np.zeros((997, len(case.y)))).as_text()
+    calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
+    assert calls and not [line for line in calls if "997x" in line]
 
 
 def test_no_array_grows_with_the_rows_or_with_pairs_of_levels():

@@ -6,7 +6,7 @@ from jaxslopes.design.formula import Bar, Formula, parse
 
 def test_bars_are_split_from_the_fixed_part():
     assert parse("log(y) ~ (a + b):c + (1 + x | g) - 1 + ((0 + `u|v` || `my id`))") == Formula(
-        "log(y)", "1 + (a + b):c - 1", (Bar("1 + x", ("g",), False), Bar("0 + `u|v`", ("my id",), True))
+        "log(y)", "(a + b):c - 1", (Bar("1 + x", ("g",), False), Bar("0 + `u|v`", ("my id",), True))
     )
 
 

@@ -10,6 +10,7 @@ import jaxslopes
 ROOT = Path(jaxslopes.__file__).parent
 LAYERS = [
     "errors",
+    "writing",
     "engine.term",
     "engine.passes",
     "engine.blocks",
@@ -46,7 +47,7 @@ def test_imports_point_down():
 
 def test_table_libraries_stay_out_of_the_engine():
     assert {module for module, target in imports() if target.startswith("formulaic")} == {
-        "jaxslopes.design.columns"
+        "jaxslopes.design.algebra"
     }
     assert not [
         module for module, target in imports() if target.startswith("pandas") and ".engine." in module

@@ -1,5 +1,7 @@
 """The engine against dense linear algebra."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from oracle import assert_same_fit, free_entries, make
 from jaxslopes.engine.blocks import cone, units
 from jaxslopes.engine.blocks.problem import prepare
 from jaxslopes.engine.checks import as_rows
+from jaxslopes.engine.compiling import quick_options
 from jaxslopes.engine.estimators.moments import equations
 from jaxslopes.engine.passes import pairs, rows
 
@@ -34,6 +37,7 @@ def test_inference(n_terms):
     solution = case.fit()
     ours, fitted = case.infer(solution), case.at(solution)
     gls = fitted.beta_covariance()
+    assert np.isinf(ours.df).all() and ours.log_likelihood is None
     assert_allclose(ours.covariance, gls, atol=1e-8)
     assert_allclose(
         ours.p_values, 2 * scipy.stats.norm.sf(abs(solution.beta) / np.diag(gls) ** 0.5), rtol=1e-6
@@ -106,7 +110,7 @@ def test_moment_equations(n_terms, monkeypatch):
     monkeypatch.setattr(pairs, "CHUNK_ENTRIES", 200)
     case = make(n_terms)
 
-    @jax.jit
+    @partial(jax.jit, compiler_options=quick_options())
     def both_sides(data):
         problem = prepare(data)
         relative, sigma2 = units.variances_in(problem, case.covariances, case.sigma2)

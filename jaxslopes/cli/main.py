@@ -1,63 +1,41 @@
-"""Arguments, messages and exit codes. Commands import their own needs, so that `--help` answers at once."""
+"""Messages and exit codes. JAX and pandas load only after the arguments are read, so `--help` answers at once."""
 
-import argparse
-import json
+import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxslopes.errors import InputError
+from jaxslopes.cli.arguments import parse
+from jaxslopes.errors import FitWarning, InputError
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
+BAD_INPUT, NOT_CONVERGED, BROKEN_PIPE = 2, 3, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(argv)
+    if argv is None:
+        # Python would hear Ctrl-C only between XLA's calls, and a compilation can take many seconds.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     with warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"jaxslopes: warning: {message}", file=sys.stderr
-        )
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
-            return 0 if options.run(options) else NOT_CONVERGED
+            name, options = parse(argv)
+            from jaxslopes.cli import commands
+
+            converged = getattr(commands, name)(**options)
+            sys.stdout.flush()
+            return 0 if converged else NOT_CONVERGED
         except InputError as error:
-            print(f"jaxslopes: error: {error}", file=sys.stderr)
-            return BAD_INPUT
+            _say(f"error: {error}")
+        except MemoryError:
+            _say("error: out of memory; use fewer columns, or a Parquet file")
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return BROKEN_PIPE
+    return BAD_INPUT
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jaxslopes", description="Fits linear mixed models with crossed effects."
-    )
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    demo = commands.add_parser(
-        "demo", help="simulate ratings, fit them, and print estimates beside the truth"
-    )
-    demo.set_defaults(run=_demo)
-    fit = commands.add_parser("fit", help="fit a model to a CSV file")
-    fit.add_argument("file", metavar="FILE")
-    fit.add_argument("--formula", required=True, help="as in lme4: 'y ~ x + (1 + x | user) + (1 | item)'")
-    fit.add_argument("--method", default="reml", choices=["reml", "ml", "vem", "backfit"])
-    fit.add_argument("--weights", metavar="COLUMN", help="each row's relative precision")
-    fit.add_argument("--max-sweeps", type=int, metavar="N", help="when to give up")
-    fit.add_argument("--json", action="store_true", help="print JSON in place of the summary")
-    fit.set_defaults(run=_fit)
-    return parser
-
-
-def _demo(options: argparse.Namespace) -> bool:
-    from jaxslopes.cli.demo import demo
-
-    return demo()
-
-
-def _fit(options: argparse.Namespace) -> bool:
-    from jaxslopes.cli.files import read_table
-    from jaxslopes.model.lmm import lmm
-
-    table = read_table(options.file, options.formula)
-    model = lmm(
-        options.formula, table, method=options.method, weights=options.weights, max_sweeps=options.max_sweeps
-    )
-    print(json.dumps(model.to_dict(), indent=2) if options.json else model.summary())
-    return model.converged
+def _say(message: str) -> None:
+    print("jaxslopes:", "".join(each if each.isprintable() else " " for each in message), file=sys.stderr)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslopes.design import levels, tables
 from jaxslopes.design.matrix import Recipe
-from jaxslopes.errors import FitWarning
+from jaxslopes.errors import FitWarning, InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,19 @@ class Blueprint:
     fixed: Recipe
     offsets: Recipe
     groups: list[Group]
+
+    def position(self, group: str) -> int:
+        names = [each.name for each in self.groups]
+        if group not in names:
+            raise InputError(f"there is no grouping factor {group!r}; the model has {', '.join(names)}")
+        return names.index(group)
+
+    def without(self, excluded: str | Sequence[str]) -> list[int]:
+        """The positions of the other groups."""
+        if excluded == "all":
+            return []
+        positions = [self.position(name) for name in ([excluded] if isinstance(excluded, str) else excluded)]
+        return [k for k in range(len(self.groups)) if k not in positions]
 
     def covariates(self, groups: Sequence[int]) -> list[str]:
         recipes = [self.fixed, self.offsets, *(part.recipe for k in groups for part in self.groups[k].parts)]

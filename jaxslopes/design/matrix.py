@@ -51,7 +51,10 @@ class Factor:
     def apply(self, table: pd.DataFrame) -> np.ndarray:
         value = Expression(self.text).evaluate(table, self.state)
         if self.levels is None:
-            return self._numbers(value, len(table))
+            values = self._numbers(value, len(table))
+            if values.shape[1:] != (self.width,) * bool(self.width):
+                raise InputError(f"{self.name} does not give the columns that it gave the fit")
+            return values
         values = value.values if isinstance(value, Category) else pd.Series(value)
         codes = levels.find(self.levels, values)
         if (codes < 0).any():

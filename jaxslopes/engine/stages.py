@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.blocks import units
+from jaxslopes.engine.blocks import linalg, units
 from jaxslopes.engine.blocks.dense import dense_block
 from jaxslopes.engine.blocks.problem import Levels, Problem
 from jaxslopes.engine.blocks.small import spectral
@@ -166,8 +166,8 @@ def is_covariance(matrix: Float[Array, "q q"], free: Bool[np.ndarray, "q q"]) ->
     scale = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     scaled = matrix / jnp.outer(scale, scale)
     shaped = jnp.abs(scaled - jnp.where(free, scaled.T, 0)).max() < 1e-6
-    return shaped & (variances >= 0).all() & (jnp.linalg.eigvalsh(scaled)[0] > -1e-6)
+    return shaped & (variances >= 0).all() & (linalg.eigh(scaled)[0][0] > -1e-6)
 
 
 def _singular(problem: Problem, levels: Levels, relative: Float[Array, "q q"]) -> Bool[Array, ""]:
-    return jnp.linalg.eigvalsh(relative)[0] * problem.n / levels.n_seen < SINGULAR
+    return linalg.eigh(relative)[0][0] * problem.n / levels.n_seen < SINGULAR

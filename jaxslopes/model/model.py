@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,12 @@ from jaxslopes.design.build import read_weights
 from jaxslopes.engine.checks import is_count
 from jaxslopes.engine.inference.hypotheses import WaldTest, quantile, wald
 from jaxslopes.errors import InputError
-from jaxslopes.model import predicting, reports
+from jaxslopes.model import plots, predicting, reports, storage
 from jaxslopes.model.record import Record, Training
 from jaxslopes.model.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Model:
@@ -135,15 +138,12 @@ class Model:
         """
         if interval not in (None, "confidence", "prediction"):
             raise InputError(f'interval must be None, "confidence" or "prediction", not {interval!r}')
-        left_out = self._groups(exclude)
-        rows = self._record.blueprint.apply(
-            new, [k for k in range(len(self._record.random)) if k not in left_out]
-        )
+        rows = self._record.blueprint.apply(new, self._record.blueprint.without(exclude))
         centre = _scatter(rows, predicting.mean(self._record, rows))
         if interval is None:
             return centre
         weights = self._weights(new, rows) if interval == "prediction" else None
-        variance, df = predicting.variance(self._record, rows, weights, left_out)
+        variance, df = predicting.variance(self._record, rows, weights)
         error, reach = _scatter(rows, np.sqrt(variance)), _scatter(rows, quantile(level, df))
         columns = {
             "prediction": centre,
@@ -172,25 +172,39 @@ class Model:
             [_scatter(rows, predicting.draw(self._record, rows, units, weights, rng)) for _ in range(draws)]
         )
 
+    def plot(self, kind: str = "effects", *, group: str | None = None, column: str | None = None) -> "Figure":
+        """A matplotlib figure of `"effects"`, `"lines"`, `"residuals"`, `"convergence"` or `"ols"`.
+
+        `group` and `column` choose what the first two show. By default it is the first factor that has any.
+        """
+        blueprint = self._record.blueprint
+        if kind in ("effects", "lines"):
+            wanted = (
+                [column]
+                if column
+                else [c for g in blueprint.groups for c in g.columns if kind == "effects" or c != "Intercept"]
+            )
+            first = next((k for k, each in enumerate(blueprint.groups) if set(each.columns) & set(wanted)), 0)
+            return getattr(plots, kind)(
+                self._record, first if group is None else blueprint.position(group), column
+            )
+        if kind == "residuals":
+            return plots.residuals(self._record, self._rows())
+        if kind in ("convergence", "ols"):
+            return getattr(plots, kind)(self._record)
+        raise InputError(
+            f'kind must be "effects", "lines", "residuals", "convergence" or "ols", not {kind!r}'
+        )
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file of plain data, with no training rows, for `jaxslopes.load`."""
-        from jaxslopes.model.storage import save
-
-        save(self._record, path)
+        storage.save(self._record, path)
 
     def _by_level(self, arrays: list[np.ndarray]) -> dict[str, pd.DataFrame]:
         return {
             group.name: pd.DataFrame(array, index=group.index, columns=group.columns, copy=True)
             for group, array in zip(self._record.blueprint.groups, arrays, strict=True)
         }
-
-    def _groups(self, chosen: str | Sequence[str]) -> list[int]:
-        names = [group.name for group in self._record.blueprint.groups]
-        if isinstance(chosen, str):
-            chosen = names if chosen == "all" and chosen not in names else [chosen]
-        if unknown := [name for name in chosen if name not in names]:
-            raise InputError(f"there is no grouping factor {unknown[0]!r}; the model has {', '.join(names)}")
-        return sorted(set(map(names.index, chosen)))
 
     def _rows(self) -> Training:
         if self._training is None:
@@ -206,6 +220,11 @@ class Model:
             )
         weights = read_weights(tables.select(new, [name])[name])[rows.complete]
         return np.where(weights > 0, weights, np.nan)
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Opens a model that `Model.save` wrote, in this release or an earlier one."""
+    return Model(storage.read(path), None)
 
 
 def _scatter(rows: NewRows, values: np.ndarray) -> np.ndarray:

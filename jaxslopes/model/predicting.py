@@ -1,7 +1,5 @@
 """Predictions, their uncertainty, and simulation, in NumPy."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from jaxtyping import Float
 
@@ -19,7 +17,7 @@ def mean(record: Record, rows: NewRows) -> Float[np.ndarray, " rows"]:
 
 
 def variance(
-    record: Record, rows: NewRows, weights: np.ndarray | None, left_out: Sequence[int]
+    record: Record, rows: NewRows, weights: np.ndarray | None
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
     """The variance of the mean's error or, given `weights`, of a new response's; and its degrees of freedom.
 
@@ -48,7 +46,7 @@ def variance(
         if weights is not None:
             own += facts.sigma2 / weights[part]
             moves += np.outer(facts.sigma2_spread, 1 / weights[part])
-            for group in (record.random[k] for k in left_out):
+            for group in (each for k, each in enumerate(record.random) if k not in rows.Z):
                 own += np.vdot(group.covariance, group.second_moment)
                 moves += np.sum(group.spread * group.second_moment, axis=(1, 2))[:, None]
         total[part], scatter[part] = np.maximum(own + np.sum(shared**2, axis=0), 0), np.sum(moves**2, axis=0)

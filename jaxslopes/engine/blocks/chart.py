@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.blocks import cone
+from jaxslopes.engine.blocks import cone, linalg
 from jaxslopes.engine.blocks.cone import Frame
 from jaxslopes.engine.blocks.small import spectral
 
@@ -79,7 +79,7 @@ class Chart(NamedTuple):
         jacobian = block_diag(*jacobians)
         hessian = jacobian @ curvature @ jacobian.T + block_diag(*bends)
         sizes = jnp.sqrt(jnp.maximum(jnp.diagonal(hessian), 1e-12))
-        values, vectors = jnp.linalg.eigh(hessian / jnp.outer(sizes, sizes))
+        values, vectors = linalg.eigh(hessian / jnp.outer(sizes, sizes))
         errors = jnp.where(values > 1e-8, jnp.sqrt(2 / values), 0)
         return errors[:, None] * (vectors.T / sizes[None]) @ jacobian
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import block_diag, cho_solve
+from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
 
+from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.small import spectral
 
 # In a frame the curvature is near 1. This keeps a direction that the data do not determine in place.
@@ -77,12 +78,12 @@ def newton_step(
     def project(vector: Array) -> Array:
         return pack(spectral(unpack(vector, free), free, 1), free)
 
-    newton = start - cho_solve((jnp.linalg.cholesky(curvature), True), gradient)
+    newton = start - linalg.cho_solve(linalg.cholesky(curvature), gradient)
     outside = jnp.linalg.norm(project(newton) - newton) > 1e-13 * jnp.linalg.norm(newton)
 
     # Otherwise, ADMM. It starts where a constrained optimum is a fixed point, so that stopping it early
     # slows the outer iteration and does not move its limit.
-    resolvent = cho_solve((jnp.linalg.cholesky(curvature + identity), True), identity)
+    resolvent = linalg.cho_solve(linalg.cholesky(curvature + identity), identity)
 
     def unfinished(state: tuple[Array, Array, Array, Array]) -> Array:
         point, _, change, count = state

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool, Float
 
+from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.problem import Levels, apply
 from jaxslopes.engine.blocks.small import gram, inverse_cholesky, matmul, spectral
 
@@ -54,7 +54,7 @@ def information(levels: Levels, block: Posterior) -> Float[Array, "levels q q"]:
 def club(levels: Levels, block: Posterior) -> Float[Array, "p p"]:
     """The Cholesky factor of `XᵀX - Σ_i X_iᵀZ_i W_i Z_iᵀX_i`, β's precision with this term integrated out."""
     half = times(block.half, levels.ZX)
-    return jnp.linalg.cholesky(jnp.eye(half.shape[2]) - gram(half, half))
+    return linalg.cholesky(jnp.eye(half.shape[2]) - gram(half, half))
 
 
 def clubbed_beta(
@@ -65,4 +65,4 @@ def clubbed_beta(
     Z_sums: Float[Array, "levels q draws"],
 ) -> Float[Array, "p draws"]:
     """The β that fits a residual r best jointly with this term, given `Xᵀr` and `Zᵀr`."""
-    return cho_solve((factor, True), X_sums - gram(levels.ZX, block.shrink(Z_sums)))
+    return linalg.cho_solve(factor, X_sums - gram(levels.ZX, block.shrink(Z_sums)))

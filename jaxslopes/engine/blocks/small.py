@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxslopes.engine.blocks import linalg
+
 # Longer sums than this go to the library: written out, they compile slowly and run no faster.
 UNROLL = 6
 
@@ -44,7 +46,7 @@ def spectral(matrix: Float[Array, "q q"], free: Bool[np.ndarray, "q q"], power: 
     """A power of the nearest positive semidefinite matrix that is zero outside the blocks `free`."""
     if free.sum() == len(free):
         return jnp.diag(jnp.maximum(jnp.diagonal(matrix), 0) ** power)
-    values, vectors = jnp.linalg.eigh(jnp.where(free, matrix, 0))
+    values, vectors = linalg.eigh(jnp.where(free, matrix, 0))
     return jnp.where(free, (vectors * jnp.maximum(values, 0)[None] ** power) @ vectors.T, 0)
 
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.blocks import dense as block
+from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.dense import Dense
 from jaxslopes.engine.blocks.posterior import Posterior, posterior, times
 from jaxslopes.engine.blocks.problem import Problem, apply
@@ -94,7 +94,7 @@ def solve(equations: System, request: Request) -> Solved:
     rest, columns = equations.rest, request.rhs.fixed.shape[1]
     free = jnp.arange(len(equations.dense.Fy)) >= request.held
     clubs = {
-        k: (jnp.linalg.cholesky(jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free)))), free[:, None])
+        k: (linalg.cholesky(jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free)))), free[:, None])
         for k, matrix in equations.precisions.items()
     }
     record = jnp.zeros((MAX_ITERATIONS if rest else 1, columns))
@@ -187,7 +187,7 @@ def _club_solve(
     ZF, own, (factor, free) = equations.dense.ZF[k], equations.blocks[k], clubs[k]
     whitened = times(own.whitener, rhs)
     dense_rhs = dense_rhs - equations.scale(gram(ZF, times(own.half.mT, whitened)))
-    unknowns = cho_solve((factor, True), jnp.where(free, dense_rhs, 0))
+    unknowns = linalg.cho_solve(factor, jnp.where(free, dense_rhs, 0))
     return unknowns, times(own.whitener.mT, whitened - times(own.half, ZF @ equations.scale(unknowns)))
 
 

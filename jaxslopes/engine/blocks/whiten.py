@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
+
+from jaxslopes.engine.blocks import linalg
 
 # A column is dropped when the earlier ones leave less than this fraction of its norm unexplained.
 DEPENDENT = 1e-11
@@ -64,14 +65,12 @@ def whitening(gram: Float[Array, "m m"], scale: Float[Array, " m"]) -> Whitening
 
     factor, kept = lax.fori_loop(0, m, eliminate, (gram, jnp.ones(m, bool)))
     factor = jnp.triu(factor)
-    return Whitening(solve_triangular(factor, jnp.eye(m)), factor, kept)
+    return Whitening(linalg.invert_upper(factor), factor, kept)
 
 
 def compose(first: Whitening, second: Whitening) -> Whitening:
     """One whitening after the other. The first leans on dependent columns, and the result must not."""
     inverse = second.inverse @ first.inverse
     inverse = jnp.where(second.kept[:, None], inverse, jnp.diag(jnp.diagonal(inverse)))
-    basis = jnp.where(
-        second.kept.all(), first.basis @ second.basis, solve_triangular(inverse, jnp.eye(len(inverse)))
-    )
+    basis = jnp.where(second.kept.all(), first.basis @ second.basis, linalg.invert_upper(inverse))
     return Whitening(basis, inverse, second.kept)

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Float, Int
+
+from jaxslopes.engine.blocks import linalg
 
 DEPTH = 10
 
@@ -31,8 +32,8 @@ def mix(
     products = differences @ differences.T
     # Early residuals dwarf late ones, so scale each to unit length before regularising.
     lengths = jnp.sqrt(jnp.where(jnp.diagonal(products) > 0, jnp.diagonal(products), 1))
-    factor = jnp.linalg.cholesky(products / jnp.outer(lengths, lengths) + 1e-12 * jnp.eye(DEPTH))
-    weights = -cho_solve((factor, True), differences @ residual / lengths) / lengths
+    factor = linalg.cholesky(products / jnp.outer(lengths, lengths) + 1e-12 * jnp.eye(DEPTH))
+    weights = -linalg.cho_solve(factor, differences @ residual / lengths) / lengths
     mixed = output + weights @ jnp.where(known, history.outputs - output[None], 0)
     slot = history.steps % DEPTH
     outputs, residuals = history.outputs.at[slot].set(output), history.residuals.at[slot].set(residual)

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxslopes.engine.blocks import dense as block
+from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.dense import Dense
 from jaxslopes.engine.blocks.posterior import times
 from jaxslopes.engine.blocks.problem import Problem, apply
@@ -55,19 +55,14 @@ def evaluate(
     log_det = -2 * jnp.log(jnp.diagonal(whitener, axis1=1, axis2=2)).sum()
 
     Xy = np.array([*range(p), d])
-    left, small_effects = products[np.ix_(Xy, Xy)], jnp.zeros((0, p + 1))
-    if d > p:
-        scaled = block.scale(problem, dense, relative, products[:d])[p:]
-        matrix = jnp.eye(d - p) + scaled[:, p:d]
-        small_effects = jnp.linalg.solve(matrix, scaled[:, Xy])
-        left -= products[Xy, p:d] @ small_effects
-        log_det += jnp.linalg.slogdet(matrix)[1]
-    factor = jnp.linalg.cholesky(left)
-    pivots, df = jnp.diagonal(factor) ** 2, problem.df(restricted)
-    sigma2 = pivots[p] / df
-    deviance = df * (1 + jnp.log(2 * jnp.pi * sigma2)) + log_det + restricted * jnp.log(pivots[:p]).sum()
+    scaled = block.scale(problem, dense, relative, products[:d])[p:]
+    small_effects, small_log_det = linalg.solve_with_log_det(jnp.eye(d - p) + scaled[:, p:d], scaled[:, Xy])
+    left = products[np.ix_(Xy, Xy)] - products[Xy, p:d] @ small_effects
+    beta, fixed_log_det = linalg.solve_with_log_det(left[:p, :p], left[:p, p:])
+    df = problem.df(restricted)
+    sigma2 = (left[p, p] - left[p, :p] @ beta[:, 0]) / df
+    deviance = df * (1 + jnp.log(2 * jnp.pi * sigma2)) + log_det + small_log_det + restricted * fixed_log_det
 
-    beta = solve_triangular(factor[:p, :p].T, factor[p, :p, None])
     unknowns = jnp.vstack([beta, small_effects[:, p:] - small_effects[:, :p] @ beta])
     effects = block.split(problem, dense, unknowns)[1]
     effects[largest] = times(

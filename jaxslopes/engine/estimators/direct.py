@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.blocks import cone
+from jaxslopes.engine.blocks import cone, linalg
 from jaxslopes.engine.blocks.chart import Chart, Spread, no_spread
 from jaxslopes.engine.blocks.dense import Dense
 from jaxslopes.engine.blocks.problem import Problem
@@ -124,7 +124,7 @@ def _newton(
     restricted: bool,
 ) -> State:
     old, memory, hessian = state.estimate, state.memory, (derivatives[:, :-1] + derivatives[:, :-1].T) / 2
-    values, vectors = jnp.linalg.eigh(hessian)
+    values, vectors = linalg.eigh(hessian)
     curvature = vectors * jnp.abs(values)[None] @ vectors.T
     target, move = chart.newton_step(memory.trial, gradient, curvature)
     root = chart.error_root(memory.trial, gradient, hessian)
@@ -132,6 +132,7 @@ def _newton(
     rounding = 1e-14 * problem.n / new.sigma2
     # The step in standard errors, whose square is about the deviance still to be gained.
     change = jnp.maximum(jnp.sqrt(jnp.abs(move @ curvature @ move) / 2) - jnp.minimum(rounding, 1e-3), 0)
+    change += jnp.isinf(state.change)  # take at least one step, so that a variance of zero is exactly zero
     accepted = state._replace(
         estimate=new, memory=memory._replace(trial=target, spread=spread), change=change
     )

@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.blocks import cone, jobs
+from jaxslopes.engine.blocks import cone, jobs, linalg
 from jaxslopes.engine.blocks.chart import Chart, Spread, no_spread
 from jaxslopes.engine.blocks.dense import Dense
 from jaxslopes.engine.blocks.posterior import information
@@ -84,7 +84,7 @@ def step(problem: Problem, dense: Dense, state: State, key: Array, tol: Array, r
     target, move = chart.newton_step(memory.trial, local.gradient, local.curvature)
     length = jnp.sqrt(jnp.abs(move @ local.curvature @ move) / (2 * len(move)))
     root = chart.error_root(target, local.gradient + local.curvature @ move, local.information)
-    values, vectors = jnp.linalg.eigh(local.noise)
+    values, vectors = linalg.eigh(local.noise)
     noise_root = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T @ root.T @ root / 2
     wanted = _effort(problem, chart, local, effort, root, noise_root, length, state.sweeps)
     changed = jnp.any(jnp.array(wanted) != jnp.array(effort))

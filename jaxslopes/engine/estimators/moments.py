@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.blocks import cone
+from jaxslopes.engine.blocks import cone, linalg
 from jaxslopes.engine.blocks.problem import Levels, Problem, apply
 from jaxslopes.engine.blocks.small import spectral
 from jaxslopes.engine.passes.pairs import pair_gram
@@ -25,7 +25,7 @@ def moments(problem: Problem) -> tuple[list[Float[Array, "q q"]], Float[Array, "
     scale = jnp.linalg.norm(expected, axis=1)
     scale = jnp.where(scale > 0, scale, 1)
     # Least squares, since a column of zeros or a redundant term leaves some unknowns undetermined.
-    solution = jnp.linalg.lstsq(expected / scale[:, None], observed / scale, rcond=1e-12)[0]
+    solution = linalg.least_squares(expected / scale[:, None], observed / scale)
     edges = np.cumsum([np.triu(free).sum() for free in problem.patterns])
     *packed, sigma2 = jnp.split(solution, edges)
     by_term = zip(packed, problem.patterns, strict=True)

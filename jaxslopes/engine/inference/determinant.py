@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.jobs import Job
 from jaxslopes.engine.blocks.posterior import times
 from jaxslopes.engine.blocks.problem import apply
@@ -47,14 +47,18 @@ def known_part(equations: System) -> Float[Array, ""]:
 
 
 def log_det(matrix: Float[Array, "d d"]) -> Float[Array, ""]:
-    return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(matrix))).sum()
+    return 2 * jnp.log(jnp.diagonal(linalg.cholesky(matrix))).sum()
 
 
 def remainder_job(equations: System, key: Array) -> Job:
     problem = equations.problem
     most = min(max(ROW_BUDGET // len(problem.rows.y), 8), MAX_PROBES)
-    outer = jnp.linalg.cholesky(equations.precision(equations.dense.FF))
-    inner = {k: outer + jnp.linalg.cholesky(equations.precisions[k]) for k in equations.rest}
+    outer = linalg.cholesky(equations.precision(equations.dense.FF))
+    maps = {
+        k: linalg.invert_lower(outer).T
+        @ linalg.invert_lower(outer + linalg.cholesky(equations.precisions[k]))
+        for k in equations.rest
+    }
     empty = blank(problem, 0.1 / sum(levels.Zy.size for levels in problem.terms) ** 0.5)
 
     def ask(tallies: dict[str, Any], index: Array) -> Request:
@@ -65,10 +69,7 @@ def remainder_job(equations: System, key: Array) -> Job:
             signs = jax.random.rademacher(
                 jax.random.fold_in(key, index * len(tables) + k), tables[k].shape, float
             )
-            along = solve_triangular(
-                inner[k], equations.scale(gram(ZF, times(own.half.mT, signs))), lower=True
-            )
-            along = equations.scale(solve_triangular(outer.T, along))
+            along = equations.scale(maps[k] @ equations.scale(gram(ZF, times(own.half.mT, signs))))
             v = times(own.whitener.mT, signs - times(own.half, ZF @ along))
             tables[k] = v + apply(own.root, times(problem.terms[k].ZZ, apply(own.root, v)))
         return empty._replace(rhs=empty.rhs._replace(random=tables))

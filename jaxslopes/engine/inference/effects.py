@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.jobs import Job
 from jaxslopes.engine.blocks.posterior import times
 from jaxslopes.engine.blocks.problem import apply
@@ -70,8 +70,8 @@ def draws_job(equations: System, key: Array) -> Job:
 def effect_errors(equations: System, columns: Columns, draws: Draws | None) -> EffectErrors:
     """Over σ², in the problem's coordinates."""
     problem, p = equations.problem, len(equations.problem.ols)
-    root = jnp.linalg.cholesky(columns.dense)
-    whitener = solve_triangular(root, jnp.eye(len(root)), lower=True)
+    root = linalg.cholesky(columns.dense)
+    whitener = linalg.invert_lower(root)
     count = 0 if draws is None else len(draws.effects[problem.by_size[0]])
     errors = EffectErrors([], [], jnp.vstack([root.T[:, :p], jnp.zeros((count, p))]), [])
     for k, block in enumerate(equations.blocks):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.problem import Problem, apply
 from jaxslopes.engine.blocks.small import gram
 
@@ -51,8 +51,8 @@ def _variances(problem: Problem, covariance: Float[Array, "p p"]) -> Float[Array
 def _ratio(problem: Problem, top: Float[Array, "p p"], bottom: Float[Array, "p p"]) -> Ratio:
     if not len(top):
         return Ratio(jnp.zeros(0), jnp.array(jnp.nan, float), jnp.zeros(0))
-    whitener = solve_triangular(jnp.linalg.cholesky(bottom), jnp.eye(len(top)), lower=True)
-    values, vectors = jnp.linalg.eigh(whitener @ top @ whitener.T)
+    whitener = linalg.invert_lower(linalg.cholesky(bottom))
+    values, vectors = linalg.eigh(whitener @ top @ whitener.T)
     combination = jnp.where(problem.fixed.kept, problem.fixed.inverse.T @ whitener.T @ vectors[:, -1], 0)
     combination /= jnp.linalg.norm(combination) * jnp.sign(combination[jnp.abs(combination).argmax()])
     return Ratio(_variances(problem, top) / _variances(problem, bottom), values[-1], combination)

@@ -1,0 +1,68 @@
+"""What each command does. Each returns whether its fit converged."""
+
+import sys
+from collections.abc import Sequence
+from json import dumps
+from typing import Any
+
+import pandas as pd
+
+from jaxslopes import simulation
+from jaxslopes.cli.demo import demo
+from jaxslopes.cli.files.output import check_output, write_table
+from jaxslopes.cli.files.reading import read_table
+from jaxslopes.cli.files.request import Request
+from jaxslopes.design import tables
+from jaxslopes.design.build import outline
+from jaxslopes.model.lmm import lmm
+from jaxslopes.model.model import load
+
+__all__ = ["demo", "fit", "predict", "simulate"]
+
+
+def fit(file: str, formula: str, json: bool = False, save: str | None = None, **options: Any) -> bool:
+    plan, weights = outline(formula), [options["weights"]] if "weights" in options else []
+    check_output(save, file, table=False)
+    table = read_table(file, _request([*plan.variables, *weights], plan.ids, options))
+    model = lmm(formula, table, **options)
+    print(dumps(model.to_dict(), indent=2) if json else model.summary())
+    if save is not None and model.converged:
+        model.save(save)
+    elif save is not None:
+        print(f"jaxslopes: {save} was not written, since the fit did not converge", file=sys.stderr)
+    return model.converged
+
+
+def predict(
+    model: str, file: str, out: str | None = None, exclude: Sequence[str] = (), **options: Any
+) -> bool:
+    check_output(out, model, file)
+    fitted = load(model)
+    left_out = "all" if "all" in exclude else exclude
+    blueprint = fitted._record.blueprint
+    groups = blueprint.without(left_out)
+    ids = list(dict.fromkeys(name for k in groups for name in blueprint.groups[k].factors))
+    weights = [blueprint.weights] if blueprint.weights and options.get("interval") == "prediction" else []
+    table = read_table(file, _request([*blueprint.covariates(groups), *weights], ids, options))
+    result = fitted.predict(table, exclude=left_out, **options)
+    result = result if isinstance(result, pd.DataFrame) else pd.DataFrame({"prediction": result})
+    labels = tables.select(table, ids).rename(columns=lambda name: f"{name} id" if name in result else name)
+    write_table(pd.concat([labels, result], axis=1), out)
+    return True
+
+
+def simulate(workload: str, rows: int = 10_000, seed: int = 0, out: str | None = None) -> bool:
+    check_output(out)
+    data = simulation.simulate(workload, rows, seed=seed)
+    write_table(pd.DataFrame(data.table()), out)
+    print(f"jaxslopes: the true model is {data.formula}", file=sys.stderr)
+    return True
+
+
+def _request(variables: list[str], ids: list[str], options: dict[str, Any]) -> Request:
+    """Takes the reading options out of `options`."""
+    reading = {
+        name: options.pop(name, None) for name in ("encoding", "delimiter", "decimal", "sheet", "missing")
+    }
+    reading["delimiter"] = {"tab": "\t", "space": " "}.get(reading["delimiter"], reading["delimiter"])
+    return Request(variables, ids, **reading)

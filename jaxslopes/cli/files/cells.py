@@ -1,0 +1,104 @@
+"""From cells of text to numbers, booleans and labels."""
+
+import warnings
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxslopes.cli.files.request import Request
+from jaxslopes.errors import FitWarning, InputError
+
+# Among numbers, all of these are missing. Among labels, the others may be real: a "None" or a "-".
+MISSING_LABELS = ["NA", "#N/A", "<NA>"]
+MISSING_NUMBERS = [*MISSING_LABELS, "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "None", ".", "-", "\\N"]
+SPACERS = " \u00a0\u202f'\u2019"
+OTHER = {".": ",", ",": "."}
+
+
+def convert(cells: dict[str, pa.ChunkedArray], request: Request, default_mark: str | None) -> pd.DataFrame:
+    """`default_mark` is the decimal mark where the numbers do not show it, or None if the format gives no hint."""
+    texts = {
+        name: _without(pc.utf8_trim_whitespace(column), ["", *(request.missing or ())])
+        for name, column in cells.items()
+    }
+    chosen = request.missing is not None
+    numeric = {
+        name: texts[name] if chosen else _without(texts[name], MISSING_NUMBERS) for name in request.variables
+    }
+    numeric = {name: pc.replace_substring(column, "\u2212", "-") for name, column in numeric.items()}
+    mark = request.decimal or _decimal_mark(numeric, default_mark)
+    columns = {}
+    for name, text in texts.items():
+        values = _values(numeric[name], mark) if name in numeric else None
+        if (
+            name in request.ids
+            and values is not None
+            and pc.count_distinct(values) != pc.count_distinct(numeric[name])
+        ):
+            values = None  # 007 and 7 are two ids
+        if values is None:
+            values = text if name in request.ids or chosen else _without(text, MISSING_LABELS)
+            if name in request.ids and not chosen and (count := _count(pc.equal(text, "NA"))):
+                message = f"{name} is NA in {count:,} rows, and that is kept as an id; if it means missing, add --missing NA"
+                warnings.warn(message, FitWarning, stacklevel=2)
+        columns[name] = values
+    return pa.table(columns).to_pandas()
+
+
+def _values(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray | None:
+    """Numbers or booleans, or None for labels. Numbers with a few strays stay text, for the design to refuse."""
+    if mark == ".":
+        try:
+            return pc.cast(text, pa.float64())
+        except pa.ArrowInvalid:
+            pass
+    if pc.all(pc.is_in(pc.utf8_lower(text), pa.array(["true", "false", None]))).as_py():
+        return pc.cast(pc.equal(pc.utf8_lower(text), "true"), pa.float64())
+    good = pc.match_substring_regex(text, _pattern(mark))
+    if 2 * _count(good) < len(text) - text.null_count:
+        return None
+    plain = pc.replace_substring(
+        pc.replace_substring_regex(text, f"[{OTHER[mark]}{SPACERS}]|^\\+", ""), mark, "."
+    )
+    if _count(good) == len(text) - text.null_count:
+        return pc.cast(plain, pa.float64())
+    # A stray such as 1.5 among decimal commas must not pass for a number.
+    strays = pc.replace_substring_regex(text, r"^([-+]?\d*\.\d*)$", r"\1 (among decimal commas)")
+    return pc.if_else(good, plain, strays)
+
+
+def _pattern(mark: str) -> str:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{OTHER[mark]}{SPACERS}]\d{{3}})+)"
+    return rf"(?i)^[-+]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?|inf|infinity)$"
+
+
+def _decimal_mark(columns: dict[str, pa.ChunkedArray], default: str | None) -> str:
+    """Values such as 1,5 show the mark. 1,500 and 1.500 do not."""
+    if default == "." and not any(_count(pc.match_substring(column, ",")) for column in columns.values()):
+        return "."
+    votes, doubt = {".": 0, ",": 0}, None
+    for name, column in columns.items():
+        point, comma = (pc.match_substring_regex(column, _pattern(mark)) for mark in ".,")
+        if 2 * _count(pc.or_(point, comma)) < len(column) - column.null_count:
+            continue
+        votes["."] += _count(pc.and_not(point, comma))
+        votes[","] += _count(pc.and_not(comma, point))
+        either = column.filter(pc.and_(pc.and_(point, comma), pc.match_substring_regex(column, "[.,]")))
+        doubt = doubt or (len(either) and (name, either[0].as_py()))
+    if any(votes.values()) or not doubt:
+        return max(votes, key=lambda mark: votes[mark])
+    if default is not None and default in doubt[1]:
+        return default
+    raise InputError(
+        f"in column {doubt[0]!r}, {doubt[1]} could have a decimal mark or a thousands separator; "
+        "say which the decimal mark is, with --decimal . or --decimal ,"
+    )
+
+
+def _without(text: pa.ChunkedArray, words: list[str]) -> pa.ChunkedArray:
+    return pc.if_else(pc.is_in(text, pa.array(words)), None, text)
+
+
+def _count(flags: pa.ChunkedArray) -> int:
+    return pc.sum(flags).as_py() or 0

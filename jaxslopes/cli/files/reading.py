@@ -1,0 +1,83 @@
+"""Reads a table from a file, whose kind is told by its contents and not its name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import sys
+import zipfile
+from collections.abc import Callable
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.parquet
+
+from jaxslopes.cli.files.delimited import read_delimited
+from jaxslopes.cli.files.request import Request
+from jaxslopes.cli.files.workbook import read_workbook
+from jaxslopes.design import limits
+from jaxslopes.engine.solvers import available_memory
+from jaxslopes.errors import InputError
+
+UNPACKERS: dict[tuple[bytes, ...], Callable[[bytes], Any]] = {
+    (b"\x1f\x8b",): lambda data: gzip.open(io.BytesIO(data)),  # noqa: SIM115
+    tuple(b"BZh%d1AY" % level for level in range(1, 10)): lambda data: bz2.open(io.BytesIO(data)),  # noqa: SIM115
+    (b"\xfd7zXZ",): lambda data: lzma.open(io.BytesIO(data)),  # noqa: SIM115
+    (b"\x28\xb5\x2f\xfd",): lambda data: pa.CompressedInputStream(pa.BufferReader(data), "zstd"),
+}
+
+
+def read_table(path: str, request: Request) -> Any:
+    """Only the columns requested, under the names requested. `-` is the standard input."""
+    try:
+        if path == "-":
+            return _read(io.BytesIO(sys.stdin.buffer.read()), request)
+        with open(path, "rb") as file:
+            return _read(file if file.seekable() else io.BytesIO(file.read()), request)
+    except InputError as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    except (Warning, MemoryError):
+        raise
+    except Exception as error:  # a damaged file can fail in any way, in any of these libraries
+        reason = getattr(error, "strerror", None) or f"it is truncated or damaged ({error})"
+        raise InputError(f"cannot read {path}: {reason}") from None
+
+
+def _read(file: IO[bytes], request: Request) -> Any:
+    start = file.read(8)
+    file.seek(0)
+    if start.startswith(b"PAR1"):
+        return _read_parquet(file, request)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("it is an old .xls workbook, or has a password; save it as .xlsx or CSV")
+    data = file.read()
+    if start.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        names = [
+            name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
+        ]
+        if "[Content_Types].xml" in names:
+            return read_workbook(data, request)
+        if len(names) != 1:
+            raise InputError(f"the archive holds {len(names)} files; unpack it and name one, as CSV or xlsx")
+        data = _unpack(archive.open(names[0]))
+    for marks, unpacker in UNPACKERS.items():
+        if start.startswith(marks):
+            data = _unpack(unpacker(data))
+    return read_delimited(data, request)
+
+
+def _unpack(stream: IO[bytes]) -> bytes:
+    """Reading text takes about five times its size."""
+    limit, unpacked = int(available_memory() / 6), io.BytesIO()
+    while chunk := stream.read(2**24):
+        unpacked.write(chunk)
+        limits.enforce(unpacked.tell(), limit, "the number of bytes unpacked so far", "convert it to Parquet")
+    return unpacked.getvalue()
+
+
+def _read_parquet(file: IO[bytes], request: Request) -> pa.Table:
+    schema = pyarrow.parquet.read_schema(file)
+    names = [schema.names[i] for i in request.locate(schema.names).values()] or schema.names[:1]
+    table = pyarrow.parquet.ParquetFile(file).read(names)
+    return table.select(names).rename_columns(request.names or names)

@@ -1,0 +1,114 @@
+"""A blueprint as JSON's types, and back. `docs/saving.md` describes the layout."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxslopes.design import algebra, limits
+from jaxslopes.design.blueprint import Blueprint, Group, Part
+from jaxslopes.design.expression import Expression
+from jaxslopes.design.functions import Contrast
+from jaxslopes.design.matrix import Factor, Recipe
+
+KINDS = {"i": "integer", "f": "float", "b": "boolean", "M": "date"}
+TYPES = {"integer": int, "float": float, "boolean": bool, "date": str, "text": str}
+
+
+def to_plain(blueprint: Blueprint) -> dict[str, Any]:
+    groups = [
+        {
+            "factors": group.factors,
+            "levels": list(map(_from_levels, group.levels)),
+            "parts": [
+                {"recipe": _from_recipe(part.recipe), "diagonal": part.diagonal} for part in group.parts
+            ],
+        }
+        for group in blueprint.groups
+    ]
+    recipes = {"fixed": _from_recipe(blueprint.fixed), "offsets": _from_recipe(blueprint.offsets)}
+    return {"formula": blueprint.formula, "weights": blueprint.weights, **recipes, "groups": groups}
+
+
+def from_plain(plain: dict[str, Any]) -> Blueprint:
+    """The file is not trusted. Anything amiss raises."""
+    groups = []
+    limits.enforce(len(plain["groups"]), limits.RANDOM_TERMS, "the number of random terms")
+    for each in plain["groups"]:
+        parts = [
+            Part(_recipe(p["recipe"], limits.TERM_COLUMNS), typed(p["diagonal"], bool)) for p in each["parts"]
+        ]
+        group = Group(
+            [typed(name, str) for name in each["factors"]], list(map(_levels, each["levels"])), parts
+        )
+        limits.enforce(sum(group.blocks), limits.TERM_COLUMNS, "the number of random columns")
+        if not (
+            len(group.levels) == len(group.factors) and group.index.is_unique and len(group.index) and parts
+        ):
+            raise ValueError("a grouping factor's levels are inconsistent")
+        groups.append(group)
+    fixed, offsets = (_recipe(plain[name], limits.FIXED_COLUMNS) for name in ("fixed", "offsets"))
+    return Blueprint(
+        typed(plain["formula"], str), typed(plain["weights"], str | None), fixed, offsets, groups
+    )
+
+
+def typed(value: Any, kind: Any) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(f"a value has the wrong type, {type(value).__name__}")
+    return value
+
+
+def _from_recipe(recipe: Recipe) -> dict[str, Any]:
+    factors = [
+        {
+            "text": factor.text,
+            "state": factor.state,
+            "width": factor.width,
+            "levels": None if factor.levels is None else _from_levels(factor.levels),
+            "contrast": [factor.contrast.kind, factor.contrast.base],
+        }
+        for factor in recipe.factors.values()
+    ]
+    return {"factors": factors, "products": recipe.products}
+
+
+def _recipe(plain: dict[str, Any], limit: int) -> Recipe:
+    factors = {}
+    for each in plain["factors"]:
+        text, (kind, base) = typed(each["text"], str), each["contrast"]
+        limits.enforce(len(text), limits.FORMULA_LENGTH, "the formula's length")
+        Expression(text)
+        for value in (value for state in each["state"].values() for value in state.values()):
+            limits.enforce(np.asarray(value, float).size, 4 * limits.BASIS_COLUMNS, "the size of a basis")
+        levels = None if each["levels"] is None else _levels(each["levels"])
+        if kind not in algebra.CONTRASTS or not (levels is None or (len(levels) and levels.is_unique)):
+            raise ValueError("a category is inconsistent")
+        factors[text] = Factor(
+            text, each["state"], typed(each["width"], int), levels, Contrast(kind, typed(base, str | None))
+        )
+    recipe = Recipe(
+        factors, [[(text, typed(coded, bool)) for text, coded in each] for each in plain["products"]]
+    )
+    limits.enforce(
+        max(map(len, recipe.products), default=0), limits.INTERACTION, "the size of an interaction"
+    )
+    limits.enforce(recipe.width, limit, "the number of columns")
+    return recipe
+
+
+def _from_levels(levels: pd.Index) -> dict[str, Any]:
+    kind = KINDS.get(levels.dtype.kind, "text")
+    return {
+        "kind": kind,
+        "values": [each.isoformat() for each in levels] if kind == "date" else levels.tolist(),
+    }
+
+
+def _levels(plain: dict[str, Any]) -> pd.Index:
+    kind, values = TYPES[plain["kind"]], typed(plain["values"], list)
+    if set(map(type, values)) - {kind}:
+        raise TypeError("a level has the wrong type")
+    return (
+        pd.to_datetime(values, format="ISO8601") if plain["kind"] == "date" else pd.Index(values, dtype=kind)
+    )

@@ -1,0 +1,82 @@
+"""The library's factorisations, made safe under a caller's `vmap`.
+
+On a CPU, jaxlib 0.10 spreads a batched LAPACK call over XLA's threads and waits for them on one of those
+threads. As many such calls at once as there are cores deadlock. So there, a batch is run one matrix at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as library
+from jax import Array, lax
+from jaxtyping import Float
+
+
+def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def batch(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+        stacks = [
+            a if is_stack else jnp.broadcast_to(a, (size, *a.shape))
+            for a, is_stack in zip(arguments, batched, strict=True)
+        ]
+        result = lax.platform_dependent(
+            *stacks,
+            cpu=lambda *stacks: lax.map(lambda each: wrapped(*each), stacks),
+            default=jax.vmap(function),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+@_unbatched
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return jnp.linalg.cholesky(matrix)
+
+
+@_unbatched
+def cho_solve(factor: Float[Array, "n n"], rhs: Float[Array, " n *columns"]) -> Float[Array, " n *columns"]:
+    return library.cho_solve((factor, True), rhs)
+
+
+@_unbatched
+def invert_lower(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return library.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+
+
+@_unbatched
+def invert_upper(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return library.solve_triangular(factor, jnp.eye(len(factor)))
+
+
+@_unbatched
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@_unbatched
+def least_squares(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    return jnp.linalg.lstsq(matrix, rhs, rcond=1e-12)[0]
+
+
+@_unbatched
+def _invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    factors = library.lu_factor(matrix)
+    return library.lu_solve(factors, jnp.eye(len(matrix))), jnp.log(jnp.abs(jnp.diagonal(factors[0]))).sum()
+
+
+def solve_with_log_det(
+    matrix: Float[Array, "n n"], rhs: Float[Array, "n columns"]
+) -> tuple[Float[Array, "n columns"], Float[Array, ""]]:
+    """Both have exact first derivatives, which come from a step of refinement and not from the factorisation."""
+    if not len(matrix):
+        return rhs, jnp.zeros(())
+    fixed = lax.stop_gradient(matrix)
+    inverse, log_det = _invert(fixed)
+    rough = inverse @ lax.stop_gradient(rhs)
+    return rough + inverse @ (rhs - matrix @ rough), log_det + jnp.vdot(inverse.T, matrix - fixed)

@@ -1,0 +1,108 @@
+"""A model in a file: a ZIP archive of JSON and arrays. `docs/saving.md` describes the format."""
+
+import json
+import math
+import os
+import zipfile
+from dataclasses import asdict, fields
+from typing import Any, get_type_hints
+
+import numpy as np
+
+from jaxslopes.design import limits
+from jaxslopes.design.plain import from_plain, to_plain, typed
+from jaxslopes.errors import InputError
+from jaxslopes.model.record import Facts, Fixed, Random, Record
+from jaxslopes.model.summary import summarise
+from jaxslopes.writing import replacing
+
+FORMAT, VERSION = "jaxslopes model", 1
+# We write without compression, so this refuses only an archive that was made to explode.
+UNPACKED_BYTES, UNPACKED_RATIO = 32 * 10**9, 20
+
+
+def save(record: Record, path: str | os.PathLike[str]) -> None:
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "facts": asdict(record.facts),
+        "design": to_plain(record.blueprint),
+    }
+    owners: dict[str, Any] = {
+        "fixed": record.fixed,
+        **{f"random{k}": each for k, each in enumerate(record.random)},
+    }
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(header))
+        for prefix, owner in owners.items():
+            for field in fields(owner):
+                with archive.open(f"{prefix}/{field.name}.npy", "w", force_zip64=True) as member:
+                    array = np.asarray(getattr(owner, field.name), "<f8", order="C")
+                    np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def read(path: str | os.PathLike[str]) -> Record:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"load takes the path of a saved model, not {type(path).__name__}")
+    try:
+        size = os.path.getsize(path)
+        with open(path, "rb") as file:
+            begins_well = b"model.json" in file.read(64)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            limit = min(UNPACKED_BYTES, UNPACKED_RATIO * size + 10**6)
+            limits.enforce(unpacked, limit, "the number of bytes that it unpacks to")
+            header = json.loads(archive.read("model.json"))
+            begins_well = header["format"] == FORMAT
+            if not begins_well or typed(header["version"], int) < 1:
+                raise ValueError("its header is wrong")
+            if header["version"] > VERSION:
+                raise InputError(
+                    f"its format is version {header['version']}, and this release reads up to {VERSION}; upgrade jaxslopes"
+                )
+            record = _record(header, archive)
+        with np.errstate(all="raise", under="ignore"):
+            summarise(record)
+        return record
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error}") from None
+    except Exception as error:  # a damaged archive can fail in any way, in zipfile, json, NumPy or pandas
+        problem = f"is truncated or damaged ({error})" if begins_well else "is not a model saved by jaxslopes"
+        raise InputError(f"{path} {problem}") from None
+
+
+def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
+    blueprint, facts = from_plain(header["design"]), Facts(**header["facts"])
+    for name, kind in get_type_hints(Facts).items():
+        value = getattr(facts, name)
+        for each in typed(value, list) if kind == list[float] else [value]:
+            typed(each, float if kind == list[float] else kind)
+    p, moves = blueprint.fixed.width, len(facts.sigma2_spread)
+
+    def arrays(prefix: str, **shapes: tuple[int, ...]) -> dict[str, np.ndarray]:
+        return {name: _array(archive, f"{prefix}/{name}.npy", shape) for name, shape in shapes.items()}
+
+    own = arrays("fixed", beta=(p,), dropped=(p,), df=(p,), noise=(p,), ols=(6, p), ols_worst=(2,))
+    own |= arrays("fixed", covariance=(p, p), covariance_spread=(moves, p, p), factor=(-1, p))
+    fixed, random = Fixed(**own | {"dropped": own["dropped"] != 0}), []
+    for k, group in enumerate(blueprint.groups):
+        levels, q, prefix = len(group.levels[0]), sum(group.blocks), f"random{k}"
+        own = arrays(prefix, covariance=(q, q), spread=(moves, q, q), noise=(q, q), second_moment=(q, q))
+        own |= arrays(prefix, effects=(levels, q), variances=(levels, q, q), own=(levels, q, q))
+        random.append(Random(**own, **arrays(prefix, factor=(len(fixed.factor), levels, q))))
+    return Record(blueprint, facts, fixed, random)
+
+
+def _array(archive: zipfile.ZipFile, name: str, expected: tuple[int, ...]) -> np.ndarray:
+    """Nothing is allocated on the word of the array's own header. -1 stands for any length."""
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        data = member.read()
+    fits = all(wanted in (-1, length) for wanted, length in zip(expected, shape, strict=True))
+    if fortran or dtype != np.dtype("<f8") or not fits or len(data) != 8 * math.prod(shape):
+        raise ValueError(f"{name} has the wrong shape or type")
+    return np.frombuffer(data, "<f8").reshape(shape)

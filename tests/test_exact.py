@@ -1,0 +1,151 @@
+"""ML and REML, by both solvers, against dense linear algebra and closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+from oracle import make
+
+import jaxslopes
+from jaxslopes import InputError, Term
+from jaxslopes.engine.checks import as_rows
+from jaxslopes.engine.solvers import choose_solver
+
+
+def conditional_variances(case, k):
+    prior, Z, q = case.priors()[k], case.design(case.terms[k]), len(case.covariances[k])
+    whole = prior - prior @ Z.T @ np.linalg.solve(case.V(), Z) @ prior
+    return np.einsum("iaib->iab", whole.reshape(len(whole) // q, q, -1, q))
+
+
+@pytest.mark.parametrize(("n_terms", "method"), [(1, "ml"), (2, "reml"), (3, "ml")])
+def test_direct_reaches_the_optimum(n_terms, method):
+    case, restricted = make(n_terms), method == "reml"
+    solution = case.fit(method=method, solver="direct")
+    fitted, inference = case.at(solution), case.infer(solution, effects=True)
+    best = fitted.log_likelihood(restricted)
+    assert max(near.log_likelihood(restricted) for near in fitted.neighbours(1e-5)) < best + 1e-10
+    assert_allclose(inference.log_likelihood, best, atol=1e-9)
+    assert inference.log_likelihood_se == 0
+    assert_allclose(solution.beta, fitted.beta(), atol=1e-9)
+    assert_allclose(inference.covariance, fitted.beta_covariance(), atol=1e-9)
+    for k, effects in enumerate(fitted.effects()):
+        assert_allclose(solution.effects[k], effects, atol=1e-9)
+        assert_allclose(inference.conditional_variances[k], conditional_variances(fitted, k), atol=1e-9)
+
+
+def nested_and_crossed(seed=0):
+    """Terms too large for the dense block, one nested in a small one, and one with a slope."""
+    case, rng = make(3, seed, rows=900), np.random.default_rng(seed + 100)
+    inner = rng.integers(0, 160, 900)
+    terms = [
+        Term(inner, None, 160, columns=(0,)),
+        Term(inner % 6, None, 6, columns=(0,)),
+        replace(case.terms[0], ids=rng.integers(0, 70, 900), n_levels=70),
+    ]
+    case = replace(case, terms=terms, covariances=[np.eye(1), 0.5 * np.eye(1), case.covariances[0]])
+    return replace(case, y=np.linalg.cholesky(case.V()) @ rng.normal(size=900))
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_iterative_is_within_its_monte_carlo_error(method):
+    case, restricted = nested_and_crossed(), method == "reml"
+    solution = case.fit(method=method, solver="iterative")
+    fitted, inference = case.at(solution), case.infer(solution, effects=True)
+    assert solution.solver == "iterative"
+    assert_allclose(solution.beta, fitted.beta(), atol=1e-6)
+    assert_allclose(inference.covariance, fitted.beta_covariance(), atol=1e-7)
+    assert 0 < inference.log_likelihood_se < 0.5
+    assert abs(inference.log_likelihood - fitted.log_likelihood(restricted)) < 4 * inference.log_likelihood_se
+    for k in range(3):
+        ours, exact = (
+            np.einsum("iaa->ia", v)
+            for v in (inference.conditional_variances[k], conditional_variances(fitted, k))
+        )
+        assert_allclose(ours, exact, rtol=0.25)
+        assert_allclose(ours.mean(), exact.mean(), rtol=0.02)
+
+    optimum, errors = fitted.scoring_step(restricted)
+    for k in range(3):
+        assert np.all(abs(solution.covariances[k] - optimum[k]) < 0.15 * errors[k])
+        assert_allclose(inference.variance_errors.covariances[k], errors[k], rtol=0.15)
+    assert np.all(inference.monte_carlo_errors.standard_errors < 0.005 * inference.standard_errors)
+
+    assert case.fit(method=method, solver="iterative").sigma2 == solution.sigma2
+    assert case.fit(method=method, solver="iterative", seed=1).sigma2 != solution.sigma2
+
+
+def balanced(row_variance, seed=1):
+    """8 × 5 with one row a cell. The rows' mean square is set to give exactly this variance."""
+    rng = np.random.default_rng(seed)
+    noise, rows = rng.normal(size=(8, 5)), rng.normal(size=8)
+    noise += noise.mean() - noise.mean(axis=0) - noise.mean(axis=1, keepdims=True)
+    noise /= np.sqrt(np.sum(noise**2) / 28)
+    rows = (rows - rows.mean()) / rows.std(ddof=1) * np.sqrt(row_variance + 1 / 5)
+    columns = np.array([-2, -1, 0, 1, 2.0])
+    terms = [Term(ids, None, ids.max() + 1, columns=(0,)) for ids in np.divmod(np.arange(40), 5)]
+    return (3 + noise + rows[:, None] + columns).ravel(), np.ones((40, 1)), terms
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_balanced_designs_match_the_analysis_of_variance(solver):
+    def fit(arrays, **options):
+        return jaxslopes.fit(*arrays, method="reml", solver=solver, tol=1e-9, **options)
+
+    zeros = {"covariances": np.zeros((2, 1, 1)), "sigma2": 1.0}  # a start that must be left
+    for variance in (1.5, 1e-4):
+        arrays = balanced(variance)
+        solution = fit(arrays, **zeros)
+        inference = jaxslopes.infer(*arrays, solution)
+        squares, df = np.array([1 + 5 * variance, 20, -1]), np.array([7, 4, 28])
+        assert_allclose(
+            [*np.ravel(solution.covariances), solution.sigma2], [variance, 19 / 8, 1], rtol=1e-5, atol=1e-6
+        )
+        assert not solution.singular.any()
+        assert_allclose(inference.standard_errors**2, squares.sum() / 40, rtol=1e-5)
+        assert_allclose(inference.df, squares.sum() ** 2 / np.sum(squares**2 / df), rtol=1e-4)
+        assert_allclose(inference.variance_errors.sigma2, np.sqrt(2 / 28), rtol=1e-4)
+        assert_allclose(
+            inference.variance_errors.covariances[1], np.sqrt(2 * 400 / 4 + 2 / 28) / 8, rtol=1e-4
+        )
+        lower, upper = inference.intervals(level=0.9)
+        assert_allclose(
+            [lower, upper], scipy.stats.t.interval(0.9, inference.df, 3, inference.standard_errors)
+        )
+
+    solution = fit(balanced(-0.1), **zeros)
+    assert solution.singular.tolist() == [True, False] and solution.iterations < 30
+    assert_allclose(solution.sigma2, (7 * 0.5 + 28) / 35, rtol=1e-5)
+
+
+def test_a_perfect_correlation_is_reached_and_flagged():
+    case = make(2)
+    case.covariances[0], rng = np.array([[1.0, 1], [1, 1]]), np.random.default_rng(3)
+    fits = []
+    for _ in range(6):
+        case.y = np.linalg.cholesky(case.V()) @ rng.normal(size=len(case.y))
+        solution = case.fit(method="reml", solver="direct")
+        fitted = case.at(solution)
+        assert (
+            max(near.log_likelihood(True) for near in fitted.neighbours(1e-5))
+            < fitted.log_likelihood(True) + 1e-8
+        )
+        assert solution.singular[0] == (np.linalg.eigvalsh(solution.covariances[0])[0] < 1e-8)
+        fits.append(solution.singular[0])
+    assert any(fits) and not all(fits)
+
+
+def test_the_solver_is_chosen_from_shapes():
+    def rows(*levels):
+        ones = np.broadcast_to(1.0, (10**6, 1))
+        return as_rows(ones[:, 0], ones, [Term(ones[:, 0], ones, n) for n in levels], None)
+
+    assert [choose_solver(rows(*n), "auto") for n in ([10**5], [10**4, 30], [10**4, 5000])] == [
+        "direct",
+        "direct",
+        "iterative",
+    ]
+    with pytest.raises(InputError, match='Use solver="iterative"'):
+        choose_solver(rows(500_000, 400_000), "direct")
