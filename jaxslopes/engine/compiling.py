@@ -11,7 +11,7 @@ from jaxslopes.engine.checks import is_traced
 from jaxslopes.engine.passes.rows import Rows
 from jaxslopes.engine.term import width
 
-QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 # Below this many rows times columns, unoptimised code loses less time than optimising it would take.
 SMALL = 60_000
 

@@ -29,7 +29,9 @@ def fit_stepwise(rows: Rows, settings: Settings, plan: Plan, watch: Watch) -> tu
     sweeps = 0
     while int(state.status) == Status.UNFINISHED and sweeps < settings.max_sweeps:
         sweeps += 1
-        state = advance(problem, workspace, state, settings._replace(max_sweeps=np.array(sweeps)), plan)
+        state = advance(
+            problem, workspace, state, settings._replace(max_sweeps=jax.device_put(np.array(sweeps))), plan
+        )
         watch("fitting", sweeps, float(state.change))
     watch("finding standard errors", sweeps, float(state.change))
     solution = compiled(stages.finish, rows, "plan")(problem, state, plan)

@@ -1,5 +1,6 @@
 """A record's numbers as labelled tables and plain data."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -46,7 +47,7 @@ def columns_of(record: Record, term: str) -> list[str]:
 
 
 def variance_components(record: Record) -> pd.DataFrame:
-    rows, facts = [], record.facts
+    rows, facts = list[tuple[Any, ...]](), record.facts
     for group, part, random, place in parts(record):
         names, covariance, noise = (
             part.recipe.names,
@@ -57,7 +58,7 @@ def variance_components(record: Record) -> pd.DataFrame:
             np.linalg.norm(random.spread[:, place, place], axis=0),
             np.sqrt(np.diag(covariance).clip(0)),
         )
-        pairs = [] if part.diagonal else zip(*np.triu_indices(len(names), 1), strict=True)
+        pairs = [] if part.diagonal else list(itertools.combinations(range(len(names)), 2))
         for i, j in [*((i, i) for i in range(len(names))), *pairs]:
             scale = deviations[i] * deviations[j]
             scaled = (

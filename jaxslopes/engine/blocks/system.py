@@ -195,7 +195,7 @@ def _dot(
     left: dict[int, Array] | list[Array], right: dict[int, Array] | list[Array]
 ) -> Float[Array, " columns"]:
     sums = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b, axis=(0, 1)), left, right))
-    return sum(sums[1:], sums[0])
+    return jnp.array(sums).sum(axis=0)
 
 
 def _by_column(factors: Float[Array, " columns"], array: Float[Array, "*axes columns"]) -> Array:

@@ -45,7 +45,7 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, key: Array, eff
         norms = jax.tree.map(
             lambda each: jnp.linalg.norm(each, axis=0), (spread, jnp.diagonal(moves, 0, 1, 2))
         )
-        return Errors(*norms[0], norms[1] / (2 * errors)), moves
+        return Errors(norms[0].covariances, norms[0].sigma2, norms[1] / (2 * errors)), moves
 
     sampling = noise = log_likelihood = log_likelihood_se = None
     moves, df = jnp.zeros((0, p, p)), jnp.where(known, jnp.inf, jnp.nan)

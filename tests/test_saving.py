@@ -1,0 +1,164 @@
+"""Saved models: the same in a new process, in every later release, and never trusted."""
+
+import io
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxslopes import InputError, lmm, load
+
+FIXTURES = Path(__file__).parent / "data"
+FORMULA = "y ~ poly(x, 2) + bs(z, df = 4) + C(f, contr.sum) + offset(o) + (1 + scale(x) | g) + (f || h:day)"
+
+
+def training_table():
+    rng, n = np.random.default_rng(0), 300
+    x, z, o, noise = rng.normal(size=(4, n))
+    g, h, f, day = (rng.integers(0, k, n) for k in (10, 4, 3, 3))
+    y = (
+        x**2
+        + np.sin(z)
+        + f
+        + o
+        + rng.normal(size=10)[g] * (1 + x)
+        + rng.normal(size=(4, 3, 3))[h, day, f]
+        + noise
+    )
+    labels = {"f": np.array(["b", "a", "c"])[f], "g": g + 2**60, "h": np.array(["007", "7", "é", "NA"])[h]}
+    return pd.DataFrame(
+        {
+            "y": y,
+            "x": x,
+            "z": z,
+            "o": o,
+            "w": 1 + rng.random(n),
+            "day": pd.to_datetime(day, unit="D"),
+            **labels,
+        }
+    )
+
+
+@pytest.fixture(scope="module")
+def model():
+    return lmm(FORMULA, training_table(), weights="w")
+
+
+def test_one_row_uses_the_training_levels_and_transforms(model):
+    table = training_table().drop(columns="y")
+    for row in (0, 17):
+        assert_allclose(model.predict(table[row : row + 1]), model.fitted()[row])
+    assert_allclose(model.predict(table.assign(o=table.o + 2)), model.fitted() + 2)
+    with pytest.raises(InputError, match="is 'd' in row 1, a level that the fit never saw"):
+        model.predict(table.assign(f="d"))
+
+
+def test_a_new_process_summarises_and_predicts_exactly(model, tmp_path):
+    new = training_table()[5:6]
+    model.save(tmp_path / "model")
+    new.to_parquet(tmp_path / "new")
+    code = "import jaxslopes as j, pandas as p; m = j.load('model'); "
+    code += "print(m.summary(), m.predict(p.read_parquet('new'), interval='prediction').values.tolist())"
+    printed = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert (
+        printed.stdout == f"{model.summary()} {model.predict(new, interval='prediction').values.tolist()}\n"
+    )
+    assert training_table().y.to_numpy()[7:8].tobytes() not in (tmp_path / "model").read_bytes()
+    with pytest.raises(InputError, match="no training rows"):
+        load(tmp_path / "model").residuals()
+
+
+def test_version_1_opens_whole():
+    """Never write these two files again: they stand for the models that users have saved."""
+    model, then = load(FIXTURES / "version1.model"), json.loads((FIXTURES / "version1.json").read_text())
+    new = pd.DataFrame(then["new"])
+    assert_allclose(model.predict(new, interval="prediction"), then["predictions"], rtol=1e-9)
+    assert_allclose(model.fixef()[["estimate", "std_error", "df"]], then["fixef"], rtol=1e-12)
+    assert_allclose(model.varcorr()[["estimate", "std_error"]], then["varcorr"], rtol=1e-12)
+    assert_allclose(model.ranef_se()["g"], then["ranef_se"], rtol=1e-12)
+    assert model.log_likelihood == then["log_likelihood"]
+
+
+def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
+    def full(*arguments, **options):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "model").write_text("old")
+    monkeypatch.setattr(np.lib.format, "write_array", full)
+    with pytest.raises(InputError, match="No space left"):
+        model.save(tmp_path / "model")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("model", "old")]
+
+
+def rewritten(path, edit=lambda header: None, **members):
+    with (
+        zipfile.ZipFile(FIXTURES / "version1.model") as source,
+        zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as copy,
+    ):
+        header = json.loads(source.read("model.json"))
+        edit(header)
+        for name, data in (
+            {n: source.read(n) for n in source.namelist()} | {"model.json": json.dumps(header)} | members
+        ).items():
+            copy.writestr(name, data)
+    return path
+
+
+def test_bad_files_are_named_for_what_they_are(tmp_path):
+    (tmp_path / "short").write_bytes((FIXTURES / "version1.model").read_bytes()[:5000])
+    np.savez(tmp_path / "foreign.npz", x=1)
+    np.save(pickled := io.BytesIO(), np.array([print], object))
+    cases = {
+        "truncated or damaged": tmp_path / "short",
+        "not a model saved by jaxslopes": tmp_path / "foreign.npz",
+        "No such file": tmp_path / "none",
+        "version 2.*upgrade": rewritten(tmp_path / "newer", lambda header: header.update(version=2)),
+        "unpacks to .* past the limit": rewritten(tmp_path / "bomb", padding=bytes(10**7)),
+        "wrong shape or type": rewritten(tmp_path / "pickle", **{"fixed/beta.npy": pickled.getvalue()}),
+        "cannot call 'eval'": rewritten(
+            tmp_path / "code", lambda h: h["design"]["fixed"]["factors"][0].update(text="eval('1')")
+        ),
+    }
+    for message, path in cases.items():
+        with pytest.raises(InputError, match=message):
+            load(path)
+
+
+@pytest.mark.filterwarnings("ignore::jaxslopes.FitWarning")
+def test_any_damage_gives_a_model_or_an_input_error(tmp_path):
+    rng, whole, new = (
+        np.random.default_rng(0),
+        (FIXTURES / "version1.model").read_bytes(),
+        training_table()[:3],
+    )
+    junk, loaded = [None, -1, 10**12, 1.5, "x", [], {}, [[1]], True, ["x", "y"]], 0
+
+    def scramble(node):
+        key = rng.choice(list(node)) if isinstance(node, dict) else rng.integers(len(node))
+        if isinstance(node[key], dict | list) and node[key] and rng.random() < 0.9:
+            scramble(node[key])
+        else:
+            node[key] = junk[rng.integers(len(junk))]
+
+    for trial in range(400):
+        path = tmp_path / "model"
+        if trial % 4:
+            rewritten(path, lambda header: scramble(header[rng.choice(["design", "design", "facts"])]))
+        else:
+            place = rng.integers(len(whole))
+            path.write_bytes(whole[:place] + rng.bytes(3) + whole[place + rng.choice([0, 3, 500]) :])
+        try:
+            model = load(path)
+            assert model.summary() and len(model.predict(new, interval="prediction")) == 3
+            loaded += 1
+        except InputError:
+            pass
+    assert 0 < loaded < 200
