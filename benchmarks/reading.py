@@ -39,10 +39,15 @@ def measure(reader: str, path: str, formula: str) -> tuple[float, float]:
 
 def main(rows: int) -> None:
     context = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
+    ):
         path, readers = f"{folder}/paper.parquet", ("pandas", "jaxslopes")
         formula = pool.submit(write, path, rows).result()
-        rounds = [[pool.submit(measure, reader, path, formula).result() for reader in readers] for _ in range(3)]
+        rounds = [
+            [pool.submit(measure, reader, path, formula).result() for reader in readers] for _ in range(3)
+        ]
     medians = [statistics.median(each[i][0] for each in rounds) for i in range(2)]
     for reader, seconds, (_, peak) in zip(readers, medians, rounds[0], strict=True):
         print(f"{reader}: {seconds:.2f} s, {seconds / medians[0]:.1f} times pandas, peak {peak:.1f} GB")

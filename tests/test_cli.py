@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from reference import LME4, table
 
+from benchmarks.reference import LME4, table
 from jaxslopes.cli import demo
 from jaxslopes.cli.main import main
 

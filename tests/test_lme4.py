@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
-from reference import LME4, table
 
 import jaxslopes
+from benchmarks.reference import LME4, table
 from jaxslopes import FitWarning, InputError
 
 SMALL = ["sleepstudy", "sleepstudy_diagonal", "sleepstudy_weighted", "dyestuff2", "penicillin", "pastes"]

@@ -58,9 +58,7 @@ def _series(values: Any, name: str) -> pd.Series:
             return _from_arrow(values.array.__arrow_array__())
         return values.reset_index(drop=True)
     if isinstance(values, list | tuple) and any(value is None for value in values):
-        return pd.Series(
-            values, dtype=object
-        ).convert_dtypes()  # not through floats, which would round long ids
+        return pd.Series(values, dtype=object)  # not through floats, which would round long ids
     if not isinstance(values, list | tuple | pd.api.extensions.ExtensionArray | pd.Index | np.ndarray):
         values = np.asarray(values)
     if getattr(values, "ndim", 1) != 1:

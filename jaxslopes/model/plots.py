@@ -132,6 +132,7 @@ def ols(record: Record) -> "Figure":
         panel.axvline(1, color=GREY, linewidth=0.8)
         panel.set(title=name.title(), xlabel=f"OLS's true variance {title}", ylim=(rows[-1] - 0.6, 0.6))
         panel.set_xscale("log" if table[name].max() > 20 else "linear")
+        panel.set_xlim(min(table[name].min(), 1) / 1.25, max(table[name].max(), 1) * 1.25)
         panel.set_yticks(rows, list(map(_text, table.index)))
     return figure
 

@@ -132,7 +132,8 @@ def _newton(
     rounding = 1e-14 * problem.n / new.sigma2
     # The step in standard errors, whose square is about the deviance still to be gained.
     change = jnp.maximum(jnp.sqrt(jnp.abs(move @ curvature @ move) / 2) - jnp.minimum(rounding, 1e-3), 0)
-    change += jnp.isinf(state.change)  # take at least one step, so that a variance of zero is exactly zero
+    # Take at least one step, so that a variance of zero is exactly zero.
+    change = jnp.maximum(change, 1e-4 * jnp.isinf(state.change))
     accepted = state._replace(
         estimate=new, memory=memory._replace(trial=target, spread=spread), change=change
     )
