@@ -132,6 +132,11 @@ def test_refused(text, message, tmp_path):
         read(tmp_path / "file", text)
 
 
+def test_accents_survive_a_stray_byte_and_decomposition(tmp_path):
+    data = "y,id\n1,é\n2,e\u0301\n3,".encode() + "é".encode("cp1252")
+    assert read(tmp_path / "file", data).id.tolist() == ["é"] * 3
+
+
 def test_an_option_settles_an_ambiguous_number(tmp_path):
     assert [read(tmp_path / "file", "y;id\n1.234;a", decimal=mark).y[0] for mark in ".,"] == [1.234, 1234]
 

@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -25,6 +26,7 @@ MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
+STRAY = re.compile(r"[\udc80-\udcff]")  # a byte that is not UTF-8, as surrogateescape leaves it
 LOOK_AHEAD = 2**22
 
 
@@ -36,7 +38,7 @@ class Header(NamedTuple):
 
 
 def read_delimited(data: bytes, request: Request) -> pd.DataFrame:
-    text = _decode(data, request.encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = unicodedata.normalize("NFC", _decode(data, request.encoding).lstrip("\ufeff").rstrip("\x1a"))
     candidates = [
         _header(text[:LOOK_AHEAD], delimiter, request) for delimiter in request.delimiter or DELIMITERS
     ]
@@ -82,6 +84,14 @@ def _decode(data: bytes, encoding: str | None) -> str:
             raise InputError(
                 f"it is not valid {encoding} ({error}); name its encoding with --encoding"
             ) from None
+    text = data.decode("utf-8", "surrogateescape")
+    if 2 * len(STRAY.findall(text)) < len(re.findall(r"[^\0-\x7f]", text)):
+        warnings.warn(
+            "the file is not UTF-8 throughout, so its stray bytes are read as cp1252",
+            FitWarning,
+            stacklevel=2,
+        )
+        return STRAY.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
     warnings.warn(
         "the file is not UTF-8, so it is read as cp1252; --encoding names another", FitWarning, stacklevel=2
     )

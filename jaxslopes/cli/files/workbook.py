@@ -3,6 +3,7 @@
 import datetime
 import io
 import itertools
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -51,7 +52,7 @@ def read_workbook(data: bytes, request: Request) -> pd.DataFrame:
 def _rows(sheet: Any) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # some programs record them wrongly
     for values in sheet.iter_rows(values_only=True):
-        row = [_text(value) for value in values]
+        row = [unicodedata.normalize("NFC", _text(value)) for value in values]
         if "".join(row).strip():
             yield row
 
