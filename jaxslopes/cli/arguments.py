@@ -54,6 +54,10 @@ COMMANDS: dict[str, tuple[str, Options]] = {
             "--seed": {"type": int, "help": "of the iterative solver's draws"},
             "--tol": {"type": float, "help": "the distance from the optimum at which to stop"},
             "--max-sweeps": {"type": int, "metavar": "N", "help": "when to give up"},
+            "--all-devices": {
+                "action": "store_true",
+                "help": "split the rows over every GPU, or over the CPU's cores",
+            },
             "--allow-saturated": {
                 "action": "store_true",
                 "help": "fit even if a term has as many effects as rows",

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from jaxslopes.cli.arguments import parse
+from jaxslopes.cli.runtime import configure
 from jaxslopes.errors import FitWarning, InputError
 
 BAD_INPUT, NOT_CONVERGED, BROKEN_PIPE = 2, 3, 141
@@ -22,6 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             name, options = parse(argv)
+            if argv is None:
+                configure(all_devices=options.get("all_devices", False))
             from jaxslopes.cli import commands
 
             converged = getattr(commands, name)(**options)

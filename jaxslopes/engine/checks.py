@@ -103,6 +103,8 @@ def _as_term(term: Term, name: str, X: Any, is_X: bool) -> Term:
 
 def explain_values(rows: Rows) -> None:
     """Raises for the first bad value. The passes have only reported that there is one."""
+    if not all(getattr(array, "is_fully_addressable", True) for array in jax.tree.leaves(rows)):
+        return
     arrays = {"y": rows.y, "X": rows.X, "weights": rows.weights}
     arrays |= {f"terms[{k}].Z": term.Z for k, term in enumerate(rows.terms)}
     for name, array in arrays.items():

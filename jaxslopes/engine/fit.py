@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -11,11 +10,11 @@ from jaxslopes.engine import stages
 from jaxslopes.engine.blocks.problem import prepare
 from jaxslopes.engine.checks import as_rows, explain_values, float64, is_traced
 from jaxslopes.engine.compiling import compiled
+from jaxslopes.engine.devices import on_device
 from jaxslopes.engine.estimators.driver import Status
 from jaxslopes.engine.estimators.solution import Solution
 from jaxslopes.engine.options import configure
 from jaxslopes.engine.passes.rows import Rows
-from jaxslopes.engine.sharing import share_columns
 from jaxslopes.engine.stages import Plan, Settings
 from jaxslopes.engine.term import Term
 from jaxslopes.errors import FitWarning, InputError
@@ -92,12 +91,6 @@ def fit(
             )
             warnings.warn(message, FitWarning, stacklevel=2)
     return solution
-
-
-def on_device(rows: Rows) -> Rows:
-    if is_traced(rows, jax.device_put(np.int32(0))):
-        return rows
-    return share_columns(jax.device_put(rows))
 
 
 def refuse_bad_input(rows: Rows, solution: Solution) -> None:

@@ -11,8 +11,8 @@ from jaxslopes.engine.blocks.dense import dense_block
 from jaxslopes.engine.blocks.problem import Problem, prepare
 from jaxslopes.engine.checks import as_rows, explain_values, float64, is_traced
 from jaxslopes.engine.compiling import compiled
+from jaxslopes.engine.devices import on_device
 from jaxslopes.engine.estimators.solution import Solution
-from jaxslopes.engine.fit import on_device
 from jaxslopes.engine.inference.assemble import assemble
 from jaxslopes.engine.inference.result import Inference
 from jaxslopes.engine.options import as_seed

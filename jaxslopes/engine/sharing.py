@@ -38,7 +38,7 @@ def share_columns(rows: Rows) -> Rows:
 
 @partial(jax.jit, static_argnums=1)
 def _confirm(rows: Rows, guesses: tuple[tuple[int, tuple[int, ...]], ...]) -> Array:
-    def visit(right: Array, chunk: Chunk) -> Array:
-        return right & jnp.array([(chunk.Z[k] == pick(chunk.X, columns)).all() for k, columns in guesses])
+    def visit(faults: Array, chunk: Chunk) -> Array:
+        return faults + jnp.array([(chunk.Z[k] != pick(chunk.X, columns)).any() for k, columns in guesses])
 
-    return fold(visit, jnp.ones(len(guesses), bool), rows, 8 * sum(map(width, rows.terms)))
+    return fold(visit, jnp.zeros(len(guesses), int), rows, 8 * sum(map(width, rows.terms))) == 0

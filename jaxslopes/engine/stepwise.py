@@ -20,8 +20,7 @@ Watch = Callable[[str, int, float], None]  # the stage, the sweeps so far, and t
 
 
 def fit_stepwise(rows: Rows, settings: Settings, plan: Plan, watch: Watch) -> tuple[Solution, Inference]:
-    """The same steps as `fit` and `infer` take. The results are NumPy arrays."""
-    rows = jax.device_put(rows)
+    """The same steps as `fit` and `infer` take. The rows are on their devices, and the results in NumPy."""
     watch("summing the rows", 0, np.inf)
     problem, workspace, state = jax.block_until_ready(compiled(_begin, rows, "plan")(rows, settings, plan))
     problem, advance = problem._replace(rows=rows), compiled(stages.advance, rows, "plan")

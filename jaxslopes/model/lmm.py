@@ -8,6 +8,7 @@ import numpy as np
 from jaxslopes.design.advice import review
 from jaxslopes.design.build import build
 from jaxslopes.engine.checks import as_rows, float64
+from jaxslopes.engine.devices import on_all_devices, on_device
 from jaxslopes.engine.estimators.driver import Status
 from jaxslopes.engine.options import configure
 from jaxslopes.engine.stepwise import fit_stepwise
@@ -28,6 +29,7 @@ def lmm(
     tol: float = 1e-6,
     max_sweeps: int | None = None,
     allow_saturated: bool = False,
+    all_devices: bool = False,
     progress: bool | None = None,
 ) -> Model:
     """Fits a linear mixed model, such as `"y ~ x + (1 + x | user) + (1 | item)"`.
@@ -40,6 +42,7 @@ def lmm(
         weights: The name of a column of relative precisions.
         solver: `"auto"`, `"direct"` or `"iterative"`. It, `seed`, `tol` and `max_sweeps` are as in `fit`.
         allow_saturated: Fit even if a term has as many effects as there are rows.
+        all_devices: Split the rows over all of this process's devices.
         progress: Show progress on stderr. By default, only at a terminal.
 
     Raises:
@@ -54,7 +57,9 @@ def lmm(
             plan, settings = configure(
                 rows, method=method, solver=solver, seed=seed, tol=tol, max_sweeps=max_sweeps
             )
-            solution, inference = fit_stepwise(rows, settings, plan, watch)
+            solution, inference = fit_stepwise(
+                on_all_devices(rows) if all_devices else on_device(rows), settings, plan, watch
+            )
     finally:
         watch.clear()
     if solution.status > Status.UNFINISHED:

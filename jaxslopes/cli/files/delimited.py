@@ -70,7 +70,7 @@ def read_delimited(data: bytes, request: Request) -> pd.DataFrame:
 def _decode(data: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for mark, name in MARKS if data.startswith(mark)), None)
     start = data[:4096]
-    if encoding is None and b"\0" in start:
+    if encoding is None and start.count(0) > len(start) / 100:
         even, odd = start[::2].count(0), start[1::2].count(0)
         if max(even, odd) < len(start) / 8 or min(even, odd) > len(start) / 8:
             raise InputError("it is not text, Parquet or xlsx")

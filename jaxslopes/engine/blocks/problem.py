@@ -113,7 +113,7 @@ def prepare(rows: Rows) -> Problem:
         y_scale=Xy.inverse[-1, -1] / root_n,
         n=counted.n,
         log_weights=counted.log_weights,
-        valid=counted.valid & finite & (counted.n > 0),
+        valid=(counted.faults == 0) & finite & (counted.n > 0),
         has_residual=Xy.kept[-1],
     )
 

@@ -19,7 +19,7 @@ def cross(
     """With `f = Σ_l Z_l effects[l]`, returns `Z_kᵀ f` by level and `fᵀf`, both weighted."""
     draws = next(iter(effects.values())).shape[2]
 
-    def visit(total: tuple[Array, Array], chunk: Chunk) -> tuple[Array, Array]:
+    def visit(total: tuple[Array, Array], chunk: Chunk, effects: Mapping[int, Array]) -> tuple[Array, Array]:
         fit = jnp.zeros((len(chunk.y), draws))
         for other, table in effects.items():
             gathered = table.at[chunk.ids[other]].get(mode="promise_in_bounds")
@@ -31,4 +31,4 @@ def cross(
         return sums, total[1] + jnp.where(chunk.live[:, None], weighted * fit, 0).sum(axis=0)
 
     zeros = jnp.zeros((rows.terms[k].n_levels, width(rows.terms[k]), draws)), jnp.zeros(draws)
-    return fold(visit, zeros, rows, CACHE_FACTOR * draws * sum(map(width, rows.terms)))
+    return fold(visit, zeros, rows, CACHE_FACTOR * draws * sum(map(width, rows.terms)), effects)

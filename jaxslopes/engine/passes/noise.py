@@ -12,14 +12,14 @@ from jaxslopes.engine.term import width
 def noise_products(rows: Rows, key: Array, terms: list[int]) -> dict[int, Float[Array, "levels q"]]:
     """`Z_kᵀε` for these terms, where ε is ±1 on the scale on which all weights are 1."""
 
-    def visit(total: dict[int, Array], chunk: Chunk) -> dict[int, Array]:
+    def visit(total: dict[int, Array], chunk: Chunk, key: Array) -> dict[int, Array]:
         signs = _signs(key, chunk.start, len(chunk.y))
         if chunk.weights is not None:
             signs *= jnp.sqrt(chunk.weights)
         return {k: chunk.add_by_level(k, sums, chunk.Z[k] * signs[:, None]) for k, sums in total.items()}
 
     zeros = {k: jnp.zeros((rows.terms[k].n_levels, width(rows.terms[k]))) for k in terms}
-    return fold(visit, zeros, rows, 8 * sum(map(width, rows.terms)))
+    return fold(visit, zeros, rows, 8 * sum(map(width, rows.terms)), key)
 
 
 def _signs(key: Array, start: Array, size: int) -> Float[Array, " size"]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxslopes.engine.passes.rows import Chunk, Rows, fold, pick
 from jaxslopes.engine.term import width
@@ -31,7 +31,7 @@ class Products(NamedTuple):
 class Census(NamedTuple):
     n: Float[Array, ""]  # rows of positive weight
     log_weights: Float[Array, ""]
-    valid: Bool[Array, ""]
+    faults: Float[Array, ""]  # chunks with an invalid id or weight
 
 
 def census(rows: Rows) -> Census:
@@ -40,10 +40,10 @@ def census(rows: Rows) -> Census:
         if chunk.weights is not None:
             used = chunk.live & (chunk.weights > 0)
             n, log_weights = n + used.sum(), log_weights + jnp.log(jnp.where(used, chunk.weights, 1)).sum()
-        return Census(n, log_weights, total.valid & chunk.valid.all())
+        return Census(n, log_weights, total.faults + ~chunk.valid.all())
 
-    n = float(len(rows.y)) if rows.weights is None else 0.0
-    return fold(visit, Census(jnp.array(n), jnp.zeros(()), jnp.array(True)), rows, 16)
+    counted = fold(visit, Census(*jnp.zeros(3)), rows, 16)
+    return counted._replace(n=jnp.array(len(rows.y), float)) if rows.weights is None else counted
 
 
 def raw_products(rows: Rows) -> Products:
@@ -97,7 +97,9 @@ def mapped_products(
     """Products of `[X y] @ fixed_map` and each `Z @ term_map`. Slower, but nothing cancels."""
     p = rows.X.shape[1]
 
-    def visit(total: tuple[Array, list[Array]], chunk: Chunk) -> tuple[Array, list[Array]]:
+    def visit(
+        total: tuple[Array, list[Array]], chunk: Chunk, fixed_map: Array, term_maps: list[Array]
+    ) -> tuple[Array, list[Array]]:
         Xy, sums = jnp.column_stack([chunk.X, chunk.y]) @ fixed_map, []
         for k, part in enumerate(total[1]):
             Z = chunk.Z[k] @ term_maps[k]
@@ -106,7 +108,7 @@ def mapped_products(
 
     zeros = [jnp.zeros((term.n_levels, width(term), width(term) + p + 1)) for term in rows.terms]
     entries = 3 * (p + 1) + 2 * sum(part[0].size for part in zeros)
-    gram, sums = fold(visit, (jnp.zeros((p + 1, p + 1)), zeros), rows, entries)
+    gram, sums = fold(visit, (jnp.zeros((p + 1, p + 1)), zeros), rows, entries, fixed_map, term_maps)
     return Products(
         gram, tuple(LevelProducts(s[..., : -p - 1], s[..., -p - 1 : -1], s[..., -1]) for s in sums)
     )
@@ -117,14 +119,16 @@ def constant_products(
 ) -> tuple[Float[Array, ""], Float[Array, ""], list[Float[Array, "levels q"]]]:
     """Products with a column of ones: of itself, of `y - Xβ`, and of each Z by level."""
 
-    def visit(total: tuple[Array, Array, list[Array]], chunk: Chunk) -> tuple[Array, Array, list[Array]]:
+    def visit(
+        total: tuple[Array, Array, list[Array]], chunk: Chunk, beta: Array
+    ) -> tuple[Array, Array, list[Array]]:
         weights = chunk.weigh(chunk.live.astype(float))
         sums = [chunk.add_by_level(k, part, chunk.weigh(chunk.Z[k])) for k, part in enumerate(total[2])]
         return total[0] + weights.sum(), total[1] + weights @ (chunk.y - chunk.X @ beta), sums
 
     zeros = [jnp.zeros((term.n_levels, width(term))) for term in rows.terms]
     entries = rows.X.shape[1] + 2 * sum(map(width, rows.terms))
-    return fold(visit, (jnp.zeros(()), jnp.zeros(()), zeros), rows, entries)
+    return fold(visit, (jnp.zeros(()), jnp.zeros(()), zeros), rows, entries, beta)
 
 
 def _gram(chunk: Chunk, columns: Float[Array, "size m"]) -> Float[Array, "m m"]:

@@ -1,12 +1,14 @@
 """The observations, and the loop that visits them a chunk at a time."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 from jaxtyping import Bool, Float, Real, UInt32
 
 from jaxslopes.engine.term import Term
@@ -17,6 +19,15 @@ Total = TypeVar("Total")
 CHUNK_ENTRIES = 2**22
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shards:
+    """The mesh axes along which the rows are split."""
+
+    mesh: Any
+    axis: str | tuple[str, ...]
+
+
 class Rows(NamedTuple):
     """The caller's arrays, in the caller's units and dtypes."""
 
@@ -24,6 +35,7 @@ class Rows(NamedTuple):
     X: Real[Array, "rows p"]
     terms: tuple[Term, ...]
     weights: Real[Array, " rows"] | None
+    shards: Shards | None = None
 
 
 class Chunk(NamedTuple):
@@ -54,8 +66,32 @@ class Chunk(NamedTuple):
         return total + jax.ops.segment_sum(values, ids, len(total))
 
 
-def fold(visit: Callable[[Total, Chunk], Total], total: Total, rows: Rows, entries_per_row: int) -> Total:
-    """Accumulates `total = visit(total, chunk)` over all rows."""
+def fold(visit: Callable[..., Total], total: Total, rows: Rows, entries_per_row: int, *given: Any) -> Total:
+    """Accumulates `total = visit(total, chunk, *given)` over all rows.
+
+    `total` must start at zero and be a sum: each device visits its own rows, and their totals are added.
+    Arrays must reach `visit` through `given`, since `shard_map` cannot use those of a closure.
+    """
+
+    def over(own: Rows, total: Total, given: tuple[Any, ...], first: Array | int) -> Total:
+        return _fold(lambda total, chunk: visit(total, chunk, *given), total, own, entries_per_row, first)
+
+    if rows.shards is None:
+        return over(rows, total, given, 0)
+    mesh, axis, whole = rows.shards.mesh, rows.shards.axis, PartitionSpec()
+
+    def on_each(own: Rows, total: Total, given: tuple[Any, ...]) -> Total:
+        return lax.psum(over(own, total, given, lax.axis_index(axis) * len(own.y)), axis)
+
+    specs = PartitionSpec(axis), whole, whole
+    return jax.shard_map(on_each, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)(
+        rows, total, given
+    )
+
+
+def _fold(
+    visit: Callable[[Total, Chunk], Total], total: Total, rows: Rows, entries_per_row: int, first: Array | int
+) -> Total:
     n = len(rows.y)
     count = -(-n // max(CHUNK_ENTRIES // entries_per_row, 1))
     size = -(-n // count)
@@ -67,7 +103,7 @@ def fold(visit: Callable[[Total, Chunk], Total], total: Total, rows: Rows, entri
             lambda array: lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False), rows
         )
         live = jnp.ones(size, bool) if count * size == n else start + jnp.arange(size) >= index * size
-        return visit(total, as_chunk(part, live, start))
+        return visit(total, as_chunk(part, live, first + start))
 
     return lax.fori_loop(0, count, step, total)
 

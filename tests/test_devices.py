@@ -1,0 +1,36 @@
+"""Rows split over two devices, or two processes, give one device's estimates."""
+
+import json
+import socket
+import subprocess
+import sys
+
+import pytest
+import sharded
+from numpy.testing import assert_allclose
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_split_rows_change_nothing(processes, tmp_path):
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        port = str(spare.getsockname()[1])
+    launches = [[]] if processes == 1 else [[port, "0"], [port, "1"]]
+    workers = [
+        subprocess.Popen([sys.executable, sharded.__file__, tmp_path / f"{i}", *rest])
+        for i, rest in enumerate(launches)
+    ]
+    try:
+        expected = sharded.estimates(sharded.DATA.y, sharded.DATA.X, sharded.DATA.terms)
+        assert [worker.wait(400) for worker in workers] == [0] * processes
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+    for path in tmp_path.iterdir():
+        results = json.loads(path.read_text())
+        for method, values in expected.items():
+            assert_allclose(results[method], values, atol=1e-6)
+        if processes == 1:
+            assert results["collectives"] == ["all-reduce"]
+            assert_allclose(*results["lmm"], rtol=1e-9)
