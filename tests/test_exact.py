@@ -11,6 +11,7 @@ from oracle import make
 import jaxslopes
 from jaxslopes import InputError, Term
 from jaxslopes.engine.checks import as_rows
+from jaxslopes.engine.inference.hypotheses import wald
 from jaxslopes.engine.solvers import choose_solver
 
 
@@ -149,3 +150,15 @@ def test_the_solver_is_chosen_from_shapes():
     ]
     with pytest.raises(InputError, match='Use solver="iterative"'):
         choose_solver(rows(500_000, 400_000), "direct")
+
+
+def test_wald_keeps_well_and_poorly_known_variances_apart():
+    spread, mixed = (
+        np.array([np.diag([np.sqrt(2 / 4), 0]), np.diag([0, np.sqrt(2 / 200)])]),
+        [[1, 1], [5, -1]],
+    )
+    expected = 4 / 2 + 200 / 198  # the mean of 2F
+    for contrasts in (np.eye(2), mixed):
+        assert_allclose(
+            wald(contrasts, np.ones(2), np.eye(2), spread).denominator_df, 2 * expected / (expected - 2)
+        )

@@ -137,6 +137,14 @@ def test_accents_survive_a_stray_byte_and_decomposition(tmp_path):
     assert read(tmp_path / "file", data).id.tolist() == ["é"] * 3
 
 
+def test_a_numeric_marker_is_matched_by_value(tmp_path):
+    for data in ("y,id\n-999.0,a\n2,-999", pd.DataFrame({"y": [-999, 2], "id": ["a", "-999"]}).to_parquet()):
+        assert read(tmp_path / "file", data, missing=["-999"]).isna().values.tolist() == [
+            [True, False],
+            [False, True],
+        ]
+
+
 def test_an_option_settles_an_ambiguous_number(tmp_path):
     assert [read(tmp_path / "file", "y;id\n1.234;a", decimal=mark).y[0] for mark in ".,"] == [1.234, 1234]
 

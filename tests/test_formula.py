@@ -92,6 +92,12 @@ def test_any_name_works_in_backticks(name):
     assert_allclose(design.X[:, 1:], np.column_stack([x, np.log(x)]))
 
 
+def test_grades_are_categories_but_a_stray_word_is_not():
+    assert fixed("f", DATA.assign(f=list("K123") * 15))[0] == ["Intercept", "f[T.2]", "f[T.3]", "f[T.K]"]
+    with pytest.raises(InputError, match="row 60 holds 'K'"):
+        fixed("f", DATA.assign(f=[*(list("123") * 20)[1:], "K"]))
+
+
 def test_dots_and_keywords_work_bare():
     assert_allclose(
         fixed("0 + a.b + I(class * a.b)", DATA.assign(**{"a.b": x, "class": z}))[1], np.c_[x, x * z]

@@ -90,6 +90,23 @@ def test_every_kind_of_table_gives_the_same_result():
     assert list(results[0]["fixed"]) == ["Intercept", "x", "z[T.low]"]
 
 
+def test_a_slope_ten_million_deviations_from_zero():
+    table = DATA.assign(x=1e7 + x)
+    model, new = lmm(FORMULA, table), {"g": np.where(g < 6, g, 99)}
+    assert_allclose(model.log_likelihood, clean().log_likelihood, atol=1e-4)
+    assert model.r_squared() == pytest.approx(clean().r_squared(), rel=1e-5)
+    assert_allclose(
+        *(m.predict(t.assign(**new), interval="confidence") for m, t in ((model, table), (clean(), DATA))),
+        atol=1e-4,
+    )
+    assert_allclose(*(m.wald(["Intercept", "x"]) for m in (model, clean())), rtol=1e-3)
+
+
+def test_text_ids_match_with_and_without_a_point():
+    model = lmm(FORMULA, DATA.astype({"g": str}))
+    assert_allclose(model.predict(DATA.assign(g=[f"{i}.0" for i in g])), model.fitted())
+
+
 def test_units_and_unix_times():
     model = lmm(FORMULA, DATA.assign(x=1.7e9 + 3600 * x, z=z * 1e-15))
     assert_allclose(
@@ -145,6 +162,8 @@ def stray(word):
         (DATA.assign(x=stray("1,5")), "row 42 holds '1,5'"),
         (DATA.assign(x=stray("1.5")), "numbers as text"),
         (DATA.assign(z=pd.Timestamp("2020")), "holds dates"),
+        (DATA.assign(z=["10%", "20%"] * 120), "row 1 holds '10%'"),
+        (DATA.assign(z=["2020-01-01", "2020-01-02"] * 120), "row 1 holds '2020-01-01'"),
         (DATA.assign(h=1), "h has only one level"),
         (DATA.assign(h=range(240)), "h has one row in every level"),
         (DATA.assign(g=np.arange(240) // 2), "240 effects .* allow_saturated"),

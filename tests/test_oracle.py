@@ -10,7 +10,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 from oracle import assert_same_fit, free_entries, make
 
-from jaxslopes.engine.blocks import cone, units
+from jaxslopes.engine.blocks import cone, small, units
 from jaxslopes.engine.blocks.problem import prepare
 from jaxslopes.engine.checks import as_rows
 from jaxslopes.engine.compiling import quick_options
@@ -128,3 +128,10 @@ def test_moment_equations(n_terms, monkeypatch):
     residual, forms = y - X @ np.linalg.lstsq(X, y)[0], dense_forms(case)
     assert_allclose(expected, [np.sum(form * V) for form in forms], rtol=1e-9)
     assert_allclose(observed, [residual @ form @ residual for form in forms], rtol=1e-9)
+
+
+def test_sums_over_many_levels_are_batched_without_loss():
+    rng = np.random.default_rng(0)
+    left, stack = rng.normal(size=(20_001, 2, 2)), rng.normal(size=(20_001, 2, 30))
+    assert_allclose(small.gram(stack, left[:, :, :1]), np.einsum("iqa,iqb->ab", stack, left[:, :, :1]))
+    assert_allclose(small.gram_through(left, stack), np.einsum("iqa,iqb->ab", left @ stack, left @ stack))

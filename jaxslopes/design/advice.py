@@ -23,7 +23,7 @@ def review(design: Design, method: str, allow_saturated: bool) -> None:
             )
         if n <= (effects := term.n_levels * max(group.blocks)) and not allow_saturated:
             raise InputError(
-                f"the term for {group.name} has {effects:,} effects and there are only {n:,} rows, so its variances "
+                f"the term for {group.name} has {effects:,} effects ({', '.join(group.columns[:5])}) and there are only {n:,} rows, so its variances "
                 "are probably not identified; simplify it, or pass allow_saturated=True (--allow-saturated)"
             )
         names = group.columns

@@ -74,9 +74,10 @@ class Blueprint:
 
     def position(self, group: str) -> int:
         names = [each.name for each in self.groups]
-        if group not in names:
-            raise InputError(f"there is no grouping factor {group!r}; the model has {', '.join(names)}")
-        return names.index(group)
+        for k, each in enumerate(self.groups):
+            if group == each.name or sorted(str(group).split(":")) == sorted(each.factors):
+                return k
+        raise InputError(f"there is no grouping factor {group!r}; the model has {', '.join(names)}")
 
     def without(self, excluded: str | Sequence[str]) -> list[int]:
         """The positions of the other groups."""

@@ -86,10 +86,13 @@ def build(text: str, data: Any, weights: str | None) -> Design:
     table, precisions, encoded = _usable_rows(plan, data, weights)
     n = len(table)
     response = Factor(plan.response)
-    y = response.learn(table)
-    if response.levels is not None or y.ndim != 1:
-        numbers(table[Expression(plan.response).columns[0]])  # raises for text, and shows the row
-        raise InputError(f"the response {response.name} must be one column of numbers")
+    try:
+        y = response.learn(table)
+        if response.levels is not None or y.ndim != 1:
+            numbers(table[Expression(plan.response).columns[0]])  # raises for text, and shows the row
+            raise InputError("it must be one column of numbers")
+    except InputError as error:
+        raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None
     if y.min() == y.max():
         raise InputError(f"the response {response.name} is constant, so there is nothing to model")
 

@@ -52,17 +52,23 @@ def find(levels: pd.Index, values: pd.Series) -> Int[np.ndarray, " rows"]:
     """Each value's position among distinct levels, or -1. Where their types differ, 7, 7.0 and "7" are one value."""
     codes, found = encode(values)
     if found.dtype == levels.dtype:
-        return np.append(levels.get_indexer(found), -1)[codes]
+        positions = levels.get_indexer(found)
+        if pd.api.types.is_string_dtype(found) and (positions < 0).any():
+            # pandas writes whole-number ids as 7.0 once one of them is missing.
+            bare = found.str.strip().str.replace(r"^(-?\d+)\.0$", r"\1", regex=True)
+            for spelling in (bare, bare.str.replace(r"^(-?\d+)$", r"\1.0", regex=True)):
+                positions = np.where(positions < 0, levels.get_indexer(spelling), positions)
+        return np.append(positions, -1)[codes]
     exact = {label(level): position for position, level in enumerate(levels)}
     loose: dict[Any, int] = {}
     for position, level in enumerate(levels):
         key = _meaning(level)
         loose[key] = -1 if key in loose else position
     both_text = pd.api.types.is_string_dtype(found) and pd.api.types.is_string_dtype(levels)
-    positions = [
+    matches = [
         exact.get(label(value), -1 if both_text else loose.get(_meaning(value), -1)) for value in found
     ]
-    return np.array([*positions, -1])[codes]
+    return np.array([*matches, -1])[codes]
 
 
 def find_combinations(levels: Sequence[pd.Index], columns: Sequence[pd.Series]) -> Int[np.ndarray, " rows"]:

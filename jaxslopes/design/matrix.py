@@ -18,6 +18,10 @@ from jaxslopes.errors import InputError
 BLOCK_ENTRIES = 2**16
 # Text that is all numbers is taken for categories only if it has at most this many.
 FEW_CODES = 20
+# A number, perhaps with separators, a currency or a percent sign; or a date.
+QUANTITY = (
+    r"[-+]?[$€£]? ?[-+]?[\d.,]*\d[.,]?([eE][-+]?\d+)? ?[%€]?|\d{1,4}[-/]\d\d?[-/]\d{1,4}([T ][\d:.+Z-]+)?"
+)
 
 
 @dataclass(eq=False)
@@ -167,13 +171,8 @@ def _categories(category: Category, name: str, asked: bool) -> tuple[np.ndarray,
     order = category.levels
     if order is None and isinstance(values.dtype, pd.CategoricalDtype):
         order = list(values.cat.categories)
-    elif not asked and pd.api.types.is_string_dtype(found):
-        like_numbers = np.asarray(
-            found.str.strip().str.replace(",", ".").str.fullmatch(levels.NUMBER.pattern)
-        )
-        are_codes = like_numbers.all() and len(found) <= FEW_CODES and found.str.fullmatch(r"\d+").all()
-        if like_numbers[codes].mean() > 0.5 and not are_codes:
-            numbers(values)  # raises, and shows the row
+    elif not asked and pd.api.types.is_string_dtype(found) and _has_strays(codes, found):
+        numbers(values)  # raises, and shows the row
     if (codes < 0).any():
         raise InputError(
             f"{name} is missing in row {values.index[codes.argmin()] + 1}; correct or remove that row"
@@ -187,3 +186,11 @@ def _categories(category: Category, name: str, asked: bool) -> tuple[np.ndarray,
             )
         return np.argsort(positions)[codes], found[positions]
     return codes, found
+
+
+def _has_strays(codes: np.ndarray, found: pd.Index) -> bool:
+    """Whether text is really numbers. A few whole numbers, perhaps with common words such as a grade K, are codes."""
+    like_numbers = np.asarray(found.str.strip().str.fullmatch(QUANTITY))
+    words = np.sum(~like_numbers[codes])
+    are_codes = len(found) <= FEW_CODES and found[like_numbers].str.fullmatch(r"\d+").all()
+    return words < len(codes) / 2 and not (are_codes and (words == 0 or words >= max(len(codes) / 10, 3)))

@@ -2,12 +2,13 @@
 
 import itertools
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxslopes.errors import InputError
+from jaxslopes.errors import FitWarning, InputError
 from jaxslopes.model import reports
 from jaxslopes.model.model import Model
 from jaxslopes.model.record import Record
@@ -37,6 +38,9 @@ def anova(*models: Model) -> pd.DataFrame:
         statistic = 2 * ((large.facts.log_likelihood or 0) - (small.facts.log_likelihood or 0))
         noise = 2 * math.hypot(small.facts.log_likelihood_se or 0, large.facts.log_likelihood_se or 0)
         df = reports.parameters(large) - reports.parameters(small)
+        if df and statistic < -4 * noise - 1e-3:
+            message = f"{large.blueprint.formula!r} fits worse than a smaller model, so they are probably not nested"
+            warnings.warn(message, FitWarning, stacklevel=2)
         row |= {"statistic": statistic, "mc_error": noise, "df": df, "p_value": _tail(statistic, df, noise)}
     return pd.DataFrame(
         rows, index=pd.Index([record.blueprint.formula for record in records], name="formula")
@@ -58,7 +62,7 @@ def _check(first: Record, other: Record) -> None:
             f"the fits differ in their rows ({a.n_obs:,} and {b.n_obs:,}), the rows' order, the response or the weights; "
             "drop rows with missing values first, and fit each model to that table"
         )
-    if a.method == "reml" and not np.allclose(a.fixed_digest, b.fixed_digest, rtol=0, atol=1e-9):
+    if a.method == "reml" and not np.allclose(a.fixed_digest, b.fixed_digest, rtol=0, atol=1e-6):
         raise InputError(
             'REML fits with different fixed effects cannot be compared; refit them with method="ml"'
         )

@@ -122,7 +122,7 @@ class Model:
         matrix = [
             [contrast.get(name, 0) for name in self._record.blueprint.fixed.names] for contrast in contrasts
         ]
-        return wald(matrix, fixed.beta, fixed.covariance, fixed.covariance_spread)
+        return wald(matrix, fixed.beta, fixed.root, fixed.spread)
 
     def predict(
         self, new: Any, *, exclude: str | Sequence[str] = (), interval: str | None = None, level: float = 0.95

@@ -55,19 +55,17 @@ def effects(record: Record, k: int, column: str | None) -> "Figure":
 
 
 def lines(record: Record, k: int, column: str | None) -> "Figure":
-    """Levels' lines around the fixed line, over two standard deviations of the column, with others at zero."""
+    """Levels' lines around the fixed line, over the range of one column, with the others at their means."""
     group, random, names = record.blueprint.groups[k], record.random[k], record.blueprint.fixed.names
     slopes = [name for name in group.columns if name != "Intercept"]
     if not slopes and column is None:
         raise InputError(f'{group.name} has no random slope to draw; try plot("effects")')
     j = _position(group.columns, column or slopes[0], group.name)
-    has_intercept = "Intercept" in group.columns
-    mean = random.second_moment[group.columns.index("Intercept"), j] if has_intercept else 0.0
-    x = mean + np.sqrt(max(random.second_moment[j, j] - mean**2, 0)) * np.array([-1.75, 1.75])
-    beta = dict(zip(names, record.fixed.beta, strict=True))
-    fixed = beta.get("Intercept", 0) + beta.get(group.columns[j], 0) * x
+    x, means = random.extent[[0, 2], j], random.extent[1]
+    slope = dict(zip(names, record.fixed.beta, strict=True)).get(group.columns[j], 0)
+    fixed = record.fixed.means @ record.fixed.beta + slope * (x - means[j])
     shown = np.random.default_rng(0).permutation(len(random.effects))[:DRAWN_LINES]
-    own = random.effects[shown, group.columns.index("Intercept")] if has_intercept else np.zeros(len(shown))
+    own = random.effects[shown] @ means - random.effects[shown, j] * means[j]
 
     figure, [panel] = _panels(1, width=6, height=4)
     drawn = panel.plot(
@@ -80,7 +78,7 @@ def lines(record: Record, k: int, column: str | None) -> "Figure":
     )
     panel.set(xlabel=_text(group.columns[j]), ylabel=_text(record.blueprint.formula.split("~")[0].strip()))
     if len(names) > 2 or len(group.columns) > 2:
-        panel.set_title("Other columns are at zero", size=10)
+        panel.set_title("Other columns are at their means", size=10)
     return figure
 
 

@@ -26,28 +26,30 @@ def variance(
     """
     fixed, facts, n = record.fixed, record.facts, len(rows.X)
     total, scatter = np.empty(n), np.empty(n)
-    spread, p = np.nan_to_num(fixed.covariance_spread), len(fixed.beta)
+    spread, p = fixed.spread, len(fixed.beta)
     block = max(BLOCK_ENTRIES // (len(fixed.factor) * 8 + len(spread) * (p + 1) + 1), 1)
     for part in (slice(start, start + block) for start in range(0, n, block)):
         X = rows.X[part]
         shared, own, moves = fixed.factor @ X.T, np.zeros(len(X)), np.zeros((len(spread), len(X)))
         for k, columns in rows.Z.items():
             group, ids = record.random[k], rows.ids[k][part]
-            seen, new = columns[part] * (ids >= 0)[:, None], columns[part] * (ids < 0)[:, None]
+            Z = columns[part] @ group.basis
+            seen, new = Z * (ids >= 0)[:, None], Z * (ids < 0)[:, None]
             shared += np.einsum("rnq,nq->rn", group.factor[:, ids], seen)
             own += np.einsum("na,nab,nb->n", seen, group.own[ids], seen) + np.sum(
-                new @ group.covariance * new, axis=1
+                new @ group.prior * new, axis=1
             )
             moves += np.sum(new @ group.spread * new, axis=2)
         # The factor's first p rows are β's error, with all that follows from it in the effects.
+        along = X @ fixed.root.T
         with np.errstate(divide="ignore", invalid="ignore"):
-            share = np.sum(shared[:p] ** 2, axis=0) / np.sum((fixed.factor @ X.T) ** 2, axis=0)
-        moves += np.nan_to_num(np.minimum(share, 1)) * np.sum(X @ spread * X, axis=2)
+            share = np.sum(shared[:p] ** 2, axis=0) / np.sum(along**2, axis=1)
+        moves += np.nan_to_num(np.minimum(share, 1)) * np.sum(along @ spread * along, axis=2)
         if weights is not None:
             own += facts.sigma2 / weights[part]
             moves += np.outer(facts.sigma2_spread, 1 / weights[part])
             for group in (each for k, each in enumerate(record.random) if k not in rows.Z):
-                own += np.vdot(group.covariance, group.second_moment)
+                own += np.vdot(group.prior, group.second_moment)
                 moves += np.sum(group.spread * group.second_moment, axis=(1, 2))[:, None]
         total[part], scatter[part] = np.maximum(own + np.sum(shared**2, axis=0), 0), np.sum(moves**2, axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -61,12 +63,10 @@ def draw(
     """One response for each row. A level without an effect in `rows` gets a new one, shared within `units`."""
     total = mean(record, rows) + np.sqrt(record.facts.sigma2 / weights) * rng.standard_normal(len(weights))
     for k, Z in rows.Z.items():
-        covariance = record.random[k].covariance
-        scales = np.sqrt(np.diag(covariance))
-        values, vectors = np.linalg.eigh(covariance / np.outer(*[np.where(scales > 0, scales, 1)] * 2))
+        values, vectors = np.linalg.eigh(record.random[k].prior)
         effects = (
             rng.standard_normal((units[k].max(initial=0) + 1, len(values)))
             @ (vectors * values.clip(0) ** 0.5).T
         )
-        total += np.einsum("nq,nq->n", Z, (effects * scales)[units[k]]) * (rows.ids[k] < 0)
+        total += np.einsum("nq,nq->n", Z @ record.random[k].basis, effects[units[k]]) * (rows.ids[k] < 0)
     return total

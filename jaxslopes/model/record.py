@@ -12,8 +12,8 @@ from jaxslopes.design.blueprint import Blueprint
 class Fixed:
     beta: Float[np.ndarray, " p"]
     dropped: Bool[np.ndarray, " p"]
-    covariance: Float[np.ndarray, "p p"]
-    covariance_spread: Float[np.ndarray, "perturbations p p"]  # how it follows the variances' sampling error
+    means: Float[np.ndarray, " p"]  # of the columns
+    spread: Float[np.ndarray, "perturbations p p"]  # the covariance's sampling error is rootᵀ spread root
     df: Float[np.ndarray, " p"]
     noise: Float[np.ndarray, " p"]  # the Monte Carlo error of each standard error
     factor: Float[np.ndarray, "rank p"]  # with each group's, the errors that effects share
@@ -22,19 +22,35 @@ class Fixed:
     ]  # estimate, standard error, naivety, inefficiency, and their worst combinations
     ols_worst: Float[np.ndarray, "2"]
 
+    @property
+    def root(self) -> Float[np.ndarray, "p p"]:
+        return self.factor[: len(self.beta)]
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "p p"]:
+        return np.where(self.dropped | self.dropped[:, None], np.nan, self.root.T @ self.root)
+
 
 @dataclass(frozen=True, eq=False)
 class Random:
     """One grouping factor."""
 
-    covariance: Float[np.ndarray, "q q"]
-    spread: Float[np.ndarray, "perturbations q q"]  # its sampling error, as independent perturbations
-    noise: Float[np.ndarray, "q q"]  # its Monte Carlo error
     effects: Float[np.ndarray, "levels q"]
-    variances: Float[np.ndarray, "levels q q"]
-    own: Float[np.ndarray, "levels q q"]
+    variances: Float[np.ndarray, "levels q q"]  # conditional
+    noise: Float[np.ndarray, "q q"]  # the covariance's Monte Carlo error
+    extent: Float[np.ndarray, "3 q"]  # each column's least value, mean and greatest value
+    # What follows is for the columns `Z @ basis`, where nothing cancels even if a slope is far from zero.
+    basis: Float[np.ndarray, "q q"]
+    prior: Float[np.ndarray, "q q"]  # the covariance
+    spread: Float[np.ndarray, "perturbations q q"]  # its sampling error, as independent perturbations
+    own: Float[np.ndarray, "levels q q"]  # the errors of all effects have covariance own + factorᵀ factor
     factor: Float[np.ndarray, "rank levels q"]
-    second_moment: Float[np.ndarray, "q q"]  # of its columns, over the rows
+    second_moment: Float[np.ndarray, "q q"]  # of the columns, over the rows
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "q q"]:
+        product = self.basis @ self.prior @ self.basis.T
+        return (product + product.T) / 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,12 +19,22 @@ def record(
     fitted, random = fixed_fit.copy(), []
     for k, term in enumerate(design.terms):
         Z = term.Z if term.columns is None else design.X[:, list(term.columns)]
-        covariance, effects = np.asarray(solution.covariances[k]), np.asarray(solution.effects[k])
+        effects, basis = np.asarray(solution.effects[k]), np.asarray(errors.bases[k])
         fitted += np.einsum("nq,nq->n", Z, effects.take(term.ids, axis=0))
-        moves = np.zeros((0, *covariance.shape)) if spread is None else spread.covariances[k]
-        arrays = moves, 0 * covariance if noise is None else noise.covariances[k], effects
-        uncertainty = errors.variances[k], errors.own[k], errors.factors[k]
-        random.append(Random(covariance, *map(np.asarray, (*arrays, *uncertainty, Z.T @ Z / n))))
+        whitened = Z @ basis
+        each = Random(
+            effects=effects,
+            variances=np.asarray(errors.variances[k]),
+            noise=np.zeros(basis.shape) if noise is None else np.asarray(noise.covariances[k]),
+            extent=np.array([[column.min(), column.mean(), column.max()] for column in Z.T]).T,
+            basis=basis,
+            prior=np.asarray(solution._relative[k]),
+            spread=np.zeros((0, *basis.shape)) if spread is None else np.asarray(spread.covariances[k]),
+            own=np.asarray(errors.own[k]),
+            factor=np.asarray(errors.factors[k]),
+            second_moment=whitened.T @ whitened / n,
+        )
+        random.append(each)
 
     ols, weights, residuals = (
         inference.ols,
@@ -36,8 +46,8 @@ def record(
     fixed = Fixed(
         beta=np.asarray(solution.beta),
         dropped=np.asarray(solution.dropped),
-        covariance=np.asarray(inference.covariance),
-        covariance_spread=np.asarray(inference._covariance_spread),
+        means=design.X.mean(axis=0),
+        spread=np.asarray(inference._covariance_spread),
         df=np.asarray(inference.df),
         noise=np.zeros(len(solution.beta)) if noise is None else np.asarray(noise.standard_errors),
         factor=np.asarray(errors.fixed_factor),
@@ -54,7 +64,7 @@ def record(
         n_obs=n,
         sigma2=float(solution.sigma2),
         sigma2_noise=0.0 if noise is None else float(noise.sigma2),
-        sigma2_spread=[] if spread is None else spread.sigma2.tolist(),
+        sigma2_spread=[] if spread is None else (solution.sigma2 * spread.sigma2).tolist(),
         log_likelihood=None if inference.log_likelihood is None else float(inference.log_likelihood),
         log_likelihood_se=None if inference.log_likelihood_se is None else float(inference.log_likelihood_se),
         fixed_variance=float(np.var(fixed_fit + offset, ddof=1)),

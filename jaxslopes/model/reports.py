@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -39,8 +40,9 @@ def fixed_effects(record: Record, level: float = 0.95) -> pd.DataFrame:
 def columns_of(record: Record, term: str) -> list[str]:
     """The fixed effects that code a term, such as "a:b"."""
     recipe = record.blueprint.fixed
+    wanted = sorted(re.sub(r"[\s`]", "", term).split(":"))
     own = [
-        each for each in recipe.products if ":".join(recipe.factors[text].name for text, _ in each) == term
+        each for each in recipe.products if sorted(re.sub(r"[\s`]", "", text) for text, _ in each) == wanted
     ]
     dropped = set(np.array(recipe.names)[record.fixed.dropped])
     return [name for name in replace(recipe, products=own).names if name not in dropped]
@@ -55,7 +57,7 @@ def variance_components(record: Record) -> pd.DataFrame:
             random.noise[place, place],
         )
         errors, deviations = (
-            np.linalg.norm(random.spread[:, place, place], axis=0),
+            np.linalg.norm((random.basis @ random.spread @ random.basis.T)[:, place, place], axis=0),
             np.sqrt(np.diag(covariance).clip(0)),
         )
         pairs = [] if part.diagonal else list(itertools.combinations(range(len(names)), 2))
@@ -96,7 +98,7 @@ def ols_comparison(record: Record) -> pd.DataFrame:
 def r_squared(record: Record) -> dict[str, float]:
     """Nakagawa and Schielzeth's, with Johnson's mean random variance for slopes."""
     facts = record.facts
-    random = sum(float(np.vdot(each.covariance, each.second_moment)) for each in record.random)
+    random = sum(float(np.vdot(each.prior, each.second_moment)) for each in record.random)
     total = facts.fixed_variance + random + facts.sigma2 * facts.mean_inverse_weight
     return {"marginal": facts.fixed_variance / total, "conditional": (facts.fixed_variance + random) / total}
 

@@ -86,12 +86,16 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
         return {name: _array(archive, f"{prefix}/{name}.npy", shape) for name, shape in shapes.items()}
 
     own = arrays("fixed", beta=(p,), dropped=(p,), df=(p,), noise=(p,), ols=(6, p), ols_worst=(2,))
-    own |= arrays("fixed", covariance=(p, p), covariance_spread=(moves, p, p), factor=(-1, p))
+    own |= arrays("fixed", means=(p,), spread=(moves, p, p), factor=(-1, p))
     fixed, random = Fixed(**own | {"dropped": own["dropped"] != 0}), []
     for k, group in enumerate(blueprint.groups):
         levels, q, prefix = len(group.levels[0]), sum(group.blocks), f"random{k}"
-        own = arrays(prefix, covariance=(q, q), spread=(moves, q, q), noise=(q, q), second_moment=(q, q))
-        own |= arrays(prefix, effects=(levels, q), variances=(levels, q, q), own=(levels, q, q))
+        own = arrays(
+            prefix, basis=(q, q), prior=(q, q), spread=(moves, q, q), noise=(q, q), second_moment=(q, q)
+        )
+        own |= arrays(
+            prefix, extent=(3, q), effects=(levels, q), variances=(levels, q, q), own=(levels, q, q)
+        )
         random.append(Random(**own, **arrays(prefix, factor=(len(fixed.factor), levels, q))))
     return Record(blueprint, facts, fixed, random)
 

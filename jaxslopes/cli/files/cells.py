@@ -1,12 +1,13 @@
 """From cells of text to numbers, booleans and labels."""
 
 import warnings
+from collections.abc import Sequence
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxslopes.cli.files.request import Request
+from jaxslopes.design.levels import NUMBER
 from jaxslopes.errors import FitWarning, InputError
 
 # Among numbers, all of these are missing. Among labels, the others may be real: a "None" or a "-".
@@ -16,7 +17,7 @@ SPACERS = " \u00a0\u202f'\u2019"
 OTHER = {".": ",", ",": "."}
 
 
-def convert(cells: dict[str, pa.ChunkedArray], request: Request, default_mark: str | None) -> pd.DataFrame:
+def convert(cells: dict[str, pa.ChunkedArray], request: Request, default_mark: str | None) -> pa.Table:
     """`default_mark` is the decimal mark where the numbers do not show it, or None if the format gives no hint."""
     texts = {
         name: _without(pc.utf8_trim_whitespace(column), ["", *(request.missing or ())])
@@ -43,7 +44,28 @@ def convert(cells: dict[str, pa.ChunkedArray], request: Request, default_mark: s
                 message = f"{name} is NA in {count:,} rows, and that is kept as an id; if it means missing, add --missing NA"
                 warnings.warn(message, FitWarning, stacklevel=2)
         columns[name] = values
-    return pa.table(columns).to_pandas()
+    return blank_out(pa.table(columns), request.missing or ())
+
+
+def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
+    """Numbers are matched by value, so that the marker -999 covers -999.0."""
+    values = pa.array(
+        [float(text) for marker in markers if NUMBER.fullmatch(text := marker.replace(",", "."))],
+        pa.float64(),
+    )
+    for position, column in enumerate(table.columns if markers else ()):
+        if pa.types.is_dictionary(column.type):
+            column = column.cast(column.type.value_type)
+        if (
+            pa.types.is_integer(column.type)
+            or pa.types.is_floating(column.type)
+            or pa.types.is_decimal(column.type)
+        ):
+            marked = pc.is_in(column.cast(pa.float64(), safe=False), values)
+        else:
+            marked = pc.is_in(column.cast(pa.string()), pa.array(markers))
+        table = table.set_column(position, table.column_names[position], pc.if_else(marked, None, column))
+    return table
 
 
 def _values(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray | None:

@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
@@ -37,7 +36,7 @@ class Header(NamedTuple):
     end: int  # where the data start in the text
 
 
-def read_delimited(data: bytes, request: Request) -> pd.DataFrame:
+def read_delimited(data: bytes, request: Request) -> pa.Table:
     text = unicodedata.normalize("NFC", _decode(data, request.encoding).lstrip("\ufeff").rstrip("\x1a"))
     candidates = [
         _header(text[:LOOK_AHEAD], delimiter, request) for delimiter in request.delimiter or DELIMITERS
@@ -62,7 +61,7 @@ def read_delimited(data: bytes, request: Request) -> pd.DataFrame:
         body.encode(errors="replace"), delimiter, width, len(header.cells), set(positions.values()) or {0}
     )
     if not positions:
-        return pd.DataFrame({"": [None] * len(columns[0])})
+        return pa.table({"": columns[0]})
     default = {",": ".", ";": ","}.get(delimiter, ".")
     return convert({name: columns[i] for name, i in positions.items()}, request, default)
 
@@ -157,7 +156,7 @@ def _parse(
             raise InputError(f"it is not valid CSV: {error}") from None
         raise InputError(
             f"row {ragged[0].number} has {ragged[0].actual_columns} cells where {width} are expected: "
-            f"{ragged[0].text[:80]!r}; correct it, quote cells that hold {delimiter!r}, or name another --delimiter"
+            f"{ragged[0].text[:80]!r}; correct it, quote cells that hold {delimiter!r}, or name another --delimiter. Row names need a header too"
         ) from None
     if any(cell.strip() for i in range(named, width) for cell in table[str(i)].unique().to_pylist()):
         raise InputError(f"some rows have more cells than the header's {named}; name every column")

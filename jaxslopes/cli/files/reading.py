@@ -12,6 +12,7 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet
 
+from jaxslopes.cli.files.cells import blank_out
 from jaxslopes.cli.files.delimited import read_delimited
 from jaxslopes.cli.files.request import Request
 from jaxslopes.cli.files.workbook import read_workbook
@@ -27,7 +28,7 @@ UNPACKERS: dict[tuple[bytes, ...], Callable[[bytes], Any]] = {
 }
 
 
-def read_table(path: str, request: Request) -> Any:
+def read_table(path: str, request: Request) -> pa.Table:
     """Only the columns requested, under the names requested. `-` is the standard input."""
     try:
         if path == "-":
@@ -43,7 +44,7 @@ def read_table(path: str, request: Request) -> Any:
         raise InputError(f"cannot read {path}: {reason}") from None
 
 
-def _read(file: IO[bytes], request: Request) -> Any:
+def _read(file: IO[bytes], request: Request) -> pa.Table:
     start = file.read(8)
     file.seek(0)
     if start.startswith(b"PAR1"):
@@ -80,4 +81,4 @@ def _read_parquet(file: IO[bytes], request: Request) -> pa.Table:
     schema = pyarrow.parquet.read_schema(file)
     names = [schema.names[i] for i in request.locate(schema.names).values()] or schema.names[:1]
     table = pyarrow.parquet.ParquetFile(file).read(names)
-    return table.select(names).rename_columns(request.names or names)
+    return blank_out(table.select(names).rename_columns(request.names or names), request.missing or ())

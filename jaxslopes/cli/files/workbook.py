@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 
 from jaxslopes.cli.files.cells import convert
@@ -17,7 +16,7 @@ from jaxslopes.design.levels import label
 from jaxslopes.errors import InputError
 
 
-def read_workbook(data: bytes, request: Request) -> pd.DataFrame:
+def read_workbook(data: bytes, request: Request) -> pa.Table:
     import openpyxl
 
     with warnings.catch_warnings():

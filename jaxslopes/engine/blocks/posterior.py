@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.problem import Levels, apply
-from jaxslopes.engine.blocks.small import gram, inverse_cholesky, matmul, spectral
+from jaxslopes.engine.blocks.small import gram, gram_through, inverse_cholesky, matmul, spectral
 
 times = jax.vmap(matmul)  # the product of two stacks, level by level
 
@@ -53,8 +53,7 @@ def information(levels: Levels, block: Posterior) -> Float[Array, "levels q q"]:
 
 def club(levels: Levels, block: Posterior) -> Float[Array, "p p"]:
     """The Cholesky factor of `XᵀX - Σ_i X_iᵀZ_i W_i Z_iᵀX_i`, β's precision with this term integrated out."""
-    half = times(block.half, levels.ZX)
-    return linalg.cholesky(jnp.eye(half.shape[2]) - gram(half, half))
+    return linalg.cholesky(jnp.eye(levels.ZX.shape[2]) - gram_through(block.half, levels.ZX))
 
 
 def clubbed_beta(

@@ -30,15 +30,8 @@ class Levels(NamedTuple):
     ZX: Float[Array, "levels q p"]
     Zy: Float[Array, "levels q"]
     columns: Whitening
-
-    @property
-    def seen(self) -> Bool[Array, " levels"]:
-        """Levels that have some information."""
-        return jnp.trace(self.ZZ, axis1=1, axis2=2) > 0
-
-    @property
-    def n_seen(self) -> Float[Array, ""]:
-        return jnp.maximum(self.seen.sum(), 1).astype(float)
+    seen: Bool[Array, " levels"]  # has some information
+    n_seen: Float[Array, ""]
 
 
 class Problem(NamedTuple):
@@ -125,4 +118,7 @@ def _whiten_levels(
     ZX = sums.ZX @ fixed_map[:-1, :-1]
     Zy = (sums.ZX @ fixed_map[:-1, -1] + sums.Zy * fixed_map[-1, -1]) * root_n
     columns = Whitening(total.basis * root_n, total.inverse / root_n, total.kept)
-    return Levels(ZZ, apply(term_map.T, ZX), Zy @ term_map, columns)
+    seen = jnp.trace(ZZ, axis1=1, axis2=2) > 0
+    return Levels(
+        ZZ, apply(term_map.T, ZX), Zy @ term_map, columns, seen, jnp.maximum(seen.sum(), 1.0).astype(float)
+    )

@@ -4,6 +4,9 @@ LAPACK spends longer on a call than on a 4 × 4 matrix, so these are elementwise
 runs across all levels at once.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +16,7 @@ from jaxslopes.engine.blocks import linalg
 
 # Longer sums than this go to the library: written out, they compile slowly and run no faster.
 UNROLL = 6
+BATCH_ENTRIES = 2**16
 
 
 def matmul(left: Float[Array, "a q"], right: Float[Array, "q b"]) -> Float[Array, "a b"]:
@@ -52,7 +56,40 @@ def spectral(matrix: Float[Array, "q q"], free: Bool[np.ndarray, "q q"], power: 
 
 def gram(stack: Float[Array, "levels q a"], other: Float[Array, "levels q b"]) -> Float[Array, "a b"]:
     """`Σ_i stack[i].T @ other[i]`."""
-    return jnp.tensordot(stack, other, axes=((0, 1), (0, 1)))
+
+    def part(stack: Array, other: Array) -> Array:
+        rows = stack.shape[0] * stack.shape[1]
+        if other.shape[2] == 1:  # XLA would copy the stack to transpose it
+            return (other.reshape(rows) @ stack.reshape(rows, stack.shape[2]))[:, None]
+        return jnp.tensordot(stack, other, axes=((0, 1), (0, 1)))
+
+    return _in_batches(part, stack, other)
+
+
+def gram_through(left: Float[Array, "levels q q"], stack: Float[Array, "levels q a"]) -> Float[Array, "a a"]:
+    """The gram of `left[i] @ stack[i]`, which is never held whole."""
+
+    def part(stack: Array, left: Array) -> Array:
+        product = jax.vmap(matmul)(left, stack)
+        return jnp.tensordot(product, product, axes=((0, 1), (0, 1)))
+
+    return _in_batches(part, stack, left)
+
+
+def _in_batches(part: Callable[[Array, Array], Array], stack: Array, other: Array) -> Array:
+    """Sums a function that is zero where `other` is, over batches of levels that fit in the cache."""
+    levels = len(stack)
+    size = max(BATCH_ENTRIES * levels // max(stack.size, 1), 256)
+    if levels <= 16 * size:
+        return part(stack, other)
+
+    def add(index: Array, total: Array) -> Array:
+        start = jnp.minimum(index * size, levels - size)
+        fresh = (start + jnp.arange(size) >= index * size)[:, None, None]
+        own, others = (lax.dynamic_slice_in_dim(array, start, size) for array in (stack, other))
+        return total + part(own, jnp.where(fresh, others, 0))
+
+    return lax.fori_loop(0, -(-levels // size), add, jnp.zeros(jax.eval_shape(part, stack, other).shape))
 
 
 def outer_sum(stack: Float[Array, "levels q draws"]) -> Float[Array, "q q"]:

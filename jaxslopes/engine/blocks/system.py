@@ -17,7 +17,7 @@ from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.dense import Dense
 from jaxslopes.engine.blocks.posterior import Posterior, posterior, times
 from jaxslopes.engine.blocks.problem import Problem, apply
-from jaxslopes.engine.blocks.small import gram
+from jaxslopes.engine.blocks.small import gram, gram_through
 
 MAX_ITERATIONS = 3000
 
@@ -72,10 +72,8 @@ class Solved(NamedTuple):
 def system(problem: Problem, dense: Dense, relative: list[Float[Array, "q q"]]) -> System:
     blocks = [posterior(*each) for each in zip(problem.terms, relative, problem.patterns, strict=True)]
     equations = System(problem, dense, blocks, {})
-    halves = {k: times(blocks[k].half, ZF) for k, ZF in dense.ZF.items()}
-    return equations._replace(
-        precisions={k: equations.precision(dense.FF - gram(h, h)) for k, h in halves.items()}
-    )
+    left = {k: dense.FF - gram_through(blocks[k].half, ZF) for k, ZF in dense.ZF.items()}
+    return equations._replace(precisions={k: equations.precision(products) for k, products in left.items()})
 
 
 def blank(problem: Problem, tol: Array | float, held: Array | int = 0, columns: int = 1) -> Request:

@@ -36,10 +36,6 @@ def spread_out(problem: Problem, spread: Spread, sigma2: Float[Array, ""]) -> Sp
     )
 
 
-def spread_in(problem: Problem, spread: Spread, sigma2: Float[Array, ""]) -> Spread:
-    return Spread(variances_in(problem, spread.covariances, sigma2)[0], spread.sigma2 / sigma2)
-
-
 def log_likelihood_out(problem: Problem, deviance: Float[Array, ""], restricted: bool) -> Float[Array, ""]:
     """REML's value depends on the scale of X's columns too."""
     units = problem.df(restricted) * jnp.log(problem.y_scale) + restricted * problem.fixed.log_volume

@@ -19,7 +19,7 @@ MESSAGES = {
         "invalid input: a value is not finite or overflows when squared, an id is out of range, "
         "a weight is negative, no weight is positive, or a given variance is not valid"
     ),
-    Status.NO_RESIDUAL: "y is constant or an exact linear function of X, so no variance is left to model",
+    Status.NO_RESIDUAL: "the response is constant or an exact linear function of the fixed columns, so no variance is left to model",
     Status.NOT_FINITE: (
         "not converged: the arithmetic broke down, as it does when the random terms leave no residual "
         "or a starting variance is on the wrong scale"
@@ -63,6 +63,8 @@ class Solution:
     singular: Bool[Array, " terms"]
     dropped: Bool[Array, " p"]
     bound: Float[Array, ""] | None
+    # In the problem's coordinates. In the caller's, a slope far from zero makes Σ singular to rounding.
+    _relative: list[Float[Array, "q q"]]
     _spread: Spread | None  # the variances' sampling error, for `ml` and `reml`
     _noise: Spread | None  # and their Monte Carlo error
     method: str = field(metadata={"static": True})

@@ -3,9 +3,8 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
 
-from jaxslopes.engine.blocks import jobs, units
+from jaxslopes.engine.blocks import jobs, linalg, units
 from jaxslopes.engine.blocks.chart import Spread
 from jaxslopes.engine.blocks.dense import Dense
 from jaxslopes.engine.blocks.problem import Problem
@@ -18,7 +17,7 @@ from jaxslopes.engine.inference.result import Errors, Inference
 
 
 def assemble(problem: Problem, dense: Dense, solution: Solution, key: Array, effects: bool) -> Inference:
-    relative, sigma2 = units.variances_in(problem, solution.covariances, solution.sigma2)
+    relative, sigma2 = solution._relative, solution.sigma2 / problem.y_scale**2
     equations, p = system(problem, dense, relative), len(problem.ols)
     if equations.rest:
         work = {"columns": columns.columns_job(equations)}
@@ -32,19 +31,20 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, key: Array, eff
     inverse = tallies["columns"]._replace(dense=(tallies["columns"].dense + tallies["columns"].dense.T) / 2)
     gls, known = inverse.dense[:p, :p], problem.fixed.kept & problem.valid & solved
 
-    def outward(matrix: Float[Array, "*batch p p"]) -> Array:
-        return solution.sigma2 * problem.fixed.used @ matrix @ problem.fixed.used.T
-
-    covariance = jnp.where(jnp.outer(known, known), outward(gls), jnp.nan)
+    # The covariance of β̂ is kept as a root too, from which a linear combination's variance does not cancel.
+    factor = linalg.cholesky(gls)
+    root = jnp.sqrt(solution.sigma2) * factor.T @ problem.fixed.used.T
+    covariance = jnp.where(jnp.outer(known, known), root.T @ root, jnp.nan)
     errors = jnp.sqrt(jnp.diagonal(covariance))
 
     def propagate(spread: Spread) -> tuple[Errors, Array]:
-        moves = outward(
-            columns.perturbed(inverse, relative, units.spread_in(problem, spread, solution.sigma2))
+        whitener = linalg.invert_lower(factor)
+        moves = whitener @ columns.perturbed(inverse, relative, spread) @ whitener.T
+        outward = (
+            units.spread_out(problem, spread, solution.sigma2),
+            jnp.sum(moves @ root * root[None], axis=1),
         )
-        norms = jax.tree.map(
-            lambda each: jnp.linalg.norm(each, axis=0), (spread, jnp.diagonal(moves, 0, 1, 2))
-        )
+        norms = jax.tree.map(lambda each: jnp.linalg.norm(each, axis=0), outward)
         return Errors(norms[0].covariances, norms[0].sigma2, norms[1] / (2 * errors)), moves
 
     sampling = noise = log_likelihood = log_likelihood_se = None
@@ -79,6 +79,7 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, key: Array, eff
         monte_carlo_errors=noise,
         ols=compare_ols(problem, relative, sigma2, gls),
         converged=solved & solution.converged & problem.valid,
+        _root=root,
         _covariance_spread=moves,
         _fixed_digest=jnp.array(
             [problem.fixed.kept.sum(), jnp.log(problem.y_scale), problem.fixed.log_volume]
@@ -88,10 +89,9 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, key: Array, eff
 
 
 def _effects_out(problem: Problem, errors: EffectErrors, sigma: Array) -> EffectErrors:
+    """`own` and the factors stay as they are, to be applied to `Z @ bases`."""
     maps = [sigma * levels.columns.basis for levels in problem.terms]
-    return EffectErrors(
-        [m @ table @ m.T for m, table in zip(maps, errors.variances, strict=True)],
-        [m @ table @ m.T for m, table in zip(maps, errors.own, strict=True)],
-        sigma * errors.fixed_factor @ problem.fixed.used.T,
-        [table @ m.T for m, table in zip(maps, errors.factors, strict=True)],
+    variances = [m @ table @ m.T for m, table in zip(maps, errors.variances, strict=True)]
+    return errors._replace(
+        variances=variances, fixed_factor=sigma * errors.fixed_factor @ problem.fixed.used.T, bases=maps
     )

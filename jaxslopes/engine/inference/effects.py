@@ -30,6 +30,9 @@ class EffectErrors(NamedTuple):
     own: list[Float[Array, "levels q q"]]
     fixed_factor: Float[Array, "rank p"]
     factors: list[Float[Array, "rank levels q"]]
+    bases: list[
+        Float[Array, "q q"]
+    ]  # from the coordinates of `own` and `factors` to the caller's, once known
 
 
 class Draws(NamedTuple):
@@ -73,7 +76,7 @@ def effect_errors(equations: System, columns: Columns, draws: Draws | None) -> E
     root = linalg.cholesky(columns.dense)
     whitener = linalg.invert_lower(root)
     count = 0 if draws is None else len(draws.effects[problem.by_size[0]])
-    errors = EffectErrors([], [], jnp.vstack([root.T[:, :p], jnp.zeros((count, p))]), [])
+    errors = EffectErrors([], [], jnp.vstack([root.T[:, :p], jnp.zeros((count, p))]), [], [])
     for k, block in enumerate(equations.blocks):
         exact = jnp.tensordot(whitener, columns.spherical[k], axes=1) @ block.root
         own = times(block.half.mT, block.half) * (k in equations.dense.ZF)

@@ -31,29 +31,28 @@ def p_values(statistics: ArrayLike, df: ArrayLike) -> np.ndarray:
 def wald(
     contrasts: ArrayLike,
     beta: Float[np.ndarray, " p"],
-    covariance: Float[np.ndarray, "p p"],
+    root: Float[np.ndarray, "p p"],
     spread: Float[np.ndarray, "perturbations p p"],
 ) -> WaldTest:
-    """An F-test, with Fai and Cornelius's degrees of freedom. `spread` is the sampling error of `covariance`."""
+    """An F-test, with Fai and Cornelius's degrees of freedom. β̂ has covariance `rootᵀ (I ± spread) root`."""
     matrix, known = (
         np.atleast_2d(np.asarray(contrasts, float)),
-        np.isfinite(np.diag(covariance)),
+        root.any(axis=0),
     )
     if matrix.shape[1:] != known.shape or not np.isfinite(matrix).all() or not matrix.any():
         raise InputError(f"contrasts must be finite, not all zero, and have {known.size} columns")
     if matrix[:, ~known].any():
         raise InputError("the contrasts involve a fixed column that was dropped")
-    matrix = matrix[matrix.any(axis=1)][:, known]
-    covariance = matrix @ covariance[np.ix_(known, known)] @ matrix.T
-    # Components of the correlation matrix, so that the answer does not depend on units.
-    errors = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    keep = values > 1e-12 * values[-1]
-    components = (vectors[:, keep] / np.sqrt(values[keep])).T / errors @ matrix
-    spread = spread[:, known][:, :, known]
+    matrix = matrix[matrix.any(axis=1)]
+    matrix = matrix / np.linalg.norm(matrix @ root.T, axis=1, keepdims=True)
+    left, sizes, components = np.linalg.svd(matrix @ root.T, full_matrices=False)
+    rank = int(np.sum(sizes > 1e-11 * sizes[0]))
+    statistic = np.mean((matrix @ beta @ left[:, :rank] / sizes[:rank]) ** 2)
+    # Turn the components, so that those whose variance is well known are apart from those where it is not.
+    moves = components[:rank] @ spread @ components[:rank].T
+    turn = np.linalg.eigh(np.sum(moves @ moves, axis=0)).eigenvectors
     with np.errstate(divide="ignore"):
-        each = 2 / np.sum(np.einsum("ca,rab,cb->rc", components, spread, components) ** 2, axis=0)
+        each = 2 / np.sum(np.sum(moves @ turn * turn, axis=1) ** 2, axis=0)
         df = each.min() if each.min() <= 2 else 2 + 1 / np.mean(1 / (each - 2))
-    statistic, rank = np.mean((components @ beta[known]) ** 2), len(components)
     tail = special.chdtrc(rank, rank * statistic) if np.isinf(df) else special.fdtrc(rank, df, statistic)
     return WaldTest(float(statistic), rank, float(df), float(tail))

@@ -50,7 +50,8 @@ class Inference:
     monte_carlo_errors: Errors | None
     ols: OlsComparison
     converged: Bool[Array, ""]
-    _covariance_spread: Float[Array, "perturbations p p"]
+    _root: Float[Array, "p p"]  # the covariance is rootᵀ root
+    _covariance_spread: Float[Array, "perturbations p p"]  # its sampling error is rootᵀ spread root
     _fixed_digest: Float[Array, "3"]  # equal for fits whose REML likelihoods can be compared
     _effects: EffectErrors | None
 
@@ -77,4 +78,4 @@ class Inference:
 
     def wald(self, contrasts: ArrayLike) -> WaldTest:
         """Tests that `contrasts @ beta` is zero."""
-        return wald(contrasts, *map(np.asarray, (self.beta, self.covariance, self._covariance_spread)))
+        return wald(contrasts, *map(np.asarray, (self.beta, self._root, self._covariance_spread)))
