@@ -124,7 +124,7 @@ def test_numbers_as_people_write_them(text, values, tmp_path):
         ("yy,id\n1,a\n", "did you mean 'yy'"),
         ("y,id\n", "no rows"),
         ("", "empty"),
-        (gzip.compress(b"y,id\n1,a\n" * 99)[:-9], "truncated"),
+        (gzip.compress(b"y,id\n1,a\n" * 99, mtime=0)[:-9], "truncated"),
     ],
 )
 def test_refused(text, message, tmp_path):
@@ -166,7 +166,7 @@ def test_an_id_is_missing_only_if_empty_or_so_declared(tmp_path):
 @pytest.mark.filterwarnings("ignore::jaxslopes.FitWarning")
 def test_any_bytes_give_a_table_or_an_input_error(tmp_path):
     rng, text, read_well = np.random.default_rng(0), as_text([HEADER, *ROWS]).encode(), 0
-    samples = [text, text.decode().encode("utf-16"), gzip.compress(text), CLEAN.to_parquet()]
+    samples = [text, text.decode().encode("utf-16"), gzip.compress(text, mtime=0), CLEAN.to_parquet()]
     for trial in range(600):
         data, junk = samples[trial % 4], [rng.bytes(2), b'"', b",", b"\n", b";", b"\0", b""][rng.integers(7)]
         place = rng.integers(len(data))
