@@ -21,7 +21,8 @@ def install(extra: str) -> None:
     if stamp.exists() and stamp.read_bytes() == project:
         return
     print(f"Installing jaxslopes in {HOME}", file=sys.stderr)
-    venv.create(HOME, with_pip=True)
+    if not PYTHON.exists():
+        venv.create(HOME, with_pip=True, symlinks=os.name != "nt")
     command = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-e", f".{extra}"]
     if subprocess.call(command, cwd=ROOT, stdout=sys.stderr):
         sys.exit("pip could not install jaxslopes; its message is above.")
