@@ -21,7 +21,7 @@ def demo() -> bool:
     truth = simulate("general", ROWS)
     print(f"Fitting {ROWS:,} simulated ratings. Most of the wait is compilation.", file=sys.stderr)
     start = time.perf_counter()
-    model = lmm(FORMULA, {NAMES[name]: column for name, column in truth.table().items()})
+    model = lmm(FORMULA, {NAMES[name]: column for name, column in truth.table().items()}, method="vem")
     print(f"Done in {time.perf_counter() - start:.1f} s.", file=sys.stderr)
 
     fit = model.to_dict()
