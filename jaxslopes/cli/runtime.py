@@ -20,3 +20,6 @@ def configure(all_devices: bool) -> None:
             if os.access(folder, os.W_OK):
                 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
                 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+                # On each hit, jaxlib 0.8 logs an error that the CPU lacks "+prefer-no-gather", only a hint
+                # to its compiler. Real errors still arrive as exceptions.
+                os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
