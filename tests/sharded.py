@@ -40,7 +40,7 @@ def main(out, port=None, rank=None):
     arrays = jax.tree.map(lambda array: place(array[own]), (DATA.y, DATA.X, DATA.terms))
     results = estimates(*arrays)
     if port is None:
-        text = jax.jit(jaxslopes.fit).lower(*arrays).compile(compiling.quick_options()).as_text()
+        text = jax.jit(jaxslopes.fit).lower(*arrays).compile(compiling.options("small")).as_text()
         results["collectives"] = [name for name in ("all-reduce", "all-gather", "all-to-all") if name in text]
         odd = {name: column[1:] for name, column in DATA.table().items()}
         fits = [jaxslopes.lmm("y ~ x1 + (1 | a)", odd, all_devices=choice) for choice in (False, True)]

@@ -17,7 +17,7 @@ from jaxslopes.errors import InputError
 @contextmanager
 def float64(*arguments: Any) -> Iterator[None]:
     """Turns float64 on for one call, unless a caller's `jit` or `vmap` has already rounded the inputs."""
-    if not jax.enable_x64.value and is_traced(arguments, jax.device_put(np.int32(0))):
+    if not jax.enable_x64.value and under_transform(arguments):
         raise InputError(
             "jaxslopes needs float64, and inside jax.jit or jax.vmap it is too late to turn that on. "
             'Start your program with: jax.config.update("jax_enable_x64", True)'
@@ -28,6 +28,11 @@ def float64(*arguments: Any) -> Iterator[None]:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_transform(*trees: Any) -> bool:
+    """Also true inside a `jit` that has closed over the trees, where any new array is a tracer."""
+    return is_traced(trees, jax.device_put(np.int32(0)))
 
 
 def as_rows(y: Any, X: Any, terms: Sequence[Term], weights: Any) -> Rows:

@@ -1,44 +1,53 @@
-"""Compiles small problems quickly, since their wait is the compiler's and not the arithmetic's."""
+"""Spends compile time in proportion to the rows, since a small fit's wait is the compiler's."""
 
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxslopes.engine.checks import is_traced
+from jaxslopes.engine.checks import under_transform
 from jaxslopes.engine.passes.rows import Rows
 from jaxslopes.engine.term import width
 
-QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-# Below this many rows times columns, unoptimised code loses less time than optimising it would take.
-SMALL = 60_000
+# XLA's options for a CPU. Its older emitters compile in half the time, and their scatter takes four times
+# as long. Above level 1, LLVM makes the passes no faster.
+OPTIONS: dict[str, dict[str, Any]] = {
+    "small": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    "medium": {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+    },
+    "large": {"xla_backend_optimization_level": 1},
+}
+# In rows times columns: where slower code would lose about as much time as it saves in compiling.
+SMALL, MEDIUM = 60_000, 3_000_000
 
 
-def compiled(function: Callable[..., Any], rows: Rows, *static: str) -> Callable[..., Any]:
-    """`jax.jit(function)`, for use on these rows. Inside a caller's `jit`, the options are the caller's."""
-    columns = rows.X.shape[1] + sum(map(width, rows.terms))
-    quick = len(rows.y) * columns < SMALL and not is_traced(rows, jax.device_put(np.int32(0)))
+def compiled(function: Callable[..., Any], rows: Rows, *static: str, given: Any = ()) -> Any:
+    """`jax.jit(function)`, for these rows and the other arrays `given`.
 
-    def call(*arguments: Any) -> Any:
-        return _jit(function, static, quick and not is_traced(arguments))(*arguments)
-
-    return call
+    Inside a caller's `jit`, the options are the caller's.
+    """
+    if under_transform(rows, given):
+        return _jit(function, static, None)
+    entries = len(rows.y) * (rows.X.shape[1] + sum(map(width, rows.terms)))
+    return _jit(function, static, "small" if entries < SMALL else "medium" if entries < MEDIUM else "large")
 
 
 @cache
-def quick_options() -> dict[str, Any] | None:
+def options(size: str) -> dict[str, Any] | None:
     """XLA's options change between releases, so try them."""
     if jax.default_backend() != "cpu":
         return None
     try:
-        jax.jit(lambda: 0).lower().compile(QUICK)
+        jax.jit(lambda: 0).lower().compile(OPTIONS[size])
     except jax.errors.JaxRuntimeError:
         return None
-    return QUICK
+    return OPTIONS[size]
 
 
 @cache
-def _jit(function: Callable[..., Any], static: tuple[str, ...], quick: bool) -> Callable[..., Any]:
-    return jax.jit(function, static_argnames=static, compiler_options=quick_options() if quick else None)
+def _jit(function: Callable[..., Any], static: tuple[str, ...], size: str | None) -> Any:
+    return jax.jit(function, static_argnames=static, compiler_options=options(size) if size else None)

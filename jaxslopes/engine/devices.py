@@ -4,14 +4,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxslopes.engine.checks import is_traced
+from jaxslopes.engine.checks import is_traced, under_transform
 from jaxslopes.engine.passes.rows import Rows, Shards
 from jaxslopes.engine.sharing import share_columns
 
 
 def on_device(rows: Rows) -> Rows:
     """If y is sharded by rows, every array is sharded like it."""
-    traced = is_traced(rows, jax.device_put(np.int32(0)))
+    traced = under_transform(rows)
     sharding = jax.typeof(rows.y).sharding if is_traced(rows.y) else getattr(rows.y, "sharding", None)
     if not isinstance(sharding, NamedSharding) or not any(sharding.spec):
         return rows if traced else share_columns(jax.device_put(rows))
@@ -25,7 +25,7 @@ def on_all_devices(rows: Rows) -> Rows:
     """Shards NumPy arrays over this process's devices. Rows of weight zero make up an even split."""
     devices, n = jax.local_devices(), len(rows.y)
     if len(devices) == 1:
-        return jax.device_put(rows)
+        return on_device(rows)
     if spare := -n % len(devices):
         padded = jax.tree.map(
             lambda array: np.concatenate([array, np.repeat(array[:1], spare, axis=0)]), rows

@@ -78,7 +78,7 @@ def fit(
             max_sweeps=max_sweeps,
             seed=seed,
         )
-        solution = compiled(_fit, rows, "plan")(on_device(rows), settings, plan)
+        solution = compiled(_fit, rows, "plan", given=settings)(on_device(rows), settings, plan)
     if not is_traced(solution):
         refuse_bad_input(rows, solution)
         if not solution.converged:

@@ -3,12 +3,11 @@
 import warnings
 from collections.abc import Sequence
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxslopes.engine.blocks.dense import dense_block
-from jaxslopes.engine.blocks.problem import Problem, prepare
+from jaxslopes.engine.blocks.problem import prepare
 from jaxslopes.engine.checks import as_rows, explain_values, float64, is_traced
 from jaxslopes.engine.compiling import compiled
 from jaxslopes.engine.devices import on_device
@@ -47,17 +46,16 @@ def infer(
             a.shape for a in (solution.beta, *solution.effects)
         ]:
             raise InputError("solution must be what fit returned for these arrays, but its shapes differ")
-        inference = compiled(_infer, rows, "effects")(on_device(rows), solution, as_seed(seed), bool(effects))
+        run = compiled(_infer, rows, "effects", given=(solution, seed))
+        inference = run(on_device(rows), solution, as_seed(seed), bool(effects))
     if not is_traced(inference) and not inference.converged:
         explain_values(rows)
         warnings.warn("the fit or its standard errors did not converge", FitWarning, stacklevel=2)
     return inference
 
 
-def infer_prepared(problem: Problem, solution: Solution, seed: Array, effects: bool) -> Inference:
-    dense = dense_block(problem, small_terms(problem.rows, solution.solver))
-    return assemble(problem, dense, solution, jax.random.key(seed, impl="threefry2x32"), effects)
-
-
 def _infer(rows: Rows, solution: Solution, seed: Array, effects: bool) -> Inference:
-    return infer_prepared(prepare(rows), solution, seed, effects)
+    problem = prepare(rows)
+    return assemble(
+        problem, dense_block(problem, small_terms(rows, solution.solver)), solution, seed, effects
+    )

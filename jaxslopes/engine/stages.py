@@ -21,6 +21,7 @@ from jaxslopes.engine.estimators.deviance import reduce
 from jaxslopes.engine.estimators.driver import State, Status
 from jaxslopes.engine.estimators.moments import moments
 from jaxslopes.engine.estimators.solution import Solution
+from jaxslopes.engine.passes.noise import as_key
 from jaxslopes.engine.solvers import small_terms
 
 # Moments that serve as a start are raised to this share of y's variance: printed EM cannot leave zero.
@@ -78,7 +79,7 @@ def advance(problem: Problem, workspace: Workspace, state: State, settings: Sett
     else:
         step = partial(estimator.step, problem, *workspace, restricted=restricted)
         if plan.solver == "iterative":
-            step = partial(step, key=jax.random.key(settings.seed, impl="threefry2x32"), tol=settings.tol)
+            step = partial(step, key=as_key(settings.seed), tol=settings.tol)
     return driver.advance(step, state, settings.tol, settings.max_sweeps)
 
 

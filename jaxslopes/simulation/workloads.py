@@ -51,7 +51,7 @@ def simulate(name: str, rows: int, *, seed: int = 0) -> Workload:
     if not is_count(seed, 0):
         raise InputError(f"seed must be an integer of at least 0, not {seed!r}")
     rng = np.random.default_rng(seed)
-    return _respond(rng, WORKLOADS[name](rng, rows))
+    return respond(rng, WORKLOADS[name](rng, rows))
 
 
 def _paper(rng: Generator, rows: int) -> Workload:
@@ -107,8 +107,8 @@ def _skewed(rng: Generator, rows: int, levels: int, spread: float) -> Int[np.nda
     return rng.permutation(np.repeat(np.arange(levels, dtype=np.int32), counts))
 
 
-def _respond(rng: Generator, design: Workload) -> Workload:
-    """Fills in y."""
+def respond(rng: Generator, design: Workload) -> Workload:
+    """Draws y from the design's parameters."""
     y = design.X @ design.beta + np.sqrt(design.sigma2) * rng.standard_normal(len(design.X))
     for term, covariance in zip(design.terms, design.covariances, strict=True):
         effects = rng.standard_normal((term.n_levels, len(covariance))) @ np.linalg.cholesky(covariance).T

@@ -7,6 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxslopes.engine.blocks.problem import Problem, apply
+from jaxslopes.engine.blocks.small import flat
 from jaxslopes.engine.passes.pairs import pair_products
 
 
@@ -39,10 +40,6 @@ def dense_block(problem: Problem, small: tuple[int, ...]) -> Dense:
     XF = jnp.hstack([jnp.eye(p), *(flat(terms[k].ZX).T for k in small)])
     FF = jnp.vstack([XF, *(flat(ZF.pop(k)) for k in small)])
     return Dense(FF, jnp.concatenate([jnp.zeros(p), *(terms[k].Zy.ravel() for k in small)]), ZF)
-
-
-def flat(table: Float[Array, "levels q columns"]) -> Float[Array, "levels*q columns"]:
-    return table.reshape(table.shape[0] * table.shape[1], table.shape[2])
 
 
 def small_terms(problem: Problem, dense: Dense) -> list[int]:

@@ -54,24 +54,23 @@ def spectral(matrix: Float[Array, "q q"], free: Bool[np.ndarray, "q q"], power: 
     return jnp.where(free, (vectors * jnp.maximum(values, 0)[None] ** power) @ vectors.T, 0)
 
 
+def flat(stack: Float[Array, "levels q columns"]) -> Float[Array, "levels*q columns"]:
+    return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])
+
+
 def gram(stack: Float[Array, "levels q a"], other: Float[Array, "levels q b"]) -> Float[Array, "a b"]:
-    """`Σ_i stack[i].T @ other[i]`."""
-
-    def part(stack: Array, other: Array) -> Array:
-        rows = stack.shape[0] * stack.shape[1]
-        if other.shape[2] == 1:  # XLA would copy the stack to transpose it
-            return (other.reshape(rows) @ stack.reshape(rows, stack.shape[2]))[:, None]
-        return jnp.tensordot(stack, other, axes=((0, 1), (0, 1)))
-
-    return _in_batches(part, stack, other)
+    """`Σ_i stack[i].T @ other[i]`. Given three axes, XLA would copy the stack to transpose it."""
+    if other.shape[2] == 1:
+        return (other.ravel() @ flat(stack))[:, None]
+    return _in_batches(lambda stack, other: flat(stack).T @ flat(other), stack, other)
 
 
 def gram_through(left: Float[Array, "levels q q"], stack: Float[Array, "levels q a"]) -> Float[Array, "a a"]:
     """The gram of `left[i] @ stack[i]`, which is never held whole."""
 
     def part(stack: Array, left: Array) -> Array:
-        product = jax.vmap(matmul)(left, stack)
-        return jnp.tensordot(product, product, axes=((0, 1), (0, 1)))
+        product = flat(jax.vmap(matmul)(left, stack))
+        return product.T @ product
 
     return _in_batches(part, stack, left)
 

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 from jaxslopes.engine.blocks import cone, jobs, linalg
 from jaxslopes.engine.blocks.chart import Chart, Spread, no_spread
 from jaxslopes.engine.blocks.dense import Dense
-from jaxslopes.engine.blocks.posterior import information
+from jaxslopes.engine.blocks.posterior import information, times
 from jaxslopes.engine.blocks.problem import Problem, apply
 from jaxslopes.engine.blocks.small import spectral
 from jaxslopes.engine.blocks.system import blank, system
@@ -27,8 +27,10 @@ from jaxslopes.engine.estimators.probes import Effort
 
 # The search stops within this many standard errors of its target for each unit of `tol`.
 ERRORS_PER_TOL = 1e4
-# Probes start after this many variational steps, or once one is shorter than a standard error.
-WARM_UP = 3
+# Probes start once a variational step is this many standard errors long or less, by the step's number.
+WARM_UP = (1, 1, 10, 10, 10, np.inf)
+# A step that leaves no more than this share of the way to go is kept, whatever the slope at its end.
+CONTRACTION = 0.2
 # A term that keeps this share of its information when the others are unknown is nearly independent of them.
 SEPARATE = 0.95
 # Monte Carlo error is held to this share of a standard error in the mean square, and to this total of squares.
@@ -41,7 +43,7 @@ MAX_REPLICATES = 1024
 class Memory(NamedTuple):
     trial: list[Float[Array, "q q"]]
     gradient: list[Float[Array, "q q"]]  # at the last accepted point; zero if the probes have changed since
-    guess: list[Float[Array, "levels q 1"]]  # its spherical effects
+    partial: list[Float[Array, "levels q 1"]]  # there, Z_kᵀ × what β and the other terms leave
     effort: Effort
     length: Float[Array, ""]  # of its step, in standard errors
     distance: Float[Array, ""]  # left after that step
@@ -79,7 +81,7 @@ def step(problem: Problem, dense: Dense, state: State, key: Array, tol: Array, r
     effort = memory.effort._replace(replicates=jnp.where(last, 0, memory.effort.replicates))
     loose = ERRORS_PER_TOL * tol / max(term.n_levels for term in problem.rows.terms) ** 0.5
     tolerances = jnp.where(last, tol, jnp.where(effort.replicates.any(), loose / 10, 0.1)), loose
-    new, guess, chart, local, solved = _survey(problem, dense, memory, effort, key, tolerances, restricted)
+    new, partial, chart, local, solved = _survey(problem, dense, memory, effort, key, tolerances, restricted)
 
     target, move = chart.newton_step(memory.trial, local.gradient, local.curvature)
     length = jnp.sqrt(jnp.abs(move @ local.curvature @ move) / (2 * len(move)))
@@ -102,7 +104,7 @@ def step(problem: Problem, dense: Dense, state: State, key: Array, tol: Array, r
     accepted = Memory(
         trial=choose(unreliable, memory.trial, target),
         gradient=[jnp.where(changed, 0, matrix) for matrix in gradient],
-        guess=guess,
+        partial=partial,
         effort=wanted,
         length=jnp.where(changed, jnp.inf, length),
         distance=distance,
@@ -113,7 +115,7 @@ def step(problem: Problem, dense: Dense, state: State, key: Array, tol: Array, r
     # There is no deviance to compare, but its slope along the last step shows an overshoot.
     came = jax.tree.map(jnp.subtract, memory.trial, state.estimate.relative)
     before, after = (sum(map(jnp.vdot, each, came)) for each in (memory.gradient, gradient))
-    overshot = ~last & (before < 0) & (after > -0.5 * before)
+    overshot = ~last & (before < 0) & (after > -0.5 * before) & (length > CONTRACTION * memory.length)
     back = between(state.estimate.relative, memory.trial, jnp.clip(before / (before - after), 0.2, 0.7))
     return State(
         estimate=choose(overshot, state.estimate, new),
@@ -152,7 +154,8 @@ def _survey(
         return jnp.array(shares).max() > 1 - SEPARATE
 
     probe = blank(problem, tolerances[1], 0 if restricted else len(problem.ols))
-    work = {"response": probes.response_job(equations, memory.guess, tolerances[0])}
+    guess = [block.spherical(sums) for block, sums in zip(equations.blocks, memory.partial, strict=True)]
+    work = {"response": probes.response_job(equations, guess, tolerances[0])}
     for k in order:
         work[f"trace {k}"] = probes.trace_job(
             equations, chart, k, alone[k], effort, jax.random.fold_in(key, k), probe
@@ -195,7 +198,8 @@ def _survey(
         noise=block_diag(*(tallies[f"trace {k}"].covariance(effort.replicates[k]) for k in order)),
         separate=separate,
     )
-    return estimate, response.solution.random, chart, local, solved
+    partial = [s + times(t.ZZ, u) for s, t, u in zip(response.scores, terms, effects, strict=True)]
+    return estimate, partial, chart, local, solved
 
 
 def _by_entry(chart: Chart, vector: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -237,5 +241,5 @@ def _effort(
     replicates = jnp.where(near, more, effort.replicates)
     refined = Effort(replicates, jnp.where(near | ~local.separate, cycle, effort.cycle))
     first = Effort(jnp.asarray(np.minimum(2, levels)), jnp.asarray(np.where(levels > 2, 1, widths)))
-    warm = (steps + 1 >= WARM_UP) | (length < 1)
+    warm = length < jnp.array(WARM_UP).at[steps].get(mode="clip")
     return choose(effort.replicates.any(), refined, choose(warm, first, effort))

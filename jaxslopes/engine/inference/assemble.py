@@ -11,12 +11,14 @@ from jaxslopes.engine.blocks.problem import Problem
 from jaxslopes.engine.blocks.system import system
 from jaxslopes.engine.estimators.solution import Solution
 from jaxslopes.engine.inference import columns, determinant
-from jaxslopes.engine.inference.effects import EffectErrors, draws_job, effect_errors
+from jaxslopes.engine.inference.effects import draws_job, effect_errors
 from jaxslopes.engine.inference.ols import compare_ols
 from jaxslopes.engine.inference.result import Errors, Inference
+from jaxslopes.engine.passes.noise import as_key
 
 
-def assemble(problem: Problem, dense: Dense, solution: Solution, key: Array, effects: bool) -> Inference:
+def assemble(problem: Problem, dense: Dense, solution: Solution, seed: Array, effects: bool) -> Inference:
+    key = as_key(seed)
     relative, sigma2 = solution._relative, solution.sigma2 / problem.y_scale**2
     equations, p = system(problem, dense, relative), len(problem.ols)
     if equations.rest:
@@ -67,7 +69,6 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, key: Array, eff
         deviance = problem.df(restricted) * (1 + jnp.log(2 * jnp.pi * sigma2)) + log_det
         log_likelihood = jnp.where(solved, units.log_likelihood_out(problem, deviance, restricted), jnp.nan)
         log_likelihood_se = remainder.error / 2
-    in_effects = effect_errors(equations, inverse, tallies.get("draws")) if effects else None
     return Inference(
         beta=solution.beta,
         covariance=covariance,
@@ -84,14 +85,7 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, key: Array, eff
         _fixed_digest=jnp.array(
             [problem.fixed.kept.sum(), jnp.log(problem.y_scale), problem.fixed.log_volume]
         ),
-        _effects=None if in_effects is None else _effects_out(problem, in_effects, jnp.sqrt(solution.sigma2)),
-    )
-
-
-def _effects_out(problem: Problem, errors: EffectErrors, sigma: Array) -> EffectErrors:
-    """`own` and the factors stay as they are, to be applied to `Z @ bases`."""
-    maps = [sigma * levels.columns.basis for levels in problem.terms]
-    variances = [m @ table @ m.T for m, table in zip(maps, errors.variances, strict=True)]
-    return errors._replace(
-        variances=variances, fixed_factor=sigma * errors.fixed_factor @ problem.fixed.used.T, bases=maps
+        _effects=effect_errors(equations, inverse, tallies.get("draws"), solution.sigma2)
+        if effects
+        else None,
     )

@@ -30,9 +30,7 @@ class EffectErrors(NamedTuple):
     own: list[Float[Array, "levels q q"]]
     fixed_factor: Float[Array, "rank p"]
     factors: list[Float[Array, "rank levels q"]]
-    bases: list[
-        Float[Array, "q q"]
-    ]  # from the coordinates of `own` and `factors` to the caller's, once known
+    bases: list[Float[Array, "q q"]]  # `own` and `factors` apply to `Z @ basis`
 
 
 class Draws(NamedTuple):
@@ -70,31 +68,32 @@ def draws_job(equations: System, key: Array) -> Job:
     return Job(Draws(tables, tables), lambda _, index: index < count, ask, take)
 
 
-def effect_errors(equations: System, columns: Columns, draws: Draws | None) -> EffectErrors:
-    """Over σ², in the problem's coordinates."""
-    problem, p = equations.problem, len(equations.problem.ols)
+def effect_errors(equations: System, columns: Columns, draws: Draws | None, sigma2: Array) -> EffectErrors:
+    """`sigma2` and the result are in the caller's units."""
+    problem, p, sigma = equations.problem, len(equations.problem.ols), jnp.sqrt(sigma2)
     root = linalg.cholesky(columns.dense)
     whitener = linalg.invert_lower(root)
     count = 0 if draws is None else len(draws.effects[problem.by_size[0]])
-    errors = EffectErrors([], [], jnp.vstack([root.T[:, :p], jnp.zeros((count, p))]), [], [])
+    fixed_factor = sigma * jnp.vstack([root.T[:, :p], jnp.zeros((count, p))]) @ problem.fixed.used.T
+    errors = EffectErrors([], [], fixed_factor, [], [sigma * t.columns.basis for t in problem.terms])
     for k, block in enumerate(equations.blocks):
         exact = jnp.tensordot(whitener, columns.spherical[k], axes=1) @ block.root
         own = times(block.half.mT, block.half) * (k in equations.dense.ZF)
-        variances, random = own + _products(exact[p:], exact[p:]), jnp.zeros((count, *exact.shape[1:]))
+        variances, random = own + _squares(exact[p:]), jnp.zeros((count, *exact.shape[1:]))
         if draws is not None and k in draws.effects:
             random = draws.effects[k]
             private = random - draws.shared[k]
             # A draw is its shared part plus a private one, which has covariance W and is uncorrelated with it.
-            variances += _products(draws.shared[k], draws.shared[k])
+            variances += _squares(draws.shared[k])
             if k == problem.by_size[0]:
                 random = draws.shared[k]
             else:
-                own -= _products(private, private)
-        errors.variances.append(variances)
+                own -= _squares(private)
+        errors.variances.append(errors.bases[k] @ variances @ errors.bases[k].T)
         errors.own.append(own)
         errors.factors.append(jnp.concatenate([exact, random]))
     return errors
 
 
-def _products(left: Float[Array, "rank levels q"], right: Array) -> Float[Array, "levels q q"]:
-    return jnp.sum(left[:, :, :, None] * right[:, :, None, :], axis=0)
+def _squares(factor: Float[Array, "rank levels q"]) -> Float[Array, "levels q q"]:
+    return jnp.sum(factor[:, :, :, None] * factor[:, :, None, :], axis=0)

@@ -9,6 +9,11 @@ from jaxslopes.engine.passes.rows import Chunk, Rows, fold
 from jaxslopes.engine.term import width
 
 
+def as_key(seed: Array) -> Array:
+    """The generator is named, so that a caller's default cannot change a fit."""
+    return jax.random.key(seed, impl="threefry2x32")
+
+
 def noise_products(rows: Rows, key: Array, terms: list[int]) -> dict[int, Float[Array, "levels q"]]:
     """`Z_kᵀε` for these terms, where ε is ±1 on the scale on which all weights are 1."""
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxslopes.engine.passes.rows import CHUNK_ENTRIES, Chunk, Rows, as_chunk, fold
+from jaxslopes.engine.passes.rows import Chunk, Rows, as_chunk, chunk_rows, fold
 from jaxslopes.engine.term import width
 
 
@@ -20,7 +20,7 @@ def pair_gram(
     keys = first.ids.astype(int) * second.n_levels + second.ids.astype(int)
     keys, order = lax.sort((keys, jnp.arange(n)), num_keys=1, is_stable=False)
     opens = jnp.concatenate([jnp.array([True]), keys[1:] != keys[:-1]])
-    size = min(n, max(CHUNK_ENTRIES // (4 * m), 1))
+    size = min(n, chunk_rows(4 * m))
 
     def step(index: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
         gram, unfinished = total  # a pair's rows may run on from one chunk into the next

@@ -17,6 +17,8 @@ Total = TypeVar("Total")
 
 # The most float64 temporaries that a chunk may need. It bounds memory whatever the row count.
 CHUNK_ENTRIES = 2**22
+# A CPU wants chunks that stay in its cache. A GPU wants enough rows to fill it, and few kernel launches.
+ACCELERATOR_FACTOR = 16
 
 
 @jax.tree_util.register_static
@@ -93,7 +95,7 @@ def _fold(
     visit: Callable[[Total, Chunk], Total], total: Total, rows: Rows, entries_per_row: int, first: Array | int
 ) -> Total:
     n = len(rows.y)
-    count = -(-n // max(CHUNK_ENTRIES // entries_per_row, 1))
+    count = -(-n // chunk_rows(entries_per_row))
     size = -(-n // count)
 
     def step(index: Array, total: Total) -> Total:
@@ -106,6 +108,11 @@ def _fold(
         return visit(total, as_chunk(part, live, first + start))
 
     return lax.fori_loop(0, count, step, total)
+
+
+def chunk_rows(entries_per_row: int) -> int:
+    entries = CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else ACCELERATOR_FACTOR)
+    return max(entries // entries_per_row, 1)
 
 
 def as_chunk(rows: Rows, live: Bool[Array, " size"], start: Array) -> Chunk:

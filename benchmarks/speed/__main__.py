@@ -1,0 +1,85 @@
+"""Runs each fitter on each data set in a process of its own, and writes JSON, tables and a plot."""
+
+import argparse
+import json
+import os
+import platform
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import tomllib
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jaxslopes
+from benchmarks.speed.plot import plot
+from benchmarks.speed.report import report
+
+
+def launch(data: str, fitter: str, repeats: int, time_limit: float) -> dict[str, Any]:
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    if fitter.endswith("all devices"):
+        environment.setdefault("JAX_NUM_CPU_DEVICES", str(_cores()))
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = [data, fitter, str(repeats), str(time_limit), folder]
+        command = [sys.executable, "-m", "benchmarks.speed.worker", *arguments]
+        worker = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, start_new_session=True)
+        try:
+            code = worker.wait()
+        finally:
+            with suppress(ProcessLookupError):  # R would outlive its worker
+                os.killpg(worker.pid, signal.SIGKILL)
+        if code == 0:
+            return json.loads(Path(folder, "result.json").read_text())
+    if code == -signal.SIGALRM:
+        return {"status": "stopped", "note": f"stopped after {time_limit:g} s", "limit": time_limit}
+    return {"status": "failed", "note": f"failed with exit code {code}"}
+
+
+def machine() -> dict[str, Any]:
+    processor = platform.processor()
+    with suppress(OSError, TypeError):
+        processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    versions = {name: version(name) for name in ("jax", "jaxlib", "numpy")}
+    own = {"python": platform.python_version(), "jaxslopes": jaxslopes.__version__}
+    return {"processor": processor, "cores": _cores(), **own, **versions}
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("config", type=Path)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write in")
+    parser.add_argument("--only", default="", help='a pattern for runs\' names, such as "paper 1e7: vem"')
+    options = parser.parse_args()
+    config = tomllib.loads(options.config.read_text())
+    options.out.mkdir(parents=True, exist_ok=True)
+    path, runs = options.out / options.config.name, {}
+    results = {"machine": machine(), "runs": runs}
+    for case in config["case"]:
+        for data in case["data"]:
+            for fitter in case["fitters"]:
+                if re.search(options.only, name := f"{data}: {fitter}"):
+                    run = runs[name] = launch(data, fitter, config["repeats"], config["time_limit"])
+                    print(
+                        f"{name}: {run.get('note') or format(run['seconds'], '.3g') + ' s'}", file=sys.stderr
+                    )
+                    path.with_suffix(".json").write_text(json.dumps(results, indent=1))
+    if not runs:
+        parser.error(f"no run's name matches {options.only!r}")
+    text = report(results, config.get("target", []))
+    path.with_suffix(".md").write_text(text, encoding="utf-8")
+    plot(runs, path.with_suffix(".png"))
+    print(text)
+    return any(run["status"] == "failed" for run in runs.values())
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,110 @@
+"""The ways in which jaxslopes itself is timed."""
+
+import statistics
+import subprocess
+import sys
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxslopes
+from benchmarks.speed.trial import Trial, answer
+from jaxslopes.engine.checks import as_rows
+from jaxslopes.engine.compiling import compiled
+from jaxslopes.engine.devices import on_all_devices
+from jaxslopes.engine.passes.cross import cross
+from jaxslopes.engine.passes.products import raw_products
+from jaxslopes.engine.passes.rows import Rows
+
+
+def arrays(trial: Trial, method: str, all_devices: bool = False, copies: bool = False) -> dict[str, Any]:
+    """`fit`, on arrays that are already on the device."""
+    rows = _rows(trial, all_devices, copies)
+
+    def call() -> Any:
+        solution = jaxslopes.fit(rows.y, rows.X, rows.terms, weights=rows.weights, method=method)
+        return jax.block_until_ready(solution)
+
+    first, (seconds, fit) = trial.once(call)[0], jax.device_get(trial.median(call))
+    if not fit.converged:
+        raise RuntimeError(fit.message)
+    estimates = answer(
+        method, fit.beta, dict(zip("ab", map(np.diag, fit.covariances), strict=True)), fit.sigma2
+    )
+    return _times(first, seconds) | estimates | _devices(rows) | {"sweeps": int(fit.iterations)}
+
+
+def table(trial: Trial) -> dict[str, Any]:
+    """`lmm` by REML, from a DataFrame to standard errors, the likelihood and conditional variances."""
+    call = partial(jaxslopes.lmm, *trial.model)
+    first, (seconds, model) = trial.once(call)[0], trial.median(call)
+    fit = model.to_dict()
+    if not model.converged:
+        raise RuntimeError("lmm did not converge")
+    variances = {term["group"]: np.diag(term["covariance"]) for term in fit["random"]}
+    facts = {"rows": model.n_obs, "sweeps": fit["iterations"], "device": jax.devices()[0].device_kind}
+    return _times(first, seconds) | answer("reml", [*fit["fixed"].values()], variances, model.sigma2) | facts
+
+
+def passes(trial: Trial, all_devices: bool = False) -> dict[str, Any]:
+    """Each pass over the rows, beside a plain sum of every input array. They take turns, to share any busy spell."""
+    rows = _rows(trial, all_devices, copies=False)
+    effects = jax.device_put(np.ones((rows.terms[1].n_levels, len(rows.terms[1].columns), 1)))
+    work = {
+        "read": lambda rows, _: [array.sum(dtype=array.dtype) for array in jax.tree.leaves(rows)],
+        "statistics": lambda rows, _: raw_products(rows),
+        "cross": lambda rows, effects: cross(rows, 0, {1: effects})[0],
+    }
+    calls = [lambda f=f: jax.block_until_ready(compiled(f, rows)(rows, effects)) for f in work.values()]
+    rounds = [[trial.once(call)[0] for call in calls] for _ in range(1 + 3 * trial.repeats)]
+    medians = dict(zip(work, map(statistics.median, zip(*rounds[1:], strict=True)), strict=True))
+    return {"seconds": medians["read"], "passes": medians} | _devices(rows)
+
+
+def process(trial: Trial, code: str) -> dict[str, Any]:
+    """A new Python process, from its start to its end."""
+    formula, rows = trial.model
+    rows.to_csv(path := trial.folder / "rows.csv", index=False)
+    call = partial(subprocess.run, [sys.executable, "-c", code, formula, path], check=True)
+    return {"seconds": trial.median(call)[0], "rows": len(rows)}
+
+
+def _rows(trial: Trial, all_devices: bool, copies: bool) -> Rows:
+    jax.config.update("jax_enable_x64", True)
+    data = trial.workload()
+    terms = [replace(t, Z=data.X[:, t.columns], columns=None) if copies else t for t in data.terms]
+    return jax.block_until_ready(
+        (on_all_devices if all_devices else jax.device_put)(as_rows(data.y, data.X, terms, None))
+    )
+
+
+def _times(first: float, warm: float) -> dict[str, float]:
+    return {"seconds": float(warm), "first_seconds": first, "compile_seconds": max(first - float(warm), 0)}
+
+
+def _devices(rows: Rows) -> dict[str, Any]:
+    devices = list(rows.y.devices())
+    peak = sum((device.memory_stats() or {}).get("peak_bytes_in_use", 0) for device in devices) / 1e9
+    return {
+        "rows": len(rows.y),
+        "device": f"{len(devices)} × {devices[0].device_kind}",
+        "device_peak_gb": peak or None,
+    }
+
+
+FIRST_ANSWER = (
+    "import sys, pandas, jaxslopes; print(jaxslopes.lmm(sys.argv[1], pandas.read_csv(sys.argv[2])).summary())"
+)
+FITTERS = {
+    **{method: partial(arrays, method=method) for method in ("vem", "ml", "reml")},
+    **{f"{m}, all devices": partial(arrays, method=m, all_devices=True) for m in ("vem", "ml", "reml")},
+    "vem, copies of Z": partial(arrays, method="vem", copies=True),
+    "lmm": table,
+    "passes": passes,
+    "passes, all devices": partial(passes, all_devices=True),
+    "imports": partial(process, code="import jax, pandas, formulaic, optax"),
+    "first answer": partial(process, code=FIRST_ANSWER),
+}

@@ -1,0 +1,96 @@
+"""Other fitters, each with the fastest settings found that leave its answer as it was."""
+
+import shutil
+import subprocess
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from benchmarks.baseline import clubbed_vem, numpy_terms
+from benchmarks.speed.trial import Absent, Trial, answer
+
+# GPBoost's default is 50, which takes three times as long and changes the fourth digit.
+GPBOOST_PROBES = 10
+
+
+def baseline(trial: Trial) -> dict[str, Any]:
+    data = trial.workload()
+    terms, diagonal = numpy_terms(data), data.terms[0].covariance == "diagonal"
+    seconds, fit = trial.median(lambda: clubbed_vem(data.y, data.X, terms, diagonal))
+    variances = dict(zip("ab", map(np.diag, fit.covariances), strict=True))
+    return _facts("numpy", seconds, len(data.y), fit.sweeps) | answer("vem", fit.beta, variances, fit.sigma2)
+
+
+def gpboost(trial: Trial) -> dict[str, Any]:
+    """By ML, with iterative solves. Its slopes are independent, so it fits only `diagonal`."""
+    package, data = _load("gpboost"), trial.workload()
+    groups, slopes = np.column_stack([term.ids for term in data.terms]), data.X[:, 1:]
+
+    def call() -> Any:
+        model = package.GPModel(
+            group_data=groups,
+            group_rand_coef_data=np.hstack([slopes, slopes]),
+            ind_effect_group_rand_coef=np.repeat([1, 2], slopes.shape[1]),
+            matrix_inversion_method="iterative",
+        )
+        model.fit(y=data.y, X=data.X, params={"num_rand_vec_trace": GPBOOST_PROBES})
+        return model
+
+    seconds, model = trial.median(call)
+    sigma2, a, b, *rest = model.get_cov_pars(format_pandas=False)
+    variances = {"a": [a, *rest[: slopes.shape[1]]], "b": [b, *rest[slopes.shape[1] :]]}
+    estimates = answer("ml", model.get_coef(format_pandas=False), variances, sigma2)
+    return _facts("gpboost", seconds, len(data.y), model._get_num_optim_iter()) | estimates
+
+
+def mixedlm(trial: Trial) -> dict[str, Any]:
+    """By REML. Its default optimiser has exact gradients; the final Hessian is left out."""
+    package, (formula, table) = _load("mixedlm"), trial.model
+    control = package.lmerControl(calc_derivs=False)
+    seconds, fit = trial.median(lambda: package.lmer(formula, table, control=control))
+    variances = {group: np.diag(each.cov) for group, each in fit.VarCorr().groups.items()}
+    estimates = answer("reml", [*fit.fixef().values()], variances, fit.sigma**2)
+    return _facts("mixedlm", seconds, len(table), fit.n_iter) | estimates
+
+
+def lme4(trial: Trial) -> dict[str, Any]:
+    """By REML. R's start and its reading of the table are not timed."""
+    if not shutil.which("Rscript"):
+        raise Absent("R is not installed; on Debian, install r-cran-lme4")
+    formula, table = trial.model
+    table.to_csv(path := trial.folder / "rows.csv", index=False)
+    command = ["Rscript", Path(__file__).with_name("lme4.R"), formula, path]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as session:
+        if (release := session.stdout.readline().strip()) == "absent":
+            raise Absent("R has no lme4; on Debian, install r-cran-lme4")
+
+        def call() -> str:
+            print(file=session.stdin, flush=True)
+            return session.stdout.readline()
+
+        seconds, line = trial.median(call)
+    values: dict[str, list[float]] = {}
+    for name, value in (pair.split("=") for pair in line.split()):
+        values.setdefault(name, []).append(float(value))
+    beta, [sigma2], [evaluations] = (values.pop(name) for name in (".beta", ".sigma2", ".evaluations"))
+    facts = _facts("lme4", seconds, len(table), evaluations, release)
+    return facts | answer("reml", beta, values, sigma2)
+
+
+def _load(name: str) -> ModuleType:
+    try:
+        return import_module(name)
+    except ModuleNotFoundError:
+        raise Absent(f'{name} is not installed; pip install ".[peers]"') from None
+
+
+def _facts(package: str, seconds: float, rows: int, sweeps: float, release: str = "") -> dict[str, Any]:
+    name = f"{package} {release or version(package)}"
+    return {"seconds": seconds, "rows": rows, "sweeps": int(sweeps), "version": name, "device": "cpu"}
+
+
+FITTERS = {peer.__name__: peer for peer in (baseline, gpboost, mixedlm, lme4)}

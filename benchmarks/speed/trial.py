@@ -1,0 +1,76 @@
+"""One fitter's data and stopwatch."""
+
+import signal
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import reference
+from jaxslopes import Term
+from jaxslopes.simulation.workloads import WORKLOADS, Workload, respond, simulate
+
+# A call is repeated only while the calls so far have taken fewer seconds than this.
+PATIENCE = 60
+
+
+class Absent(Exception):
+    """A peer is not installed."""
+
+
+@dataclass
+class Trial:
+    data: str  # a workload and its rows, such as "paper 1e7", or the name of a real table
+    repeats: int
+    time_limit: float
+    folder: Path  # for scratch files
+
+    def workload(self) -> Workload:
+        name, rows = self.data.split()
+        return simulate(name, int(float(rows))) if name in WORKLOADS else _widened(name, int(float(rows)))
+
+    @cached_property
+    def model(self) -> tuple[str, pd.DataFrame]:
+        """The formula and the table."""
+        if self.data in reference.LME4:
+            return reference.LME4[self.data]["formula"], reference.table(self.data)
+        workload = self.workload()
+        return workload.formula, pd.DataFrame(workload.table())
+
+    def once(self, call: Callable[[], Any]) -> tuple[float, Any]:
+        """Seconds, and the result. At the time limit the process dies, even inside native code."""
+        signal.setitimer(signal.ITIMER_REAL, self.time_limit)
+        start = time.perf_counter()
+        result = call()
+        seconds = time.perf_counter() - start
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        return seconds, result
+
+    def median(self, call: Callable[[], Any]) -> tuple[float, Any]:
+        times: list[float] = []
+        while len(times) < self.repeats and sum(times) < PATIENCE:
+            seconds, result = self.once(call)
+            times.append(seconds)
+        return statistics.median(times), result
+
+
+def answer(method: str, beta: Any, variances: dict[str, Any], sigma2: float) -> dict[str, Any]:
+    """Estimates in one order, to be held against another fitter's. `variances` are by grouping factor."""
+    flat = np.hstack([*(variances[group] for group in sorted(variances)), sigma2])
+    return {"method": method, "beta": np.asarray(beta, float).tolist(), "variances": flat.tolist()}
+
+
+def _widened(name: str, rows: int) -> Workload:
+    """`paper` with more covariates: `19-columns` gives a slope on each to one term, and `200-fixed` does not."""
+    base, rng = simulate("paper", rows), np.random.default_rng(1)
+    p, q = {"19-columns": (19, 19), "200-fixed": (200, 4)}[name]
+    X = np.column_stack([base.X, rng.standard_normal((rows, p - 4))])
+    terms = [Term(base.terms[0].ids, None, base.terms[0].n_levels, columns=tuple(range(q))), base.terms[1]]
+    covariances = [0.8 * np.eye(q) + 0.2, base.covariances[1]]
+    return respond(rng, replace(base, X=X, terms=terms, beta=np.full(p, 0.1), covariances=covariances))
