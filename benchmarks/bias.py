@@ -11,10 +11,8 @@ from benchmarks.reference import LME4, table
 def main() -> None:
     warnings.simplefilter("ignore", jaxslopes.FitWarning)
     for name in ("sleepstudy", "penicillin", "movies", "insteval_slopes", "pastes", "insteval"):
-        ours, theirs = (
-            jaxslopes.lmm(LME4[name]["formula"], table(name), method="vem").to_dict(),
-            LME4[name]["ml"],
-        )
+        ours = jaxslopes.lmm(LME4[name]["formula"], table(name), method="vem").to_dict()
+        theirs = LME4[name]["ml"]
         exact = {term["group"]: np.diag(term["covariance"]) for term in theirs["random"]}
         variances = np.hstack(
             [np.diag(term["covariance"]) / exact[term["group"]] - 1 for term in ours["random"]]

@@ -13,7 +13,8 @@ import pandas as pd
 from jaxslopes.cli.files.reading import read_table
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design.advice import review
-from jaxslopes.design.build import build, outline
+from jaxslopes.design.build import build
+from jaxslopes.design.outline import outline
 from jaxslopes.simulation import simulate
 
 

@@ -17,9 +17,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(path))
     temporary = target.parent / f".jaxslopes-{secrets.token_hex(6)}.tmp"
     try:
-        if os.path.exists(path) and not os.path.isfile(
-            path
-        ):  # a pipe or a device, which must not be replaced
+        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
             with open(path, "wb") as file:
                 yield file
             return

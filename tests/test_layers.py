@@ -10,6 +10,7 @@ import jaxslopes
 ROOT = Path(jaxslopes.__file__).parent
 LAYERS = [
     "errors",
+    "text",
     "writing",
     "engine.term",
     "engine.passes",

@@ -15,7 +15,7 @@ from jaxslopes.engine.blocks.problem import prepare
 from jaxslopes.engine.checks import as_rows
 from jaxslopes.engine.compiling import quick_options
 from jaxslopes.engine.estimators.moments import equations
-from jaxslopes.engine.passes import pairs, rows
+from jaxslopes.engine.passes import rows
 
 
 @pytest.mark.parametrize("n_terms", [1, 2, 3])
@@ -106,8 +106,7 @@ def dense_forms(case):
 @pytest.mark.parametrize("n_terms", [1, 2, 3])
 def test_moment_equations(n_terms, monkeypatch):
     # Small chunks, so that passes overlap and a pair's rows straddle two chunks.
-    monkeypatch.setattr(rows, "CHUNK_ENTRIES", 3000)
-    monkeypatch.setattr(pairs, "CHUNK_ENTRIES", 200)
+    monkeypatch.setattr(rows, "CHUNK_ENTRIES", 1000)
     case = make(n_terms)
 
     @partial(jax.jit, compiler_options=quick_options())

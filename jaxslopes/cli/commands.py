@@ -13,7 +13,7 @@ from jaxslopes.cli.files.output import check_output, write_table
 from jaxslopes.cli.files.reading import read_table
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design import tables
-from jaxslopes.design.build import outline
+from jaxslopes.design.outline import outline
 from jaxslopes.model.lmm import lmm
 from jaxslopes.model.model import load
 

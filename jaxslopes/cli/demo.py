@@ -6,8 +6,8 @@ import time
 import numpy as np
 
 from jaxslopes.model.lmm import lmm
-from jaxslopes.model.summary import align
 from jaxslopes.simulation import simulate
+from jaxslopes.text import align
 
 ROWS = 200_000
 # The `general` workload, told as ratings: users differ in their taste for an item's features, and items

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from jaxslopes.cli.arguments import parse
 from jaxslopes.cli.runtime import configure
 from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.text import printable
 
 BAD_INPUT, NOT_CONVERGED, BROKEN_PIPE = 2, 3, 141
 
@@ -41,4 +42,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(message: str) -> None:
-    print("jaxslopes:", "".join(each if each.isprintable() else " " for each in message), file=sys.stderr)
+    print("jaxslopes:", printable(message), file=sys.stderr)

@@ -77,10 +77,8 @@ def coding(
 ) -> tuple[Float[np.ndarray, "levels levels-1"], list[str]]:
     """The contrast matrix, and a suffix for each column's name."""
     contrasts = CONTRASTS[kind]() if base is None else CONTRASTS[kind](base=base)
-    matrix, pattern = (
-        contrasts.get_coding_matrix(labels, reduced_rank=True),
-        contrasts.get_factor_format(labels, True),
-    )
+    matrix = contrasts.get_coding_matrix(labels, reduced_rank=True)
+    pattern = contrasts.get_factor_format(labels, True)
     return matrix.to_numpy(float), [pattern.format(name="", field=field) for field in matrix.columns]
 
 

@@ -8,17 +8,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxslopes.design import algebra, levels, limits, matrix, tables
+from jaxslopes.design import levels, limits, matrix, tables
 from jaxslopes.design.blueprint import Blueprint, Group, Part
 from jaxslopes.design.expression import Expression
-from jaxslopes.design.formula import Bar, parse, tokens
 from jaxslopes.design.functions import numbers
 from jaxslopes.design.matrix import Factor, Recipe
+from jaxslopes.design.outline import Outline, outline
 from jaxslopes.engine.solvers import available_memory
 from jaxslopes.engine.term import Term
 from jaxslopes.errors import FitWarning, InputError
-
-Terms = list[tuple[str, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,69 +31,10 @@ class Design:
     weights: Float[np.ndarray, " rows"] | None
 
 
-@dataclass(frozen=True)
-class Outline:
-    """A formula with its terms expanded. It needs no data."""
-
-    response: str
-    fixed: Terms
-    offsets: list[str]
-    bars: list[tuple[Bar, Terms]]
-
-    @property
-    def factors(self) -> list[str]:
-        sides = [self.fixed, *(terms for _, terms in self.bars)]
-        return list(
-            dict.fromkeys([*self.offsets, *(text for side in sides for term in side for text in term)])
-        )
-
-    @property
-    def variables(self) -> list[str]:
-        return list(
-            dict.fromkeys(
-                name for text in [self.response, *self.factors] for name in Expression(text).columns
-            )
-        )
-
-    @property
-    def ids(self) -> list[str]:
-        return list(dict.fromkeys(name for bar, _ in self.bars for name in bar.factors))
-
-
-def outline(text: str) -> Outline:
-    formula, offsets = parse(text), list[str]()
-
-    def expand(side: str) -> Terms:
-        terms = algebra.expand(side)
-        found = [term for term in terms if any(factor.startswith("offset(") for factor in term)]
-        if any(len(term) > 1 for term in found):
-            raise InputError(f"an offset cannot be part of an interaction, as it is in {side!r}")
-        offsets.extend(term[0] for term in found if term[0] not in offsets)
-        return [term for term in terms if term not in found]
-
-    response = formula.response
-    if len(tokens(response)) == 1 and not response.endswith((")", "`")):
-        response = f"`{response}`"
-    return Outline(
-        response, expand(formula.fixed), offsets, [(bar, expand(bar.columns)) for bar in formula.bars]
-    )
-
-
 def build(text: str, data: Any, weights: str | None) -> Design:
     plan = outline(text)
     table, precisions, encoded = _usable_rows(plan, data, weights)
-    n = len(table)
-    response = Factor(plan.response)
-    try:
-        y = response.learn(table)
-        if response.levels is not None or y.ndim != 1:
-            numbers(table[Expression(plan.response).columns[0]])  # raises for text, and shows the row
-            raise InputError("it must be one column of numbers")
-    except InputError as error:
-        raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None
-    if y.min() == y.max():
-        raise InputError(f"the response {response.name} is constant, so there is nothing to model")
-
+    n, y = len(table), _response(plan.response, table)
     factors = {text: Factor(text) for text in plan.factors}
     values = {text: factor.learn(table) for text, factor in factors.items()}
     fixed = matrix.learn(plan.fixed, factors, limits.FIXED_COLUMNS, "the number of fixed columns")
@@ -115,20 +54,11 @@ def build(text: str, data: Any, weights: str | None) -> Design:
             f"{n:,} rows of {fixed.width:,} fixed columns need {size / 1e9:.0f} GB twice over; use fewer"
         )
 
-    groups, terms_out, names = [], [], fixed.names
+    groups, terms_out = [], []
     for columns, parts in by_group.values():
         ids, found = levels.combine([encoded[name] for name in columns])
-        group = Group(columns, found, parts)
-        if set(group.columns) <= set(names) and len(set(names)) == len(names):
-            term = Term(
-                ids, None, len(found[0]), group.blocks, columns=tuple(map(names.index, group.columns))
-            )
-        else:
-            term = Term(
-                ids, np.hstack([part.recipe.fill(values, n) for part in parts]), len(found[0]), group.blocks
-            )
-        groups.append(group)
-        terms_out.append(term)
+        groups.append(Group(columns, found, parts))
+        terms_out.append(_term(groups[-1], ids, fixed.names, values))
     offset = offsets.fill(values, n).sum(axis=1) if plan.offsets else None
     blueprint = Blueprint(text, weights, fixed, offsets, groups)
     return Design(
@@ -151,6 +81,30 @@ def read_weights(column: pd.Series) -> Float[np.ndarray, " rows"]:
             "weights must be finite and not negative"
         )
     return values
+
+
+def _response(text: str, table: pd.DataFrame) -> Float[np.ndarray, " rows"]:
+    response = Factor(text)
+    try:
+        y = response.learn(table)
+        if response.levels is not None or y.ndim != 1:
+            numbers(table[Expression(text).columns[0]])  # raises for text, and shows the row
+            raise InputError("it must be one column of numbers")
+    except InputError as error:
+        raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None
+    if y.min() == y.max():
+        raise InputError(f"the response {response.name} is constant, so there is nothing to model")
+    return y
+
+
+def _term(group: Group, ids: np.ndarray, fixed: list[str], values: dict[str, np.ndarray]) -> Term:
+    """It points into X if all of its columns are among the `fixed` ones."""
+    count = len(group.levels[0])
+    if set(group.columns) <= set(fixed) and len(set(fixed)) == len(fixed):
+        return Term(ids, None, count, group.blocks, columns=tuple(map(fixed.index, group.columns)))
+    return Term(
+        ids, np.hstack([part.recipe.fill(values, len(ids)) for part in group.parts]), count, group.blocks
+    )
 
 
 def _usable_rows(

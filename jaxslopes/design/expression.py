@@ -133,20 +133,14 @@ class Expression:
                 return node.value
             case ast.Name():
                 word = self._word(node)
-                return (
-                    table[word[1:-1]]
-                    if word[0] == "`"
-                    else word[1:-1]
-                    if word[0] in "'\""
-                    else CONSTANTS[word]
-                )
+                if word[0] == "`":
+                    return table[word[1:-1]]
+                return word[1:-1] if word[0] in "'\"" else CONSTANTS[word]
             case ast.List():
                 return list(map(value, node.elts))
             case ast.Call():
-                name, options = (
-                    self._word(node.func),
-                    {self._words[k.arg or ""]: value(k.value) for k in node.keywords},
-                )
+                name = self._word(node.func)
+                options = {self._words[k.arg or ""]: value(k.value) for k in node.keywords}
                 if name in LEARNING:
                     return LEARNING[name](states[node], *map(value, node.args), **options)
                 return FUNCTIONS[name](*map(value, node.args), **options)

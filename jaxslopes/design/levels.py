@@ -23,9 +23,8 @@ def encode(values: pd.Series) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
     levels = _plain(pd.Index(found, tupleize_cols=False))
     merged, levels = pd.factorize(levels) if found.dtype == object else (np.arange(len(levels)), levels)
     if len(levels) and pd.api.types.is_string_dtype(levels) and levels.str.fullmatch(r"\d+").all():
-        order = np.lexsort(
-            (np.argsort(levels.argsort()), levels.str.len())
-        )  # as the same ids would sort as integers
+        # As the same ids would sort as integers.
+        order = np.lexsort((np.argsort(levels.argsort()), levels.str.len()))
     else:
         order = levels.argsort()
     return np.append(np.argsort(order)[merged], -1).astype(np.int32)[codes], levels[order]

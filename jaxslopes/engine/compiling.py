@@ -36,16 +36,20 @@ def compiled(function: Callable[..., Any], rows: Rows, *static: str, given: Any 
     return _jit(function, static, "small" if entries < SMALL else "medium" if entries < MEDIUM else "large")
 
 
+def options(size: str) -> dict[str, Any]:
+    return {name: value for name, value in OPTIONS[size].items() if _is_known(name, value)}
+
+
 @cache
-def options(size: str) -> dict[str, Any] | None:
-    """XLA's options change between releases, so try them."""
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options change between releases, so try each. The older emitters are gone from JAX 0.12."""
     if jax.default_backend() != "cpu":
-        return None
+        return False
     try:
-        jax.jit(lambda: 0).lower().compile(OPTIONS[size])
+        jax.jit(lambda: 0).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
-        return None
-    return OPTIONS[size]
+        return False
+    return True
 
 
 @cache

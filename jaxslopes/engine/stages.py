@@ -8,24 +8,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.blocks import linalg, units
 from jaxslopes.engine.blocks.dense import dense_block
 from jaxslopes.engine.blocks.problem import Levels, Problem
-from jaxslopes.engine.blocks.small import spectral
-from jaxslopes.engine.estimators import accelerated, driver
+from jaxslopes.engine.estimators import accelerated, driver, start
 from jaxslopes.engine.estimators.deviance import reduce
 from jaxslopes.engine.estimators.driver import State, Status
-from jaxslopes.engine.estimators.moments import moments
 from jaxslopes.engine.estimators.solution import Solution
 from jaxslopes.engine.passes.noise import as_key
 from jaxslopes.engine.solvers import small_terms
 
-# Moments that serve as a start are raised to this share of y's variance: printed EM cannot leave zero.
-START_FLOOR = 1e-3
 # A direction whose variance is below this share of a level's sampling variance counts as zero.
 SINGULAR = 1e-5
 
@@ -58,7 +53,7 @@ class Settings(NamedTuple):
 
 
 def begin(problem: Problem, settings: Settings, plan: Plan) -> State:
-    relative, sigma2, usable = _starting_variances(problem, settings, plan)
+    relative, sigma2, usable = _start(problem, settings, plan)
     state = _estimator(plan).begin(problem, driver.first_estimate(problem, relative, sigma2))
     failure = Status.NEGATIVE_MOMENTS if settings.variances is None else Status.INVALID_INPUT
     failed = (state.status == Status.UNFINISHED) & ~usable
@@ -121,50 +116,14 @@ def finish(problem: Problem, state: State, plan: Plan) -> Solution:
     )
 
 
-def _starting_variances(
-    problem: Problem, settings: Settings, plan: Plan
-) -> tuple[list[Float[Array, "q q"]], Float[Array, ""], Bool[Array, ""]]:
-    """Relative covariances, σ², and whether they can be used."""
-    kept = [jnp.diag(levels.columns.kept.astype(float)) for levels in problem.terms]
+def _start(problem: Problem, settings: Settings, plan: Plan) -> start.Start:
     if settings.variances is not None:
-        covariances, sigma2 = settings.variances
-        valid = [is_covariance(*each) for each in zip(covariances, problem.patterns, strict=True)]
-        usable = jnp.all(jnp.array(valid)) & (sigma2 > 0) & jnp.isfinite(sigma2)
-        return *units.variances_in(problem, covariances, sigma2), usable
+        return start.given(problem, *settings.variances)
     if plan.method == "backfit":
-        covariances, sigma2 = moments(problem)
-        return [covariance / sigma2 for covariance in covariances], sigma2, sigma2 > 0
+        return start.at_moments(problem)
     if plan.from_moments:
-        covariances, sigma2 = moments(problem)
-        sigma2 = jnp.maximum(sigma2, START_FLOOR)
-        floors = zip(covariances, (START_FLOOR * k for k in kept), problem.patterns, strict=True)
-        return (
-            [(spectral(c - floor, free, 1) + floor) / sigma2 for c, floor, free in floors],
-            sigma2,
-            jnp.array(True),
-        )
-    if plan.accelerate or plan.exact:
-        return [_typical_start(problem, levels) for levels in problem.terms], jnp.ones(()), jnp.array(True)
-    return *units.variances_in(problem, kept, jnp.ones(())), jnp.array(True)
-
-
-def _typical_start(problem: Problem, levels: Levels) -> Float[Array, "q q"]:
-    """The identity, if levels are alike. A few very heavy rows would make that far too small for the others."""
-    squares = jnp.diagonal(levels.ZZ, axis1=1, axis2=2)
-    present = squares > 1e-14 * problem.n
-    typical = jnp.exp(
-        jnp.log(jnp.where(present, squares, 1)).sum(axis=0) / jnp.maximum(present.sum(axis=0), 1)
-    )
-    return jnp.diag(levels.columns.kept * jnp.maximum(0.1 * problem.n / levels.n_seen / typical, 1))
-
-
-def is_covariance(matrix: Float[Array, "q q"], free: Bool[np.ndarray, "q q"]) -> Bool[Array, ""]:
-    """Symmetric, positive semidefinite and zero outside `free`, to within float32's rounding."""
-    variances = jnp.diagonal(matrix)
-    scale = jnp.sqrt(jnp.where(variances > 0, variances, 1))
-    scaled = matrix / jnp.outer(scale, scale)
-    shaped = jnp.abs(scaled - jnp.where(free, scaled.T, 0)).max() < 1e-6
-    return shaped & (variances >= 0).all() & (linalg.eigh(scaled)[0][0] > -1e-6)
+        return start.near_moments(problem)
+    return start.typical(problem) if plan.accelerate else start.identity(problem)
 
 
 def _singular(problem: Problem, levels: Levels, relative: Float[Array, "q q"]) -> Bool[Array, ""]:

@@ -28,8 +28,7 @@ def anova(*models: Model) -> pd.DataFrame:
     rows = [
         {
             "parameters": reports.parameters(record),
-            "aic": reports.criterion(record, 2),
-            "bic": reports.criterion(record, math.log(record.facts.n_obs)),
+            **reports.criteria(record),
             "log_likelihood": record.facts.log_likelihood,
         }
         for record in records

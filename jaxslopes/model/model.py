@@ -1,6 +1,5 @@
 """A fitted model, with names on its numbers."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -37,7 +36,7 @@ class Model:
         self.n_obs, self.converged, self.singular = facts.n_obs, facts.converged, facts.singular
         self.sigma2, self.log_likelihood = facts.sigma2, facts.log_likelihood
         self.log_likelihood_se = facts.log_likelihood_se
-        self.aic, self.bic = reports.criterion(record, 2), reports.criterion(record, math.log(facts.n_obs))
+        self.aic, self.bic = reports.criteria(record).values()
 
     def summary(self) -> Summary:
         """The fit as text."""
@@ -177,24 +176,9 @@ class Model:
 
         `group` and `column` choose what the first two show. By default it is the first factor that has any.
         """
-        blueprint = self._record.blueprint
-        if kind in ("effects", "lines"):
-            wanted = (
-                [column]
-                if column
-                else [c for g in blueprint.groups for c in g.columns if kind == "effects" or c != "Intercept"]
-            )
-            first = next((k for k, each in enumerate(blueprint.groups) if set(each.columns) & set(wanted)), 0)
-            return getattr(plots, kind)(
-                self._record, first if group is None else blueprint.position(group), column
-            )
         if kind == "residuals":
             return plots.residuals(self._record, self._rows())
-        if kind in ("convergence", "ols"):
-            return getattr(plots, kind)(self._record)
-        raise InputError(
-            f'kind must be "effects", "lines", "residuals", "convergence" or "ols", not {kind!r}'
-        )
+        return plots.draw(self._record, kind, group, column)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file of plain data, with no training rows, for `jaxslopes.load`."""

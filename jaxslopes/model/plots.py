@@ -9,6 +9,7 @@ from jaxslopes.design.levels import label
 from jaxslopes.errors import InputError
 from jaxslopes.model import reports
 from jaxslopes.model.record import Record, Training
+from jaxslopes.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,6 +17,23 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9650f", "#777777"
 NAMED_LEVELS, DRAWN_LEVELS, DRAWN_LINES, DRAWN_POINTS, NAMED_COLUMNS = 40, 150, 100, 3000, 40
 REACH = float(special.ndtri(0.975))
+
+
+def draw(record: Record, kind: str, group: str | None, column: str | None) -> "Figure":
+    """Any plot that needs no training rows."""
+    if kind in ("convergence", "ols"):
+        return convergence(record) if kind == "convergence" else ols(record)
+    if kind not in ("effects", "lines"):
+        raise InputError(
+            f'kind must be "effects", "lines", "residuals", "convergence" or "ols", not {kind!r}'
+        )
+
+    def suits(name: str) -> bool:
+        return name == column if column else kind == "effects" or name != "Intercept"
+
+    first = next((k for k, each in enumerate(record.blueprint.groups) if any(map(suits, each.columns))), 0)
+    k = first if group is None else record.blueprint.position(group)
+    return effects(record, k, column) if kind == "effects" else lines(record, k, column)
 
 
 def effects(record: Record, k: int, column: str | None) -> "Figure":
@@ -171,5 +189,5 @@ def _position(columns: list[str], column: str, group: str) -> int:
 
 def _text(name: str) -> str:
     """Short, printable, and never read as mathematics."""
-    name = "".join(character if character.isprintable() else " " for character in name)
+    name = printable(name)
     return (name if len(name) <= 40 else name[:37] + "...").replace("$", r"\$")

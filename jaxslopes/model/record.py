@@ -17,9 +17,8 @@ class Fixed:
     df: Float[np.ndarray, " p"]
     noise: Float[np.ndarray, " p"]  # the Monte Carlo error of each standard error
     factor: Float[np.ndarray, "rank p"]  # with each group's, the errors that effects share
-    ols: Float[
-        np.ndarray, "6 p"
-    ]  # estimate, standard error, naivety, inefficiency, and their worst combinations
+    # OLS's estimate, standard error, naivety and inefficiency, and the worst combinations for those two.
+    ols: Float[np.ndarray, "6 p"]
     ols_worst: Float[np.ndarray, "2"]
 
     @property

@@ -36,11 +36,9 @@ def record(
         )
         random.append(each)
 
-    ols, weights, residuals = (
-        inference.ols,
-        1.0 if design.weights is None else design.weights,
-        design.y - fitted,
-    )
+    ols = inference.ols
+    weights = 1.0 if design.weights is None else design.weights
+    residuals = design.y - fitted
     ratios = ols.naivety, ols.inefficiency
     by_column = ols.beta, ols.standard_errors, *(r.each for r in ratios), *(r.combination for r in ratios)
     fixed = Fixed(

@@ -51,15 +51,11 @@ def columns_of(record: Record, term: str) -> list[str]:
 def variance_components(record: Record) -> pd.DataFrame:
     rows, facts = list[tuple[Any, ...]](), record.facts
     for group, part, random, place in parts(record):
-        names, covariance, noise = (
-            part.recipe.names,
-            random.covariance[place, place],
-            random.noise[place, place],
-        )
-        errors, deviations = (
-            np.linalg.norm((random.basis @ random.spread @ random.basis.T)[:, place, place], axis=0),
-            np.sqrt(np.diag(covariance).clip(0)),
-        )
+        names = part.recipe.names
+        covariance = random.covariance[place, place]
+        noise = random.noise[place, place]
+        errors = np.linalg.norm((random.basis @ random.spread @ random.basis.T)[:, place, place], axis=0)
+        deviations = np.sqrt(np.diag(covariance).clip(0))
         pairs = [] if part.diagonal else list(itertools.combinations(range(len(names)), 2))
         for i, j in [*((i, i) for i in range(len(names))), *pairs]:
             scale = deviations[i] * deviations[j]
@@ -108,9 +104,12 @@ def parameters(record: Record) -> int:
     return int(np.sum(~record.fixed.dropped)) + free + 1
 
 
-def criterion(record: Record, penalty: float) -> float | None:
-    value = record.facts.log_likelihood
-    return None if value is None else penalty * parameters(record) - 2 * value
+def criteria(record: Record) -> dict[str, float | None]:
+    value, penalties = record.facts.log_likelihood, {"aic": 2, "bic": math.log(record.facts.n_obs)}
+    return {
+        name: None if value is None else each * parameters(record) - 2 * value
+        for name, each in penalties.items()
+    }
 
 
 def as_dict(record: Record) -> dict[str, Any]:
@@ -134,8 +133,7 @@ def as_dict(record: Record) -> dict[str, Any]:
         "n_obs": facts.n_obs,
         "log_likelihood": facts.log_likelihood,
         "log_likelihood_se": facts.log_likelihood_se,
-        "aic": criterion(record, 2),
-        "bic": criterion(record, math.log(facts.n_obs)),
+        **criteria(record),
         "sigma2": facts.sigma2,
         "singular": facts.singular,
         "fixed": fixed["estimate"].to_dict(),

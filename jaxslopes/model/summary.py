@@ -2,12 +2,12 @@
 
 import html
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from jaxslopes.model import reports
 from jaxslopes.model.record import Record
+from jaxslopes.text import align, printable
 
 METHODS = {
     "reml": "REML",
@@ -53,31 +53,14 @@ def summarise(record: Record) -> Summary:
             *_notes(record),
         ],
     ]
-    return Summary("\n\n".join("\n".join(map(_printable, lines)) for lines in sections if lines))
-
-
-def align(rows: Sequence[Sequence[str]], left: int) -> list[str]:
-    """Lines of a table whose first `left` columns are flush left, and the others flush right."""
-    padded = [[*row, *[""] * (max(map(len, rows)) - len(row))] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*padded, strict=True)]
-    formats = [f"{'<' if i < left else '>'}{width}" for i, width in enumerate(widths)]
-    return [" " + "  ".join(map(format, row, formats)).rstrip() for row in padded]
-
-
-def _printable(line: str) -> str:
-    """A label cannot move the cursor or colour the terminal."""
-    return "".join(character if character.isprintable() else " " for character in line)
+    return Summary("\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines))
 
 
 def _likelihood(record: Record) -> list[str]:
     facts = record.facts
     if facts.log_likelihood is None:
         return []
-    values = [
-        reports.criterion(record, 2),
-        reports.criterion(record, math.log(facts.n_obs)),
-        facts.log_likelihood,
-    ]
+    values = [*reports.criteria(record).values(), facts.log_likelihood]
     names = ["AIC", "BIC", "logLik", "REML criterion" if facts.method == "reml" else "deviance"]
     return align([names, [f"{value:.1f}" for value in (*values, -2 * facts.log_likelihood)]], left=0)
 

@@ -44,6 +44,11 @@ class Chart(NamedTuple):
             [cone.pack(frame.axes @ matrix @ frame.axes, free) for frame, matrix, free in by_term]
         )
 
+    def by_entry(self, vector: Float[Array, " m"]) -> Float[Array, " m"]:
+        """For each entry of a covariance, the mean of the vector's values at the two variances that it joins."""
+        bases = map(cone.directions, self.patterns)
+        return block_diag(*(np.sum(b**2, axis=2) @ np.diagonal(b, 0, 1, 2).T for b in bases)) @ vector
+
     def newton_step(
         self,
         relative: list[Float[Array, "q q"]],

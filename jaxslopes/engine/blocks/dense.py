@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.blocks.problem import Problem, apply
-from jaxslopes.engine.blocks.small import flat
+from jaxslopes.engine.blocks.problem import Problem
+from jaxslopes.engine.blocks.small import apply, flat
 from jaxslopes.engine.passes.pairs import pair_products
 
 
@@ -42,7 +42,7 @@ def dense_block(problem: Problem, small: tuple[int, ...]) -> Dense:
     return Dense(FF, jnp.concatenate([jnp.zeros(p), *(terms[k].Zy.ravel() for k in small)]), ZF)
 
 
-def small_terms(problem: Problem, dense: Dense) -> list[int]:
+def _members(problem: Problem, dense: Dense) -> list[int]:
     return [k for k in range(len(problem.terms)) if k not in dense.ZF]
 
 
@@ -52,7 +52,7 @@ def split(
     """The part for β, and the part for each small term."""
     p = start = len(problem.ols)
     tables = {}
-    for k in small_terms(problem, dense):
+    for k in _members(problem, dense):
         sums = problem.terms[k].Zy
         tables[k] = vectors[start : start + sums.size].reshape(*sums.shape, vectors.shape[1])
         start += sums.size
@@ -61,7 +61,7 @@ def split(
 
 def join(problem: Problem, dense: Dense, fixed: Float[Array, "p columns"], tables: list[Array]) -> Array:
     """Undoes `split`, given a table for every term."""
-    return jnp.vstack([fixed, *(flat(tables[k]) for k in small_terms(problem, dense))])
+    return jnp.vstack([fixed, *(flat(tables[k]) for k in _members(problem, dense))])
 
 
 def scale(problem: Problem, dense: Dense, matrices: list[Array], vectors: Float[Array, "d columns"]) -> Array:

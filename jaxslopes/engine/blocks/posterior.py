@@ -13,10 +13,8 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.blocks import linalg
-from jaxslopes.engine.blocks.problem import Levels, apply
-from jaxslopes.engine.blocks.small import gram, gram_through, inverse_cholesky, matmul, spectral
-
-times = jax.vmap(matmul)  # the product of two stacks, level by level
+from jaxslopes.engine.blocks.problem import Levels
+from jaxslopes.engine.blocks.small import apply, gram, gram_through, inverse_cholesky, matmul, spectral, times
 
 
 class Posterior(NamedTuple):

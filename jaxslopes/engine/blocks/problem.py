@@ -8,14 +8,13 @@ and starting values need not know the caller's units. Weights are folded into ev
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.blocks import whiten
-from jaxslopes.engine.blocks.small import matmul
+from jaxslopes.engine.blocks.small import apply
 from jaxslopes.engine.blocks.whiten import Whitening
 from jaxslopes.engine.passes.cross import cross
 from jaxslopes.engine.passes.products import LevelProducts, Products, census, mapped_products, raw_products
@@ -66,10 +65,6 @@ class Problem(NamedTuple):
         raw = {other: apply(self.terms[other].columns.used, table) for other, table in effects.items()}
         sums, squares = cross(self.rows, k, raw)
         return apply(self.terms[k].columns.used.T, sums), squares
-
-
-def apply(matrix: Float[Array, "a q"], stack: Float[Array, "levels q b"]) -> Float[Array, "levels a b"]:
-    return jax.vmap(matmul, (None, 0))(matrix, stack)
 
 
 def prepare(rows: Rows) -> Problem:

@@ -1,4 +1,4 @@
-"""Algebra on one small matrix, written to be fast under `vmap`.
+"""Algebra on small matrices, and on stacks of them with one for each level.
 
 LAPACK spends longer on a call than on a 4 × 4 matrix, so these are elementwise operations, which XLA
 runs across all levels at once.
@@ -24,6 +24,14 @@ def matmul(left: Float[Array, "a q"], right: Float[Array, "q b"]) -> Float[Array
     if not 0 < q <= UNROLL:
         return left @ right
     return sum((left[:, j, None] * right[None, j] for j in range(1, q)), left[:, :1] * right[:1])
+
+
+def times(left: Float[Array, "levels a q"], right: Float[Array, "levels q b"]) -> Float[Array, "levels a b"]:
+    return jax.vmap(matmul)(left, right)
+
+
+def apply(matrix: Float[Array, "a q"], stack: Float[Array, "levels q b"]) -> Float[Array, "levels a b"]:
+    return jax.vmap(matmul, (None, 0))(matrix, stack)
 
 
 def inverse_cholesky(matrix: Float[Array, "q q"]) -> Float[Array, "q q"]:
@@ -69,7 +77,7 @@ def gram_through(left: Float[Array, "levels q q"], stack: Float[Array, "levels q
     """The gram of `left[i] @ stack[i]`, which is never held whole."""
 
     def part(stack: Array, left: Array) -> Array:
-        product = flat(jax.vmap(matmul)(left, stack))
+        product = flat(times(left, stack))
         return product.T @ product
 
     return _in_batches(part, stack, left)

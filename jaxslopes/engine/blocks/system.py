@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float, Int
 from jaxslopes.engine.blocks import dense as block
 from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.dense import Dense
-from jaxslopes.engine.blocks.posterior import Posterior, posterior, times
-from jaxslopes.engine.blocks.problem import Problem, apply
-from jaxslopes.engine.blocks.small import gram, gram_through
+from jaxslopes.engine.blocks.posterior import Posterior, posterior
+from jaxslopes.engine.blocks.problem import Problem
+from jaxslopes.engine.blocks.small import apply, gram, gram_through, times
 
 MAX_ITERATIONS = 3000
 
@@ -121,10 +121,8 @@ def solve(equations: System, request: Request) -> Solved:
         converged = jnp.all(
             _dot(residual, residual) <= request.tol**2 * _dot(solution.random, solution.random)
         )
-        lengths, energies = (
-            solved.lengths.at[solved.steps].set(length),
-            solved.energies.at[solved.steps].set(energy),
-        )
+        lengths = solved.lengths.at[solved.steps].set(length)
+        energies = solved.energies.at[solved.steps].set(energy)
         return Solved(solution, fits, lengths, energies, solved.steps + 1, converged), residual, direction
 
     nothing = jax.tree.map(jnp.zeros_like, request.rhs)
@@ -150,10 +148,8 @@ def _respond(
     pull_dense = gram(dense.ZF[largest], offset[largest]) - from_rest
     pull_own = times(terms[largest].ZZ, offset[largest]) - overlaps[largest]
     if len(dense_offset) > len(rhs.fixed):
-        pull_dense, pull_own = (
-            pull_dense + dense.FF @ dense_offset,
-            pull_own + dense.ZF[largest] @ dense_offset,
-        )
+        pull_dense = pull_dense + dense.FF @ dense_offset
+        pull_own = pull_own + dense.ZF[largest] @ dense_offset
     unknowns, own = _club_solve(
         equations,
         clubs,
@@ -161,10 +157,8 @@ def _respond(
         block.join(problem, dense, *rhs) + equations.scale(pull_dense),
         rhs.random[largest] + apply(roots[largest], pull_own),
     )
-    net[largest], net_dense = (
-        apply(roots[largest], own) - offset[largest],
-        equations.scale(unknowns) - dense_offset,
-    )
+    net[largest] = apply(roots[largest], own) - offset[largest]
+    net_dense = equations.scale(unknowns) - dense_offset
     for k in rest:
         overlaps[k] = problem.cross(k, {other: table for other, table in net.items() if other != k})[0]
     fits = {k: overlaps[k] + ZF @ net_dense + times(terms[k].ZZ, net[k]) for k, ZF in dense.ZF.items()}

@@ -15,9 +15,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxslopes.engine.blocks.cone import Frame
-from jaxslopes.engine.blocks.posterior import information, times
-from jaxslopes.engine.blocks.problem import Problem, apply
-from jaxslopes.engine.blocks.small import spectral
+from jaxslopes.engine.blocks.posterior import information
+from jaxslopes.engine.blocks.problem import Problem
+from jaxslopes.engine.blocks.small import apply, spectral, times
 from jaxslopes.engine.estimators import anderson
 from jaxslopes.engine.estimators.driver import Estimate, State, Status, between, choose, first_state
 from jaxslopes.engine.estimators.scoring import scoring_step

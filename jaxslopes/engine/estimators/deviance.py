@@ -15,9 +15,8 @@ from jaxtyping import Float
 from jaxslopes.engine.blocks import dense as block
 from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.dense import Dense
-from jaxslopes.engine.blocks.posterior import times
-from jaxslopes.engine.blocks.problem import Problem, apply
-from jaxslopes.engine.blocks.small import gram, inverse_cholesky
+from jaxslopes.engine.blocks.problem import Problem
+from jaxslopes.engine.blocks.small import apply, gram, inverse_cholesky, times
 from jaxslopes.engine.estimators.driver import Estimate
 
 

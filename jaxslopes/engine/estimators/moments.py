@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxslopes.engine.blocks import cone, linalg
-from jaxslopes.engine.blocks.problem import Levels, Problem, apply
-from jaxslopes.engine.blocks.small import spectral
+from jaxslopes.engine.blocks.problem import Levels, Problem
+from jaxslopes.engine.blocks.small import apply, spectral
 from jaxslopes.engine.passes.pairs import pair_gram
 from jaxslopes.engine.passes.products import constant_products
 from jaxslopes.engine.passes.rows import Chunk

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.blocks.posterior import times
 from jaxslopes.engine.blocks.problem import Problem
-from jaxslopes.engine.blocks.small import gram, outer_sum
+from jaxslopes.engine.blocks.small import gram, outer_sum, times
 from jaxslopes.engine.estimators.driver import Estimate, State, first_state
 from jaxslopes.engine.estimators.sweep import Swept, fit_square, sweep
 

@@ -16,9 +16,7 @@ from jaxtyping import Float, Int
 from jaxslopes.engine.blocks import cone
 from jaxslopes.engine.blocks.chart import Chart
 from jaxslopes.engine.blocks.jobs import Job
-from jaxslopes.engine.blocks.posterior import times
-from jaxslopes.engine.blocks.problem import apply
-from jaxslopes.engine.blocks.small import outer_sum
+from jaxslopes.engine.blocks.small import apply, outer_sum, times
 from jaxslopes.engine.blocks.system import Request, Solved, System, Vector, blank
 
 
@@ -120,8 +118,6 @@ def _of_effects(equations: System, empty: Request, effects: dict[int, Array]) ->
     """A request for the response `Σ Z_k effects[k]`, guessing that each term fits its own part alone."""
     offset, guess = list(empty.offset), list(empty.guess)
     for k, table in effects.items():
-        offset[k], guess[k] = (
-            table,
-            equations.blocks[k].spherical(times(equations.problem.terms[k].ZZ, table)),
-        )
+        offset[k] = table
+        guess[k] = equations.blocks[k].spherical(times(equations.problem.terms[k].ZZ, table))
     return empty._replace(offset=offset, guess=guess)

@@ -6,8 +6,8 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.blocks import cone
-from jaxslopes.engine.blocks.problem import Levels, apply
-from jaxslopes.engine.blocks.small import outer_sum
+from jaxslopes.engine.blocks.problem import Levels
+from jaxslopes.engine.blocks.small import apply, outer_sum
 
 
 def curvature(

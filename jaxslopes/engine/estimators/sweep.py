@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxslopes.engine.blocks.posterior import Posterior, club, clubbed_beta, posterior, times
-from jaxslopes.engine.blocks.problem import Levels, Problem, apply
-from jaxslopes.engine.blocks.small import gram
+from jaxslopes.engine.blocks.posterior import Posterior, club, clubbed_beta, posterior
+from jaxslopes.engine.blocks.problem import Levels, Problem
+from jaxslopes.engine.blocks.small import apply, gram, times
 from jaxslopes.engine.estimators.driver import Estimate
 
 

@@ -59,10 +59,8 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, seed: Array, ef
             if solution._noise is None
             else propagate(solution._noise)[0]
         )
-        restricted, remainder = (
-            solution.method == "reml",
-            tallies.get("remainder", determinant.no_remainder()),
-        )
+        restricted = solution.method == "reml"
+        remainder = tallies.get("remainder", determinant.no_remainder())
         log_det = (
             determinant.known_part(equations) + remainder.mean + (not restricted) * determinant.log_det(gls)
         )

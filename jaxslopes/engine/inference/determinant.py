@@ -13,9 +13,7 @@ from jaxtyping import Float
 
 from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.jobs import Job
-from jaxslopes.engine.blocks.posterior import times
-from jaxslopes.engine.blocks.problem import apply
-from jaxslopes.engine.blocks.small import gram
+from jaxslopes.engine.blocks.small import apply, gram, times
 from jaxslopes.engine.blocks.system import Request, Solved, System, blank
 
 # Probes go on until the log-likelihood's Monte Carlo error is this small, or they have visited so many rows.

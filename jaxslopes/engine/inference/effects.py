@@ -15,8 +15,7 @@ from jaxtyping import Float
 
 from jaxslopes.engine.blocks import linalg
 from jaxslopes.engine.blocks.jobs import Job
-from jaxslopes.engine.blocks.posterior import times
-from jaxslopes.engine.blocks.problem import apply
+from jaxslopes.engine.blocks.small import apply, times
 from jaxslopes.engine.blocks.system import Request, Solved, System, blank
 from jaxslopes.engine.inference.columns import Columns
 from jaxslopes.engine.passes.noise import noise_products

@@ -35,10 +35,8 @@ def wald(
     spread: Float[np.ndarray, "perturbations p p"],
 ) -> WaldTest:
     """An F-test, with Fai and Cornelius's degrees of freedom. β̂ has covariance `rootᵀ (I ± spread) root`."""
-    matrix, known = (
-        np.atleast_2d(np.asarray(contrasts, float)),
-        root.any(axis=0),
-    )
+    matrix = np.atleast_2d(np.asarray(contrasts, float))
+    known = root.any(axis=0)
     if matrix.shape[1:] != known.shape or not np.isfinite(matrix).all() or not matrix.any():
         raise InputError(f"contrasts must be finite, not all zero, and have {known.size} columns")
     if matrix[:, ~known].any():

@@ -7,8 +7,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxslopes.engine.blocks import linalg
-from jaxslopes.engine.blocks.problem import Problem, apply
-from jaxslopes.engine.blocks.small import gram
+from jaxslopes.engine.blocks.problem import Problem
+from jaxslopes.engine.blocks.small import apply, gram
 
 
 class Ratio(NamedTuple):
