@@ -13,7 +13,7 @@ from oracle import assert_same_fit, free_entries, make
 from jaxslopes.engine.blocks import cone, small, units
 from jaxslopes.engine.blocks.problem import prepare
 from jaxslopes.engine.checks import as_rows
-from jaxslopes.engine.compiling import quick_options
+from jaxslopes.engine.compiling import options
 from jaxslopes.engine.estimators.moments import equations
 from jaxslopes.engine.passes import rows
 
@@ -109,7 +109,7 @@ def test_moment_equations(n_terms, monkeypatch):
     monkeypatch.setattr(rows, "CHUNK_ENTRIES", 1000)
     case = make(n_terms)
 
-    @partial(jax.jit, compiler_options=quick_options())
+    @partial(jax.jit, compiler_options=options("small"))
     def both_sides(data):
         problem = prepare(data)
         relative, sigma2 = units.variances_in(problem, case.covariances, case.sigma2)
