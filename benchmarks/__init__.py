@@ -1,1 +1,1 @@
-"""Measurements of speed, memory and accuracy. Run each as `python -m benchmarks.NAME`."""
+"""Measurements of speed, memory and accuracy. `docs/benchmarks.md` says how to run them."""

@@ -19,8 +19,7 @@ import pandas as pd
 import jaxslopes
 from benchmarks.paper.comparison import compare
 from benchmarks.paper.figures import plot
-from jaxslopes.engine.checks import as_rows
-from jaxslopes.engine.compiling import compiled
+from jaxslopes.engine.compiling import options
 from jaxslopes.simulation import frobenius_error, kl_error, simulate
 from jaxslopes.writing import replacing
 
@@ -35,6 +34,8 @@ ALGORITHMS: dict[str, dict[str, Any]] = {
 }
 # Replicates are fitted under one vmap, this many rows at a time. A batch runs as long as its slowest member.
 BATCH_ROWS, MAX_BATCH = 200_000, 10
+# With fewer rows than this, optimising a program fully takes longer than all of its fits.
+OPTIMISED_ROWS = 10_000
 
 
 def batches(design: str, rows: int, algorithm: str, seeds: range) -> Iterator[list[dict[str, Any]]]:
@@ -46,9 +47,8 @@ def batches(design: str, rows: int, algorithm: str, seeds: range) -> Iterator[li
             jax.tree.map(lambda *each: np.stack(each), *((d.y, d.X, d.terms) for d in data))
         )
         if program is None:
-            fit = jax.vmap(partial(jaxslopes.fit, **ALGORITHMS[algorithm]))
-            program = compiled(fit, as_rows(data[0].y, data[0].X, data[0].terms, None), repeats=len(seeds))
-            program = program.lower(*arrays).compile()
+            fit = jax.jit(jax.vmap(partial(jaxslopes.fit, **ALGORITHMS[algorithm])))
+            program = fit.lower(*arrays).compile(options("medium" if rows < OPTIMISED_ROWS else "large"))
         start = time.perf_counter()
         fits = jax.device_get(program(*arrays))
         shared = {"seconds": (time.perf_counter() - start) / size}
@@ -85,16 +85,16 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("config", type=Path)
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write in")
     parser.add_argument("--only", default="", help='a pattern for names such as "paper 1585: clubbed EM"')
-    options = parser.parse_args(argv)
-    config = tomllib.loads(options.config.read_text())
+    arguments = parser.parse_args(argv)
+    config = tomllib.loads(arguments.config.read_text())
     if unknown := set(config["replicates"]) - set(ALGORITHMS):
         parser.error(f"there is no algorithm {unknown.pop()!r}; choose from {', '.join(ALGORITHMS)}")
     cells = itertools.product(config["rows"], config["designs"], config["replicates"].items())
-    cells = [(d, n, a, count) for n, d, (a, count) in cells if re.search(options.only, f"{d} {n}: {a}")]
+    cells = [(d, n, a, count) for n, d, (a, count) in cells if re.search(arguments.only, f"{d} {n}: {a}")]
     if not cells:
-        parser.error(f"no name matches {options.only!r}")
+        parser.error(f"no name matches {arguments.only!r}")
     jax.config.update("jax_enable_x64", True)
-    (folder := options.out / options.config.stem).mkdir(parents=True, exist_ok=True)
+    (folder := arguments.out / arguments.config.stem).mkdir(parents=True, exist_ok=True)
     tables = []
     for count, cell in enumerate(cells, 1):
         print(f"[{count} of {len(cells)}] {cell[0]} {cell[1]}: {cell[2]}", file=sys.stderr)

@@ -25,16 +25,14 @@ OPTIONS: dict[str, dict[str, Any]] = {
 SMALL, MEDIUM = 60_000, 3_000_000
 
 
-def compiled(
-    function: Callable[..., Any], rows: Rows, *static: str, given: Any = (), repeats: int = 1
-) -> Any:
-    """`jax.jit(function)`, for `repeats` runs on rows like these, and the other arrays `given`.
+def compiled(function: Callable[..., Any], rows: Rows, *static: str, given: Any = ()) -> Any:
+    """`jax.jit(function)`, for these rows and the other arrays `given`.
 
     Inside a caller's `jit`, the options are the caller's.
     """
     if under_transform(rows, given):
         return _jit(function, static, None)
-    entries = repeats * len(rows.y) * (rows.X.shape[1] + sum(map(width, rows.terms)))
+    entries = len(rows.y) * (rows.X.shape[1] + sum(map(width, rows.terms)))
     return _jit(function, static, "small" if entries < SMALL else "medium" if entries < MEDIUM else "large")
 
 
