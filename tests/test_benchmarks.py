@@ -9,14 +9,8 @@ from benchmarks.paper import comparison, movielens, study
 from benchmarks.speed.report import report
 from jaxslopes.simulation import simulate
 
-OURS = {
-    "status": "done",
-    "peer": False,
-    "method": "ml",
-    "seconds": 2.0,
-    "beta": [1.0],
-    "variances": [0.5, 1.0],
-}
+OURS = {"status": "done", "peer": False, "method": "ml", "seconds": 2.0, "beta": [1.0], "sigma2": 1.0}
+OURS["covariances"] = [[[4, 0], [0, 1]]]
 
 
 @pytest.mark.parametrize(
@@ -25,11 +19,11 @@ OURS = {
         ({"seconds": 30.0}, "| 15 | yes |"),
         ({"seconds": 10.0}, "| 5 | **no** |"),
         (
-            {"seconds": 30.0, "variances": [0.55, 1.0]},
-            "| differs: variances 9.1%, fixed effects 0 σ | unknown |",
+            {"covariances": [[[4, 0.1], [0.1, 1]]]},
+            "| differs: covariances 5.0%, fixed effects 0 σ | unknown |",
         ),
-        ({"seconds": 30.0, "beta": [1.5]}, "| differs: variances 0.0%, fixed effects 0.5 σ | unknown |"),
-        ({"seconds": 30.0, "method": "reml"}, "| no fit of ours to check it by | unknown |"),
+        ({"beta": [1.5]}, "| differs: covariances 0.0%, fixed effects 0.5 σ | unknown |"),
+        ({"method": "reml"}, "| no fit of ours to check it by | unknown |"),
     ],
 )
 def test_a_peers_time_counts_only_if_its_answer_agrees(peer, verdict):

@@ -121,6 +121,20 @@ def test_balanced_designs_match_the_analysis_of_variance(solver):
     assert_allclose(solution.sigma2, (7 * 0.5 + 28) / 35, rtol=1e-5)
 
 
+@pytest.mark.parametrize("scale", [1e3, 1e4])
+def test_huge_effects_have_their_sample_variance(scale):
+    """Their errors are then negligible. The gradient is a tiny difference of sums, which must not drown in rounding."""
+    rng = np.random.default_rng(5)
+    a, b, X = rng.integers(0, 12, 600), rng.integers(0, 4, 600), np.c_[np.ones(600), rng.normal(5, size=600)]
+    u, v = scale * rng.normal(size=(12, 2)), scale * rng.normal(size=4)
+    y = np.sum(X * u[a], axis=1) + v[b] + rng.normal(size=600)
+    solution = jaxslopes.fit(
+        y, X, [Term(a, X, 12), Term(b, None, 4, columns=(0,))], method="reml", solver="direct"
+    )
+    assert_allclose(solution.covariances[0], np.cov(u.T), atol=5e-3 * scale**2)
+    assert_allclose(solution.covariances[1], np.var(v, ddof=1), rtol=5e-3)
+
+
 def test_a_perfect_correlation_is_reached_and_flagged():
     case = make(2)
     case.covariances[0], rng = np.array([[1.0, 1], [1, 1]]), np.random.default_rng(3)

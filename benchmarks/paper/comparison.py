@@ -51,14 +51,15 @@ def compare(results: pd.DataFrame) -> str:
         rows = []
         for key, runs in results[results.algorithm == algorithm].groupby(["design", "rows"]):
             if key in AUTHORS.index:
-                cells = {TITLES[m]: _cell(finite(runs[m]), AUTHORS.at[key, c]) for m, c in columns.items()}
+                cells = {TITLES[m]: _cell(runs[m], AUTHORS.at[key, c]) for m, c in columns.items()}
                 rows.append({"Design": key[0], "Rows": f"{key[1]:,}", **cells})
         parts += [f"## {algorithm}", markdown(rows)] if rows else []
     return "\n\n".join([*parts, "## Every cell", markdown(_outcomes(results))]) + "\n"
 
 
-def _cell(values: pd.Series, theirs: float) -> str:
-    text = f"{values.mean():.3g} ({theirs:.3g})"
+def _cell(runs: pd.Series, theirs: float) -> str:
+    values = finite(runs)
+    text = f"{values.mean():.3g} ({theirs:.3g})" + f", from {len(values)}" * (len(values) < len(runs))
     return f"**{text}**" if abs(gap(values, theirs)) > FAR and np.isfinite(theirs) else text
 
 

@@ -13,10 +13,10 @@ flush(stdout())
 input <- file("stdin", "r")
 while (length(readLines(input, 1))) {
   fit <- lme4::lmer(as.formula(arguments[1]), rows, control = control)
-  columns <- lme4::getME(fit, "cnms")
-  variances <- unlist(lapply(lme4::VarCorr(fit), diag))
+  blocks <- split(unclass(lme4::VarCorr(fit)), names(lme4::getME(fit, "cnms")))
+  entries <- lapply(blocks, function(own) as.vector(Matrix::bdiag(lapply(own, function(m) m[, ]))))
   cat(
-    paste0(rep(names(columns), lengths(columns)), "=", variances), paste0(".beta=", lme4::fixef(fit)),
+    paste0(rep(names(entries), lengths(entries)), "=", unlist(entries)), paste0(".beta=", lme4::fixef(fit)),
     paste0(".sigma2=", sigma(fit)^2), paste0(".evaluations=", fit@optinfo$feval), "\n"
   )
   flush(stdout())

@@ -31,9 +31,7 @@ def arrays(trial: Trial, method: str, all_devices: bool = False, copies: bool = 
     first, (seconds, fit) = trial.once(call)[0], jax.device_get(trial.median(call))
     if not fit.converged:
         raise RuntimeError(fit.message)
-    estimates = answer(
-        method, fit.beta, dict(zip("ab", map(np.diag, fit.covariances), strict=True)), fit.sigma2
-    )
+    estimates = answer(method, fit.beta, dict(zip("ab", fit.covariances, strict=True)), fit.sigma2)
     return _times(first, seconds) | estimates | _devices(rows) | {"sweeps": int(fit.iterations)}
 
 
@@ -44,9 +42,11 @@ def table(trial: Trial) -> dict[str, Any]:
     fit = model.to_dict()
     if not model.converged:
         raise RuntimeError("lmm did not converge")
-    variances = {term["group"]: np.diag(term["covariance"]) for term in fit["random"]}
+    covariances = {term["group"]: term["covariance"] for term in fit["random"]}
     facts = {"rows": model.n_obs, "sweeps": fit["iterations"], "device": jax.devices()[0].device_kind}
-    return _times(first, seconds) | answer("reml", [*fit["fixed"].values()], variances, model.sigma2) | facts
+    return (
+        _times(first, seconds) | answer("reml", [*fit["fixed"].values()], covariances, model.sigma2) | facts
+    )
 
 
 def passes(trial: Trial, all_devices: bool = False) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Other fitters, each with the fastest settings found that leave its answer as it was."""
 
+import math
 import shutil
 import subprocess
 from importlib import import_module
@@ -21,8 +22,10 @@ def baseline(trial: Trial) -> dict[str, Any]:
     data = trial.workload()
     terms, diagonal = numpy_terms(data), data.terms[0].covariance == "diagonal"
     seconds, fit = trial.median(lambda: clubbed_vem(data.y, data.X, terms, diagonal))
-    variances = dict(zip("ab", map(np.diag, fit.covariances), strict=True))
-    return _facts("numpy", seconds, len(data.y), fit.sweeps) | answer("vem", fit.beta, variances, fit.sigma2)
+    covariances = dict(zip("ab", fit.covariances, strict=True))
+    return _facts("numpy", seconds, len(data.y), fit.sweeps) | answer(
+        "vem", fit.beta, covariances, fit.sigma2
+    )
 
 
 def gpboost(trial: Trial) -> dict[str, Any]:
@@ -42,8 +45,8 @@ def gpboost(trial: Trial) -> dict[str, Any]:
 
     seconds, model = trial.median(call)
     sigma2, a, b, *rest = model.get_cov_pars(format_pandas=False)
-    variances = {"a": [a, *rest[: slopes.shape[1]]], "b": [b, *rest[slopes.shape[1] :]]}
-    estimates = answer("ml", model.get_coef(format_pandas=False), variances, sigma2)
+    covariances = {"a": np.diag([a, *rest[: slopes.shape[1]]]), "b": np.diag([b, *rest[slopes.shape[1] :]])}
+    estimates = answer("ml", model.get_coef(format_pandas=False), covariances, sigma2)
     return _facts("gpboost", seconds, len(data.y), model._get_num_optim_iter()) | estimates
 
 
@@ -52,8 +55,8 @@ def mixedlm(trial: Trial) -> dict[str, Any]:
     package, (formula, table) = _load("mixedlm"), trial.model
     control = package.lmerControl(calc_derivs=False)
     seconds, fit = trial.median(lambda: package.lmer(formula, table, control=control))
-    variances = {group: np.diag(each.cov) for group, each in fit.VarCorr().groups.items()}
-    estimates = answer("reml", [*fit.fixef().values()], variances, fit.sigma**2)
+    covariances = {group: each.cov for group, each in fit.VarCorr().groups.items()}
+    estimates = answer("reml", [*fit.fixef().values()], covariances, fit.sigma**2)
     return _facts("mixedlm", seconds, len(table), fit.n_iter) | estimates
 
 
@@ -78,7 +81,8 @@ def lme4(trial: Trial) -> dict[str, Any]:
         values.setdefault(name, []).append(float(value))
     beta, [sigma2], [evaluations] = (values.pop(name) for name in (".beta", ".sigma2", ".evaluations"))
     facts = _facts("lme4", seconds, len(table), evaluations, release)
-    return facts | answer("reml", beta, values, sigma2)
+    covariances = {group: np.reshape(flat, (-1, math.isqrt(len(flat)))) for group, flat in values.items()}
+    return facts | answer("reml", beta, covariances, sigma2)
 
 
 def _load(name: str) -> ModuleType:

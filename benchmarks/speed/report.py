@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.tables import markdown
 
 Run = dict[str, Any]
-# The largest gaps allowed: in a variance, relatively, and in a fixed effect, over σ.
+# The largest gaps allowed: in a covariance, over the two standard deviations, and in a fixed effect, over σ.
 VARIANCE_GAP, FIXED_GAP = 0.02, 0.01
 
 
@@ -24,19 +24,19 @@ def report(results: dict[str, Any], targets: list[dict[str, Any]]) -> str:
     return "\n\n".join([", ".join(dict.fromkeys(about + versions)), *parts]) + "\n"
 
 
-def agreement(runs: dict[str, Run], name: str) -> tuple[bool, str]:
-    """Whether a finished peer agrees with our run of the same method on the same data, and the gap in words."""
-    peer, data = runs[name], name.split(":")[0]
-    for other, ours in runs.items():
-        if other.startswith(f"{data}:") and ours.get("method") == peer["method"] and not ours["peer"]:
-            gap = np.abs(np.divide(ours["variances"], np.maximum(peer["variances"], 1e-300)) - 1).max()
-            fixed = np.abs(np.subtract(ours["beta"], peer["beta"])).max() / ours["variances"][-1] ** 0.5
-            agrees = bool(gap <= VARIANCE_GAP and fixed <= FIXED_GAP)
-            return (
-                agrees,
-                f"{gap:.2%}" if agrees else f"differs: variances {gap:.1%}, fixed effects {fixed:.2g} σ",
-            )
-    return False, "no fit of ours to check it by"
+def agreement(peer: Run, candidates: list[Run]) -> tuple[bool, str]:
+    """Whether a peer agrees with the first candidate that is our fit by the same method, and the gap in words."""
+    ours = next((run for run in candidates if run.get("method") == peer["method"] and not run["peer"]), None)
+    if ours is None:
+        return False, "no fit of ours to check it by"
+    gaps = [abs(ours["sigma2"] / peer["sigma2"] - 1)]
+    for own, theirs in zip(ours["covariances"], peer["covariances"], strict=True):
+        deviations = np.sqrt(np.maximum(np.diag(theirs), 1e-8 * peer["sigma2"]))
+        gaps.append(np.max(np.abs(np.subtract(own, theirs)) / np.outer(deviations, deviations)))
+    gap, fixed = np.max(gaps), np.abs(np.subtract(ours["beta"], peer["beta"])).max() / ours["sigma2"] ** 0.5
+    if gap <= VARIANCE_GAP and fixed <= FIXED_GAP:
+        return True, f"{gap:.0e}"
+    return False, f"differs: covariances {gap:.1%}, fixed effects {fixed:.2g} σ"
 
 
 def _target(runs: dict[str, Run], target: dict[str, Any]) -> dict[str, str]:
@@ -58,9 +58,11 @@ def _target(runs: dict[str, Run], target: dict[str, Any]) -> dict[str, str]:
             "Measured": f"> {ratio:.3g}",
             "Met": "yes, with no answer to check" if ratio >= bound else "unknown",
         }
-    if top["peer"] and not (check := agreement(runs, target["run"]))[0]:
+    if top["peer"] and not (check := agreement(top, [below]))[0]:
         return row | {"Measured": check[1], "Met": "unknown"}
-    ratio = top.get(measure, top["seconds"]) / below[measure]  # a peer's first call is like any other
+    ratio = (
+        top["seconds" if top["peer"] else measure] / below[measure]
+    )  # a peer's first call is like any other
     return row | {
         "Measured": f"{ratio:.3g}",
         "Met": "yes" if (ratio >= bound if floor else ratio <= bound) else "**no**",
@@ -77,6 +79,7 @@ def _passes(name: str, run: Run) -> dict[str, str]:
 
 def _run(runs: dict[str, Run], name: str) -> dict[str, str]:
     run, (data, fitter) = runs[name], name.split(": ")
+    same_data = [other for key, other in runs.items() if key.startswith(f"{data}:")]
 
     def show(key: str, style: str) -> str:
         return format(run[key], style) if run.get(key) is not None else ""
@@ -90,5 +93,5 @@ def _run(runs: dict[str, Run], name: str) -> dict[str, str]:
         "Compile, s": show("compile_seconds", ".1f"),
         "Peak GB": " + ".join(filter(None, [show("peak_gb", ".1f"), show("device_peak_gb", ".1f")])),
         "Device": run.get("device", ""),
-        "Gap from ours": agreement(runs, name)[1] if run.get("peer") else "",
+        "Gap from ours": agreement(run, same_data)[1] if run.get("peer") else "",
     }

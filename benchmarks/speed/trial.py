@@ -60,10 +60,15 @@ class Trial:
         return statistics.median(times), result
 
 
-def answer(method: str, beta: Any, variances: dict[str, Any], sigma2: float) -> dict[str, Any]:
-    """Estimates in one order, to be held against another fitter's. `variances` are by grouping factor."""
-    flat = np.hstack([*(variances[group] for group in sorted(variances)), sigma2])
-    return {"method": method, "beta": np.asarray(beta, float).tolist(), "variances": flat.tolist()}
+def answer(method: str, beta: Any, covariances: dict[str, Any], sigma2: float) -> dict[str, Any]:
+    """Estimates in one order, to be held against another fitter's. `covariances` are by grouping factor."""
+    matrices = [np.asarray(covariances[group], float).tolist() for group in sorted(covariances)]
+    return {
+        "method": method,
+        "beta": np.asarray(beta).tolist(),
+        "covariances": matrices,
+        "sigma2": float(sigma2),
+    }
 
 
 def _widened(name: str, rows: int) -> Workload:

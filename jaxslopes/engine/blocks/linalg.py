@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as library
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 
 def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -65,18 +65,30 @@ def least_squares(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float
 
 
 @_unbatched
-def _invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
-    factors = library.lu_factor(matrix)
-    return library.lu_solve(factors, jnp.eye(len(matrix))), jnp.log(jnp.abs(jnp.diagonal(factors[0]))).sum()
+def _lu(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Int[Array, " n"]]:
+    return library.lu_factor(matrix)
+
+
+_lu_solve = _unbatched(lambda lu, pivots, rhs: library.lu_solve((lu, pivots), rhs))
+_lu_solve_transposed = _unbatched(lambda lu, pivots, rhs: library.lu_solve((lu, pivots), rhs, trans=1))
 
 
 def solve_with_log_det(
     matrix: Float[Array, "n n"], rhs: Float[Array, "n columns"]
 ) -> tuple[Float[Array, "n columns"], Float[Array, ""]]:
-    """Both have exact first derivatives, which come from a step of refinement and not from the factorisation."""
+    """Both have exact first derivatives, for which the factorisation is not differentiated.
+
+    Solves must not go through the inverse, which would square the condition number in the deviance's gradient.
+    """
     if not len(matrix):
         return rhs, jnp.zeros(())
     fixed = lax.stop_gradient(matrix)
-    inverse, log_det = _invert(fixed)
-    rough = inverse @ lax.stop_gradient(rhs)
-    return rough + inverse @ (rhs - matrix @ rough), log_det + jnp.vdot(inverse.T, matrix - fixed)
+    factors = _lu(fixed)
+    solution = lax.custom_linear_solve(
+        lambda x: matrix @ x,
+        rhs,
+        lambda _, b: _lu_solve(*factors, b),
+        lambda _, b: _lu_solve_transposed(*factors, b),
+    )
+    log_det = jnp.log(jnp.abs(jnp.diagonal(factors[0]))).sum()
+    return solution, log_det + jnp.vdot(_lu_solve(*factors, jnp.eye(len(matrix))).T, matrix - fixed)

@@ -28,8 +28,8 @@ from jaxslopes.engine.estimators.driver import Estimate, State, between, choose,
 LBFGS = optax.scale_by_lbfgs()
 # L-BFGS hands over when it expects to gain less deviance than this, or after this many steps.
 SMALL_GAIN, MAX_CLIMB = 1e-4, 150
-# The relative step of a difference.
-DIFFERENCE = 1e-6
+# Bounds on the relative step of a difference. Between them, it is the square root of the gradient's rounding.
+DIFFERENCE = 1e-6, 1e-3
 
 
 class Climb(NamedTuple):
@@ -63,7 +63,7 @@ def step(problem: Problem, dense: Dense, reduced: deviance.Reduced, state: State
     memory = state.memory
     chart = Chart([_frame(problem, k, matrix) for k, matrix in enumerate(memory.trial)], problem.patterns)
     m = sum(chart.sizes)
-    widths = DIFFERENCE * jnp.concatenate(
+    widths = jnp.clip(jnp.sqrt(1e-16 * problem.n / state.estimate.sigma2), *DIFFERENCE) * jnp.concatenate(
         [jnp.full(n, t.n_seen**0.5) for n, t in zip(chart.sizes, problem.terms, strict=True)]
     )
 
