@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from oracle import make
 
 import jaxslopes
+from jaxslopes.engine import compiling
 from jaxslopes.engine import fit as door
 from jaxslopes.simulation import simulate
 
@@ -19,6 +21,17 @@ def test_new_values_and_tolerances_do_not_retrace(monkeypatch):
     for seed, tol, sweeps in [(0, 1e-6, 100), (1, 1e-4, 200), (2, np.float32(1e-5), np.int32(300))]:
         make(1, seed, rows=97).fit(tol=tol, max_sweeps=sweeps)
     assert len(traces) == 1
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="the limit is Linux's")
+def test_old_programs_are_dropped_before_mappings_run_out(monkeypatch):
+    def mappings_after(rows):
+        make(1, rows=rows).fit(accelerate=False, tol=1e-2)
+        return Path("/proc/self/maps").read_text().count("\n")
+
+    before, crowded = Path("/proc/self/maps").read_text().count("\n"), mappings_after(98)
+    monkeypatch.setattr(compiling, "MAPPINGS", 0)
+    assert mappings_after(99) < crowded + (crowded - before) / 2
 
 
 @pytest.mark.parametrize(

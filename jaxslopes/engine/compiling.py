@@ -1,7 +1,10 @@
 """Spends compile time in proportion to the rows, since a small fit's wait is the compiler's."""
 
+import gc
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,6 +26,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
 }
 # In rows times columns: where slower code would lose about as much time as it saves in compiling.
 SMALL, MEDIUM = 60_000, 3_000_000
+# Our programs are dropped once the process has this share of the memory mappings that Linux allows.
+MAPPINGS = 0.5
 
 
 def compiled(function: Callable[..., Any], rows: Rows, *static: str, given: Any = ()) -> Any:
@@ -32,6 +37,7 @@ def compiled(function: Callable[..., Any], rows: Rows, *static: str, given: Any 
     """
     if under_transform(rows, given):
         return _jit(function, static, None)
+    _make_room(jax.tree.structure(rows), tuple(array.shape for array in jax.tree.leaves(rows)))
     entries = len(rows.y) * (rows.X.shape[1] + sum(map(width, rows.terms)))
     return _jit(function, static, "small" if entries < SMALL else "medium" if entries < MEDIUM else "large")
 
@@ -53,5 +59,19 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 @cache
+def _make_room(*model: Any) -> None:
+    """Runs once for each new model. A program takes a thousand mappings or so, and XLA aborts when none is left."""
+    with suppress(OSError):
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        if used > MAPPINGS * int(Path("/proc/sys/vm/max_map_count").read_text()):
+            _jit.cache_clear()
+            _make_room.cache_clear()
+            gc.collect()
+
+
+@cache
 def _jit(function: Callable[..., Any], static: tuple[str, ...], size: str | None) -> Any:
-    return jax.jit(function, static_argnames=static, compiler_options=options(size) if size else None)
+    # JAX keeps programs for as long as their function lives, so give it one that we can drop.
+    return jax.jit(
+        partial(function), static_argnames=static, compiler_options=options(size) if size else None
+    )
