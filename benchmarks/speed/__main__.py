@@ -60,17 +60,22 @@ def main() -> int:
     parser.add_argument("--only", default="", help='a pattern for runs\' names, such as "paper 1e7: vem"')
     options = parser.parse_args()
     config = tomllib.loads(options.config.read_text())
-    names = [f"{data}: {f}" for case in config["case"] for data in case["data"] for f in case["fitters"]]
+    limits = {
+        f"{data}: {fitter}": case.get("time_limit", config["time_limit"])
+        for case in config["case"]
+        for data in case["data"]
+        for fitter in case["fitters"]
+    }
     wanted = {target[key] for target in config.get("target", []) for key in ("run", "over") if key in target}
-    if unknown := wanted - set(names):
+    if unknown := wanted - set(limits):
         parser.error(f"a target needs {unknown.pop()!r}, which no case runs")
-    if not (names := [name for name in names if re.search(options.only, name)]):
+    if not (names := [name for name in limits if re.search(options.only, name)]):
         parser.error(f"no run's name matches {options.only!r}")
     options.out.mkdir(parents=True, exist_ok=True)
     path, runs = options.out / options.config.name, {}
     results = {"machine": machine(), "runs": runs}
     for name in names:
-        run = runs[name] = launch(*name.split(": "), config["repeats"], config["time_limit"])
+        run = runs[name] = launch(*name.split(": "), config["repeats"], limits[name])
         print(f"{name}: {run.get('note') or format(run['seconds'], '.3g') + ' s'}", file=sys.stderr)
         path.with_suffix(".json").write_text(json.dumps(results, indent=1))
     text = report(results, config.get("target", []))
