@@ -107,3 +107,8 @@ def test_vem_warns_on_a_nested_design():
     with pytest.warns(FitWarning, match='batch:cask is nested in batch.*method="reml"'):
         model = jaxslopes.lmm(LME4["pastes"]["formula"], table("pastes"), method="vem")
     assert model.log_likelihood is None
+
+
+def test_wald_asks_for_names_in_place_of_a_matrix():
+    with pytest.raises(InputError, match="a name, or a combination"):
+        fit("sleepstudy", "reml").wald(np.array([[0, 1]]))

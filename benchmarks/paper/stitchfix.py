@@ -3,9 +3,7 @@
 The covariates and ids are the `retail` workload's. The response is drawn from the paper's fit of Model 2.
 """
 
-import argparse
 import sys
-import tomllib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +14,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 import jaxslopes
+from benchmarks.arguments import configured, read_config
 from benchmarks.tables import markdown
 from jaxslopes.simulation.workloads import Workload, respond, simulate
 
@@ -106,13 +105,11 @@ def plot(names: list[str], results: dict[str, dict[str, Any]], path: Path) -> No
     figure.savefig(path, dpi=90)
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.paper.stitchfix", description=__doc__)
-    parser.add_argument("config", type=Path)
+def main() -> None:
+    parser = configured("benchmarks.paper.stitchfix", __doc__)
     parser.add_argument("--rows", type=int, help="fewer training rows, for a quick look")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write in")
-    options = parser.parse_args(argv)
-    config = tomllib.loads(options.config.read_text(encoding="utf-8"))
+    options = parser.parse_args()
+    config = read_config(parser, options.config)
     n = config["rows"] = options.rows or config["rows"]
     config["test_rows"] = round(n * config["test_share"])
     data, names, results = draw(config), list(config["beta"]), {}

@@ -1,12 +1,10 @@
 """The paper's simulation study. Each batch of replicates is saved as it ends, so a run resumes where it stopped."""
 
-import argparse
 import itertools
 import json
 import re
 import sys
 import time
-import tomllib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -17,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxslopes
+from benchmarks.arguments import configured, read_config
 from benchmarks.paper.comparison import compare
 from benchmarks.paper.figures import plot
 from jaxslopes.engine.compiling import options
@@ -80,13 +79,10 @@ def run(design: str, rows: int, algorithm: str, replicates: int, folder: Path) -
     return pd.DataFrame(records[:replicates]).assign(design=design, rows=rows, algorithm=algorithm)
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.paper.study", description=__doc__)
-    parser.add_argument("config", type=Path)
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write in")
-    parser.add_argument("--only", default="", help='a pattern for names such as "paper 1585: clubbed EM"')
-    arguments = parser.parse_args(argv)
-    config = tomllib.loads(arguments.config.read_text())
+def main() -> None:
+    parser = configured("benchmarks.paper.study", __doc__, "paper 1585: clubbed EM")
+    arguments = parser.parse_args()
+    config = read_config(parser, arguments.config)
     if unknown := set(config["replicates"]) - set(ALGORITHMS):
         parser.error(f"there is no algorithm {unknown.pop()!r}; choose from {', '.join(ALGORITHMS)}")
     cells = itertools.product(config["rows"], config["designs"], config["replicates"].items())
@@ -101,6 +97,8 @@ def main(argv: list[str] | None = None) -> None:
         tables.append(run(*cell, folder))
         jax.clear_caches()
     results = pd.concat(tables)
+    if arguments.only:  # the whole study's plots and tables stay as they are
+        (folder := folder / "part").mkdir(exist_ok=True)
     for design, own in results.groupby("design"):
         plot(own, folder / f"{design}.png")
     (folder / "comparison.md").write_text(text := compare(results), encoding="utf-8")

@@ -1,6 +1,5 @@
 """Runs each fitter on each data set in a process of its own, and writes JSON, tables and a plot."""
 
-import argparse
 import json
 import os
 import platform
@@ -9,13 +8,13 @@ import signal
 import subprocess
 import sys
 import tempfile
-import tomllib
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jaxslopes
+from benchmarks.arguments import configured, read_config
 from benchmarks.speed.plot import plot
 from benchmarks.speed.report import report
 
@@ -54,12 +53,9 @@ def _cores() -> int:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("config", type=Path)
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write in")
-    parser.add_argument("--only", default="", help='a pattern for runs\' names, such as "paper 1e7: vem"')
+    parser = configured("benchmarks.speed", __doc__, "paper 1e7: vem")
     options = parser.parse_args()
-    config = tomllib.loads(options.config.read_text())
+    config = read_config(parser, options.config)
     limits = {
         f"{data}: {fitter}": case.get("time_limit", config["time_limit"])
         for case in config["case"]
@@ -72,12 +68,12 @@ def main() -> int:
     if not (names := [name for name in limits if re.search(options.only, name)]):
         parser.error(f"no run's name matches {options.only!r}")
     options.out.mkdir(parents=True, exist_ok=True)
-    path, runs = options.out / options.config.name, {}
+    path, runs = options.out / f"{options.config.stem}{'-part' * bool(options.only)}.json", {}
     results = {"machine": machine(), "runs": runs}
     for name in names:
         run = runs[name] = launch(*name.split(": "), config["repeats"], limits[name])
         print(f"{name}: {run.get('note') or format(run['seconds'], '.3g') + ' s'}", file=sys.stderr)
-        path.with_suffix(".json").write_text(json.dumps(results, indent=1))
+        path.write_text(json.dumps(results, indent=1))
     text = report(results, config.get("target", []))
     path.with_suffix(".md").write_text(text, encoding="utf-8")
     plot(runs, path.with_suffix(".png"))

@@ -112,6 +112,10 @@ class Model:
         fixed, names = self._record.fixed, list(self.fixef().index)
         contrasts: list[Mapping[str, float]] = []
         for each in [hypotheses] if isinstance(hypotheses, str | Mapping) else hypotheses:
+            if not isinstance(each, str | Mapping):
+                raise InputError(
+                    'a hypothesis is a name, or a combination such as {"x1": 1, "x2": -1}, and not a row of numbers'
+                )
             of_term = isinstance(each, str) and each not in names and reports.columns_of(self._record, each)
             contrasts += [each] if isinstance(each, Mapping) else [{name: 1} for name in of_term or [each]]
         if unknown := [name for contrast in contrasts for name in contrast if name not in names]:
