@@ -15,7 +15,7 @@ from jaxslopes.engine.blocks.problem import prepare
 from jaxslopes.engine.checks import as_rows
 from jaxslopes.engine.compiling import options
 from jaxslopes.engine.estimators.moments import equations
-from jaxslopes.engine.passes import rows
+from jaxslopes.engine.passes import products, rows
 
 
 @pytest.mark.parametrize("n_terms", [1, 2, 3])
@@ -107,6 +107,7 @@ def dense_forms(case):
 def test_moment_equations(n_terms, monkeypatch):
     # Small chunks, so that passes overlap and a pair's rows straddle two chunks.
     monkeypatch.setattr(rows, "CHUNK_ENTRIES", 1000)
+    monkeypatch.setattr(products, "LEAST_ENTRIES", 1)
     case = make(n_terms)
 
     @partial(jax.jit, compiler_options=options("small"))

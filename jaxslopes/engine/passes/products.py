@@ -13,6 +13,8 @@ from jaxslopes.engine.term import width
 # ZᵀZ is summed in at most this many bands of its upper triangle. Narrow accumulators stay in cache,
 # but each one costs compile time.
 BANDS = 4
+# A narrow row counts as this many entries, so that a chunk stays in cache while each band reads it.
+LEAST_ENTRIES = 1024
 
 
 class LevelProducts(NamedTuple):
@@ -72,7 +74,7 @@ def raw_products(rows: Rows) -> Products:
         q = width(term)
         shapes = [*[(last - first, q - first) for first, last in cuts], (q, len(rest)), (q, 1)]
         zeros.append([jnp.zeros((term.n_levels, *shape)) for shape in shapes])
-    entries = 2 * (p + 1) + sum(part[0].size for parts in zeros for part in parts)
+    entries = max(2 * (p + 1) + sum(part[0].size for parts in zeros for part in parts), LEAST_ENTRIES)
     corner, sums = fold(visit, (jnp.zeros((len(unshared) + 1,) * 2), zeros), rows, entries)
 
     terms = []
