@@ -72,6 +72,9 @@ def _from_arrow(values: Any) -> pd.Series:
     if pa.types.is_integer(values.type) and values.null_count:
         nullable = pd.UInt64Dtype() if pa.types.is_unsigned_integer(values.type) else pd.Int64Dtype()
         return values.to_pandas(types_mapper=lambda _: nullable).reset_index(drop=True)
+    if pa.types.is_dictionary(values.type) and pa.types.is_unsigned_integer(values.type.index_type):
+        # Polars' codes are unsigned, which older releases of pyarrow cannot give to pandas.
+        values = values.cast(pa.dictionary(pa.int64(), values.type.value_type, values.type.ordered))
     series = pd.Series(values.to_pandas())
     if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
         # Arrow lists such categories as they happened to appear.
