@@ -10,12 +10,13 @@ from benchmarks.baseline import clubbed_vem, numpy_terms
 from jaxslopes.simulation import simulate
 
 ROWS = {"general": 1_000_000, "retail": 200_000}
+SEEDS = {"general": 3, "retail": 2}
 TOL = 1e-8  # the baseline's default is 1e-6
 
 
 def main(names: list[str]) -> None:
     for name in names or ROWS:
-        for seed in range(2):
+        for seed in range(SEEDS[name]):
             data = simulate(name, ROWS[name], seed=seed)
             ours = jax.device_get(jaxslopes.fit(data.y, data.X, data.terms))
             limit = clubbed_vem(data.y, data.X, numpy_terms(data), tol=TOL, max_sweeps=50_000)
