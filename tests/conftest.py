@@ -1,6 +1,6 @@
 import jax
 
-from jaxslopes.engine import compiling
+from jaxslopes.engine.backend import compiling
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

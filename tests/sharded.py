@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxslopes
-from jaxslopes.engine import compiling
+from jaxslopes.engine.backend import compiling
 from jaxslopes.simulation import simulate
 
 DATA = simulate("diagonal", 3000)

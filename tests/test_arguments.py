@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxslopes
 from jaxslopes import InputError, Term
-from jaxslopes.engine import sharing
 from jaxslopes.engine.checks import as_rows
+from jaxslopes.engine.rows import copies as sharing
 
 ids, ones = np.repeat(np.arange(6), 4), np.ones((24, 1))
 y = np.random.default_rng(0).integers(0, 4, 24) + 3 * ids

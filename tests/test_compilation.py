@@ -10,8 +10,8 @@ import pytest
 from oracle import make
 
 import jaxslopes
-from jaxslopes.engine import compiling
 from jaxslopes.engine import fit as door
+from jaxslopes.engine.backend import compiling
 from jaxslopes.simulation import simulate
 
 

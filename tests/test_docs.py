@@ -8,7 +8,7 @@ import pytest
 
 import jaxslopes
 import jaxslopes.simulation
-from jaxslopes.engine import compiling
+from jaxslopes.engine.backend import compiling
 from jaxslopes.model.model import Model
 
 ROOT = Path(__file__).parent.parent

@@ -10,12 +10,14 @@ import scipy.stats
 from numpy.testing import assert_allclose
 from oracle import assert_same_fit, free_entries, make
 
-from jaxslopes.engine.blocks import cone, small, units
-from jaxslopes.engine.blocks.problem import prepare
+from jaxslopes.engine.backend.compiling import options
 from jaxslopes.engine.checks import as_rows
-from jaxslopes.engine.compiling import options
-from jaxslopes.engine.estimators.moments import equations
-from jaxslopes.engine.passes import products, rows
+from jaxslopes.engine.levels import small
+from jaxslopes.engine.levels.problem import prepare
+from jaxslopes.engine.rows import chunks as rows
+from jaxslopes.engine.rows import products
+from jaxslopes.engine.search import cone, units
+from jaxslopes.engine.variational.moments import equations
 
 
 @pytest.mark.parametrize("n_terms", [1, 2, 3])

@@ -10,7 +10,7 @@ from oracle import assert_same_fit, make
 
 import jaxslopes
 from jaxslopes import FitWarning, InputError
-from jaxslopes.engine.compiling import options
+from jaxslopes.engine.backend.compiling import options
 
 seeds = pytest.mark.parametrize("seed", range(4))
 

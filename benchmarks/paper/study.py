@@ -18,7 +18,7 @@ import jaxslopes
 from benchmarks.arguments import configured, read_config
 from benchmarks.paper.comparison import compare
 from benchmarks.paper.figures import plot
-from jaxslopes.engine.compiling import options
+from jaxslopes.engine.backend.compiling import options
 from jaxslopes.simulation import frobenius_error, kl_error, simulate
 from jaxslopes.writing import replacing
 

@@ -12,12 +12,12 @@ import numpy as np
 
 import jaxslopes
 from benchmarks.speed.trial import Trial, answer
+from jaxslopes.engine.backend.compiling import compiled
+from jaxslopes.engine.backend.devices import on_all_devices
 from jaxslopes.engine.checks import as_rows
-from jaxslopes.engine.compiling import compiled
-from jaxslopes.engine.devices import on_all_devices
-from jaxslopes.engine.passes.cross import cross
-from jaxslopes.engine.passes.products import raw_products
-from jaxslopes.engine.passes.rows import Rows
+from jaxslopes.engine.rows.chunks import Rows
+from jaxslopes.engine.rows.cross import cross
+from jaxslopes.engine.rows.products import raw_products
 
 
 def arrays(trial: Trial, method: str, all_devices: bool = False, copies: bool = False) -> dict[str, Any]:

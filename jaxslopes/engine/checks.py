@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslopes.engine.passes.rows import Rows
+from jaxslopes.engine.rows.chunks import Rows
 from jaxslopes.engine.term import Term, width
 from jaxslopes.errors import InputError
 

@@ -7,14 +7,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslopes.engine import stages
-from jaxslopes.engine.blocks.problem import prepare
+from jaxslopes.engine.backend.compiling import compiled
+from jaxslopes.engine.backend.devices import on_device
 from jaxslopes.engine.checks import as_rows, explain_values, float64, is_traced
-from jaxslopes.engine.compiling import compiled
-from jaxslopes.engine.devices import on_device
-from jaxslopes.engine.estimators.driver import Status
-from jaxslopes.engine.estimators.solution import Solution
+from jaxslopes.engine.levels.problem import prepare
 from jaxslopes.engine.options import configure
-from jaxslopes.engine.passes.rows import Rows
+from jaxslopes.engine.rows.chunks import Rows
+from jaxslopes.engine.search.driver import Status
+from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.stages import Plan, Settings
 from jaxslopes.engine.term import Term
 from jaxslopes.errors import FitWarning, InputError

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxslopes.engine.blocks.dense import dense_block
-from jaxslopes.engine.blocks.problem import prepare
+from jaxslopes.engine.backend.compiling import compiled
+from jaxslopes.engine.backend.devices import on_device
 from jaxslopes.engine.checks import as_rows, explain_values, float64, is_traced
-from jaxslopes.engine.compiling import compiled
-from jaxslopes.engine.devices import on_device
-from jaxslopes.engine.estimators.solution import Solution
 from jaxslopes.engine.inference.assemble import assemble
 from jaxslopes.engine.inference.result import Inference
+from jaxslopes.engine.levels.dense import dense_block
+from jaxslopes.engine.levels.problem import prepare
 from jaxslopes.engine.options import as_seed
-from jaxslopes.engine.passes.rows import Rows
+from jaxslopes.engine.rows.chunks import Rows
+from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers import small_terms
 from jaxslopes.engine.term import Term, width
 from jaxslopes.errors import FitWarning, InputError

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxslopes.engine.checks import as_array, is_count, is_traced
-from jaxslopes.engine.estimators.start import is_covariance
-from jaxslopes.engine.passes.rows import Rows
+from jaxslopes.engine.rows.chunks import Rows
 from jaxslopes.engine.solvers import choose_solver
 from jaxslopes.engine.stages import Plan, Settings
 from jaxslopes.engine.term import pattern, width
+from jaxslopes.engine.variational.start import is_covariance
 from jaxslopes.errors import InputError
 
 METHODS = ("reml", "ml", "vem", "backfit")

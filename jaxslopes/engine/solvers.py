@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from jaxslopes.engine.passes.rows import Rows
+from jaxslopes.engine.rows.chunks import Rows
 from jaxslopes.engine.term import pattern, width
 from jaxslopes.errors import InputError
 

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.blocks import linalg, units
-from jaxslopes.engine.blocks.dense import dense_block
-from jaxslopes.engine.blocks.problem import Levels, Problem
-from jaxslopes.engine.estimators import accelerated, driver, start
-from jaxslopes.engine.estimators.deviance import reduce
-from jaxslopes.engine.estimators.driver import State, Status
-from jaxslopes.engine.estimators.solution import Solution
-from jaxslopes.engine.passes.noise import as_key
+from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.levels.dense import dense_block
+from jaxslopes.engine.levels.problem import Levels, Problem
+from jaxslopes.engine.likelihood.deviance import reduce
+from jaxslopes.engine.rows.noise import as_key
+from jaxslopes.engine.search import driver, units
+from jaxslopes.engine.search.driver import State, Status
+from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers import small_terms
+from jaxslopes.engine.variational import accelerated, start
 
 # A direction whose variance is below this share of a level's sampling variance counts as zero.
 SINGULAR = 1e-5
@@ -80,8 +81,9 @@ def advance(problem: Problem, workspace: Workspace, state: State, settings: Sett
 
 def _estimator(plan: Plan) -> ModuleType:
     """Imported on demand, since optax is slow to import and only the direct solver needs it."""
-    name = plan.solver if plan.exact else "accelerated" if plan.accelerate else "printed"
-    return import_module(f"jaxslopes.engine.estimators.{name}")
+    if plan.exact:
+        return import_module(f"jaxslopes.engine.likelihood.{plan.solver}")
+    return import_module(f"jaxslopes.engine.variational.{'accelerated' if plan.accelerate else 'printed'}")
 
 
 def finish(problem: Problem, state: State, plan: Plan) -> Solution:

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxslopes.design.advice import review
 from jaxslopes.design.build import build
+from jaxslopes.engine.analysis import fit_stepwise
+from jaxslopes.engine.backend.devices import on_all_devices, on_device
 from jaxslopes.engine.checks import as_rows, float64
-from jaxslopes.engine.devices import on_all_devices, on_device
-from jaxslopes.engine.estimators.driver import Status
 from jaxslopes.engine.options import configure
-from jaxslopes.engine.stepwise import fit_stepwise
+from jaxslopes.engine.search.driver import Status
 from jaxslopes.errors import FitWarning, InputError
 from jaxslopes.model.model import Model
 from jaxslopes.model.progress import Progress

@@ -5,8 +5,8 @@ import hashlib
 import numpy as np
 
 from jaxslopes.design.build import Design
-from jaxslopes.engine.estimators.solution import Solution
 from jaxslopes.engine.inference.result import Inference
+from jaxslopes.engine.search.solution import Solution
 from jaxslopes.model.record import Facts, Fixed, Random, Record, Training
 
 

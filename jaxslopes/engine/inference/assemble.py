@@ -4,17 +4,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxslopes.engine.blocks import jobs, linalg, units
-from jaxslopes.engine.blocks.chart import Spread
-from jaxslopes.engine.blocks.dense import Dense
-from jaxslopes.engine.blocks.problem import Problem
-from jaxslopes.engine.blocks.system import system
-from jaxslopes.engine.estimators.solution import Solution
+from jaxslopes.engine.backend import linalg
 from jaxslopes.engine.inference import columns, determinant
 from jaxslopes.engine.inference.effects import draws_job, effect_errors
 from jaxslopes.engine.inference.ols import compare_ols
 from jaxslopes.engine.inference.result import Errors, Inference
-from jaxslopes.engine.passes.noise import as_key
+from jaxslopes.engine.levels import jobs
+from jaxslopes.engine.levels.dense import Dense
+from jaxslopes.engine.levels.equations import system
+from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.rows.noise import as_key
+from jaxslopes.engine.search import units
+from jaxslopes.engine.search.coordinates import Spread
+from jaxslopes.engine.search.solution import Solution
 
 
 def assemble(problem: Problem, dense: Dense, solution: Solution, seed: Array, effects: bool) -> Inference:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.blocks import dense as block
-from jaxslopes.engine.blocks.chart import Spread
-from jaxslopes.engine.blocks.jobs import Job
-from jaxslopes.engine.blocks.system import Request, Solved, System, Vector, blank, solve
+from jaxslopes.engine.levels import dense as block
+from jaxslopes.engine.levels.equations import Request, Solved, System, Vector, blank, solve
+from jaxslopes.engine.levels.jobs import Job
+from jaxslopes.engine.search.coordinates import Spread
 
 TOL = 1e-7
 

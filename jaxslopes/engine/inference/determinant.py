@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxslopes.engine.blocks import linalg
-from jaxslopes.engine.blocks.jobs import Job
-from jaxslopes.engine.blocks.small import apply, gram, times
-from jaxslopes.engine.blocks.system import Request, Solved, System, blank
+from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.levels.equations import Request, Solved, System, blank
+from jaxslopes.engine.levels.jobs import Job
+from jaxslopes.engine.levels.small import apply, gram, times
 
 # Probes go on until the log-likelihood's Monte Carlo error is this small, or they have visited so many rows.
 GOAL, ROW_BUDGET = 0.4, 200_000_000

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.blocks import linalg
-from jaxslopes.engine.blocks.jobs import Job
-from jaxslopes.engine.blocks.small import apply, times
-from jaxslopes.engine.blocks.system import Request, Solved, System, blank
+from jaxslopes.engine.backend import linalg
 from jaxslopes.engine.inference.columns import Columns
-from jaxslopes.engine.passes.noise import noise_products
+from jaxslopes.engine.levels.equations import Request, Solved, System, blank
+from jaxslopes.engine.levels.jobs import Job
+from jaxslopes.engine.levels.small import apply, times
+from jaxslopes.engine.rows.noise import noise_products
 
 # As many draws as visit about this many rows, within these bounds.
 ROW_BUDGET, MIN_DRAWS, MAX_DRAWS = 8_000_000, 4, 128

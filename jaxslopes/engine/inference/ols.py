@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.blocks import linalg
-from jaxslopes.engine.blocks.problem import Problem
-from jaxslopes.engine.blocks.small import apply, gram
+from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.levels.small import apply, gram
 
 
 class Ratio(NamedTuple):

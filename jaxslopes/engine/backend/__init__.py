@@ -1,0 +1,1 @@
+"""NumPy or JAX, devices and compilation: all that knows how the code is run."""

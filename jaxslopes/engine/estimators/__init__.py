@@ -1,1 +1,0 @@
-"""The algorithms that estimate variances and effects, and the loop that drives them."""

@@ -1,0 +1,119 @@
+"""The model in the engine's own coordinates, where every estimator works.
+
+There, `XᵀX = I`, y is the OLS residual scaled to `yᵀy = N`, and within each block of a term's covariance
+`ZᵀZ = N·I`. Each is an invertible map of its own columns, so the model is unchanged, while tolerances
+and starting values need not know the caller's units. Weights are folded into every product.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxslopes.engine.levels import whiten
+from jaxslopes.engine.levels.small import apply
+from jaxslopes.engine.levels.whiten import Whitening
+from jaxslopes.engine.rows.chunks import Rows
+from jaxslopes.engine.rows.cross import cross
+from jaxslopes.engine.rows.products import LevelProducts, Products, census, mapped_products, raw_products
+from jaxslopes.engine.term import pattern, width
+
+
+class Levels(NamedTuple):
+    """One term's sums by level, and the map from the caller's columns."""
+
+    ZZ: Float[Array, "levels q q"]
+    ZX: Float[Array, "levels q p"]
+    Zy: Float[Array, "levels q"]
+    columns: Whitening
+    seen: Bool[Array, " levels"]  # has some information
+    n_seen: Float[Array, ""]
+
+
+class Problem(NamedTuple):
+    rows: Rows
+    terms: tuple[Levels, ...]
+    fixed: Whitening
+    ols: Float[Array, " p"]  # in the caller's units
+    y_scale: Float[Array, ""]
+    n: Float[Array, ""]  # rows of positive weight
+    log_weights: Float[Array, ""]
+    valid: Bool[Array, ""]  # the inputs are finite and in range
+    has_residual: Bool[Array, ""]  # X does not explain y exactly
+
+    @property
+    def patterns(self) -> list[Bool[np.ndarray, "q q"]]:
+        return [pattern(term) for term in self.rows.terms]
+
+    @property
+    def by_size(self) -> list[int]:
+        """The terms' positions, from the most effects to the fewest."""
+        sizes = [term.n_levels * width(term) for term in self.rows.terms]
+        return sorted(range(len(sizes)), key=lambda k: -sizes[k])
+
+    def df(self, restricted: bool) -> Float[Array, ""]:
+        """What the sum of squares is divided by."""
+        return self.n - restricted * self.fixed.kept.sum()
+
+    def cross(
+        self, k: int, effects: Mapping[int, Float[Array, "levels q draws"]]
+    ) -> tuple[Float[Array, "levels q draws"], Float[Array, " draws"]]:
+        """The cross pass in these coordinates. It is the effects that are mapped, never the rows."""
+        raw = {other: apply(self.terms[other].columns.used, table) for other, table in effects.items()}
+        sums, squares = cross(self.rows, k, raw)
+        return apply(self.terms[k].columns.used.T, sums), squares
+
+
+def prepare(rows: Rows) -> Problem:
+    """Sums the rows by level and whitens the sums."""
+    counted, raw = census(rows), raw_products(rows)
+
+    def grams(products: Products) -> list[Array]:
+        by_term = zip(products.terms, rows.terms, strict=True)
+        return [products.gram, *(jnp.where(pattern(t), sums.ZZ.sum(axis=0), 0) for sums, t in by_term)]
+
+    raw_grams = grams(raw)
+    firsts, needed = zip(*map(whiten.rough, raw_grams), strict=True)
+    again = jnp.any(jnp.array(needed))
+    maps = [first.basis for first in firsts]
+    products = lax.cond(again, lambda: mapped_products(rows, maps[0], maps[1:]), lambda: raw)
+
+    seconds, totals = [], []
+    for first, before, after in zip(firsts, raw_grams, grams(products), strict=True):
+        basis, inverse = (jnp.where(again, matrix, jnp.eye(len(matrix))) for matrix in first[:2])
+        seconds.append(whiten.whitening(after, whiten.norms(before) / jnp.diagonal(inverse)))
+        totals.append(whiten.compose(Whitening(basis, inverse, first.kept), seconds[-1]))
+
+    root_n, Xy = jnp.sqrt(counted.n), totals[0]
+    terms = tuple(
+        _whiten_levels(sums, seconds[0].used, second.used * root_n, total, root_n)
+        for sums, second, total in zip(products.terms, seconds[1:], totals[1:], strict=True)
+    )
+    finite = jnp.all(jnp.array([jnp.isfinite(gram).all() for gram in raw_grams]))
+    return Problem(
+        rows=rows,
+        terms=terms,
+        fixed=Whitening(Xy.basis[:-1, :-1], Xy.inverse[:-1, :-1], Xy.kept[:-1]),
+        ols=jnp.where(Xy.kept[:-1], -Xy.basis[:-1, -1] / Xy.basis[-1, -1], 0),
+        y_scale=Xy.inverse[-1, -1] / root_n,
+        n=counted.n,
+        log_weights=counted.log_weights,
+        valid=(counted.faults == 0) & finite & (counted.n > 0),
+        has_residual=Xy.kept[-1],
+    )
+
+
+def _whiten_levels(
+    sums: LevelProducts, fixed_map: Float[Array, "p+1 p+1"], term_map: Array, total: Whitening, root_n: Array
+) -> Levels:
+    ZZ = apply(term_map.T, apply(term_map.T, sums.ZZ).mT)
+    ZX = sums.ZX @ fixed_map[:-1, :-1]
+    Zy = (sums.ZX @ fixed_map[:-1, -1] + sums.Zy * fixed_map[-1, -1]) * root_n
+    columns = Whitening(total.basis * root_n, total.inverse / root_n, total.kept)
+    seen = jnp.trace(ZZ, axis1=1, axis2=2) > 0
+    return Levels(
+        ZZ, apply(term_map.T, ZX), Zy @ term_map, columns, seen, jnp.maximum(seen.sum(), 1.0).astype(float)
+    )

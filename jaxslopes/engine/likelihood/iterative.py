@@ -1,0 +1,102 @@
+"""ML and REML in time and memory linear in the rows and levels.
+
+Each step solves for the effects, estimates the gradient with seeded probes, and takes a Newton step that
+stays positive semidefinite. The same probes serve every step, so the search has a fixed target. It begins
+with none, which gives the variational gradient, and adds them until the Monte Carlo error is small.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.levels.dense import Dense
+from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.likelihood.probes import Effort
+from jaxslopes.engine.likelihood.replicates import next_effort
+from jaxslopes.engine.likelihood.stochastic import survey
+from jaxslopes.engine.search import cone
+from jaxslopes.engine.search.coordinates import Spread, no_spread
+from jaxslopes.engine.search.driver import Estimate, State, Status, between, choose, first_state
+
+# The search stops within this many standard errors of its target for each unit of `tol`.
+ERRORS_PER_TOL = 1e4
+# A step that leaves no more than this share of the way to go is kept, whatever the slope at its end.
+CONTRACTION = 0.2
+
+
+class Memory(NamedTuple):
+    trial: list[Float[Array, "q q"]]
+    gradient: list[Float[Array, "q q"]]  # at the last accepted point; zero if the probes have changed since
+    partial: list[Float[Array, "levels q 1"]]  # there, Z_kᵀ × what β and the other terms leave
+    effort: Effort
+    length: Float[Array, ""]  # of its step, in standard errors
+    distance: Float[Array, ""]  # left after that step
+    spread: Spread
+    noise: Spread
+
+
+def begin(problem: Problem, start: Estimate) -> State:
+    count, far, none = len(problem.terms), jnp.array(jnp.inf, float), no_spread(problem.patterns)
+    effort = Effort(jnp.zeros(count, int), jnp.ones(count, int))
+    flat = jax.tree.map(jnp.zeros_like, start.relative)
+    return first_state(
+        problem, start, Memory(start.relative, flat, start.effects, effort, far, far, none, none)
+    )
+
+
+def step(problem: Problem, dense: Dense, state: State, key: Array, tol: Array, restricted: bool) -> State:
+    memory = state.memory
+    # Once the distance is small, all that is left is to find the effects at the final covariances.
+    last = memory.distance < tol
+    effort = memory.effort._replace(replicates=jnp.where(last, 0, memory.effort.replicates))
+    loose = ERRORS_PER_TOL * tol / max(term.n_levels for term in problem.rows.terms) ** 0.5
+    tolerances = jnp.where(last, tol, jnp.where(effort.replicates.any(), loose / 10, 0.1)), loose
+    new, partial, chart, local, solved = survey(
+        problem, dense, memory.trial, memory.partial, effort, key, tolerances, restricted
+    )
+
+    target, move = chart.newton_step(memory.trial, local.gradient, local.curvature)
+    length = jnp.sqrt(jnp.abs(move @ local.curvature @ move) / (2 * len(move)))
+    root = chart.error_root(target, local.gradient + local.curvature @ move, local.information)
+    values, vectors = linalg.eigh(local.noise)
+    noise_root = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T @ root.T @ root / 2
+    wanted = next_effort(problem, chart, local, effort, root, noise_root, length, state.sweeps)
+    changed = jnp.any(jnp.array(wanted) != jnp.array(effort))
+
+    rate = jnp.clip(length / memory.length, jnp.where(local.separate, 0.1, 0.3), 0.95)
+    distance = jnp.where(
+        changed | ~effort.replicates.any(), jnp.inf, length * rate / (1 - rate) / ERRORS_PER_TOL
+    )
+    gradient = [
+        frame.inverse @ cone.unpack(part, free) @ frame.inverse
+        for frame, part, free in zip(chart.frames, chart.parts(local.gradient), chart.patterns, strict=True)
+    ]
+    # Single probes leave noise within levels, which is no guide where terms are entangled.
+    unreliable = ~local.separate & jnp.any(wanted.cycle != effort.cycle)
+    accepted = Memory(
+        trial=choose(unreliable, memory.trial, target),
+        gradient=[jnp.where(changed, 0, matrix) for matrix in gradient],
+        partial=partial,
+        effort=wanted,
+        length=jnp.where(changed, jnp.inf, length),
+        distance=distance,
+        spread=chart.spread(target, root, local.log_sigma2_slope, jnp.sqrt(2 / problem.df(restricted))),
+        noise=chart.spread(target, noise_root, local.log_sigma2_slope, jnp.zeros(())),
+    )
+
+    # There is no deviance to compare, but its slope along the last step shows an overshoot.
+    came = jax.tree.map(jnp.subtract, memory.trial, state.estimate.relative)
+    before, after = (sum(map(jnp.vdot, each, came)) for each in (memory.gradient, gradient))
+    overshot = ~last & (before < 0) & (after > -0.5 * before) & (length > CONTRACTION * memory.length)
+    back = between(state.estimate.relative, memory.trial, jnp.clip(before / (before - after), 0.2, 0.7))
+    return State(
+        estimate=choose(overshot, state.estimate, new),
+        memory=choose(last, memory, choose(overshot, memory._replace(trial=back), accepted)),
+        sweeps=state.sweeps + 1,
+        change=jnp.where(last & solved, memory.distance, jnp.maximum(distance, tol)),
+        status=jnp.where(solved, state.status, Status.WEAKLY_CONNECTED),
+    )

@@ -1,0 +1,53 @@
+"""How many probes each term needs for its Monte Carlo error to be small."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.likelihood.probes import Effort
+from jaxslopes.engine.likelihood.stochastic import Local
+from jaxslopes.engine.search.coordinates import Chart
+from jaxslopes.engine.search.driver import choose
+
+# Probes start once a variational step is this many standard errors long or less, by the step's number.
+WARM_UP = (1, 1, 10, 10, 10, np.inf)
+# Monte Carlo error is held to this share of a standard error in the mean square, and to this total of squares.
+NOISE, TOTAL_NOISE = 0.05, 0.03
+# And to this share of a level's total variance, of which a fixed effect's standard error inherits half.
+RELATIVE_NOISE = 0.006
+MAX_REPLICATES = 1024
+
+
+def next_effort(
+    problem: Problem,
+    chart: Chart,
+    local: Local,
+    effort: Effort,
+    root: Array,
+    noise_root: Array,
+    length: Array,
+    steps: Array,
+) -> Effort:
+    """The probes for the next step. More are added only near the target, where they are not wasted."""
+    levels, widths = np.array([each.Zy.shape for each in problem.terms]).T
+    share = jnp.diagonal(root.T @ root @ local.noise) / 4  # squared Monte Carlo errors, in standard errors
+    allowed = min(NOISE**2, TOTAL_NOISE / len(share))
+    relative = jnp.sum(noise_root**2, axis=0) * chart.by_entry(local.expected) ** 2 / RELATIVE_NOISE**2
+    by_term = zip(chart.parts(share), chart.parts(relative), problem.terms, strict=True)
+    excess = jnp.array([jnp.maximum(s.mean() / allowed, r.max() / t.n_seen**2) for s, r, t in by_term])
+
+    # An estimate of the noise from few replicates is itself noisy, where a few directions carry all of it.
+    least = jnp.where(local.separate & (levels > 1000), 2, 8)
+    more = jnp.where(
+        excess > 1, jnp.ceil(1.5 * jnp.minimum(excess, 1e6) * effort.replicates), effort.replicates
+    )
+    more = jnp.clip(more, least, MAX_REPLICATES).astype(int)
+    more = jnp.where(2 * more >= levels, levels, more)
+    cycle = jnp.where(~local.separate | (more >= levels), widths, effort.cycle)
+    near = length < jnp.maximum(3 * jnp.sqrt(share.mean()), 0.3)
+    replicates = jnp.where(near, more, effort.replicates)
+    refined = Effort(replicates, jnp.where(near | ~local.separate, cycle, effort.cycle))
+    first = Effort(jnp.asarray(np.minimum(2, levels)), jnp.asarray(np.where(levels > 2, 1, widths)))
+    warm = length < jnp.array(WARM_UP).at[steps].get(mode="clip")
+    return choose(effort.replicates.any(), refined, choose(warm, first, effort))

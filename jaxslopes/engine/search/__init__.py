@@ -1,0 +1,1 @@
+"""What every estimator shares: the loop, steps among covariances, and the result."""

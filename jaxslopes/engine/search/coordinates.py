@@ -1,0 +1,117 @@
+"""All terms' covariances as one vector, in frames where the deviance's curvature is near the identity."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+from jaxtyping import Bool, Float
+
+from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.levels.small import spectral
+from jaxslopes.engine.search import cone
+from jaxslopes.engine.search.cone import Frame
+
+
+class Spread(NamedTuple):
+    """Independent perturbations of the variances, whose outer products sum to an error's covariance."""
+
+    covariances: list[Float[Array, "perturbations q q"]]
+    sigma2: Float[Array, " perturbations"]
+
+
+class Chart(NamedTuple):
+    frames: list[Frame]
+    patterns: list[Bool[np.ndarray, "q q"]]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [int(np.triu(free).sum()) for free in self.patterns]
+
+    def parts(self, vector: Float[Array, "*batch m"]) -> list[Float[Array, "*batch m_k"]]:
+        return jnp.split(vector, np.cumsum(self.sizes)[:-1], axis=-1)
+
+    def move(self, vector: Float[Array, " m"]) -> list[Float[Array, "q q"]]:
+        """The change in each relative covariance that a vector stands for."""
+        by_term = zip(self.frames, self.parts(vector), self.patterns, strict=True)
+        return [frame.axes @ cone.unpack(part, free) @ frame.axes for frame, part, free in by_term]
+
+    def slope(self, matrices: list[Float[Array, "q q"]]) -> Float[Array, " m"]:
+        """A gradient as a vector, from its matrices."""
+        by_term = zip(self.frames, matrices, self.patterns, strict=True)
+        return jnp.concatenate(
+            [cone.pack(frame.axes @ matrix @ frame.axes, free) for frame, matrix, free in by_term]
+        )
+
+    def by_entry(self, vector: Float[Array, " m"]) -> Float[Array, " m"]:
+        """For each entry of a covariance, the mean of the vector's values at the two variances that it joins."""
+        bases = map(cone.directions, self.patterns)
+        return block_diag(*(np.sum(b**2, axis=2) @ np.diagonal(b, 0, 1, 2).T for b in bases)) @ vector
+
+    def newton_step(
+        self,
+        relative: list[Float[Array, "q q"]],
+        gradient: Float[Array, " m"],
+        curvature: Float[Array, "m m"],
+    ) -> tuple[list[Float[Array, "q q"]], Float[Array, " m"]]:
+        """The next covariances, and the step to them."""
+        before = self._points(relative)
+        after = cone.newton_step(before, gradient, curvature, self.patterns)
+        steps = [cone.pack(b - a, free) for a, b, free in zip(before, after, self.patterns, strict=True)]
+        return [
+            f.axes @ point @ f.axes for f, point in zip(self.frames, after, strict=True)
+        ], jnp.concatenate(steps)
+
+    def error_root(
+        self,
+        relative: list[Float[Array, "q q"]],
+        gradient: Float[Array, " m"],
+        curvature: Float[Array, "m m"],
+    ) -> Float[Array, "m m"]:
+        """Rows whose outer products sum to the estimate's covariance, `2 · curvature⁻¹` at an interior optimum.
+
+        It is worked out for each covariance's square root, where a boundary optimum is an ordinary one.
+        A variance of zero then counts as known, as it does in lmerTest.
+        """
+        jacobians, bends = [], []
+        for point, part, free in zip(
+            self._points(relative), self.parts(gradient), self.patterns, strict=True
+        ):
+            basis = jnp.asarray(cone.directions(free))
+            jacobians.append(2 * cone.pack(basis @ spectral(point, free, 0.5), free))
+            bends.append(2 * cone.pack(basis @ cone.unpack(part, free), free))
+        jacobian = block_diag(*jacobians)
+        hessian = jacobian @ curvature @ jacobian.T + block_diag(*bends)
+        sizes = jnp.sqrt(jnp.maximum(jnp.diagonal(hessian), 1e-12))
+        values, vectors = linalg.eigh(hessian / jnp.outer(sizes, sizes))
+        errors = jnp.where(values > 1e-8, jnp.sqrt(2 / values), 0)
+        return errors[:, None] * (vectors.T / sizes[None]) @ jacobian
+
+    def spread(
+        self,
+        relative: list[Array],
+        root: Float[Array, "rows m"],
+        log_sigma2_slope: Float[Array, " m"],
+        own: Array,
+    ) -> Spread:
+        """Perturbations of Σ and σ², both over σ².
+
+        σ² is profiled, so it follows the relative covariances. `own` is its independent relative error.
+        """
+        root = jnp.vstack([root, jnp.zeros_like(root[:1])])
+        sigma2 = (root @ log_sigma2_slope).at[-1].set(own)
+        moves = zip(jax.vmap(self.move)(root), relative, strict=True)
+        return Spread([move + sigma2[:, None, None] * matrix[None] for move, matrix in moves], sigma2)
+
+    def _points(self, relative: list[Float[Array, "q q"]]) -> list[Float[Array, "q q"]]:
+        return [
+            frame.inverse @ matrix @ frame.inverse
+            for frame, matrix in zip(self.frames, relative, strict=True)
+        ]
+
+
+def no_spread(patterns: list[Bool[np.ndarray, "q q"]]) -> Spread:
+    rows = 1 + sum(int(np.triu(free).sum()) for free in patterns)
+    return Spread([jnp.zeros((rows, *free.shape)) for free in patterns], jnp.zeros(rows))

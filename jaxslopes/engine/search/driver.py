@@ -1,0 +1,80 @@
+"""The one loop that runs every estimator, with its limit and its checks."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxslopes.engine.levels.problem import Problem
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Under `jit` a failure cannot raise, so it is a value."""
+
+    CONVERGED = 0
+    UNFINISHED = 1
+    INVALID_INPUT = 2
+    NO_RESIDUAL = 3
+    NOT_FINITE = 4
+    NEGATIVE_MOMENTS = 5
+    WEAKLY_CONNECTED = 6
+
+
+class Estimate(NamedTuple):
+    """Parameters and effects, in the problem's coordinates."""
+
+    beta: Float[Array, "p 1"]
+    effects: list[Float[Array, "levels q 1"]]
+    relative: list[Float[Array, "q q"]]  # each covariance over σ²
+    sigma2: Float[Array, ""]
+    deviance: Float[Array, ""]  # -2 × the estimator's objective
+
+
+class State(NamedTuple):
+    """All that a run needs in order to resume."""
+
+    estimate: Estimate
+    memory: Any  # the estimator's own
+    sweeps: Int[Array, ""]
+    change: Float[Array, ""]  # what the stopping rule last held against the tolerance
+    status: Int[Array, ""]
+
+
+def first_estimate(problem: Problem, relative: list[Float[Array, "q q"]], sigma2: Array) -> Estimate:
+    """OLS, with no random effects yet."""
+    effects = [jnp.zeros((*levels.Zy.shape, 1)) for levels in problem.terms]
+    return Estimate(jnp.zeros((len(problem.ols), 1)), effects, relative, sigma2, jnp.array(jnp.inf, float))
+
+
+def first_state(problem: Problem, estimate: Estimate, memory: Any) -> State:
+    usable = jnp.where(problem.has_residual, Status.UNFINISHED, Status.NO_RESIDUAL)
+    status = jnp.where(problem.valid, usable, Status.INVALID_INPUT).astype(int)
+    return State(estimate, memory, jnp.zeros((), int), jnp.array(jnp.inf, float), status)
+
+
+def advance(step: Callable[[State], State], state: State, tol: Array, max_sweeps: Array) -> State:
+    """Steps until `change < tol`, a failure, or `max_sweeps` in all."""
+
+    def unfinished(state: State) -> Array:
+        return (state.status == Status.UNFINISHED) & (state.sweeps < max_sweeps)
+
+    def checked(state: State) -> State:
+        state = step(state)
+        finite = jnp.isfinite(state.estimate.deviance) & ~jnp.isnan(state.change)
+        status = jnp.where(state.change < tol, Status.CONVERGED, state.status)
+        return state._replace(status=jnp.where(finite, status, Status.NOT_FINITE))
+
+    return lax.while_loop(unfinished, checked, state)
+
+
+def between(start: list[Array], end: list[Array], fraction: Array | float) -> list[Array]:
+    return [a + fraction * (b - a) for a, b in zip(start, end, strict=True)]
+
+
+def choose(condition: Array, yes: Any, no: Any) -> Any:
+    """`jnp.where` on two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -1,0 +1,44 @@
+"""Fisher scoring for one term's covariance, from sums by level alone."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxslopes.engine.levels.problem import Levels
+from jaxslopes.engine.levels.small import apply, outer_sum
+from jaxslopes.engine.search import cone
+
+
+def curvature(
+    information: Float[Array, "levels q q"], frame: cone.Frame, n: Array, free: Bool[np.ndarray, "q q"]
+) -> Float[Array, "m m"]:
+    """The deviance's expected Hessian in the frame, with σ² profiled out, if levels were independent."""
+    scaled = apply(frame.axes, apply(frame.axes, information).mT)
+    if free.sum() == len(free):
+        fisher = jnp.sum(scaled**2, axis=0)
+    else:
+        basis = cone.directions(free)
+        fisher = jnp.einsum("aij,jkli,bkl->ab", basis, jnp.tensordot(scaled, scaled, axes=(0, 0)), basis)
+    with_sigma2 = cone.pack(scaled.sum(axis=0), free)
+    return fisher - jnp.outer(with_sigma2, with_sigma2) / n
+
+
+def scoring_step(
+    levels: Levels,
+    relative: Float[Array, "q q"],
+    information: Float[Array, "levels q q"],
+    scores: Float[Array, "levels q 1"],
+    n: Array,
+    free: Bool[np.ndarray, "q q"],
+) -> tuple[Float[Array, "q q"], cone.Frame]:
+    """The next relative covariance. `scores` are `Z_iᵀr / σ`, so the gradient is `Σ (M_i - s_i s_iᵀ)`.
+
+    Unlike EM's M-step, this does not slow down when levels have few rows.
+    """
+    total = information.sum(axis=0)
+    frame = cone.frame(total, levels.columns.kept, levels.n_seen, free)
+    gradient = cone.pack(frame.axes @ (total - outer_sum(scores)) @ frame.axes, free)
+    point = frame.inverse @ relative @ frame.inverse
+    [point] = cone.newton_step([point], gradient, curvature(information, frame, n, free), [free])
+    return frame.axes @ point @ frame.axes, frame

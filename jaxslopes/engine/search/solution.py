@@ -1,0 +1,76 @@
+"""What `fit` returns."""
+
+from dataclasses import dataclass, field
+
+import jax
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxslopes.engine.search.coordinates import Spread
+from jaxslopes.engine.search.driver import Status
+
+MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.UNFINISHED: (
+        "not converged: raise max_sweeps or simplify the random terms; "
+        "if effects are thousands of times larger than the residuals, raise tol"
+    ),
+    Status.INVALID_INPUT: (
+        "invalid input: a value is not finite or overflows when squared, an id is out of range, "
+        "a weight is negative, no weight is positive, or a given variance is not valid"
+    ),
+    Status.NO_RESIDUAL: "the response is constant or an exact linear function of the fixed columns, so no variance is left to model",
+    Status.NOT_FINITE: (
+        "not converged: the arithmetic broke down, as it does when the random terms leave no residual "
+        "or a starting variance is on the wrong scale"
+    ),
+    Status.WEAKLY_CONNECTED: (
+        'not converged: the levels are too weakly connected for conjugate gradients; try solver="direct"'
+    ),
+    Status.NEGATIVE_MOMENTS: (
+        "not converged: the moments give a residual variance that is not positive; use another method"
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A fitted model, in the units of the arrays given. Estimates are NaN if the input was invalid.
+
+    Attributes:
+        beta: The fixed effects; zero where `dropped`.
+        sigma2: The residual variance of a row of weight 1.
+        covariances: Each term's Σ.
+        effects: Each term's predicted effects.
+        iterations: Sweeps made, rejected ones too. For `ml` and `reml`, the optimiser's steps.
+        converged: Whether the stopping rule was met. If not, `message` says why.
+        status: 0 if converged; otherwise the code behind `message`.
+        singular: For each term, whether Σ is on the boundary: a zero variance or a perfect correlation.
+        dropped: The columns of X that are linear combinations of earlier ones.
+        bound: The variational lower bound on the log-likelihood, for `vem` and `backfit`.
+        method: The method that ran.
+        solver: `"direct"` or `"iterative"`: what ran for `ml` and `reml`, and what `infer` will use.
+    """
+
+    beta: Float[Array, " p"]
+    sigma2: Float[Array, ""]
+    covariances: list[Float[Array, "q q"]]
+    effects: list[Float[Array, "levels q"]]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    status: Int[Array, ""]
+    singular: Bool[Array, " terms"]
+    dropped: Bool[Array, " p"]
+    bound: Float[Array, ""] | None
+    # In the problem's coordinates. In the caller's, a slope far from zero makes Σ singular to rounding.
+    _relative: list[Float[Array, "q q"]]
+    _spread: Spread | None  # the variances' sampling error, for `ml` and `reml`
+    _noise: Spread | None  # and their Monte Carlo error
+    method: str = field(metadata={"static": True})
+    solver: str = field(metadata={"static": True})
+
+    @property
+    def message(self) -> str:
+        """How the fit ended, in words. For a single fit, outside `jit`."""
+        return MESSAGES[Status(int(self.status))]

@@ -1,0 +1,53 @@
+"""Between the caller's units and the problem's coordinates."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.search.coordinates import Spread
+
+
+def variances_in(
+    problem: Problem, covariances: Sequence[Float[Array, "q q"]], sigma2: Float[Array, ""]
+) -> tuple[list[Float[Array, "q q"]], Float[Array, ""]]:
+    """The relative covariances and σ² that correspond to the caller's."""
+    maps = [levels.columns.inverse for levels in problem.terms]
+    relative = [m @ covariance @ m.T / sigma2 for m, covariance in zip(maps, covariances, strict=True)]
+    return relative, sigma2 / problem.y_scale**2
+
+
+def variances_out(
+    problem: Problem, relative: Sequence[Float[Array, "q q"]], sigma2: Float[Array, ""]
+) -> tuple[list[Float[Array, "q q"]], Float[Array, ""]]:
+    sigma2 = sigma2 * problem.y_scale**2
+    maps = [levels.columns.basis for levels in problem.terms]
+    covariances = [sigma2 * m @ matrix @ m.T for m, matrix in zip(maps, relative, strict=True)]
+    return [(covariance + covariance.T) / 2 for covariance in covariances], sigma2
+
+
+def spread_out(problem: Problem, spread: Spread, sigma2: Float[Array, ""]) -> Spread:
+    """`sigma2` is in the caller's units."""
+    maps = [levels.columns.basis for levels in problem.terms]
+    return Spread(
+        [sigma2 * m @ d @ m.T for m, d in zip(maps, spread.covariances, strict=True)], sigma2 * spread.sigma2
+    )
+
+
+def log_likelihood_out(problem: Problem, deviance: Float[Array, ""], restricted: bool) -> Float[Array, ""]:
+    """REML's value depends on the scale of X's columns too."""
+    units = problem.df(restricted) * jnp.log(problem.y_scale) + restricted * problem.fixed.log_volume
+    return (problem.log_weights - deviance) / 2 - units
+
+
+def beta_out(problem: Problem, beta: Float[Array, "p 1"]) -> Float[Array, " p"]:
+    return problem.ols + problem.y_scale * problem.fixed.used @ beta[:, 0]
+
+
+def effects_out(
+    problem: Problem, effects: Sequence[Float[Array, "levels q 1"]]
+) -> list[Float[Array, "levels q"]]:
+    maps = [problem.y_scale * levels.columns.basis for levels in problem.terms]
+    return [table[:, :, 0] @ m.T for m, table in zip(maps, effects, strict=True)]

@@ -1,0 +1,1 @@
+"""The paper's methods: moments, backfitting and variational EM, and their acceleration."""

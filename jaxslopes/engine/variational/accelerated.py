@@ -1,0 +1,184 @@
+"""Backfitting and variational EM, with the same fixed points in far fewer sweeps.
+
+The printed algorithms crawl for two reasons. The M-step is slow when levels have few rows, so Fisher
+scoring replaces it. Effects trade between terms along directions that clubbing does not cover, so
+Anderson mixing extrapolates them. Neither is sure to raise the bound, so each proposal is a trial: the
+sweep made from it is kept only if the bound has not fallen.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
+
+from jaxslopes.engine.levels.posterior import information
+from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.levels.small import apply, spectral, times
+from jaxslopes.engine.search.cone import Frame
+from jaxslopes.engine.search.driver import Estimate, State, Status, between, choose, first_state
+from jaxslopes.engine.search.scoring import scoring_step
+from jaxslopes.engine.variational import anderson
+from jaxslopes.engine.variational.sweep import Swept, sweep
+
+EPSILON = 2.0**-52
+# Beyond this relative step in a covariance the iteration is too far from linear to extrapolate.
+LINEAR = 0.3
+MAX_AMPLIFICATION = 1e4
+# The worst distance that the residual allows may be this many times the tolerance.
+UNSEEN = 1e4
+
+
+class Point(NamedTuple):
+    """What a sweep depends on. The largest term is refitted first, so its effects are not needed."""
+
+    beta: Float[Array, "p 1"]
+    effects: dict[int, Float[Array, "levels q 1"]]
+    relative: list[Float[Array, "q q"]]
+
+
+class Memory(NamedTuple):
+    trial: Point  # where the next sweep starts
+    source: Point  # where the last accepted sweep started
+    target: list[Float[Array, "q q"]]  # the covariances that it proposed
+    residual: Float[Array, " norm"]  # and how far it moved
+    history: anderson.History
+    damping: Float[Array, ""]  # the fraction of a scoring step that is taken
+    amplification: Float[Array, ""]  # the most that distance has been seen to exceed residual
+    noise: Float[Array, ""]  # the most that rounding has been seen to move the deviance
+
+
+def begin(problem: Problem, start: Estimate) -> State:
+    point = _point(problem, start)
+    flat = ravel_pytree(point)[0]
+    history = anderson.empty(len(flat), len(flat))
+    memory = Memory(
+        point, point, start.relative, jnp.zeros_like(flat), history, jnp.ones(()), jnp.ones(()), jnp.zeros(())
+    )
+    return first_state(problem, start, memory)
+
+
+def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> State:
+    """A sweep from the trial point, then the next trial. Variances stay fixed unless `learn`."""
+    old, memory, n = state.estimate, state.memory, problem.n
+    trial = memory.trial
+    effects = [trial.effects.get(k, table) for k, table in enumerate(old.effects)]
+    start = old._replace(beta=trial.beta, effects=effects, relative=trial.relative)
+    swept = sweep(problem, start, problem.by_size, clubbing)
+    unexplained = (swept.rss + swept.penalty) / n
+    sigma2 = unexplained if learn else old.sigma2
+    new = Estimate(swept.beta, swept.effects, trial.relative, sigma2, swept.deviance(n, sigma2))
+
+    target, frames = list(trial.relative), []
+    for k, (levels, free) in enumerate(zip(problem.terms, problem.patterns, strict=True) if learn else ()):
+        local, scores = information(levels, swept.blocks[k]), swept.scores[k] / jnp.sqrt(sigma2)
+        target[k], frame = scoring_step(levels, trial.relative[k], local, scores, n, free)
+        frames.append(frame)
+
+    def measure(to: Point, origin: Point) -> Point:
+        return _standardise(problem, jax.tree.map(jnp.subtract, to, origin), frames, unexplained, clubbing)
+
+    output = _point(problem, new)._replace(relative=target)
+    moved = measure(output, trial)
+    residual = ravel_pytree(moved)[0]
+    in_fits, in_covariances = _relative_size(problem, moved)
+
+    # A small residual need not mean a short way to go. Their ratio is estimated from secants.
+    secant = jnp.linalg.norm(ravel_pytree(measure(trial, memory.source))[0])
+    secant /= jnp.linalg.norm(residual - memory.residual) + EPSILON
+    secant = jnp.where(memory.history.steps > 0, jnp.minimum(secant, MAX_AMPLIFICATION), 1)
+    amplification = jnp.maximum(memory.amplification, secant)
+    rounding = _rounding(problem, unexplained)
+    change = amplification * jnp.maximum(
+        jnp.maximum(in_fits, in_covariances) - jnp.minimum(rounding, 1e-5), 0
+    )
+
+    # That is how far this sweep's start was. Its end is nearer: by half a sweep for the largest term.
+    contraction = jnp.linalg.norm(residual) / (jnp.linalg.norm(memory.residual) + EPSILON)
+    change *= jnp.sqrt(jnp.clip(contraction, 1e-3, 1))
+    change = jnp.maximum(change, _worst_distance(problem, swept, trial, unexplained) / UNSEEN)
+
+    damping = jnp.minimum(2 * memory.damping, 1)
+    flat, unravel = ravel_pytree(output._replace(relative=between(trial.relative, target, damping)))
+    history, mixed = anderson.mix(memory.history, flat, residual)
+    linear = in_covariances < LINEAR
+    history = history._replace(steps=jnp.where(linear, history.steps, 0))
+    # Mixing seeks any stationary point. If it points downhill it has found a saddle, so go the other way.
+    uphill = ravel_pytree(measure(unravel(mixed), trial))[0] @ residual >= 0
+    proposal = unravel(jnp.where(linear, jnp.where(uphill, mixed, 2 * flat - mixed), flat))
+    if learn:
+        feasible = [spectral(*each, 1) for each in zip(proposal.relative, problem.patterns, strict=True)]
+        proposal = proposal._replace(relative=feasible)
+    accepted = State(
+        new,
+        Memory(proposal, trial, target, residual, history, damping, amplification, memory.noise),
+        state.sweeps + 1,
+        change,
+        state.status,
+    )
+    rejected = state._replace(memory=_retreat(problem, old, memory, new.deviance), sweeps=state.sweeps + 1)
+    return choose(
+        new.deviance <= old.deviance + memory.noise + rounding * n * unexplained / sigma2, accepted, rejected
+    )
+
+
+def result(state: State) -> Estimate:
+    """Once converged, the last scoring step is safe to take without a trial. It lands on a boundary exactly."""
+    relative = choose(state.status == Status.CONVERGED, state.memory.target, state.estimate.relative)
+    return state.estimate._replace(relative=relative)
+
+
+def _point(problem: Problem, estimate: Estimate) -> Point:
+    return Point(estimate.beta, {k: estimate.effects[k] for k in problem.by_size[1:]}, estimate.relative)
+
+
+def _retreat(problem: Problem, best: Estimate, memory: Memory, deviance: Array) -> Memory:
+    """Drops the extrapolation, or else shortens the scoring step. With neither, the bound cannot fall."""
+    damping = jnp.where(memory.history.steps > 1, memory.damping, memory.damping / 4)
+    trial = _point(problem, best)._replace(relative=between(best.relative, memory.target, damping))
+    history = memory.history._replace(steps=jnp.zeros((), int))
+    only_rounding = (memory.damping < 1e-4) & (deviance - best.deviance < 1e-3)
+    noise = jnp.where(only_rounding, 10 * (deviance - best.deviance), memory.noise)
+    return memory._replace(trial=trial, history=history, damping=damping, noise=noise)
+
+
+def _standardise(problem: Problem, move: Point, frames: list[Frame], sigma2: Array, clubbing: bool) -> Point:
+    """A move in about the units of its standard errors, so that effects and variances can be compared."""
+    sigma = jnp.sqrt(sigma2)
+    effects = {
+        k: table * jnp.sqrt(jnp.abs(jnp.diagonal(problem.terms[k].ZZ, axis1=1, axis2=2)))[:, :, None] / sigma
+        for k, table in move.effects.items()
+    }
+    relative = [f.inverse @ matrix @ f.inverse for f, matrix in zip(frames, move.relative, strict=False)]
+    # With clubbing, a sweep does not depend on the β that it starts from.
+    return Point(move.beta * (not clubbing) / sigma, effects, relative or move.relative)
+
+
+def _relative_size(problem: Problem, move: Point) -> tuple[Array, Array]:
+    """Of a standardised move: the change in fits over σ, and the largest relative change in a covariance."""
+    in_fits = jnp.linalg.norm(ravel_pytree((move.beta, move.effects))[0]) / jnp.sqrt(problem.n)
+    by_term = zip(move.relative, problem.terms, strict=True)
+    return in_fits, jnp.array([jnp.abs(matrix).max() / jnp.sqrt(t.n_seen) for matrix, t in by_term]).max()
+
+
+def _worst_distance(problem: Problem, swept: Swept, trial: Point, sigma2: Array) -> Float[Array, ""]:
+    """How far the effects could be from the optimum, relative to their own spread.
+
+    Where terms trade effects, only the penalty pulls, and with large levels that barely moves a sweep. No
+    secant may have shown such a direction yet, so suppose that the whole residual lies along one.
+    """
+    distances = [jnp.zeros(())]
+    for k, before in trial.effects.items():
+        levels = problem.terms[k]
+        pull = apply(swept.blocks[k].root, times(levels.ZZ, swept.effects[k] - before))
+        distances.append(jnp.sqrt(jnp.sum(pull**2) / (sigma2 * levels.n_seen)))
+    return jnp.array(distances).max()
+
+
+def _rounding(problem: Problem, unexplained: Array) -> Float[Array, ""]:
+    """The relative error of a residual sum of squares, which is a difference of larger sums."""
+    maps = [levels.columns for levels in problem.terms]
+    conditioning = jnp.array([(jnp.abs(m.inverse) @ jnp.abs(m.basis)).max() for m in maps]).max()
+    return EPSILON * (100 + conditioning) / jnp.abs(unexplained)

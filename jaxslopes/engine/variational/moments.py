@@ -1,0 +1,87 @@
+"""The method of moments: quadratic forms in the OLS residual r, matched to their expectations.
+
+Each term gives `T = Σ_i s_i s_iᵀ`, where `s_i` holds each column's `zᵀr / ‖z‖` within level i, or zero if
+the column vanishes there. For a diagonal entry the statistic is `rᵀr - T`, the residual left by
+regressing on that column level by level. With the centred sum of squares, those are the paper's 2p + 3
+equations. Each free entry off the diagonal adds `T` itself, so there is an equation for every unknown.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.levels.problem import Levels, Problem
+from jaxslopes.engine.levels.small import apply, spectral
+from jaxslopes.engine.rows.chunks import Chunk
+from jaxslopes.engine.rows.pairs import pair_gram
+from jaxslopes.engine.rows.products import constant_products
+from jaxslopes.engine.search import cone
+
+
+def moments(problem: Problem) -> tuple[list[Float[Array, "q q"]], Float[Array, ""]]:
+    """Covariances, made positive semidefinite, and σ², which may come out negative."""
+    expected, observed = equations(problem)
+    scale = jnp.linalg.norm(expected, axis=1)
+    scale = jnp.where(scale > 0, scale, 1)
+    # Least squares, since a column of zeros or a redundant term leaves some unknowns undetermined.
+    solution = linalg.least_squares(expected / scale[:, None], observed / scale)
+    edges = np.cumsum([np.triu(free).sum() for free in problem.patterns])
+    *packed, sigma2 = jnp.split(solution, edges)
+    by_term = zip(packed, problem.patterns, strict=True)
+    return [spectral(cone.unpack(vector, free), free, 1) for vector, free in by_term], sigma2[0]
+
+
+def equations(problem: Problem) -> tuple[Float[Array, "m+1 m+1"], Float[Array, " m+1"]]:
+    """`expected @ unknowns = observed`, for each term's packed covariance and then σ²."""
+    terms, patterns, n = problem.terms, problem.patterns, problem.n
+    scales = [_inverse_norms(levels) for levels in terms]
+    in_total = [cone.pack(levels.ZZ.sum(axis=0), free) for levels, free in zip(terms, patterns, strict=True)]
+    total = jnp.concatenate([*in_total, n[None]])  # E[rᵀr]; rᵀr itself is n in these coordinates
+
+    expected, observed = [], []
+    for k, (levels, scale, free) in enumerate(zip(terms, scales, patterns, strict=True)):
+        own = levels.ZZ * scale[:, :, None]
+        by_term = []
+        for other, other_free in enumerate(patterns):
+            fourth = jnp.tensordot(own, own, axes=(0, 0)) if other == k else _pairs(problem, k, other, scale)
+            by_term.append(
+                jnp.einsum("ast,sutv,buv->ab", cone.directions(free), fourth, cone.directions(other_free))
+            )
+        noise = cone.pack(jnp.sum(own * scale[:, None, :], axis=0), free)
+        scores = levels.Zy * scale
+        on_diagonal = cone.pack(jnp.diag(levels.columns.kept.astype(float)), free)
+        expected.append(jnp.outer(on_diagonal, total) - jnp.column_stack([*by_term, noise]))
+        observed.append(on_diagonal * n - cone.pack(scores.T @ scores, free))
+
+    mean_row, mean_square = _mean(problem)
+    return jnp.vstack([*expected, total - mean_row]), jnp.concatenate([*observed, (n - mean_square)[None]])
+
+
+def _inverse_norms(levels: Levels) -> Float[Array, "levels q"]:
+    squares = jnp.diagonal(levels.ZZ, axis1=1, axis2=2)
+    present = squares > 1e-12 * squares.sum(axis=1, keepdims=True)
+    return jnp.where(present, 1 / jnp.sqrt(jnp.where(present, squares, 1)), 0)
+
+
+def _pairs(problem: Problem, k: int, other: int, scale: Float[Array, "levels q"]) -> Float[Array, "q r q r"]:
+    """`Σ C ⊗ C` over pairs of levels, with `C = scale · Z_kᵀZ_other` summed over all of a pair's rows."""
+    left, right = (problem.terms[index].columns.used for index in (k, other))
+
+    def features(chunk: Chunk) -> Array:
+        scaled = chunk.weigh(chunk.Z[k] @ left) * scale.at[chunk.ids[k]].get(mode="clip")
+        return (scaled[:, :, None] * (chunk.Z[other] @ right)[:, None, :]).reshape(len(scaled), -1)
+
+    shape = (len(left), len(right))
+    return pair_gram(problem.rows, (k, other), features, shape[0] * shape[1]).reshape(*shape, *shape)
+
+
+def _mean(problem: Problem) -> tuple[Float[Array, " m+1"], Float[Array, ""]]:
+    """The expectation and the value of `(Σwr)² / Σw`, which centring takes from `rᵀr`."""
+    weight, residual, by_level = constant_products(problem.rows, problem.ols)
+    row = []
+    for levels, sums, free in zip(problem.terms, by_level, problem.patterns, strict=True):
+        whitened = apply(levels.columns.used.T, sums[:, :, None])[:, :, 0]
+        row.append(cone.pack(whitened.T @ whitened, free) / weight)
+    return jnp.concatenate([*row, jnp.ones(1)]), (residual / problem.y_scale) ** 2 / weight

@@ -1,0 +1,47 @@
+"""Backfitting and variational EM as the paper prints them, with its stopping rule."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.levels.small import gram, outer_sum, times
+from jaxslopes.engine.search.driver import Estimate, State, first_state
+from jaxslopes.engine.variational.sweep import Swept, fit_square, sweep
+
+
+def begin(problem: Problem, start: Estimate) -> State:
+    return first_state(problem, start, None)
+
+
+def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> State:
+    """A sweep and, if `learn`, an M-step."""
+    old = state.estimate
+    swept = sweep(problem, old, range(len(problem.terms)), clubbing)
+    relative, sigma2 = _m_step(problem, swept, old.sigma2) if learn else (old.relative, old.sigma2)
+    new = Estimate(swept.beta, swept.effects, relative, sigma2, swept.deviance(problem.n, old.sigma2))
+    change = jnp.where(state.sweeps == 0, jnp.inf, _change_in_fits(problem, old, new))
+    return state._replace(estimate=new, sweeps=state.sweeps + 1, change=change)
+
+
+def _m_step(problem: Problem, swept: Swept, sigma2: Array) -> tuple[list[Float[Array, "q q"]], Array]:
+    covariances, spread = [], jnp.zeros(())
+    for levels, block, effects, free in zip(
+        problem.terms, swept.blocks, swept.effects, problem.patterns, strict=True
+    ):
+        half = jnp.where(levels.seen[:, None, None], block.half, 0)
+        covariances.append(jnp.where(free, outer_sum(effects) + sigma2 * gram(half, half), 0) / levels.n_seen)
+        spread += jnp.vdot(half, times(half, levels.ZZ))
+    sigma2 = (swept.rss + sigma2 * spread) / problem.n
+    return [covariance / sigma2 for covariance in covariances], sigma2
+
+
+def _change_in_fits(problem: Problem, old: Estimate, new: Estimate) -> Float[Array, ""]:
+    """The largest relative change among `Xβ` and each `Zu`."""
+    whole_beta = new.beta[:, 0] + problem.fixed.inverse @ problem.ols / problem.y_scale
+    changes, sizes = [jnp.sum((new.beta - old.beta) ** 2)], [jnp.sum(whole_beta**2)]
+    for levels, before, after in zip(problem.terms, old.effects, new.effects, strict=True):
+        changes.append(fit_square(levels, after - before))
+        sizes.append(fit_square(levels, after))
+    # A fit that is zero, as Xβ is on centred balanced data, would otherwise compare rounding errors.
+    return jnp.sqrt(jnp.max(jnp.array(changes) / jnp.maximum(jnp.array(sizes), 1e-14 * problem.n)))

@@ -1,0 +1,83 @@
+"""One sweep of backfitting, which is also variational EM's E-step."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxslopes.engine.levels.posterior import Posterior, club, clubbed_beta, posterior
+from jaxslopes.engine.levels.problem import Levels, Problem
+from jaxslopes.engine.levels.small import apply, gram, times
+from jaxslopes.engine.search.driver import Estimate
+
+
+class Swept(NamedTuple):
+    beta: Float[Array, "p 1"]
+    effects: list[Float[Array, "levels q 1"]]
+    scores: list[Float[Array, "levels q 1"]]  # Zᵀ × the residual, just after the term's own update
+    blocks: list[Posterior]
+    rss: Float[Array, ""]
+    penalty: Float[Array, ""]  # Σ uᵀΨ⁻¹u
+
+    def deviance(self, n: Array, sigma2: Array) -> Float[Array, ""]:
+        """-2 × the variational bound."""
+        log_det = sum(block.log_det for block in self.blocks)
+        return n * jnp.log(2 * jnp.pi * sigma2) + log_det + (self.rss + self.penalty) / sigma2
+
+
+def sweep(problem: Problem, start: Estimate, order: Sequence[int], clubbing: bool) -> Swept:
+    """Refits each term in turn to what the others leave, jointly with β if `clubbing`."""
+    terms, beta, effects = problem.terms, start.beta, list(start.effects)
+    blocks = [posterior(*each) for each in zip(terms, start.relative, problem.patterns, strict=True)]
+    X_sums = [gram(levels.ZX, table) for levels, table in zip(terms, effects, strict=True)]
+    scores, penalty = list(effects), jnp.zeros(())
+    for k in order:
+        levels, block = terms[k], blocks[k]
+        overlap, others_square = _others(problem, k, effects, may_be_zero=k == order[0])
+        Z_sums = levels.Zy[:, :, None] - overlap
+        if clubbing:
+            others = sum((sums for other, sums in enumerate(X_sums) if other != k), jnp.zeros_like(beta))
+            beta = clubbed_beta(levels, block, club(levels, block), -others, Z_sums)
+        Z_sums -= levels.ZX @ beta
+        spherical = block.spherical(Z_sums)
+        effects[k] = apply(block.root, spherical)
+        scores[k] = Z_sums - times(levels.ZZ, effects[k])
+        X_sums[k] = gram(levels.ZX, effects[k])
+        penalty += jnp.sum(spherical**2)
+    X_random = sum(X_sums[1:], X_sums[0])
+    if not clubbing:
+        beta = -X_random
+
+    # The residual sum of squares, from the last term's cross pass and the sums by level.
+    random_square = others_square + 2 * jnp.vdot(effects[k], overlap) + fit_square(terms[k], effects[k])
+    with_y = sum(jnp.vdot(levels.Zy, table) for levels, table in zip(terms, effects, strict=True))
+    rss = problem.n - 2 * with_y + random_square + jnp.vdot(beta, beta + 2 * X_random)
+    return Swept(beta, effects, scores, blocks, rss, penalty)
+
+
+def fit_square(levels: Levels, effects: Float[Array, "levels q 1"]) -> Float[Array, ""]:
+    """`‖Zu‖²`."""
+    return jnp.vdot(effects, times(levels.ZZ, effects))
+
+
+def _others(
+    problem: Problem, k: int, effects: list[Float[Array, "levels q 1"]], may_be_zero: bool
+) -> tuple[Float[Array, "levels q 1"], Float[Array, ""]]:
+    """`Z_kᵀf` and `fᵀf` for the other terms' fit f, with no more work on the rows than they need."""
+    others = {other: table for other, table in enumerate(effects) if other != k}
+    nothing = jnp.zeros_like(effects[k]), jnp.zeros(())
+    if not others:
+        return nothing
+
+    def run() -> tuple[Array, Array]:
+        overlap, square = problem.cross(k, others)
+        if len(others) > 1:
+            return overlap, square[0]
+        [(other, table)] = others.items()
+        return overlap, fit_square(problem.terms[other], table)
+
+    if not may_be_zero:
+        return run()
+    return lax.cond(jnp.any(jnp.array([table.any() for table in others.values()])), run, lambda: nothing)
