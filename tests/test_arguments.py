@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxslopes
 from jaxslopes import InputError, Term
 from jaxslopes.engine.checks import as_rows
-from jaxslopes.engine.rows import copies as sharing
+from jaxslopes.engine.rows import copies
 
 ids, ones = np.repeat(np.arange(6), 4), np.ones((24, 1))
 y = np.random.default_rng(0).integers(0, 4, 24) + 3 * ids
@@ -78,8 +78,8 @@ def test_tracing_without_x64_says_how_to_turn_it_on(call):
 
 
 def test_copies_of_columns_are_found_only_if_every_row_agrees():
-    X = np.random.default_rng(0).normal(size=(sharing.MIN_ROWS, 3))
+    X = np.random.default_rng(0).normal(size=(copies.MIN_ROWS, 3))
     codes, nearly = np.zeros(len(X), int), X[:, :2].copy()
     nearly[1, 1] += 1e-9
     rows = as_rows(X[:, 0], X, [Term(codes, X[:, [2, 0]], 1), Term(codes, nearly, 1)], None)
-    assert [term.columns for term in sharing.share_columns(rows).terms] == [(2, 0), None]
+    assert [term.columns for term in copies.drop_copies(rows).terms] == [(2, 0), None]

@@ -91,7 +91,7 @@ def finish(problem: Problem, state: State, plan: Plan) -> Solution:
     covariances, sigma2 = units.variances_out(problem, estimate.relative, estimate.sigma2)
     beta, effects = units.beta_out(problem, estimate.beta), units.effects_out(problem, estimate.effects)
     objective = None if plan.exact else units.log_likelihood_out(problem, estimate.deviance, restricted=False)
-    spread = state.memory.spread if plan.exact else None
+    spread = state.memory.sampling if plan.exact else None
     noise = state.memory.noise if plan.exact and plan.solver != "direct" else None
     beta, sigma2, covariances, effects, objective = jax.tree.map(
         lambda value: jnp.where(state.status <= Status.UNFINISHED, value, jnp.nan),
@@ -111,7 +111,7 @@ def finish(problem: Problem, state: State, plan: Plan) -> Solution:
         dropped=~problem.fixed.kept,
         bound=objective,
         _relative=estimate.relative,
-        _spread=spread,
+        _sampling=spread,
         _noise=noise,
         method=plan.method,
         solver=plan.solver,

@@ -13,7 +13,7 @@ from jaxslopes.model.record import Facts, Fixed, Random, Record, Training
 def record(
     design: Design, solution: Solution, inference: Inference, changes: list[float]
 ) -> tuple[Record, Training]:
-    errors, spread, noise = inference._effects, solution._spread, inference.monte_carlo_errors
+    errors, spread, noise = inference._effects, solution._sampling, inference.monte_carlo_errors
     assert errors is not None
     n, fixed_fit = len(design.y), design.X @ np.asarray(solution.beta)
     fitted, random = fixed_fit.copy(), []
@@ -45,7 +45,7 @@ def record(
         beta=np.asarray(solution.beta),
         dropped=np.asarray(solution.dropped),
         means=design.X.mean(axis=0),
-        spread=np.asarray(inference._covariance_spread),
+        spread=np.asarray(inference._covariance_perturbations),
         df=np.asarray(inference.df),
         noise=np.zeros(len(solution.beta)) if noise is None else np.asarray(noise.standard_errors),
         factor=np.asarray(errors.fixed_factor),

@@ -6,7 +6,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxslopes.engine.checks import is_traced, under_transform
 from jaxslopes.engine.rows.chunks import Rows, Shards
-from jaxslopes.engine.rows.copies import share_columns
+from jaxslopes.engine.rows.copies import drop_copies
 
 
 def on_device(rows: Rows) -> Rows:
@@ -14,7 +14,7 @@ def on_device(rows: Rows) -> Rows:
     traced = under_transform(rows)
     sharding = jax.typeof(rows.y).sharding if is_traced(rows.y) else getattr(rows.y, "sharding", None)
     if not isinstance(sharding, NamedSharding) or not any(sharding.spec):
-        return rows if traced else share_columns(jax.device_put(rows))
+        return rows if traced else drop_copies(jax.device_put(rows))
     if traced:
         return rows._replace(shards=Shards(sharding.mesh, sharding.spec[0]))
     # A mesh of our own, so that the caller's axis types do not govern the engine's arithmetic.

@@ -11,21 +11,21 @@ from jaxslopes.engine.inference.ols import compare_ols
 from jaxslopes.engine.inference.result import Errors, Inference
 from jaxslopes.engine.levels import jobs
 from jaxslopes.engine.levels.dense import Dense
-from jaxslopes.engine.levels.equations import system
+from jaxslopes.engine.levels.equations import mixed_model_equations
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.rows.noise import as_key
 from jaxslopes.engine.search import units
-from jaxslopes.engine.search.coordinates import Spread
+from jaxslopes.engine.search.coordinates import Perturbations
 from jaxslopes.engine.search.solution import Solution
 
 
 def assemble(problem: Problem, dense: Dense, solution: Solution, seed: Array, effects: bool) -> Inference:
     key = as_key(seed)
     relative, sigma2 = solution._relative, solution.sigma2 / problem.y_scale**2
-    equations, p = system(problem, dense, relative), len(problem.ols)
+    equations, p = mixed_model_equations(problem, dense, relative), len(problem.ols)
     if equations.rest:
         work = {"columns": columns.columns_job(equations)}
-        if solution._spread is not None:
+        if solution._sampling is not None:
             work["remainder"] = determinant.remainder_job(equations, jax.random.fold_in(key, 2**31))
         if effects:
             work["draws"] = draws_job(equations, jax.random.fold_in(key, 2**31 + 1))
@@ -41,11 +41,11 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, seed: Array, ef
     covariance = jnp.where(jnp.outer(known, known), root.T @ root, jnp.nan)
     errors = jnp.sqrt(jnp.diagonal(covariance))
 
-    def propagate(spread: Spread) -> tuple[Errors, Array]:
+    def propagate(spread: Perturbations) -> tuple[Errors, Array]:
         whitener = linalg.invert_lower(factor)
         moves = whitener @ columns.perturbed(inverse, relative, spread) @ whitener.T
         outward = (
-            units.spread_out(problem, spread, solution.sigma2),
+            units.perturbations_out(problem, spread, solution.sigma2),
             jnp.sum(moves @ root * root[None], axis=1),
         )
         norms = jax.tree.map(lambda each: jnp.linalg.norm(each, axis=0), outward)
@@ -53,8 +53,8 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, seed: Array, ef
 
     sampling = noise = log_likelihood = log_likelihood_se = None
     moves, df = jnp.zeros((0, p, p)), jnp.where(known, jnp.inf, jnp.nan)
-    if solution._spread is not None:
-        sampling, moves = propagate(solution._spread)
+    if solution._sampling is not None:
+        sampling, moves = propagate(solution._sampling)
         df = (errors / sampling.standard_errors) ** 2 / 2
         noise = (
             jax.tree.map(jnp.zeros_like, sampling)
@@ -81,7 +81,7 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, seed: Array, ef
         ols=compare_ols(problem, relative, sigma2, gls),
         converged=solved & solution.converged & problem.valid,
         _root=root,
-        _covariance_spread=moves,
+        _covariance_perturbations=moves,
         _fixed_digest=jnp.array(
             [problem.fixed.kept.sum(), jnp.log(problem.y_scale), problem.fixed.log_volume]
         ),

@@ -12,9 +12,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxslopes.engine.levels import dense as block
-from jaxslopes.engine.levels.equations import Request, Solved, System, Vector, blank, solve
+from jaxslopes.engine.levels.equations import Equations, Request, Solved, Vector, blank, solve
 from jaxslopes.engine.levels.jobs import Job
-from jaxslopes.engine.search.coordinates import Spread
+from jaxslopes.engine.search.coordinates import Perturbations
 
 TOL = 1e-7
 
@@ -25,12 +25,12 @@ class Columns(NamedTuple):
     fits: list[Float[Array, "p levels q"]]  # ZᵀV⁻¹X (XᵀV⁻¹X)⁻¹
 
 
-def all_columns(equations: System) -> Columns:
+def all_columns(equations: Equations) -> Columns:
     """In one solve, for when there is nothing to iterate."""
     return _collect(equations, solve(equations, _request(equations, jnp.eye(len(equations.dense.Fy)))))
 
 
-def columns_job(equations: System) -> Job:
+def columns_job(equations: Equations) -> Job:
     d = len(equations.dense.Fy)
 
     def take(tallies: dict[str, Any], index: Array, request: Request, solved: Solved) -> Columns:
@@ -49,7 +49,9 @@ def columns_job(equations: System) -> Job:
     )
 
 
-def perturbed(columns: Columns, relative: list[Array], spread: Spread) -> Float[Array, "perturbations p p"]:
+def perturbed(
+    columns: Columns, relative: list[Array], spread: Perturbations
+) -> Float[Array, "perturbations p p"]:
     """How the covariance of β̂ follows each perturbation of the variances, all over σ²."""
     p = len(columns.fits[0])
     total = spread.sigma2[:, None, None] * columns.dense[None, :p, :p]
@@ -59,13 +61,13 @@ def perturbed(columns: Columns, relative: list[Array], spread: Spread) -> Float[
     return total
 
 
-def _request(equations: System, units: Float[Array, "d columns"]) -> Request:
+def _request(equations: Equations, units: Float[Array, "d columns"]) -> Request:
     request = blank(equations.problem, TOL, columns=units.shape[1])
     fixed, small = block.split(equations.problem, equations.dense, units)
     return request._replace(rhs=Vector(fixed, [small.get(k, zero) for k, zero in enumerate(request.offset)]))
 
 
-def _collect(equations: System, solved: Solved) -> Columns:
+def _collect(equations: Equations, solved: Solved) -> Columns:
     p = len(solved.solution.fixed)
     return Columns(
         block.join(equations.problem, equations.dense, *solved.solution).T,

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import linalg
-from jaxslopes.engine.levels.equations import Request, Solved, System, blank
+from jaxslopes.engine.levels.equations import Equations, Request, Solved, blank
 from jaxslopes.engine.levels.jobs import Job
 from jaxslopes.engine.levels.small import apply, gram, times
 
@@ -37,7 +37,7 @@ def no_remainder() -> Remainder:
     return Remainder(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
 
 
-def known_part(equations: System) -> Float[Array, ""]:
+def known_part(equations: Equations) -> Float[Array, ""]:
     total = sum(equations.blocks[k].log_det + log_det(matrix) for k, matrix in equations.precisions.items())
     if equations.rest:
         total -= len(equations.rest) * log_det(equations.precision(equations.dense.FF))
@@ -48,7 +48,7 @@ def log_det(matrix: Float[Array, "d d"]) -> Float[Array, ""]:
     return 2 * jnp.log(jnp.diagonal(linalg.cholesky(matrix))).sum()
 
 
-def remainder_job(equations: System, key: Array) -> Job:
+def remainder_job(equations: Equations, key: Array) -> Job:
     problem = equations.problem
     most = min(max(ROW_BUDGET // len(problem.rows.y), 8), MAX_PROBES)
     outer = linalg.cholesky(equations.precision(equations.dense.FF))

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxslopes.engine.backend import linalg
 from jaxslopes.engine.inference.columns import Columns
-from jaxslopes.engine.levels.equations import Request, Solved, System, blank
+from jaxslopes.engine.levels.equations import Equations, Request, Solved, blank
 from jaxslopes.engine.levels.jobs import Job
 from jaxslopes.engine.levels.small import apply, times
 from jaxslopes.engine.rows.noise import noise_products
@@ -39,7 +39,7 @@ class Draws(NamedTuple):
     shared: dict[int, Float[Array, "draws levels q"]]  # the mean of each given the other terms' draws
 
 
-def draws_job(equations: System, key: Array) -> Job:
+def draws_job(equations: Equations, key: Array) -> Job:
     problem, large = equations.problem, list(equations.dense.ZF)
     count = min(max(ROW_BUDGET // len(problem.rows.y), MIN_DRAWS), MAX_DRAWS)
     empty = blank(problem, 1e-2, len(equations.dense.Fy))
@@ -67,7 +67,7 @@ def draws_job(equations: System, key: Array) -> Job:
     return Job(Draws(tables, tables), lambda _, index: index < count, ask, take)
 
 
-def effect_errors(equations: System, columns: Columns, draws: Draws | None, sigma2: Array) -> EffectErrors:
+def effect_errors(equations: Equations, columns: Columns, draws: Draws | None, sigma2: Array) -> EffectErrors:
     """`sigma2` and the result are in the caller's units."""
     problem, p, sigma = equations.problem, len(equations.problem.ols), jnp.sqrt(sigma2)
     root = linalg.cholesky(columns.dense)

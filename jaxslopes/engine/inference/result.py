@@ -51,7 +51,7 @@ class Inference:
     ols: OlsComparison
     converged: Bool[Array, ""]
     _root: Float[Array, "p p"]  # the covariance is rootᵀ root
-    _covariance_spread: Float[Array, "perturbations p p"]  # its sampling error is rootᵀ spread root
+    _covariance_perturbations: Float[Array, "perturbations p p"]  # its sampling error is rootᵀ spread root
     _fixed_digest: Float[Array, "3"]  # equal for fits whose REML likelihoods can be compared
     _effects: EffectErrors | None
 
@@ -78,4 +78,4 @@ class Inference:
 
     def wald(self, contrasts: ArrayLike) -> WaldTest:
         """Tests that `contrasts @ beta` is zero."""
-        return wald(contrasts, *map(np.asarray, (self.beta, self._root, self._covariance_spread)))
+        return wald(contrasts, *map(np.asarray, (self.beta, self._root, self._covariance_perturbations)))

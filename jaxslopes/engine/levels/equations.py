@@ -22,7 +22,7 @@ from jaxslopes.engine.levels.small import apply, gram, gram_through, times
 MAX_ITERATIONS = 3000
 
 
-class System(NamedTuple):
+class Equations(NamedTuple):
     problem: Problem
     dense: Dense
     blocks: list[Posterior]
@@ -69,9 +69,9 @@ class Solved(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def system(problem: Problem, dense: Dense, relative: list[Float[Array, "q q"]]) -> System:
+def mixed_model_equations(problem: Problem, dense: Dense, relative: list[Float[Array, "q q"]]) -> Equations:
     blocks = [posterior(*each) for each in zip(problem.terms, relative, problem.patterns, strict=True)]
-    equations = System(problem, dense, blocks, {})
+    equations = Equations(problem, dense, blocks, {})
     left = {k: dense.FF - gram_through(blocks[k].half, ZF) for k, ZF in dense.ZF.items()}
     return equations._replace(precisions={k: equations.precision(products) for k, products in left.items()})
 
@@ -83,7 +83,7 @@ def blank(problem: Problem, tol: Array | float, held: Array | int = 0, columns: 
     return Request(rhs, tables, tables, jnp.asarray(held, int), jnp.asarray(tol, float))
 
 
-def solve(equations: System, request: Request) -> Solved:
+def solve(equations: Equations, request: Request) -> Solved:
     """Iterates until the residual is under `tol` times the spherical effects.
 
     Their equations have no eigenvalue below 1, so that bounds the relative error, however weakly the levels
@@ -132,7 +132,7 @@ def solve(equations: System, request: Request) -> Solved:
 
 
 def _respond(
-    equations: System,
+    equations: Equations,
     clubs: dict[int, tuple[Array, Array]],
     rhs: Vector,
     offset: list[Array],
@@ -173,7 +173,7 @@ def _respond(
 
 
 def _club_solve(
-    equations: System, clubs: dict[int, tuple[Array, Array]], k: int, dense_rhs: Array | int, rhs: Array
+    equations: Equations, clubs: dict[int, tuple[Array, Array]], k: int, dense_rhs: Array | int, rhs: Array
 ) -> tuple[Array, Array]:
     """Solves the equations of a model with the dense block and term k alone."""
     ZF, own, (factor, free) = equations.dense.ZF[k], equations.blocks[k], clubs[k]

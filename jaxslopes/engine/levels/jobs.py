@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool
 
-from jaxslopes.engine.levels.equations import Request, Solved, System, solve
+from jaxslopes.engine.levels.equations import Equations, Request, Solved, solve
 
 
 class Job(NamedTuple):
@@ -23,7 +23,7 @@ class Job(NamedTuple):
     take: Callable[[dict[str, Any], Array, Request, Solved], Any]  # returns this job's new tally
 
 
-def run(equations: System, jobs: dict[str, Job]) -> tuple[dict[str, Any], Bool[Array, ""]]:
+def run(equations: Equations, jobs: dict[str, Job]) -> tuple[dict[str, Any], Bool[Array, ""]]:
     """Serves the first pending job until none is left. Returns the tallies, and whether all solves converged."""
 
     def pending(tallies: dict[str, Any], counts: Array) -> Bool[Array, " jobs"]:

@@ -23,7 +23,7 @@ from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import spectral
 from jaxslopes.engine.likelihood import deviance
 from jaxslopes.engine.search import cone
-from jaxslopes.engine.search.coordinates import Chart, Spread, no_spread
+from jaxslopes.engine.search.coordinates import Coordinates, Perturbations, no_perturbations
 from jaxslopes.engine.search.driver import Estimate, State, between, choose, first_state
 
 LBFGS = optax.scale_by_lbfgs()
@@ -44,7 +44,7 @@ class Memory(NamedTuple):
     trial: list[Float[Array, "q q"]]
     climbing: Bool[Array, ""]
     climb: Climb
-    spread: Spread
+    sampling: Perturbations
 
 
 def begin(problem: Problem, start: Estimate) -> State:
@@ -56,16 +56,20 @@ def begin(problem: Problem, start: Estimate) -> State:
     flat = ravel_pytree(factors)[0]
     climb = Climb(flat, 0 * flat, 0 * flat, LBFGS.init(flat))
     return first_state(
-        problem, start, Memory(_square(problem, flat), jnp.array(True), climb, no_spread(problem.patterns))
+        problem,
+        start,
+        Memory(_square(problem, flat), jnp.array(True), climb, no_perturbations(problem.patterns)),
     )
 
 
 def step(problem: Problem, dense: Dense, reduced: deviance.Reduced, state: State, restricted: bool) -> State:
     memory = state.memory
-    chart = Chart([_frame(problem, k, matrix) for k, matrix in enumerate(memory.trial)], problem.patterns)
-    m = sum(chart.sizes)
+    coordinates = Coordinates(
+        [_frame(problem, k, matrix) for k, matrix in enumerate(memory.trial)], problem.patterns
+    )
+    m = sum(coordinates.sizes)
     widths = jnp.clip(jnp.sqrt(1e-16 * problem.n / state.estimate.sigma2), *DIFFERENCE) * jnp.concatenate(
-        [jnp.full(n, t.n_seen**0.5) for n, t in zip(chart.sizes, problem.terms, strict=True)]
+        [jnp.full(n, t.n_seen**0.5) for n, t in zip(coordinates.sizes, problem.terms, strict=True)]
     )
 
     def objective(relative: list[Array]) -> tuple[Array, Estimate]:
@@ -76,10 +80,10 @@ def step(problem: Problem, dense: Dense, reduced: deviance.Reduced, state: State
         index: Array, found: tuple[Array, Estimate, list[Array]]
     ) -> tuple[Array, Estimate, list[Array]]:
         """Index m, which comes last, is the trial point itself."""
-        relative = jax.tree.map(jnp.add, memory.trial, chart.move(widths * jax.nn.one_hot(index, m)))
+        relative = jax.tree.map(jnp.add, memory.trial, coordinates.move(widths * jax.nn.one_hot(index, m)))
         gradient, estimate = jax.grad(objective, has_aux=True)(relative)
         return (
-            found[0].at[index].set(jnp.append(chart.slope(gradient), jnp.log(estimate.sigma2))),
+            found[0].at[index].set(jnp.append(coordinates.slope(gradient), jnp.log(estimate.sigma2))),
             estimate,
             gradient,
         )
@@ -91,7 +95,7 @@ def step(problem: Problem, dense: Dense, reduced: deviance.Reduced, state: State
     return lax.cond(
         memory.climbing,
         lambda: _climb(problem, state, new, gradient),
-        lambda: _newton(problem, state, new, chart, rows[m, :m], derivatives, restricted),
+        lambda: _newton(problem, state, new, coordinates, rows[m, :m], derivatives, restricted),
     )
 
 
@@ -112,14 +116,14 @@ def _climb(problem: Problem, state: State, new: Estimate, in_relative: list[Floa
     climb, estimate = choose(better, (accepted, new), (climb._replace(step=climb.step / 3), old))
     climbing = (-climb.gradient @ climb.step > SMALL_GAIN) & (state.sweeps < MAX_CLIMB)
     trial = _square(problem, climb.factors + climbing * climb.step)
-    return state._replace(estimate=estimate, memory=Memory(trial, climbing, climb, state.memory.spread))
+    return state._replace(estimate=estimate, memory=Memory(trial, climbing, climb, state.memory.sampling))
 
 
 def _newton(
     problem: Problem,
     state: State,
     new: Estimate,
-    chart: Chart,
+    coordinates: Coordinates,
     gradient: Float[Array, " m"],
     derivatives: Float[Array, "m m+1"],  # of the gradient, and of log σ²
     restricted: bool,
@@ -127,16 +131,18 @@ def _newton(
     old, memory, hessian = state.estimate, state.memory, (derivatives[:, :-1] + derivatives[:, :-1].T) / 2
     values, vectors = linalg.eigh(hessian)
     curvature = vectors * jnp.abs(values)[None] @ vectors.T
-    target, move = chart.newton_step(memory.trial, gradient, curvature)
-    root = chart.error_root(memory.trial, gradient, hessian)
-    spread = chart.spread(memory.trial, root, derivatives[:, -1], jnp.sqrt(2 / problem.df(restricted)))
+    target, move = coordinates.newton_step(memory.trial, gradient, curvature)
+    root = coordinates.error_root(memory.trial, gradient, hessian)
+    spread = coordinates.perturbations(
+        memory.trial, root, derivatives[:, -1], jnp.sqrt(2 / problem.df(restricted))
+    )
     rounding = 1e-14 * problem.n / new.sigma2
     # The step in standard errors, whose square is about the deviance still to be gained.
     change = jnp.maximum(jnp.sqrt(jnp.abs(move @ curvature @ move) / 2) - jnp.minimum(rounding, 1e-3), 0)
     # Take at least one step, so that a variance of zero is exactly zero.
     change = jnp.maximum(change, 1e-4 * jnp.isinf(state.change))
     accepted = state._replace(
-        estimate=new, memory=memory._replace(trial=target, spread=spread), change=change
+        estimate=new, memory=memory._replace(trial=target, sampling=spread), change=change
     )
     rejected = state._replace(memory=memory._replace(trial=between(old.relative, memory.trial, 0.25)))
     return choose(new.deviance <= old.deviance + rounding, accepted, rejected)

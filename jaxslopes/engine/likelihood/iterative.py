@@ -15,11 +15,11 @@ from jaxtyping import Float
 from jaxslopes.engine.backend import linalg
 from jaxslopes.engine.levels.dense import Dense
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.likelihood.probes import Effort
-from jaxslopes.engine.likelihood.replicates import next_effort
-from jaxslopes.engine.likelihood.stochastic import survey
+from jaxslopes.engine.likelihood.probes import Replicates
+from jaxslopes.engine.likelihood.replicates import next_replicates
+from jaxslopes.engine.likelihood.stochastic import estimate_derivatives
 from jaxslopes.engine.search import cone
-from jaxslopes.engine.search.coordinates import Spread, no_spread
+from jaxslopes.engine.search.coordinates import Perturbations, no_perturbations
 from jaxslopes.engine.search.driver import Estimate, State, Status, between, choose, first_state
 
 # The search stops within this many standard errors of its target for each unit of `tol`.
@@ -32,19 +32,19 @@ class Memory(NamedTuple):
     trial: list[Float[Array, "q q"]]
     gradient: list[Float[Array, "q q"]]  # at the last accepted point; zero if the probes have changed since
     partial: list[Float[Array, "levels q 1"]]  # there, Z_kᵀ × what β and the other terms leave
-    effort: Effort
+    replicates: Replicates
     length: Float[Array, ""]  # of its step, in standard errors
     distance: Float[Array, ""]  # left after that step
-    spread: Spread
-    noise: Spread
+    sampling: Perturbations
+    noise: Perturbations
 
 
 def begin(problem: Problem, start: Estimate) -> State:
-    count, far, none = len(problem.terms), jnp.array(jnp.inf, float), no_spread(problem.patterns)
-    effort = Effort(jnp.zeros(count, int), jnp.ones(count, int))
+    count, far, none = len(problem.terms), jnp.array(jnp.inf, float), no_perturbations(problem.patterns)
+    replicates = Replicates(jnp.zeros(count, int), jnp.ones(count, int))
     flat = jax.tree.map(jnp.zeros_like, start.relative)
     return first_state(
-        problem, start, Memory(start.relative, flat, start.effects, effort, far, far, none, none)
+        problem, start, Memory(start.relative, flat, start.effects, replicates, far, far, none, none)
     )
 
 
@@ -52,40 +52,44 @@ def step(problem: Problem, dense: Dense, state: State, key: Array, tol: Array, r
     memory = state.memory
     # Once the distance is small, all that is left is to find the effects at the final covariances.
     last = memory.distance < tol
-    effort = memory.effort._replace(replicates=jnp.where(last, 0, memory.effort.replicates))
+    replicates = memory.replicates._replace(counts=jnp.where(last, 0, memory.replicates.counts))
     loose = ERRORS_PER_TOL * tol / max(term.n_levels for term in problem.rows.terms) ** 0.5
-    tolerances = jnp.where(last, tol, jnp.where(effort.replicates.any(), loose / 10, 0.1)), loose
-    new, partial, chart, local, solved = survey(
-        problem, dense, memory.trial, memory.partial, effort, key, tolerances, restricted
+    tolerances = jnp.where(last, tol, jnp.where(replicates.counts.any(), loose / 10, 0.1)), loose
+    new, partial, coordinates, local, solved = estimate_derivatives(
+        problem, dense, memory.trial, memory.partial, replicates, key, tolerances, restricted
     )
 
-    target, move = chart.newton_step(memory.trial, local.gradient, local.curvature)
+    target, move = coordinates.newton_step(memory.trial, local.gradient, local.curvature)
     length = jnp.sqrt(jnp.abs(move @ local.curvature @ move) / (2 * len(move)))
-    root = chart.error_root(target, local.gradient + local.curvature @ move, local.information)
+    root = coordinates.error_root(target, local.gradient + local.curvature @ move, local.information)
     values, vectors = linalg.eigh(local.noise)
     noise_root = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T @ root.T @ root / 2
-    wanted = next_effort(problem, chart, local, effort, root, noise_root, length, state.sweeps)
-    changed = jnp.any(jnp.array(wanted) != jnp.array(effort))
+    wanted = next_replicates(problem, coordinates, local, replicates, root, noise_root, length, state.sweeps)
+    changed = jnp.any(jnp.array(wanted) != jnp.array(replicates))
 
     rate = jnp.clip(length / memory.length, jnp.where(local.separate, 0.1, 0.3), 0.95)
     distance = jnp.where(
-        changed | ~effort.replicates.any(), jnp.inf, length * rate / (1 - rate) / ERRORS_PER_TOL
+        changed | ~replicates.counts.any(), jnp.inf, length * rate / (1 - rate) / ERRORS_PER_TOL
     )
     gradient = [
         frame.inverse @ cone.unpack(part, free) @ frame.inverse
-        for frame, part, free in zip(chart.frames, chart.parts(local.gradient), chart.patterns, strict=True)
+        for frame, part, free in zip(
+            coordinates.frames, coordinates.parts(local.gradient), coordinates.patterns, strict=True
+        )
     ]
     # Single probes leave noise within levels, which is no guide where terms are entangled.
-    unreliable = ~local.separate & jnp.any(wanted.cycle != effort.cycle)
+    unreliable = ~local.separate & jnp.any(wanted.cycle != replicates.cycle)
     accepted = Memory(
         trial=choose(unreliable, memory.trial, target),
         gradient=[jnp.where(changed, 0, matrix) for matrix in gradient],
         partial=partial,
-        effort=wanted,
+        replicates=wanted,
         length=jnp.where(changed, jnp.inf, length),
         distance=distance,
-        spread=chart.spread(target, root, local.log_sigma2_slope, jnp.sqrt(2 / problem.df(restricted))),
-        noise=chart.spread(target, noise_root, local.log_sigma2_slope, jnp.zeros(())),
+        sampling=coordinates.perturbations(
+            target, root, local.log_sigma2_slope, jnp.sqrt(2 / problem.df(restricted))
+        ),
+        noise=coordinates.perturbations(target, noise_root, local.log_sigma2_slope, jnp.zeros(())),
     )
 
     # There is no deviance to compare, but its slope along the last step shows an overshoot.

@@ -13,17 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxslopes.engine.levels.equations import Request, Solved, System, Vector, blank
+from jaxslopes.engine.levels.equations import Equations, Request, Solved, Vector, blank
 from jaxslopes.engine.levels.jobs import Job
 from jaxslopes.engine.levels.small import apply, outer_sum, times
 from jaxslopes.engine.search import cone
-from jaxslopes.engine.search.coordinates import Chart
+from jaxslopes.engine.search.coordinates import Coordinates
 
 
-class Effort(NamedTuple):
+class Replicates(NamedTuple):
     """How hard each term is probed."""
 
-    replicates: Int[Array, " terms"]  # with as many as it has levels, each is probed alone, which is exact
+    counts: Int[Array, " terms"]  # with as many as it has levels, each is probed alone, which is exact
     cycle: Int[Array, " terms"]  # probes in a replicate: 1, or q, which cancels the noise within levels
 
 
@@ -33,7 +33,7 @@ class Response(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """Replicates, by level and in the chart, of `M_i - Z_iᵀPZ_i`: what the variational gradient overstates."""
+    """Replicates, by level and in these coordinates, of `M_i - Z_iᵀPZ_i`: what the variational gradient overstates."""
 
     current: Float[Array, "levels m_k"]
     sums: Float[Array, "levels m_k"]
@@ -49,7 +49,7 @@ class Trace(NamedTuple):
         return jnp.where(replicates < len(self.sums), 2 * scatter / (count * (count - 1)), 0)
 
 
-def response_job(equations: System, guess: list[Array], tol: Array) -> Job:
+def response_job(equations: Equations, guess: list[Array], tol: Array) -> Job:
     """GLS and BLUP."""
     sums = [levels.Zy[:, :, None] for levels in equations.problem.terms]
     request = blank(equations.problem, tol)
@@ -63,16 +63,22 @@ def response_job(equations: System, guess: list[Array], tol: Array) -> Job:
 
 
 def trace_job(
-    equations: System, chart: Chart, k: int, local: Array, effort: Effort, key: Array, empty: Request
+    equations: Equations,
+    coordinates: Coordinates,
+    k: int,
+    local: Array,
+    replicates: Replicates,
+    key: Array,
+    empty: Request,
 ) -> Job:
     """`local` is each level's `M_i`, the answer if term k were alone. Only the difference is left to chance."""
-    (levels, q), axes, free = local.shape[:2], chart.frames[k].axes, chart.patterns[k]
-    replicates, cycle = effort.replicates[k], effort.cycle[k]
+    (levels, q), axes, free = local.shape[:2], coordinates.frames[k].axes, coordinates.patterns[k]
+    count, cycle = replicates.counts[k], replicates.cycle[k]
 
     def ask(tallies: dict[str, Any], index: Array) -> Request:
         bits = jax.random.bits(jax.random.fold_in(key, index // cycle), (levels,), jnp.uint32).astype(int)
         alone = levels**0.5 * (jnp.arange(levels) == index // cycle)
-        signs = jnp.where(replicates < levels, 1 - 2 * (bits & 1), alone)
+        signs = jnp.where(count < levels, 1 - 2 * (bits & 1), alone)
         probe = apply(
             axes, (q**0.5 * signs[:, None] * jax.nn.one_hot((bits // 2 + index) % q, q))[:, :, None]
         )
@@ -81,21 +87,23 @@ def trace_job(
     def take(tallies: dict[str, Any], index: Array, request: Request, solved: Solved) -> Trace:
         tally, probe = tallies[f"trace {k}"], request.offset[k]
         excess = apply(axes, times(local, probe) + solved.fits[k])
-        current = tally.current + cone.pack(excess * apply(chart.frames[k].inverse, probe).mT, free) / cycle
+        current = (
+            tally.current + cone.pack(excess * apply(coordinates.frames[k].inverse, probe).mT, free) / cycle
+        )
         done = jnp.where((index + 1) % cycle == 0, current, 0)
         return Trace(current - done, tally.sums + done, tally.squares + done.T @ done)
 
-    table = jnp.zeros((levels, chart.sizes[k]))
-    nothing = Trace(table, table, jnp.zeros((chart.sizes[k],) * 2))
-    return Job(nothing, lambda _, index: index < replicates * cycle, ask, take)
+    table = jnp.zeros((levels, coordinates.sizes[k]))
+    nothing = Trace(table, table, jnp.zeros((coordinates.sizes[k],) * 2))
+    return Job(nothing, lambda _, index: index < count * cycle, ask, take)
 
 
-def curvature_job(equations: System, chart: Chart, wanted: Any, empty: Request) -> Job:
+def curvature_job(equations: Equations, coordinates: Coordinates, wanted: Any, empty: Request) -> Job:
     """The average information: `w_aᵀPw_b`, with `w_a = (∂V/∂θ_a) Py`. `wanted(tallies)` can decline it."""
-    m = sum(chart.sizes)
+    m = sum(coordinates.sizes)
 
     def ask(tallies: dict[str, Any], index: Array) -> Request:
-        moves = zip(chart.move(jax.nn.one_hot(index, m)), tallies["response"].scores, strict=True)
+        moves = zip(coordinates.move(jax.nn.one_hot(index, m)), tallies["response"].scores, strict=True)
         return _of_effects(equations, empty, dict(enumerate(apply(move, scores) for move, scores in moves)))
 
     def take(tallies: dict[str, Any], index: Array, request: Request, solved: Solved) -> Array:
@@ -103,18 +111,18 @@ def curvature_job(equations: System, chart: Chart, wanted: Any, empty: Request) 
         return (
             tallies["curvature"]
             .at[index]
-            .set(-chart.slope([s[:, :, 0].T @ fits[:, :, 0] for s, fits in pairs]))
+            .set(-coordinates.slope([s[:, :, 0].T @ fits[:, :, 0] for s, fits in pairs]))
         )
 
     return Job(jnp.zeros((m, m)), lambda tallies, index: (index < m) & wanted(tallies), ask, take)
 
 
-def observed(chart: Chart, response: Response) -> Float[Array, " m"]:
-    """`Σ_i s_i s_iᵀ`, in the chart."""
-    return chart.slope([outer_sum(scores) for scores in response.scores])
+def observed(coordinates: Coordinates, response: Response) -> Float[Array, " m"]:
+    """`Σ_i s_i s_iᵀ`, in these coordinates."""
+    return coordinates.slope([outer_sum(scores) for scores in response.scores])
 
 
-def _of_effects(equations: System, empty: Request, effects: dict[int, Array]) -> Request:
+def _of_effects(equations: Equations, empty: Request, effects: dict[int, Array]) -> Request:
     """A request for the response `Σ Z_k effects[k]`, guessing that each term fits its own part alone."""
     offset, guess = list(empty.offset), list(empty.guess)
     for k, table in effects.items():

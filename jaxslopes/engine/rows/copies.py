@@ -16,7 +16,7 @@ MIN_ROWS = 200_000
 SAMPLE = 2_000
 
 
-def share_columns(rows: Rows) -> Rows:
+def drop_copies(rows: Rows) -> Rows:
     """Guesses from a sample and then checks every row. The arrays must be concrete."""
     n = len(rows.y)
     if n < MIN_ROWS or all(term.Z is None for term in rows.terms):

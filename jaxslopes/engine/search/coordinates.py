@@ -15,14 +15,14 @@ from jaxslopes.engine.search import cone
 from jaxslopes.engine.search.cone import Frame
 
 
-class Spread(NamedTuple):
+class Perturbations(NamedTuple):
     """Independent perturbations of the variances, whose outer products sum to an error's covariance."""
 
     covariances: list[Float[Array, "perturbations q q"]]
     sigma2: Float[Array, " perturbations"]
 
 
-class Chart(NamedTuple):
+class Coordinates(NamedTuple):
     frames: list[Frame]
     patterns: list[Bool[np.ndarray, "q q"]]
 
@@ -89,13 +89,13 @@ class Chart(NamedTuple):
         errors = jnp.where(values > 1e-8, jnp.sqrt(2 / values), 0)
         return errors[:, None] * (vectors.T / sizes[None]) @ jacobian
 
-    def spread(
+    def perturbations(
         self,
         relative: list[Array],
         root: Float[Array, "rows m"],
         log_sigma2_slope: Float[Array, " m"],
         own: Array,
-    ) -> Spread:
+    ) -> Perturbations:
         """Perturbations of Σ and σ², both over σ².
 
         σ² is profiled, so it follows the relative covariances. `own` is its independent relative error.
@@ -103,7 +103,7 @@ class Chart(NamedTuple):
         root = jnp.vstack([root, jnp.zeros_like(root[:1])])
         sigma2 = (root @ log_sigma2_slope).at[-1].set(own)
         moves = zip(jax.vmap(self.move)(root), relative, strict=True)
-        return Spread([move + sigma2[:, None, None] * matrix[None] for move, matrix in moves], sigma2)
+        return Perturbations([move + sigma2[:, None, None] * matrix[None] for move, matrix in moves], sigma2)
 
     def _points(self, relative: list[Float[Array, "q q"]]) -> list[Float[Array, "q q"]]:
         return [
@@ -112,6 +112,6 @@ class Chart(NamedTuple):
         ]
 
 
-def no_spread(patterns: list[Bool[np.ndarray, "q q"]]) -> Spread:
+def no_perturbations(patterns: list[Bool[np.ndarray, "q q"]]) -> Perturbations:
     rows = 1 + sum(int(np.triu(free).sum()) for free in patterns)
-    return Spread([jnp.zeros((rows, *free.shape)) for free in patterns], jnp.zeros(rows))
+    return Perturbations([jnp.zeros((rows, *free.shape)) for free in patterns], jnp.zeros(rows))

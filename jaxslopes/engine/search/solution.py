@@ -6,7 +6,7 @@ import jax
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.search.coordinates import Spread
+from jaxslopes.engine.search.coordinates import Perturbations
 from jaxslopes.engine.search.driver import Status
 
 MESSAGES = {
@@ -65,8 +65,8 @@ class Solution:
     bound: Float[Array, ""] | None
     # In the problem's coordinates. In the caller's, a slope far from zero makes Σ singular to rounding.
     _relative: list[Float[Array, "q q"]]
-    _spread: Spread | None  # the variances' sampling error, for `ml` and `reml`
-    _noise: Spread | None  # and their Monte Carlo error
+    _sampling: Perturbations | None  # the variances' sampling error, for `ml` and `reml`
+    _noise: Perturbations | None  # and their Monte Carlo error
     method: str = field(metadata={"static": True})
     solver: str = field(metadata={"static": True})
 

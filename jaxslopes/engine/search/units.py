@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.search.coordinates import Spread
+from jaxslopes.engine.search.coordinates import Perturbations
 
 
 def variances_in(
@@ -28,10 +28,10 @@ def variances_out(
     return [(covariance + covariance.T) / 2 for covariance in covariances], sigma2
 
 
-def spread_out(problem: Problem, spread: Spread, sigma2: Float[Array, ""]) -> Spread:
+def perturbations_out(problem: Problem, spread: Perturbations, sigma2: Float[Array, ""]) -> Perturbations:
     """`sigma2` is in the caller's units."""
     maps = [levels.columns.basis for levels in problem.terms]
-    return Spread(
+    return Perturbations(
         [sigma2 * m @ d @ m.T for m, d in zip(maps, spread.covariances, strict=True)], sigma2 * spread.sigma2
     )
 
