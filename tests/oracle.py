@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 import jaxslopes
+from jaxslopes.engine.analysis import analyse
 
 
 @dataclass
@@ -17,10 +18,22 @@ class Case:
     covariances: list
     sigma2: float
 
+    on_numpy = False
+
+    def analyse(self, method="vem", jit=False, **options):
+        arrays = self.y, self.X, self.terms, self.weights
+        return analyse(*arrays, lambda *_: None, method=method, jit=jit, all_devices=False, **options)
+
     def fit(self, **options):
+        if self.on_numpy:
+            self.latest = self.analyse(**options)
+            return self.latest.solution
         return jaxslopes.fit(self.y, self.X, self.terms, weights=self.weights, **options)
 
     def infer(self, solution, **options):
+        if self.on_numpy:
+            assert solution is self.latest.solution
+            return self.latest.inference
         return jaxslopes.infer(self.y, self.X, self.terms, solution, weights=self.weights, **options)
 
     def at(self, solution):

@@ -10,7 +10,6 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxslopes
-from jaxslopes.engine.backend import compiling
 from jaxslopes.simulation import simulate
 
 DATA = simulate("diagonal", 3000)
@@ -25,7 +24,6 @@ def estimates(y, X, terms):
 
 
 def main(out, port=None, rank=None):
-    compiling.SMALL *= 100
     jax.config.update("jax_enable_x64", True)
     if port is None:
         jax.config.update("jax_num_cpu_devices", 2)
@@ -40,10 +38,12 @@ def main(out, port=None, rank=None):
     arrays = jax.tree.map(lambda array: place(array[own]), (DATA.y, DATA.X, DATA.terms))
     results = estimates(*arrays)
     if port is None:
-        text = jax.jit(jaxslopes.fit).lower(*arrays).compile(compiling.options("small")).as_text()
+        text = jax.jit(jaxslopes.fit).lower(*arrays).compile().as_text()
         results["collectives"] = [name for name in ("all-reduce", "all-gather", "all-to-all") if name in text]
         odd = {name: column[1:] for name, column in DATA.table().items()}
-        fits = [jaxslopes.lmm("y ~ x1 + (1 | a)", odd, all_devices=choice) for choice in (False, True)]
+        fits = [
+            jaxslopes.lmm("y ~ x1 + (1 | a) + (1 | b)", odd, all_devices=choice) for choice in (False, True)
+        ]
         results["lmm"] = [[fit.n_obs, fit.log_likelihood, fit.sigma2] for fit in fits]
     Path(out).write_text(json.dumps(results))
 

@@ -1,5 +1,6 @@
 """What the compiled program contains, and how often it is built."""
 
+import gc
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -24,14 +25,15 @@ def test_new_values_and_tolerances_do_not_retrace(monkeypatch):
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="the limit is Linux's")
-def test_old_programs_are_dropped_before_mappings_run_out(monkeypatch):
-    def mappings_after(rows):
-        make(1, rows=rows).fit(accelerate=False, tol=1e-2)
+def test_old_programs_are_dropped_before_mappings_run_out():
+    def mappings_after(sizes):
+        for size in sizes:
+            compiling.jit_call(jax.lax.cumsum, np.ones(size))
+        gc.collect()
         return Path("/proc/self/maps").read_text().count("\n")
 
-    before, crowded = Path("/proc/self/maps").read_text().count("\n"), mappings_after(98)
-    monkeypatch.setattr(compiling, "MAPPINGS", 0)
-    assert mappings_after(99) < crowded + (crowded - before) / 2
+    before = mappings_after(range(2, 2 + compiling.PROGRAMS))
+    assert mappings_after(range(100, 100 + 2 * compiling.PROGRAMS)) < before + compiling.PROGRAMS
 
 
 @pytest.mark.parametrize(

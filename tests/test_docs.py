@@ -8,7 +8,6 @@ import pytest
 
 import jaxslopes
 import jaxslopes.simulation
-from jaxslopes.engine.backend import compiling
 from jaxslopes.model.model import Model
 
 ROOT = Path(__file__).parent.parent
@@ -22,7 +21,6 @@ PAGES = {
 )
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     matplotlib.use("agg")
-    monkeypatch.setattr(compiling, "SMALL", 100_000)  # the tutorial has too many rows for unoptimised code
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), {})
     assert capsys.readouterr().out

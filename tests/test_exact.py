@@ -11,8 +11,8 @@ from oracle import make
 import jaxslopes
 from jaxslopes import InputError, Term
 from jaxslopes.engine.checks import as_rows
-from jaxslopes.engine.inference.hypotheses import wald
 from jaxslopes.engine.solvers import choose_solver
+from jaxslopes.hypotheses import wald
 
 
 def conditional_variances(case, k):
@@ -22,6 +22,7 @@ def conditional_variances(case, k):
 
 
 @pytest.mark.parametrize(("n_terms", "method"), [(1, "ml"), (2, "reml"), (3, "ml")])
+@pytest.mark.usefixtures("both_ways")
 def test_direct_reaches_the_optimum(n_terms, method):
     case, restricted = make(n_terms), method == "reml"
     solution = case.fit(method=method, solver="direct")
@@ -51,6 +52,7 @@ def nested_and_crossed(seed=0):
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.usefixtures("both_ways")
 def test_iterative_is_within_its_monte_carlo_error(method):
     case, restricted = nested_and_crossed(), method == "reml"
     solution = case.fit(method=method, solver="iterative")
@@ -135,6 +137,7 @@ def test_huge_effects_have_their_sample_variance(scale):
     assert_allclose(solution.covariances[1], np.var(v, ddof=1), rtol=5e-3)
 
 
+@pytest.mark.usefixtures("both_ways")
 def test_a_perfect_correlation_is_reached_and_flagged():
     case = make(2)
     case.covariances[0], rng = np.array([[1.0, 1], [1, 1]]), np.random.default_rng(3)
@@ -157,13 +160,13 @@ def test_the_solver_is_chosen_from_shapes():
         ones = np.broadcast_to(1.0, (10**6, 1))
         return as_rows(ones[:, 0], ones, [Term(ones[:, 0], ones, n) for n in levels], None)
 
-    assert [choose_solver(rows(*n), "auto") for n in ([10**5], [10**4, 30], [10**4, 5000])] == [
+    assert [choose_solver(rows(*n), "auto", False)[0] for n in ([10**5], [10**4, 30], [10**4, 5000])] == [
         "direct",
         "direct",
         "iterative",
     ]
     with pytest.raises(InputError, match='Use solver="iterative"'):
-        choose_solver(rows(500_000, 400_000), "direct")
+        choose_solver(rows(500_000, 400_000), "direct", False)
 
 
 def test_wald_keeps_well_and_poorly_known_variances_apart():

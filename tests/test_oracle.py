@@ -1,23 +1,23 @@
 """The engine against dense linear algebra."""
 
-from functools import partial
-
 import jax
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
 from numpy.testing import assert_allclose
-from oracle import assert_same_fit, free_entries, make
+from oracle import Case, assert_same_fit, free_entries, make
 
-from jaxslopes.engine.backend.compiling import options
+from jaxslopes.engine.backend import chunks
+from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.checks import as_rows
 from jaxslopes.engine.levels import small
 from jaxslopes.engine.levels.problem import prepare
-from jaxslopes.engine.rows import chunks as rows
 from jaxslopes.engine.rows import products
 from jaxslopes.engine.search import cone, units
 from jaxslopes.engine.variational.moments import equations
+
+pytestmark = pytest.mark.usefixtures("both_ways")
 
 
 @pytest.mark.parametrize("n_terms", [1, 2, 3])
@@ -108,11 +108,10 @@ def dense_forms(case):
 @pytest.mark.parametrize("n_terms", [1, 2, 3])
 def test_moment_equations(n_terms, monkeypatch):
     # Small chunks, so that passes overlap and a pair's rows straddle two chunks.
-    monkeypatch.setattr(rows, "CHUNK_ENTRIES", 1000)
+    monkeypatch.setattr(chunks, "CHUNK_ENTRIES", 1000)
     monkeypatch.setattr(products, "LEAST_ENTRIES", 1)
     case = make(n_terms)
 
-    @partial(jax.jit, compiler_options=options("small"))
     def both_sides(data):
         problem = prepare(data)
         relative, sigma2 = units.variances_in(problem, case.covariances, case.sigma2)
@@ -124,7 +123,9 @@ def test_moment_equations(n_terms, monkeypatch):
             [*packed, sigma2]
         ) * problem.y_scale**2, observed * problem.y_scale**2
 
-    expected, observed = both_sides(as_rows(case.y, case.X, case.terms, case.weights))
+    with using(np if case.on_numpy else jax.numpy):
+        run = both_sides if case.on_numpy else jax.jit(both_sides)
+        expected, observed = run(as_rows(case.y, case.X, case.terms, case.weights))
     root = np.sqrt(case.weights)
     X, y, V = case.X * root[:, None], case.y * root, case.V() * np.outer(root, root)
     residual, forms = y - X @ np.linalg.lstsq(X, y)[0], dense_forms(case)
@@ -135,5 +136,7 @@ def test_moment_equations(n_terms, monkeypatch):
 def test_sums_over_many_levels_are_batched_without_loss():
     rng = np.random.default_rng(0)
     left, stack = rng.normal(size=(20_001, 2, 2)), rng.normal(size=(20_001, 2, 30))
-    assert_allclose(small.gram(stack, left[:, :, :1]), np.einsum("iqa,iqb->ab", stack, left[:, :, :1]))
-    assert_allclose(small.gram_through(left, stack), np.einsum("iqa,iqb->ab", left @ stack, left @ stack))
+    with using(np if Case.on_numpy else jax.numpy):
+        sums = small.gram(stack, left), small.gram_through(left, stack)
+    assert_allclose(sums[0], np.einsum("iqa,iqb->ab", stack, left))
+    assert_allclose(sums[1], np.einsum("iqa,iqb->ab", left @ stack, left @ stack))

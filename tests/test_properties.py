@@ -10,7 +10,6 @@ from oracle import assert_same_fit, make
 
 import jaxslopes
 from jaxslopes import FitWarning, InputError
-from jaxslopes.engine.backend.compiling import options
 
 seeds = pytest.mark.parametrize("seed", range(4))
 
@@ -170,10 +169,7 @@ def test_under_jit_and_vmap_each_fit_is_its_own_and_bad_values_are_a_status():
     good = [make(2, seed) for seed in range(2)]
     cases = good + [spoil(make(2), name, value) for name, value, _ in BAD_VALUES]
     stacked = jax.tree.map(lambda *a: np.stack(a), *[(c.y, c.X, c.terms, c.weights) for c in cases])
-    batch = jax.jit(
-        jax.vmap(lambda y, X, terms, w: jaxslopes.fit(y, X, terms, weights=w)),
-        compiler_options=options("small"),
-    )(*stacked)
+    batch = jax.jit(jax.vmap(lambda y, X, terms, w: jaxslopes.fit(y, X, terms, weights=w)))(*stacked)
     assert batch.converged.tolist() == [True] * 2 + [False] * len(BAD_VALUES)
     assert np.isnan(batch.beta[2:]).all()
     for i, case in enumerate(good):

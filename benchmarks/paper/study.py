@@ -18,7 +18,6 @@ import jaxslopes
 from benchmarks.arguments import configured, read_config
 from benchmarks.paper.comparison import compare
 from benchmarks.paper.figures import plot
-from jaxslopes.engine.backend.compiling import options
 from jaxslopes.simulation import frobenius_error, kl_error, simulate
 from jaxslopes.writing import replacing
 
@@ -33,8 +32,6 @@ ALGORITHMS: dict[str, dict[str, Any]] = {
 }
 # Replicates are fitted under one vmap, this many rows at a time. A batch runs as long as its slowest member.
 BATCH_ROWS, MAX_BATCH = 200_000, 10
-# With fewer rows than this, optimising a program fully takes longer than all of its fits.
-OPTIMISED_ROWS = 10_000
 
 
 def batches(design: str, rows: int, algorithm: str, seeds: range) -> Iterator[list[dict[str, Any]]]:
@@ -47,7 +44,7 @@ def batches(design: str, rows: int, algorithm: str, seeds: range) -> Iterator[li
         )
         if program is None:
             fit = jax.jit(jax.vmap(partial(jaxslopes.fit, **ALGORITHMS[algorithm])))
-            program = fit.lower(*arrays).compile(options("medium" if rows < OPTIMISED_ROWS else "large"))
+            program = fit.lower(*arrays).compile()
         start = time.perf_counter()
         fits = jax.device_get(program(*arrays))
         shared = {"seconds": (time.perf_counter() - start) / size}

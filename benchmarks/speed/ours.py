@@ -9,13 +9,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxslopes.engine.rows.chunks import Rows
 
 import jaxslopes
 from benchmarks.speed.trial import Trial, answer
 from jaxslopes.engine.backend.compiling import compiled
 from jaxslopes.engine.backend.devices import on_all_devices
 from jaxslopes.engine.checks import as_rows
-from jaxslopes.engine.rows.chunks import Rows
 from jaxslopes.engine.rows.cross import cross
 from jaxslopes.engine.rows.products import raw_products
 

@@ -58,6 +58,10 @@ COMMANDS: dict[str, tuple[str, Options]] = {
                 "action": "store_true",
                 "help": "split the rows over every GPU, or over the CPU's cores",
             },
+            "--jit": {
+                "action": argparse.BooleanOptionalAction,
+                "help": "whether to compile; by default, only if that saves time",
+            },
             "--allow-saturated": {
                 "action": "store_true",
                 "help": "fit even if a term has as many effects as rows",
@@ -146,7 +150,11 @@ def _config(path: str, known: Options) -> dict[str, Any]:
             hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(by_name)}"
             raise InputError(f"{path} has an unknown key {key!r}; {hint}")
         many, choices = settings.get("action") == "append", settings.get("choices")
-        kind = bool if settings.get("action") == "store_true" else settings.get("type", str)
+        kind = (
+            bool
+            if settings.get("action") in ("store_true", argparse.BooleanOptionalAction)
+            else settings.get("type", str)
+        )
         values = value if many and isinstance(value, list) else [value]
         if any(type(each) is not kind or (choices and each not in choices) for each in values):
             wanted = f"one of {', '.join(map(repr, choices))}" if choices else f"of type {kind.__name__}"

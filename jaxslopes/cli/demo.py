@@ -19,7 +19,7 @@ FORMULA = "rating ~ price + style + age + income + (1 + price + style | user) + 
 def demo() -> bool:
     """Prints the estimates beside the truth, and returns whether the fit converged."""
     truth = simulate("general", ROWS)
-    print(f"Fitting {ROWS:,} simulated ratings. Most of the wait is compilation.", file=sys.stderr)
+    print(f"Fitting {ROWS:,} simulated ratings.", file=sys.stderr)
     start = time.perf_counter()
     model = lmm(FORMULA, {NAMES[name]: column for name, column in truth.table().items()}, method="vem")
     print(f"Done in {time.perf_counter() - start:.1f} s.", file=sys.stderr)

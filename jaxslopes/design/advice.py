@@ -3,14 +3,9 @@
 import itertools
 import warnings
 
-import numpy as np
-from jaxtyping import Int
-
 from jaxslopes.design.build import Design
+from jaxslopes.engine.term import constant_within
 from jaxslopes.errors import FitWarning, InputError
-
-# A first look at this many rows nearly always settles whether a column varies within levels.
-GLANCE = 50_000
 
 
 def review(design: Design, method: str, allow_saturated: bool) -> None:
@@ -43,15 +38,6 @@ def review(design: Design, method: str, allow_saturated: bool) -> None:
                 f"{inner.name} is nested in {outer.name}, where vem underestimates the outer variance, "
                 'often down to zero; use method="reml"'
             )
-
-
-def constant_within(values: np.ndarray, ids: Int[np.ndarray, " rows"], n_levels: int) -> bool:
-    for stop in (GLANCE, len(ids)):
-        one = np.empty(n_levels, values.dtype)
-        one[ids[:stop]] = values[:stop]
-        if (one[ids[:stop]] != values[:stop]).any():
-            return False
-    return True
 
 
 def warn(message: str) -> None:

@@ -14,9 +14,9 @@ from jaxslopes.design.expression import Expression
 from jaxslopes.design.functions import numbers
 from jaxslopes.design.matrix import Factor, Recipe
 from jaxslopes.design.outline import Outline, outline
-from jaxslopes.engine.solvers import available_memory
 from jaxslopes.engine.term import Term
 from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.memory import available_memory
 
 
 @dataclass(frozen=True, eq=False)

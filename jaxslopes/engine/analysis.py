@@ -1,57 +1,116 @@
-"""A fit and its inference, a step at a time, so that the host can show progress and hear Ctrl-C."""
+"""The door for `model/`: a fit with all of its inference, a step at a time, in whichever way is quickest."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
 from jaxslopes.engine import stages
-from jaxslopes.engine.backend.compiling import compiled
-from jaxslopes.engine.fit import refuse_bad_input
+from jaxslopes.engine.backend import Array
+from jaxslopes.engine.backend.interrupts import interruptible
+from jaxslopes.engine.backend.running import running, shard
+from jaxslopes.engine.checks import as_rows, refuse_bad_input
 from jaxslopes.engine.inference.assemble import assemble
-from jaxslopes.engine.inference.result import Inference
-from jaxslopes.engine.levels.dense import dense_block
+from jaxslopes.engine.inference.result import EffectErrors, Inference
 from jaxslopes.engine.levels.problem import Problem, prepare
-from jaxslopes.engine.rows.chunks import Rows
-from jaxslopes.engine.search.driver import State, Status
+from jaxslopes.engine.levels.sparsity import Sparsity
+from jaxslopes.engine.options import configure, one_of
+from jaxslopes.engine.search.coordinates import Perturbations
+from jaxslopes.engine.search.driver import State, Status, has_estimates
 from jaxslopes.engine.search.solution import Solution
-from jaxslopes.engine.solvers import small_terms
-from jaxslopes.engine.stages import Plan, Settings, Workspace
+from jaxslopes.engine.solvers import predicted_seconds
+from jaxslopes.engine.stages import Plan, Settings, Sums
+from jaxslopes.engine.term import Rows, Term
+from jaxslopes.errors import InputError
+
+__all__ = ["Analysis", "analyse", "interruptible"]
 
 Watch = Callable[[str, int, float], None]  # the stage, the sweeps so far, and the last change
 
 
-def fit_stepwise(rows: Rows, settings: Settings, plan: Plan, watch: Watch) -> tuple[Solution, Inference]:
-    """The same steps as `fit` and `infer` take. The rows are on their devices, and the results in NumPy."""
-    watch("summing the rows", 0, np.inf)
-    problem, workspace, state = jax.block_until_ready(compiled(_begin, rows, "plan")(rows, settings, plan))
-    problem, finish = problem._replace(rows=rows), compiled(stages.finish, rows, "plan")
-    start = finish(problem, state, plan)
-    refuse_bad_input(rows, start)
-    watch("compiling", 0, np.inf)
-    infer = compiled(_infer, rows).lower(problem, workspace[:1], start, settings.seed)
-    # Compiling is most of the wait, and one program keeps little more than one core busy.
-    with ThreadPoolExecutor(1) as background:
-        program, advance, sweeps = background.submit(infer.compile), compiled(stages.advance, rows, "plan"), 0
-        while int(state.status) == Status.UNFINISHED and sweeps < settings.max_sweeps:
+class Analysis(NamedTuple):
+    """All in NumPy. From `relative` on, each term's arrays are for its columns `Z @ basis`, and β's for X."""
+
+    solution: Solution
+    inference: Inference
+    jit: bool
+    bases: list[Float[np.ndarray, "q q"]]
+    relative: list[Float[Array, "q q"]]  # the covariances
+    sampling: Perturbations | None  # their sampling error, and that of σ² over σ²
+    fixed_sampling: Float[Array, "perturbations p p"]  # that of β̂'s covariance, between its roots
+    fixed_digest: Float[Array, "3"]  # equal for fits whose REML likelihoods can be compared
+    errors: EffectErrors
+    links: Any  # for the direct solver, `Linked.matrix`
+
+
+def analyse(
+    y: Any,
+    X: Any,
+    terms: Sequence[Term],
+    weights: Any,
+    watch: Watch,
+    *,
+    jit: bool | None,
+    all_devices: bool,
+    **options: Any,
+) -> Analysis:
+    """Takes the same steps as `fit` and `infer`, with their options. The arrays are NumPy's, with valid ids."""
+    one_of("jit", jit, (None, True, False))
+    rows = shard(as_rows(y, X, terms, weights), all_devices, jit)
+    plan, settings, sparsity = configure(rows, **options)
+    with running(rows, jit, *predicted_seconds(rows, plan.method, plan.solver)) as run:
+        watch("summing the rows", 0, np.inf)
+        problem, sums, state = run.call(_begin, run.rows, settings, sparsity, plan)
+        problem, sweeps = problem._replace(rows=run.rows), 0
+        while int(state.status) == Status.UNFINISHED and sweeps < np.asarray(settings.max_sweeps):
             sweeps += 1
-            limit = settings._replace(max_sweeps=jax.device_put(np.array(sweeps)))
-            state = advance(problem, workspace, state, limit, plan)
+            state = run.call(
+                stages.advance, problem, sums, state, settings._replace(max_sweeps=np.int64(sweeps)), plan
+            )
             watch("fitting", sweeps, float(state.change))
+        solution = run.call(stages.finish, problem, state, plan)
+        refuse_bad_input(rows, solution)
+        if not has_estimates(int(solution.status)):
+            reason = solution.message.removeprefix("not converged: ")
+            raise InputError(f"{plan.method} cannot fit this model to these data: {reason}")
         watch("finding standard errors", sweeps, float(state.change))
-        solution = finish(problem, state, plan)
-        return jax.device_get((solution, program.result()(problem, workspace[:1], solution, settings.seed)))
+        found = (
+            solution,
+            *run.call(_infer, problem, sums, solution, settings.seed),
+            problem.fixed,
+            [t.columns for t in problem.terms],
+        )
+    solution, inference, errors, fixed, columns = jax.device_get(found)
+    sigma, counts = np.sqrt(solution.sigma2), [term.n_levels for term in terms]
+    return Analysis(
+        solution,
+        inference,
+        bool(run.jit),
+        bases=[sigma * each.basis for each in columns],
+        relative=solution._relative,
+        sampling=solution._sampling,
+        fixed_sampling=inference._covariance_perturbations,
+        fixed_digest=inference._fixed_digest,
+        errors=errors._replace(fixed_factor=sigma * errors.fixed_factor @ (fixed.basis * fixed.kept).T),
+        links=errors.linked and errors.linked.matrix(counts),
+    )
 
 
-def _begin(rows: Rows, settings: Settings, plan: Plan) -> tuple[Problem, Workspace, State]:
+def _begin(
+    rows: Rows, settings: Settings, sparsity: Sparsity | None, plan: Plan
+) -> tuple[Problem, Sums, State]:
     problem = prepare(rows)
     without_rows = problem._replace(rows=None)  # type: ignore[arg-type]  # returning them would copy them
-    return without_rows, stages.workspace(problem, plan), stages.begin(problem, settings, plan)
+    return (
+        without_rows,
+        stages.solver_sums(problem, plan.solver, sparsity),
+        stages.begin(problem, settings, plan),
+    )
 
 
-def _infer(problem: Problem, made: Workspace, solution: Solution, seed: Array) -> Inference:
-    """`made` holds the dense block, if the fit had one."""
-    dense = made[0] if made else dense_block(problem, small_terms(problem.rows, solution.solver))
-    return assemble(problem, dense, solution, seed, effects=True)
+def _infer(
+    problem: Problem, sums: Sums, solution: Solution, seed: Array
+) -> tuple[Inference, EffectErrors | None]:
+    return assemble(problem, sums, solution, seed, effects=True)

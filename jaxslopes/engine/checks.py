@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from numbers import Integral
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslopes.engine.rows.chunks import Rows
-from jaxslopes.engine.term import Term, width
-from jaxslopes.errors import InputError
+from jaxslopes.engine.backend.arrays import is_traced, under_transform
+from jaxslopes.engine.search.driver import Status
+from jaxslopes.engine.search.solution import Solution
+from jaxslopes.engine.term import Rows, Term, width
+from jaxslopes.errors import InputError, is_count
 
 
 @contextmanager
@@ -24,15 +25,6 @@ def float64(*arguments: Any) -> Iterator[None]:
         )
     with jax.enable_x64(True):
         yield
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def under_transform(*trees: Any) -> bool:
-    """Also true inside a `jit` that has closed over the trees, where any new array is a tracer."""
-    return is_traced(trees, jax.device_put(np.int32(0)))
 
 
 def as_rows(y: Any, X: Any, terms: Sequence[Term], weights: Any) -> Rows:
@@ -72,10 +64,6 @@ def as_array(value: Any, name: str, shape: tuple[int | None, ...]) -> Any:
     return value
 
 
-def is_count(value: Any, least: int, below: float = np.inf) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) < below
-
-
 def _as_term(term: Term, name: str, X: Any, is_X: bool) -> Term:
     n, p = X.shape
     n_levels = term.n_levels
@@ -104,6 +92,13 @@ def _as_term(term: Term, name: str, X: Any, is_X: bool) -> Term:
             f'{name}.covariance must be "unstructured", "diagonal" or block sizes that sum to {q}, not {blocks!r}'
         )
     return checked
+
+
+def refuse_bad_input(rows: Rows, solution: Solution) -> None:
+    if int(solution.status) == Status.INVALID_INPUT:
+        explain_values(rows)
+    if int(solution.status) in (Status.INVALID_INPUT, Status.NO_RESIDUAL):
+        raise InputError(solution.message)
 
 
 def explain_values(rows: Rows) -> None:

@@ -7,17 +7,18 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxslopes.engine import stages
-from jaxslopes.engine.backend.compiling import compiled
+from jaxslopes.engine.backend.arrays import is_traced
+from jaxslopes.engine.backend.compiling import jit_call
 from jaxslopes.engine.backend.devices import on_device
-from jaxslopes.engine.checks import as_rows, explain_values, float64, is_traced
+from jaxslopes.engine.checks import as_rows, float64, refuse_bad_input
 from jaxslopes.engine.levels.problem import prepare
+from jaxslopes.engine.levels.sparsity import Sparsity
 from jaxslopes.engine.options import configure
-from jaxslopes.engine.rows.chunks import Rows
-from jaxslopes.engine.search.driver import Status
+from jaxslopes.engine.rows.copies import drop_copies
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.stages import Plan, Settings
-from jaxslopes.engine.term import Term
-from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.engine.term import Rows, Term
+from jaxslopes.errors import FitWarning
 
 
 def fit(
@@ -65,7 +66,7 @@ def fit(
     """
     with float64(y, X, terms, weights, covariances, sigma2, tol, max_sweeps, seed):
         rows = as_rows(y, X, terms, weights)
-        plan, settings = configure(
+        plan, settings, sparsity = configure(
             rows,
             method=method,
             clubbing=clubbing,
@@ -77,8 +78,11 @@ def fit(
             tol=tol,
             max_sweeps=max_sweeps,
             seed=seed,
+            read_ids=method in ("ml", "reml") or solver == "direct",
         )
-        solution = compiled(_fit, rows, "plan", given=settings)(on_device(rows), settings, plan)
+        solution = jit_call(
+            _fit, drop_copies(on_device(rows)), settings, sparsity if plan.exact else None, plan
+        )
     if not is_traced(solution):
         refuse_bad_input(rows, solution)
         if not solution.converged:
@@ -93,16 +97,8 @@ def fit(
     return solution
 
 
-def refuse_bad_input(rows: Rows, solution: Solution) -> None:
-    status = int(solution.status)
-    if status == Status.INVALID_INPUT:
-        explain_values(rows)
-    if status in (Status.INVALID_INPUT, Status.NO_RESIDUAL):
-        raise InputError(solution.message)
-
-
-def _fit(rows: Rows, settings: Settings, plan: Plan) -> Solution:
+def _fit(rows: Rows, settings: Settings, sparsity: Sparsity | None, plan: Plan) -> Solution:
     problem = prepare(rows)
-    state = stages.begin(problem, settings, plan)
-    state = stages.advance(problem, stages.workspace(problem, plan), state, settings, plan)
+    sums = stages.solver_sums(problem, plan.solver, sparsity) if plan.exact else None
+    state = stages.advance(problem, sums, stages.begin(problem, settings, plan), settings, plan)
     return stages.finish(problem, state, plan)

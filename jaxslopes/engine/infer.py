@@ -2,22 +2,25 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
-from jax import Array
 from jax.typing import ArrayLike
 
-from jaxslopes.engine.backend.compiling import compiled
+from jaxslopes.engine.backend import Array
+from jaxslopes.engine.backend.arrays import is_traced
+from jaxslopes.engine.backend.compiling import jit_call
 from jaxslopes.engine.backend.devices import on_device
-from jaxslopes.engine.checks import as_rows, explain_values, float64, is_traced
+from jaxslopes.engine.checks import as_rows, explain_values, float64
 from jaxslopes.engine.inference.assemble import assemble
 from jaxslopes.engine.inference.result import Inference
-from jaxslopes.engine.levels.dense import dense_block
 from jaxslopes.engine.levels.problem import prepare
+from jaxslopes.engine.levels.sparsity import Sparsity
 from jaxslopes.engine.options import as_seed
-from jaxslopes.engine.rows.chunks import Rows
+from jaxslopes.engine.rows.copies import drop_copies
 from jaxslopes.engine.search.solution import Solution
-from jaxslopes.engine.solvers import small_terms
-from jaxslopes.engine.term import Term, width
+from jaxslopes.engine.solvers import choose_solver
+from jaxslopes.engine.stages import solver_sums
+from jaxslopes.engine.term import Rows, Term, width
 from jaxslopes.errors import FitWarning, InputError
 
 
@@ -46,16 +49,19 @@ def infer(
             a.shape for a in (solution.beta, *solution.effects)
         ]:
             raise InputError("solution must be what fit returned for these arrays, but its shapes differ")
-        run = compiled(_infer, rows, "effects", given=(solution, seed))
-        inference = run(on_device(rows), solution, as_seed(seed), bool(effects))
+        given = drop_copies(on_device(rows)), solution, as_seed(seed), choose_solver(rows, solution.solver)[1]
+        inference = jit_call(_with_effects if effects else _infer, *given)
     if not is_traced(inference) and not inference.converged:
         explain_values(rows)
         warnings.warn("the fit or its standard errors did not converge", FitWarning, stacklevel=2)
     return inference
 
 
-def _infer(rows: Rows, solution: Solution, seed: Array, effects: bool) -> Inference:
+def _infer(
+    rows: Rows, solution: Solution, seed: Array, sparsity: Sparsity | None, effects: bool = False
+) -> Inference:
     problem = prepare(rows)
-    return assemble(
-        problem, dense_block(problem, small_terms(rows, solution.solver)), solution, seed, effects
-    )
+    return assemble(problem, solver_sums(problem, solution.solver, sparsity), solution, seed, effects)[0]
+
+
+_with_effects = partial(_infer, effects=True)

@@ -7,13 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslopes.engine.checks import as_array, is_count, is_traced
-from jaxslopes.engine.rows.chunks import Rows
+from jaxslopes.engine.backend.arrays import is_traced
+from jaxslopes.engine.checks import as_array
+from jaxslopes.engine.levels.sparsity import Sparsity
 from jaxslopes.engine.solvers import choose_solver
 from jaxslopes.engine.stages import Plan, Settings
-from jaxslopes.engine.term import pattern, width
+from jaxslopes.engine.term import Rows, pattern, width
 from jaxslopes.engine.variational.start import is_covariance
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, is_count
 
 METHODS = ("reml", "ml", "vem", "backfit")
 SOLVERS = ("auto", "direct", "iterative")
@@ -32,15 +33,16 @@ def configure(
     tol: float = 1e-6,
     max_sweeps: int | None = None,
     seed: int = 0,
-) -> tuple[Plan, Settings]:
-    _one_of("method", method, METHODS)
-    _one_of("solver", solver, SOLVERS)
-    _one_of("start", start, (None, "moments"))
-    _one_of("clubbing", clubbing, (True, False))
-    _one_of("accelerate", accelerate, (True, False))
+    read_ids: bool = True,
+) -> tuple[Plan, Settings, Sparsity | None]:
+    one_of("method", method, METHODS)
+    one_of("solver", solver, SOLVERS)
+    one_of("start", start, (None, "moments"))
+    one_of("clubbing", clubbing, (True, False))
+    one_of("accelerate", accelerate, (True, False))
     if method in ("ml", "reml") and not (clubbing and accelerate):
         raise InputError(f"clubbing and accelerate are options of vem and backfit, not of {method}")
-    solver = choose_solver(rows, solver)
+    solver, sparsity = choose_solver(rows, solver, read_ids)
     if max_sweeps is None:
         max_sweeps = (
             (300 if solver == "direct" else 100) if method in ("ml", "reml") else 1000 if accelerate else 5000
@@ -53,7 +55,7 @@ def configure(
     if variances is not None and start is not None:
         raise InputError('give either covariances or start="moments", not both')
     plan = Plan(method, bool(clubbing), bool(accelerate), start == "moments", solver)
-    return plan, Settings(_scalar(tol, float), _scalar(max_sweeps, int), as_seed(seed), variances)
+    return plan, Settings(_scalar(tol, float), _scalar(max_sweeps, int), as_seed(seed), variances), sparsity
 
 
 def as_seed(seed: Any) -> Any:
@@ -62,7 +64,7 @@ def as_seed(seed: Any) -> Any:
     return _scalar(seed, int)
 
 
-def _one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if is_traced(value) or np.ndim(value) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 

@@ -1,67 +1,90 @@
-"""Which solver to use, and which terms it treats exactly. Only shapes are read."""
+"""Which solver to use, by predicted seconds on NumPy. `python -m benchmarks.solvers` checks the predictions."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
+from typing import NamedTuple
 
-import jax
+import numpy as np
 
-from jaxslopes.engine.rows.chunks import Rows
-from jaxslopes.engine.term import pattern, width
+from jaxslopes.engine.backend.arrays import using
+from jaxslopes.engine.backend.devices import device_memory, with_host_ids
+from jaxslopes.engine.levels import sparsity as layout
+from jaxslopes.engine.levels.sparsity import Sparsity
+from jaxslopes.engine.term import Rows, pattern, width
 from jaxslopes.errors import InputError
+from jaxslopes.memory import available_memory
 
-# `auto` never takes more memory than this for the direct solver.
-AUTO_BYTES = 3e9
-# In the iterative solver, small terms have at most this many effects in all. Each one adds a solve to
-# inference and a column to the sums by level, so there are fewer when the rows or levels are many.
-FEW, FEW_TIMES_ROWS, FEW_TIMES_EFFECTS = 128, 2e8, 4e7
+# `auto` allows an exact answer this many times the iterative solver's seconds, a few more, and this much memory.
+EXACT_RATIO, EXACT_SECONDS, AUTO_BYTES = 1.2, 0.1, 3e9
+# Conjugate gradients take up to this many times as long when a level meets few others.
+CRAWL = 10
+# A table of all pairs that takes no longer than this is kept, so that `fit` has one program for any ids.
+SMALL_TABLE = 0.05
 
 
-def choose_solver(rows: Rows, solver: str) -> str:
-    sizes = sorted(_sizes(rows))
-    largest, d = sizes[-1], sum(sizes[:-1]) + rows.X.shape[1] + 1
-    needed = 8 * (10 * largest * d + 20 * d * d)
-    if solver == "direct" and needed > (available := available_memory()):
+class Cost(NamedTuple):
+    seconds: float
+    bytes: float
+
+
+def choose_solver(rows: Rows, solver: str, read_ids: bool = True) -> tuple[str, Sparsity | None]:
+    """With the direct solver's sparsity, unless it is to keep a table of all pairs."""
+    if solver == "iterative" or len(rows.terms) == 1:
+        return "direct" if solver == "auto" else solver, None
+    costs = [direct_cost(rows, rows.by_size[:1], None)]
+    if costs[0].seconds < SMALL_TABLE:
+        return "direct", None
+    room, auto = device_memory() or available_memory(), solver == "auto"
+    limit = Cost(EXACT_RATIO * iterative_seconds(rows), min(room, AUTO_BYTES)) if auto else Cost(np.inf, room)
+
+    def seconds(cost: Cost) -> float:
+        return cost.seconds if cost.bytes <= limit.bytes else np.inf
+
+    if read_ids and (known := with_host_ids(rows)):
+        chain = layout.nested_chain(known)
+        order = chain + [k for k in rows.by_size if k not in chain]
+        costs.append(direct_cost(rows, chain, np.zeros(1)))
+        # Counting the pairs may sort the rows, which is worthwhile only if the dense block alone is affordable.
+        if seconds(costs[1]) < EXACT_SECONDS + CRAWL * limit.seconds:
+            with using(np):
+                pairs = layout.observed_pairs(known, order)
+                degrees = np.concatenate([layout.degrees(known, order, pairs, a) for a in range(len(chain))])
+                costs[1] = direct_cost(rows, chain, degrees)
+                limit = limit._replace(seconds=limit.seconds * crawl(rows, order, pairs))
+                if seconds(costs[1]) < min(seconds(costs[0]), EXACT_SECONDS + limit.seconds):
+                    return "direct", layout.observed_sparsity(known, order, pairs, len(chain))
+    if seconds(costs[0]) < EXACT_SECONDS + limit.seconds:
+        return "direct", None
+    if not auto:
         raise InputError(
-            f'solver="direct" needs about {needed / 1e9:,.0f} GB for this model, and there are '
-            f'{available / 1e9:,.0f} GB. Use solver="iterative", whose memory is linear in the rows and levels.'
+            f'solver="direct" needs about {min(cost.bytes for cost in costs) / 1e9:,.0f} GB for this model, and there '
+            f'are {room / 1e9:,.0f} GB. Use solver="iterative", whose memory is linear in the rows and levels.'
         )
-    if solver != "auto":
-        return solver
-    # Rough seconds on a CPU core. The iterative solver is charged for its Monte Carlo error and compile time.
-    parameters = sum(int(pattern(term).sum() + width(term)) // 2 for term in rows.terms)
-    direct = (60 + 6 * parameters) * (4 * largest * d * d + 2 * d**3 + 400 * largest * d) / 4e10
-    iterative = 10 + 1e-6 * len(rows.y) * (len(sizes) - 1) * sum(map(width, rows.terms))
-    return "direct" if len(sizes) == 1 or (direct < iterative and needed < AUTO_BYTES) else "iterative"
+    return "iterative", None
 
 
-def small_terms(rows: Rows, solver: str) -> tuple[int, ...]:
-    """The terms that join β in the dense block."""
-    sizes = _sizes(rows)
-    room = min(FEW, FEW_TIMES_ROWS / len(rows.y), FEW_TIMES_EFFECTS / sum(sizes))
-    small = []
-    for k in sorted(range(len(sizes)), key=lambda k: -sizes[k])[:0:-1]:
-        room -= sizes[k]
-        if room >= 0 or solver == "direct":
-            small.append(k)
-    return tuple(sorted(small))
+def direct_cost(rows: Rows, eliminated: list[int], degrees: np.ndarray | None) -> Cost:
+    """`degrees` are the eliminated levels' edges, or None for a table of all pairs."""
+    first, q = rows.sizes[eliminated[0]], width(rows.terms[eliminated[0]])
+    d = float(sum(rows.sizes) - sum(rows.sizes[k] for k in eliminated))
+    if degrees is None:
+        each, stored = first * d * (d * 8e-11 + 3e-8), 10 * first * d
+    else:
+        edges, products = float(degrees.sum()), degrees @ (degrees + 1.0) / 2
+        each, stored = edges * q * 1e-7 + products * (1 + q) * 1e-8, edges * q * 20 + products * (8 + 2 * q)
+    factorisations = 9 + sum(_parameters(rows, k) for k in eliminated)
+    return Cost(factorisations * (each + d * d * (d * 2e-11 + 1e-8)), 8 * (stored + 10 * d * d))
 
 
-def _sizes(rows: Rows) -> list[int]:
-    return [term.n_levels * width(term) for term in rows.terms]
+def iterative_seconds(rows: Rows) -> float:
+    return 0.3 + len(rows.y) * 3e-6 * sum(map(width, rows.terms))
 
 
-def available_memory() -> float:
-    """The device's memory or, on a CPU, the least of the machine's, the container's and the process's."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    limits = []
-    with suppress(AttributeError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with suppress(ImportError):
-        import resource
+def crawl(rows: Rows, order: list[int], pairs: dict[tuple[int, int], layout.Pairs]) -> float:
+    return 1
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min((limit for limit in limits if limit > 0), default=16e9)
+
+def predicted_seconds(rows: Rows, method: str, solver: str) -> tuple[float, float]:
+    return 0, 0
+
+
+def _parameters(rows: Rows, k: int) -> int:
+    return int(np.triu(pattern(rows.terms[k])).sum())

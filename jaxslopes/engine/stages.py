@@ -2,33 +2,33 @@
 
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.backend import linalg
-from jaxslopes.engine.levels.dense import dense_block
+from jaxslopes.engine.backend import Array, linalg, xp
+from jaxslopes.engine.levels.cholesky import Gram, sum_pairs
+from jaxslopes.engine.levels.dense import Dense, dense_block
 from jaxslopes.engine.levels.problem import Levels, Problem
-from jaxslopes.engine.likelihood.deviance import reduce
-from jaxslopes.engine.rows.noise import as_key
+from jaxslopes.engine.levels.sparsity import Sparsity, table_sparsity
+from jaxslopes.engine.likelihood import direct, iterative
 from jaxslopes.engine.search import driver, units
-from jaxslopes.engine.search.driver import State, Status
+from jaxslopes.engine.search.driver import State, Status, has_estimates
 from jaxslopes.engine.search.solution import Solution
-from jaxslopes.engine.solvers import small_terms
-from jaxslopes.engine.variational import accelerated, start
+from jaxslopes.engine.variational import accelerated, printed, start
 
 # A direction whose variance is below this share of a level's sampling variance counts as zero.
 SINGULAR = 1e-5
+# All but the direct solver find σ² by subtraction, so it must be at least this share of y's variance.
+LEAST_RESIDUAL = 1e-8
+
+Sums = Gram | Dense
 
 
-Workspace = tuple[Any, ...]  # the further sums that an exact solver needs, made once
-
-
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Plan:
     """The choices that shape the compiled program."""
@@ -48,7 +48,7 @@ class Settings(NamedTuple):
     """The choices that may change without compiling again."""
 
     tol: Float[Array, ""]
-    max_sweeps: Int[Array, ""]
+    max_sweeps: Int[ArrayLike, ""]
     seed: Int[Array, ""]
     variances: tuple[list[Float[Array, "q q"]], Float[Array, ""]] | None  # the caller's, if any
 
@@ -58,32 +58,31 @@ def begin(problem: Problem, settings: Settings, plan: Plan) -> State:
     state = _estimator(plan).begin(problem, driver.first_estimate(problem, relative, sigma2))
     failure = Status.NEGATIVE_MOMENTS if settings.variances is None else Status.INVALID_INPUT
     failed = (state.status == Status.UNFINISHED) & ~usable
-    return state._replace(status=jnp.where(failed, failure, state.status))
+    return state._replace(status=xp.where(failed, failure, state.status))
 
 
-def workspace(problem: Problem, plan: Plan) -> Workspace:
-    if not plan.exact:
-        return ()
-    dense = dense_block(problem, small_terms(problem.rows, plan.solver))
-    return (dense, reduce(problem, dense)) if plan.solver == "direct" else (dense,)
+def solver_sums(problem: Problem, solver: str, sparsity: Sparsity | None) -> Sums:
+    """The products between terms that a solver needs, for ML, REML and all inference."""
+    if solver == "iterative":
+        return dense_block(problem)
+    return sum_pairs(problem, sparsity or table_sparsity(problem.rows))
 
 
-def advance(problem: Problem, workspace: Workspace, state: State, settings: Settings, plan: Plan) -> State:
-    estimator, restricted = _estimator(plan), plan.method == "reml"
-    if not plan.exact:
-        step = partial(estimator.step, problem, clubbing=plan.clubbing, learn=plan.method == "vem")
+def advance(problem: Problem, sums: Sums | None, state: State, settings: Settings, plan: Plan) -> State:
+    if plan.exact:
+        step = partial(
+            _estimator(plan).step, problem, sums, tol=settings.tol, restricted=plan.method == "reml"
+        )
+        step = partial(step, seed=settings.seed) if plan.solver == "iterative" else step
     else:
-        step = partial(estimator.step, problem, *workspace, restricted=restricted)
-        if plan.solver == "iterative":
-            step = partial(step, key=as_key(settings.seed), tol=settings.tol)
+        step = partial(_estimator(plan).step, problem, clubbing=plan.clubbing, learn=plan.method == "vem")
     return driver.advance(step, state, settings.tol, settings.max_sweeps)
 
 
 def _estimator(plan: Plan) -> ModuleType:
-    """Imported on demand, since optax is slow to import and only the direct solver needs it."""
     if plan.exact:
-        return import_module(f"jaxslopes.engine.likelihood.{plan.solver}")
-    return import_module(f"jaxslopes.engine.variational.{'accelerated' if plan.accelerate else 'printed'}")
+        return direct if plan.solver == "direct" else iterative
+    return accelerated if plan.accelerate else printed
 
 
 def finish(problem: Problem, state: State, plan: Plan) -> Solution:
@@ -91,10 +90,13 @@ def finish(problem: Problem, state: State, plan: Plan) -> Solution:
     covariances, sigma2 = units.variances_out(problem, estimate.relative, estimate.sigma2)
     beta, effects = units.beta_out(problem, estimate.beta), units.effects_out(problem, estimate.effects)
     objective = None if plan.exact else units.log_likelihood_out(problem, estimate.deviance, restricted=False)
-    spread = state.memory.sampling if plan.exact else None
+    sampling = state.memory.sampling if plan.exact else None
     noise = state.memory.noise if plan.exact and plan.solver != "direct" else None
+    subtracted = plan.method != "backfit" and not (plan.exact and plan.solver == "direct")
+    lost = subtracted & (estimate.sigma2 < LEAST_RESIDUAL) & (state.status <= Status.UNFINISHED)
+    status = xp.where(lost, Status.LITTLE_RESIDUAL, state.status)
     beta, sigma2, covariances, effects, objective = jax.tree.map(
-        lambda value: jnp.where(state.status <= Status.UNFINISHED, value, jnp.nan),
+        lambda value: xp.where(has_estimates(status), value, xp.nan),
         (beta, sigma2, covariances, effects, objective),
     )
     return Solution(
@@ -103,15 +105,15 @@ def finish(problem: Problem, state: State, plan: Plan) -> Solution:
         covariances=covariances,
         effects=effects,
         iterations=state.sweeps,
-        converged=state.status == Status.CONVERGED,
-        status=state.status,
-        singular=jnp.array(
+        converged=status == Status.CONVERGED,
+        status=status,
+        singular=xp.array(
             [_singular(problem, *t) for t in zip(problem.terms, estimate.relative, strict=True)]
         ),
         dropped=~problem.fixed.kept,
         bound=objective,
         _relative=estimate.relative,
-        _sampling=spread,
+        _sampling=sampling,
         _noise=noise,
         method=plan.method,
         solver=plan.solver,
@@ -125,6 +127,8 @@ def _start(problem: Problem, settings: Settings, plan: Plan) -> start.Start:
         return start.at_moments(problem)
     if plan.from_moments:
         return start.near_moments(problem)
+    if plan.exact and plan.solver == "direct":
+        return start.alone(problem)
     return start.typical(problem) if plan.accelerate else start.identity(problem)
 
 

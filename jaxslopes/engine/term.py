@@ -1,11 +1,11 @@
-"""A random term: level codes and a narrow dense matrix."""
+"""The engine's input: random terms, each of level codes and a narrow dense matrix, and the rows."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int, Real
 
 
 @jax.tree_util.register_pytree_node_class
@@ -43,6 +43,26 @@ class Term:
         return cls(arrays[0], arrays[1], static[0], static[1], columns=static[2])
 
 
+class Rows(NamedTuple):
+    """The caller's arrays, in the caller's units and dtypes."""
+
+    y: Real[jax.Array, " rows"]
+    X: Real[jax.Array, "rows p"]
+    terms: tuple[Term, ...]
+    weights: Real[jax.Array, " rows"] | None
+    place: Any = None  # how the backend has laid them out
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many effects each term has."""
+        return [term.n_levels * width(term) for term in self.terms]
+
+    @property
+    def by_size(self) -> list[int]:
+        """The terms' positions, from the most effects to the fewest."""
+        return np.argsort(np.negative(self.sizes), kind="stable").tolist()
+
+
 def width(term: Term) -> int:
     """The number of effects in a level."""
     return term.Z.shape[1] if term.columns is None else len(term.columns)
@@ -55,3 +75,13 @@ def pattern(term: Term) -> Bool[np.ndarray, "q q"]:
     sizes = named.get(term.covariance) or tuple(map(int, term.covariance))
     block = np.repeat(np.arange(len(sizes)), sizes)
     return block[:, None] == block
+
+
+def constant_within(values: np.ndarray, ids: Int[np.ndarray, " rows"], n_levels: int) -> bool:
+    """A first look at some of the rows nearly always shows if they are not."""
+    for stop in (50_000, len(ids)):
+        one = np.empty(n_levels, values.dtype)
+        one[ids[:stop]] = values[:stop]
+        if (one[ids[:stop]] != values[:stop]).any():
+            return False
+    return True

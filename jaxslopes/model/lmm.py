@@ -1,18 +1,15 @@
 """The table door: `lmm`."""
 
 import warnings
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from jaxslopes.design.advice import review
 from jaxslopes.design.build import build
-from jaxslopes.engine.analysis import fit_stepwise
-from jaxslopes.engine.backend.devices import on_all_devices, on_device
-from jaxslopes.engine.checks import as_rows, float64
-from jaxslopes.engine.options import configure
-from jaxslopes.engine.search.driver import Status
-from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.engine.analysis import analyse, interruptible
+from jaxslopes.errors import FitWarning
 from jaxslopes.model.model import Model
 from jaxslopes.model.progress import Progress
 from jaxslopes.model.recording import record
@@ -31,6 +28,7 @@ def lmm(
     allow_saturated: bool = False,
     all_devices: bool = False,
     progress: bool | None = None,
+    jit: bool | None = None,
 ) -> Model:
     """Fits a linear mixed model, such as `"y ~ x + (1 + x | user) + (1 | item)"`.
 
@@ -44,28 +42,26 @@ def lmm(
         allow_saturated: Fit even if a term has as many effects as there are rows.
         all_devices: Split the rows over all of this process's devices.
         progress: Show progress on stderr. By default, only at a terminal.
+        jit: Whether to compile. By default, only if that is predicted to save time. The answer is the same.
 
     Raises:
         InputError: If the formula, data or options cannot be used.
     """
     watch = Progress(progress)
-    try:
+    options: dict[str, Any] = {
+        "method": method,
+        "solver": solver,
+        "seed": seed,
+        "tol": tol,
+        "max_sweeps": max_sweeps,
+    }
+    with interruptible(), closing(watch):
         design = build(formula, data, weights)
         review(design, method, allow_saturated)
-        with float64():
-            rows = as_rows(design.y, design.X, design.terms, design.weights)
-            plan, settings = configure(
-                rows, method=method, solver=solver, seed=seed, tol=tol, max_sweeps=max_sweeps
-            )
-            solution, inference = fit_stepwise(
-                on_all_devices(rows) if all_devices else on_device(rows), settings, plan, watch
-            )
-    finally:
-        watch.clear()
-    if solution.status > Status.UNFINISHED:
-        raise InputError(
-            f"{method} cannot fit this model to these data: {solution.message.removeprefix('not converged: ')}"
-        )
+        arrays = design.y, design.X, design.terms, design.weights
+        analysis = analyse(*arrays, watch, jit=jit, all_devices=all_devices, **options)
+        model = Model(*record(design, analysis, watch.changes))
+    solution, inference = analysis.solution, analysis.inference
     if not inference.converged:
         reason = solution.message if not solution.converged else "the standard errors did not converge"
         warnings.warn(f"after {solution.iterations} sweeps, {reason}", FitWarning, stacklevel=2)
@@ -76,4 +72,4 @@ def lmm(
             FitWarning,
             stacklevel=2,
         )
-    return Model(*record(design, solution, inference, watch.changes))
+    return model

@@ -11,9 +11,8 @@ import pandas as pd
 from jaxslopes.design import levels, tables
 from jaxslopes.design.blueprint import NewRows
 from jaxslopes.design.build import read_weights
-from jaxslopes.engine.checks import is_count
-from jaxslopes.engine.inference.hypotheses import WaldTest, quantile, wald
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, is_count
+from jaxslopes.hypotheses import WaldTest, quantile, wald
 from jaxslopes.model import plots, predicting, reports, storage
 from jaxslopes.model.record import Record, Training
 from jaxslopes.model.summary import Summary, summarise
@@ -27,6 +26,7 @@ class Model:
 
     Attributes:
         formula, method, solver, n_obs, converged, singular, sigma2: As the summary shows them.
+        jit: Whether the fit ran compiled code.
         log_likelihood, log_likelihood_se, aic, bic: None for `vem` and `backfit`.
     """
 
@@ -35,7 +35,7 @@ class Model:
         self.formula, self.method, self.solver = record.blueprint.formula, facts.method, facts.solver
         self.n_obs, self.converged, self.singular = facts.n_obs, facts.converged, facts.singular
         self.sigma2, self.log_likelihood = facts.sigma2, facts.log_likelihood
-        self.log_likelihood_se = facts.log_likelihood_se
+        self.log_likelihood_se, self.jit = facts.log_likelihood_se, facts.jit
         self.aic, self.bic = reports.criteria(record).values()
 
     def summary(self) -> Summary:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 
 from jaxslopes.design.blueprint import NewRows
 from jaxslopes.model.record import Record
@@ -28,9 +29,10 @@ def variance(
     total, scatter = np.empty(n), np.empty(n)
     spread, p = fixed.spread, len(fixed.beta)
     block = max(BLOCK_ENTRIES // (len(fixed.factor) * 8 + len(spread) * (p + 1) + 1), 1)
+    linked = _linked_variance(record, rows)
     for part in (slice(start, start + block) for start in range(0, n, block)):
         X = rows.X[part]
-        shared, own, moves = fixed.factor @ X.T, np.zeros(len(X)), np.zeros((len(spread), len(X)))
+        shared, own, moves = fixed.factor @ X.T, linked[part].copy(), np.zeros((len(spread), len(X)))
         for k, columns in rows.Z.items():
             group, ids = record.random[k], rows.ids[k][part]
             Z = columns[part] @ group.basis
@@ -55,6 +57,35 @@ def variance(
     with np.errstate(divide="ignore", invalid="ignore"):
         df = np.where(scatter > 0, 2 * total**2 / scatter, np.inf)
     return total, np.minimum(df, facts.n_obs) if len(spread) else df
+
+
+def _linked_variance(record: Record, rows: NewRows) -> Float[np.ndarray, " rows"]:
+    (starts, ends, values), upper = record.linked.links, record.linked.dense
+    firsts, total = np.cumsum([0, *(group.effects.size for group in record.random)]), np.zeros(len(rows.X))
+    if not len(values) or not rows.Z:
+        return total
+    size, block = 2 * firsts[-1], max(BLOCK_ENTRIES // (len(upper) + 64), 1)
+    links = sparse.csr_array((values, (starts.astype(int), ends.astype(int))), shape=(size, size))
+    Z = np.hstack([Z @ record.random[k].basis * (rows.ids[k] >= 0)[:, None] for k, Z in rows.Z.items()])
+    places = [
+        firsts[k] + rows.ids[k].clip(0)[:, None].astype(int) * Z.shape[1] + np.arange(Z.shape[1])
+        for k, Z in rows.Z.items()
+    ]
+    z = sparse.csr_array(
+        (Z.ravel(), np.hstack(places).ravel(), np.arange(0, Z.size + 1, Z.shape[1])), shape=(len(Z), size)
+    )
+    for part in (slice(start, start + block) for start in range(0, len(total), block)):
+        errors = step = z[part] @ links
+        for _ in record.random:  # each term passes errors on only to those that are eliminated after it
+            step = step @ links
+            errors = errors + step
+        own, shared = errors[:, : size - len(upper)], errors[:, size - len(upper) :]
+        total[part] = (
+            (own * own).sum(axis=1)
+            + 2 * (shared * (shared @ upper)).sum(axis=1)
+            - (shared * shared) @ np.diag(upper)
+        )
+    return total
 
 
 def draw(

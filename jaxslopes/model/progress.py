@@ -25,7 +25,7 @@ class Progress:
                 f"jaxslopes: {stage}{counted}" + (f", change {change:.1e}" if math.isfinite(change) else "")
             )
 
-    def clear(self) -> None:
+    def close(self) -> None:
         if self._width:
             self._write("")
 

@@ -53,6 +53,18 @@ class Random:
 
 
 @dataclass(frozen=True, eq=False)
+class Linked:
+    """The direct solver's part of the effects' errors, beyond `own` and `factor`. Both arrays may be empty.
+
+    `links` is a sparse matrix N over all groups' effects, level by level, and then as many errors. A row z of
+    coefficients has the errors `z(N + N² + ...)`, which are independent with variance 1, but for the last d.
+    """
+
+    links: Float[np.ndarray, "3 entries"]  # rows, columns and values
+    dense: Float[np.ndarray, "d d"]  # the upper triangle of those last errors' covariance
+
+
+@dataclass(frozen=True, eq=False)
 class Facts:
     method: str
     solver: str
@@ -71,6 +83,7 @@ class Facts:
     changes: list[float]  # what the stopping rule saw after each sweep
     rows_digest: str  # equal for fits to the same rows, response and weights
     fixed_digest: list[float]  # equal for fits with the same fixed columns and offset too
+    jit: bool  # whether the fit was compiled
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +92,7 @@ class Record:
     facts: Facts
     fixed: Fixed
     random: list[Random]
+    linked: Linked
 
 
 @dataclass(frozen=True, eq=False)

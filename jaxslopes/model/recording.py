@@ -5,30 +5,33 @@ import hashlib
 import numpy as np
 
 from jaxslopes.design.build import Design
-from jaxslopes.engine.inference.result import Inference
-from jaxslopes.engine.search.solution import Solution
-from jaxslopes.model.record import Facts, Fixed, Random, Record, Training
+from jaxslopes.engine.analysis import Analysis
+from jaxslopes.model.record import Facts, Fixed, Linked, Random, Record, Training
 
 
-def record(
-    design: Design, solution: Solution, inference: Inference, changes: list[float]
-) -> tuple[Record, Training]:
-    errors, spread, noise = inference._effects, solution._sampling, inference.monte_carlo_errors
-    assert errors is not None
+def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Record, Training]:
+    solution, inference, errors, spread = (
+        analysis.solution,
+        analysis.inference,
+        analysis.errors,
+        analysis.sampling,
+    )
+    noise, variances = inference.monte_carlo_errors, inference.conditional_variances
+    assert variances is not None
     n, fixed_fit = len(design.y), design.X @ np.asarray(solution.beta)
     fitted, random = fixed_fit.copy(), []
     for k, term in enumerate(design.terms):
         Z = term.Z if term.columns is None else design.X[:, list(term.columns)]
-        effects, basis = np.asarray(solution.effects[k]), np.asarray(errors.bases[k])
+        effects, basis = np.asarray(solution.effects[k]), analysis.bases[k]
         fitted += np.einsum("nq,nq->n", Z, effects.take(term.ids, axis=0))
         whitened = Z @ basis
         each = Random(
             effects=effects,
-            variances=np.asarray(errors.variances[k]),
+            variances=np.asarray(variances[k]),
             noise=np.zeros(basis.shape) if noise is None else np.asarray(noise.covariances[k]),
             extent=np.array([[column.min(), column.mean(), column.max()] for column in Z.T]).T,
             basis=basis,
-            prior=np.asarray(solution._relative[k]),
+            prior=np.asarray(analysis.relative[k]),
             spread=np.zeros((0, *basis.shape)) if spread is None else np.asarray(spread.covariances[k]),
             own=np.asarray(errors.own[k]),
             factor=np.asarray(errors.factors[k]),
@@ -45,7 +48,7 @@ def record(
         beta=np.asarray(solution.beta),
         dropped=np.asarray(solution.dropped),
         means=design.X.mean(axis=0),
-        spread=np.asarray(inference._covariance_perturbations),
+        spread=np.asarray(analysis.fixed_sampling),
         df=np.asarray(inference.df),
         noise=np.zeros(len(solution.beta)) if noise is None else np.asarray(noise.standard_errors),
         factor=np.asarray(errors.fixed_factor),
@@ -71,11 +74,16 @@ def record(
             residuals * np.sqrt(weights / solution.sigma2), np.linspace(0, 1, 5)
         ).tolist(),
         changes=changes,
+        jit=analysis.jit,
         rows_digest=_digest(design.rows.to_numpy(np.int64), design.response, np.asarray(weights)),
-        fixed_digest=np.asarray(inference._fixed_digest).tolist(),
+        fixed_digest=np.asarray(analysis.fixed_digest).tolist(),
     )
     training = Training(design.rows.to_numpy(), fitted + offset, residuals, design.weights)
-    return Record(design.blueprint, facts, fixed, random), training
+    linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
+    if analysis.links is not None:
+        links = analysis.links.tocoo()
+        linked = Linked(np.array([links.row, links.col, links.data]), np.asarray(errors.linked.dense))
+    return Record(design.blueprint, facts, fixed, random, linked), training
 
 
 def _digest(*arrays: np.ndarray) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxslopes.design.blueprint import Group, Part
-from jaxslopes.engine.inference.hypotheses import p_values, quantile
+from jaxslopes.hypotheses import p_values, quantile
 from jaxslopes.model.record import Random, Record
 
 

@@ -12,11 +12,11 @@ import numpy as np
 from jaxslopes.design import limits
 from jaxslopes.design.plain import from_plain, to_plain, typed
 from jaxslopes.errors import InputError
-from jaxslopes.model.record import Facts, Fixed, Random, Record
+from jaxslopes.model.record import Facts, Fixed, Linked, Random, Record
 from jaxslopes.model.summary import summarise
 from jaxslopes.writing import replacing
 
-FORMAT, VERSION = "jaxslopes model", 1
+FORMAT, VERSION = "jaxslopes model", 2
 # We write without compression, so this refuses only an archive that was made to explode.
 UNPACKED_BYTES, UNPACKED_RATIO = 32 * 10**9, 20
 
@@ -30,6 +30,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     }
     owners: dict[str, Any] = {
         "fixed": record.fixed,
+        "linked": record.linked,
         **{f"random{k}": each for k, each in enumerate(record.random)},
     }
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -75,7 +76,10 @@ def read(path: str | os.PathLike[str]) -> Record:
 
 
 def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
-    blueprint, facts = from_plain(header["design"]), Facts(**header["facts"])
+    # Version 1 compiled every fit, and kept all shared errors in the factors.
+    first = header["version"] == 1
+    blueprint = from_plain(header["design"])
+    facts = Facts(**header["facts"], jit=True) if first else Facts(**header["facts"])
     for name, kind in get_type_hints(Facts).items():
         value = getattr(facts, name)
         for each in typed(value, list) if kind == list[float] else [value]:
@@ -97,7 +101,19 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
             prefix, extent=(3, q), effects=(levels, q), variances=(levels, q, q), own=(levels, q, q)
         )
         random.append(Random(**own, **arrays(prefix, factor=(len(fixed.factor), levels, q))))
-    return Record(blueprint, facts, fixed, random)
+    linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
+    if not first:
+        linked = Linked(**arrays("linked", links=(3, -1), dense=(-1, -1)))
+    _check_links(linked, sum(each.effects.size for each in random))
+    return Record(blueprint, facts, fixed, random, linked)
+
+
+def _check_links(linked: Linked, effects: int) -> None:
+    """Each link leads to a later error, so that following them ends."""
+    (rows, columns, _), d = linked.links, len(linked.dense)
+    forward = (rows >= 0) & (columns > rows) & (columns >= effects) & (columns < 2 * effects)
+    if not forward.all() or (linked.links[:2] % 1).any() or linked.dense.shape != (d, d) or d > effects:
+        raise ValueError("its links are out of range")
 
 
 def _array(archive: zipfile.ZipFile, name: str, expected: tuple[int, ...]) -> np.ndarray:

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
 
-from jaxslopes.engine.checks import is_count
 from jaxslopes.engine.term import Term
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, is_count
 
 MIN_ROWS = 100
 

@@ -17,8 +17,8 @@ from jaxslopes.cli.files.delimited import read_delimited
 from jaxslopes.cli.files.request import Request
 from jaxslopes.cli.files.workbook import read_workbook
 from jaxslopes.design import limits
-from jaxslopes.engine.solvers import available_memory
 from jaxslopes.errors import InputError
+from jaxslopes.memory import available_memory
 
 UNPACKERS: dict[tuple[bytes, ...], Callable[[bytes], Any]] = {
     (b"\x1f\x8b",): lambda data: gzip.open(io.BytesIO(data)),  # noqa: SIM115

@@ -1,77 +1,39 @@
-"""Spends compile time in proportion to the rows, since a small fit's wait is the compiler's."""
+"""Calls into JAX from outside it."""
 
-import gc
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, partial
-from pathlib import Path
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from jaxslopes.engine.checks import under_transform
-from jaxslopes.engine.rows.chunks import Rows
-from jaxslopes.engine.term import width
+from jaxslopes.engine.backend.arrays import on_numpy, using
+from jaxslopes.engine.backend.interrupts import in_background
 
-# XLA's options for a CPU. Its older emitters compile in half the time, and their scatter takes four times
-# as long. Above level 1, LLVM makes the passes no faster.
-OPTIONS: dict[str, dict[str, Any]] = {
-    "small": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
-    "medium": {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
-        "xla_llvm_disable_expensive_passes": True,
-    },
-    "large": {"xla_backend_optimization_level": 1},
-}
-# In rows times columns: where slower code would lose about as much time as it saves in compiling.
-SMALL, MEDIUM = 60_000, 3_000_000
-# Our programs are dropped once the process has this share of the memory mappings that Linux allows.
-MAPPINGS = 0.5
+# A whole fit's program takes a thousand memory mappings or more, and XLA aborts when Linux has none left.
+PROGRAMS = 16
 
 
-def compiled(function: Callable[..., Any], rows: Rows, *static: str, given: Any = ()) -> Any:
-    """`jax.jit(function)`, for these rows and the other arrays `given`.
+def on_jax(work: Callable[[], Any]) -> Any:
+    """Does `work` with JAX in float64, out of reach of Ctrl-C."""
+    device = jax.default_device.value
 
-    Inside a caller's `jit`, the options are the caller's.
-    """
-    if under_transform(rows, given):
-        return _jit(function, static, None)
-    _make_room(jax.tree.structure(rows), tuple(array.shape for array in jax.tree.leaves(rows)))
-    entries = len(rows.y) * (rows.X.shape[1] + sum(map(width, rows.terms)))
-    return _jit(function, static, "small" if entries < SMALL else "medium" if entries < MEDIUM else "large")
+    def run() -> Any:
+        with using(jnp), jax.enable_x64(True), jax.default_device(device):
+            return jax.block_until_ready(work())
 
-
-def options(size: str) -> dict[str, Any]:
-    return {name: value for name, value in OPTIONS[size].items() if _is_known(name, value)}
+    return in_background(run)
 
 
-@cache
-def _is_known(name: str, value: Any) -> bool:
-    """XLA's options change between releases, so try each. The older emitters are gone from JAX 0.12."""
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda: 0).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def jit_call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Compiles `function` for these arguments' shapes, unless it is among the latest programs, and calls it."""
+    if on_numpy():
+        return jax.device_get(on_jax(lambda: jit_call(function, *arguments)))
+    leaves, structure = jax.tree.flatten(arguments)
+    return _jit(function, structure, tuple(map(jnp.shape, leaves)))(*arguments)
 
 
-@cache
-def _make_room(*model: Any) -> None:
-    """Runs once for each new model. A program takes a thousand mappings or so, and XLA aborts when none is left."""
-    with suppress(OSError):
-        used = Path("/proc/self/maps").read_bytes().count(b"\n")
-        if used > MAPPINGS * int(Path("/proc/sys/vm/max_map_count").read_text()):
-            _jit.cache_clear()
-            _make_room.cache_clear()
-            gc.collect()
-
-
-@cache
-def _jit(function: Callable[..., Any], static: tuple[str, ...], size: str | None) -> Any:
-    # JAX keeps programs for as long as their function lives, so give it one that we can drop.
-    return jax.jit(
-        partial(function), static_argnames=static, compiler_options=options(size) if size else None
-    )
+@lru_cache(PROGRAMS)
+def _jit(function: Callable[..., Any], *shapes: Any) -> Callable[..., Any]:
+    # JAX keeps a program for as long as its function lives, so give it one that we can drop.
+    return jax.jit(partial(function))

@@ -1,75 +1,116 @@
-"""All inference for a solution, from one run of solves."""
+"""All inference for a solution, from either solver."""
+
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import linalg
-from jaxslopes.engine.inference import columns, determinant
-from jaxslopes.engine.inference.effects import draws_job, effect_errors
+from jaxslopes.engine.backend import Array, apply, linalg, xp
+from jaxslopes.engine.inference.columns import inverse_columns
+from jaxslopes.engine.inference.determinant import estimate_log_det, log_det
+from jaxslopes.engine.inference.effects import effect_errors
+from jaxslopes.engine.inference.links import Linked
 from jaxslopes.engine.inference.ols import compare_ols
-from jaxslopes.engine.inference.result import Errors, Inference
-from jaxslopes.engine.levels import jobs
+from jaxslopes.engine.inference.result import EffectErrors, Errors, Inference
+from jaxslopes.engine.levels.cholesky import Gram, invert
 from jaxslopes.engine.levels.dense import Dense
 from jaxslopes.engine.levels.equations import mixed_model_equations
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.rows.noise import as_key
+from jaxslopes.engine.levels.small import congruence, post_multiply
+from jaxslopes.engine.likelihood.deviance import evaluate
+from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search import units
 from jaxslopes.engine.search.coordinates import Perturbations
 from jaxslopes.engine.search.solution import Solution
 
 
-def assemble(problem: Problem, dense: Dense, solution: Solution, seed: Array, effects: bool) -> Inference:
-    key = as_key(seed)
-    relative, sigma2 = solution._relative, solution.sigma2 / problem.y_scale**2
-    equations, p = mixed_model_equations(problem, dense, relative), len(problem.ols)
-    if equations.rest:
-        work = {"columns": columns.columns_job(equations)}
-        if solution._sampling is not None:
-            work["remainder"] = determinant.remainder_job(equations, jax.random.fold_in(key, 2**31))
-        if effects:
-            work["draws"] = draws_job(equations, jax.random.fold_in(key, 2**31 + 1))
-        tallies, solved = jobs.run(equations, work)
+class Solves(NamedTuple):
+    """What inference needs from a solver."""
+
+    gls: Float[Array, "p p"]  # (XᵀV⁻¹X)⁻¹, to which the paper's (48) to (50) reduce
+    fits: list[Float[Array, "p levels q"]]  # ZᵀV⁻¹X @ gls
+    log_det: Float[Array, ""]  # of V and XᵀV⁻¹X
+    log_det_error: Float[Array, ""]
+    effects: EffectErrors | None
+    converged: Bool[Array, ""]
+
+
+def _direct(problem: Problem, gram: Gram, solution: Solution, effects: bool) -> Solves:
+    point, errors = evaluate(problem, gram, solution._relative, True), None
+    gls, roots = point.gls.T @ point.gls, point.roots
+    columns = [post_multiply(each, point.gls) for each in point.factor.unstack(point.fixed)]
+    fits = [apply(root.inverse.T, each).transpose(2, 0, 1) for root, each in zip(roots, columns, strict=True)]
+    if effects:
+        inverse, fixed = invert(point.factor), linalg.cholesky(gls)
+        variances = [
+            congruence(root.exact, blocks) for root, blocks in zip(roots, inverse.blocks, strict=True)
+        ]
+        whitened = [post_multiply(each, linalg.invert_lower(fixed).T) for each in columns]
+        factors = [
+            -apply(root.exact, each).transpose(2, 0, 1) for root, each in zip(roots, whitened, strict=True)
+        ]
+        linked = Linked.of(point.factor, inverse, roots)
+        errors = EffectErrors(variances, [0 * each for each in variances], fixed.T, factors, linked)
+    return Solves(gls, fits, point.log_det, xp.zeros(()), errors, xp.isfinite(point.log_det))
+
+
+def _iterative(problem: Problem, dense: Dense, solution: Solution, seed: Array, effects: bool) -> Solves:
+    equations, p = mixed_model_equations(problem, dense, solution._relative), len(problem.ols)
+    columns, solved = inverse_columns(equations)
+    value, error, probed, errors, drawn = xp.zeros(()), xp.zeros(()), xp.array(True), None, xp.array(True)
+    if solution._sampling is not None:
+        value, error, probed = estimate_log_det(equations, bits(seed, 1))
+    if effects:
+        errors, drawn = effect_errors(equations, columns, bits(seed, 2))
+    return Solves(columns.dense[:p, :p], columns.fits, value, error, errors, solved & probed & drawn)
+
+
+def assemble(
+    problem: Problem, sums: Gram | Dense, solution: Solution, seed: Array, effects: bool
+) -> tuple[Inference, EffectErrors | None]:
+    relative, sigma2, p = solution._relative, solution.sigma2 / problem.y_scale**2, len(problem.ols)
+    if isinstance(sums, Gram):
+        solves = _direct(problem, sums, solution, effects)
     else:
-        tallies, solved = {"columns": columns.all_columns(equations)}, jnp.array(True)
-    inverse = tallies["columns"]._replace(dense=(tallies["columns"].dense + tallies["columns"].dense.T) / 2)
-    gls, known = inverse.dense[:p, :p], problem.fixed.kept & problem.valid & solved
+        solves = _iterative(problem, sums, solution, seed, effects)
+    gls, solved = solves.gls, solves.converged
+    known = problem.fixed.kept & problem.valid & solved
 
     # The covariance of β̂ is kept as a root too, from which a linear combination's variance does not cancel.
     factor = linalg.cholesky(gls)
-    root = jnp.sqrt(solution.sigma2) * factor.T @ problem.fixed.used.T
-    covariance = jnp.where(jnp.outer(known, known), root.T @ root, jnp.nan)
-    errors = jnp.sqrt(jnp.diagonal(covariance))
+    root = xp.sqrt(solution.sigma2) * factor.T @ problem.fixed.used.T
+    covariance = xp.where(xp.outer(known, known), root.T @ root, xp.nan)
+    errors = xp.sqrt(xp.diagonal(covariance))
 
-    def propagate(spread: Perturbations) -> tuple[Errors, Array]:
+    def propagate(changes: Perturbations) -> tuple[Errors, Array]:
         whitener = linalg.invert_lower(factor)
-        moves = whitener @ columns.perturbed(inverse, relative, spread) @ whitener.T
+        moves = whitener @ _perturbed(solves, relative, changes) @ whitener.T
         outward = (
-            units.perturbations_out(problem, spread, solution.sigma2),
-            jnp.sum(moves @ root * root[None], axis=1),
+            units.perturbations_out(problem, changes, solution.sigma2),
+            xp.sum(moves @ root * root[None], axis=1),
         )
-        norms = jax.tree.map(lambda each: jnp.linalg.norm(each, axis=0), outward)
+        norms = jax.tree.map(lambda each: xp.linalg.norm(each, axis=0), outward)
         return Errors(norms[0].covariances, norms[0].sigma2, norms[1] / (2 * errors)), moves
 
-    sampling = noise = log_likelihood = log_likelihood_se = None
-    moves, df = jnp.zeros((0, p, p)), jnp.where(known, jnp.inf, jnp.nan)
+    sampling = noise = log_likelihood = log_likelihood_se = variances = None
+    moves, df = xp.zeros((0, p, p)), xp.where(known, xp.inf, xp.nan)
     if solution._sampling is not None:
         sampling, moves = propagate(solution._sampling)
         df = (errors / sampling.standard_errors) ** 2 / 2
         noise = (
-            jax.tree.map(jnp.zeros_like, sampling)
+            jax.tree.map(xp.zeros_like, sampling)
             if solution._noise is None
             else propagate(solution._noise)[0]
         )
         restricted = solution.method == "reml"
-        remainder = tallies.get("remainder", determinant.no_remainder())
-        log_det = (
-            determinant.known_part(equations) + remainder.mean + (not restricted) * determinant.log_det(gls)
-        )
-        deviance = problem.df(restricted) * (1 + jnp.log(2 * jnp.pi * sigma2)) + log_det
-        log_likelihood = jnp.where(solved, units.log_likelihood_out(problem, deviance, restricted), jnp.nan)
-        log_likelihood_se = remainder.error / 2
-    return Inference(
+        deviance = problem.df(restricted) * (1 + xp.log(2 * xp.pi * sigma2)) + solves.log_det
+        deviance = deviance if restricted else deviance + log_det(gls)
+        log_likelihood = xp.where(solved, units.log_likelihood_out(problem, deviance, restricted), xp.nan)
+        log_likelihood_se = solves.log_det_error / 2
+    if solves.effects is not None:
+        by_term = zip(problem.terms, solves.effects.variances, strict=True)
+        variances = [solution.sigma2 * congruence(levels.columns.basis, each) for levels, each in by_term]
+    inference = Inference(
         beta=solution.beta,
         covariance=covariance,
         standard_errors=errors,
@@ -82,10 +123,20 @@ def assemble(problem: Problem, dense: Dense, solution: Solution, seed: Array, ef
         converged=solved & solution.converged & problem.valid,
         _root=root,
         _covariance_perturbations=moves,
-        _fixed_digest=jnp.array(
-            [problem.fixed.kept.sum(), jnp.log(problem.y_scale), problem.fixed.log_volume]
-        ),
-        _effects=effect_errors(equations, inverse, tallies.get("draws"), solution.sigma2)
-        if effects
-        else None,
+        _fixed_digest=xp.array([problem.fixed.kept.sum(), xp.log(problem.y_scale), problem.fixed.log_volume]),
+        conditional_variances=variances,
     )
+    return inference, solves.effects
+
+
+def _perturbed(
+    solves: Solves, relative: list[Array], changes: Perturbations
+) -> Float[Array, "perturbations p p"]:
+    """How the covariance of β̂ follows each perturbation of the variances, all over σ²."""
+    total = changes.sigma2[:, None, None] * solves.gls[None]
+    for fits, matrix, moves in zip(solves.fits, relative, changes.covariances, strict=True):
+        in_relative = moves - changes.sigma2[:, None, None] * matrix[None]
+        total = total + xp.tensordot(
+            in_relative, xp.tensordot(fits, fits, axes=(1, 1)), axes=((1, 2), (1, 3))
+        )
+    return total

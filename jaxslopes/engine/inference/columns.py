@@ -1,20 +1,17 @@
 """The dense block's columns in the inverse of the mixed-model equations.
 
-Their rows for β are `(XᵀV⁻¹X)⁻¹`, the paper's `(XᵀX̃)⁻¹`. Found this way it is a sum of positive terms, where
+Their rows for β are `(XᵀV⁻¹X)⁻¹`, the `(XᵀX̃)⁻¹` of the paper's (48). Found this way it is a sum of positive terms, where
 `XᵀX̃` is a small difference of large ones.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jaxslopes.engine.backend import Array, in_batches, put, xp
 from jaxslopes.engine.levels import dense as block
-from jaxslopes.engine.levels.equations import Equations, Request, Solved, Vector, blank, solve
-from jaxslopes.engine.levels.jobs import Job
-from jaxslopes.engine.search.coordinates import Perturbations
+from jaxslopes.engine.levels.equations import Equations, Vector, blank, solve
 
 TOL = 1e-7
 
@@ -25,52 +22,25 @@ class Columns(NamedTuple):
     fits: list[Float[Array, "p levels q"]]  # ZᵀV⁻¹X (XᵀV⁻¹X)⁻¹
 
 
-def all_columns(equations: Equations) -> Columns:
-    """In one solve, for when there is nothing to iterate."""
-    return _collect(equations, solve(equations, _request(equations, jnp.eye(len(equations.dense.Fy)))))
+def inverse_columns(equations: Equations) -> tuple[Columns, Bool[Array, ""]]:
+    """Also returns whether all solves converged."""
+    problem, dense = equations.problem, equations.dense
+    d, p = len(dense.Fy), len(problem.ols)
 
-
-def columns_job(equations: Equations) -> Job:
-    d = len(equations.dense.Fy)
-
-    def take(tallies: dict[str, Any], index: Array, request: Request, solved: Solved) -> Columns:
-        return jax.tree.map(
-            lambda table, row: table.at[index].set(row[0], mode="drop") if len(table) else table,
-            tallies["columns"],
-            _collect(equations, solved),
+    def step(indices: Array, state: tuple[Columns, Array]) -> tuple[Columns, Array]:
+        request = blank(problem, TOL, columns=len(indices))
+        fixed, small = block.split(problem, dense, xp.eye(d)[:, indices])
+        rhs = Vector(fixed, [small.get(k, zero) for k, zero in enumerate(request.offset)])
+        solved = solve(equations, request._replace(rhs=rhs))
+        new = Columns(block.join(problem, dense, *solved.solution), solved.solution.random, solved.fits)
+        columns = jax.tree.map(
+            lambda table, each: put(table, indices, xp.moveaxis(each, -1, 0)), state[0], new
         )
+        return columns, state[1] & solved.converged.all()
 
-    shapes, p = [levels.Zy.shape for levels in equations.problem.terms], len(equations.problem.ols)
-    nothing = Columns(
-        jnp.zeros((d, d)), *([jnp.zeros((rows, *shape)) for shape in shapes] for rows in (d, p))
-    )
-    return Job(
-        nothing, lambda _, i: i < d, lambda _, i: _request(equations, jax.nn.one_hot(i, d)[:, None]), take
-    )
-
-
-def perturbed(
-    columns: Columns, relative: list[Array], spread: Perturbations
-) -> Float[Array, "perturbations p p"]:
-    """How the covariance of β̂ follows each perturbation of the variances, all over σ²."""
-    p = len(columns.fits[0])
-    total = spread.sigma2[:, None, None] * columns.dense[None, :p, :p]
-    for fits, matrix, moves in zip(columns.fits, relative, spread.covariances, strict=True):
-        in_relative = moves - spread.sigma2[:, None, None] * matrix[None]
-        total += jnp.einsum("rst,asbt->rab", in_relative, jnp.tensordot(fits, fits, axes=(1, 1)))
-    return total
-
-
-def _request(equations: Equations, units: Float[Array, "d columns"]) -> Request:
-    request = blank(equations.problem, TOL, columns=units.shape[1])
-    fixed, small = block.split(equations.problem, equations.dense, units)
-    return request._replace(rhs=Vector(fixed, [small.get(k, zero) for k, zero in enumerate(request.offset)]))
-
-
-def _collect(equations: Equations, solved: Solved) -> Columns:
-    p = len(solved.solution.fixed)
-    return Columns(
-        block.join(equations.problem, equations.dense, *solved.solution).T,
-        [table.transpose(2, 0, 1) for table in solved.solution.random],
-        [table.transpose(2, 0, 1)[:p] for table in solved.fits],
-    )
+    tables = ([xp.zeros((d, *levels.Zy.shape)) for levels in problem.terms] for _ in range(2))
+    state = Columns(xp.zeros((d, d)), *tables), xp.array(True)
+    if d:
+        state = in_batches(0, d, step, state, sum(problem.rows.sizes))
+    (square, spherical, fits), solved = state
+    return Columns((square + square.T) / 2, spherical, [table[:p] for table in fits]), solved

@@ -1,4 +1,4 @@
-"""The uncertainty of the predicted effects.
+"""The uncertainty of the predicted effects, from the iterative solver.
 
 The errors of β̂ and of all effects have the covariance `own + factorᵀ factor`, where `own` is block diagonal.
 The factor's first rows are exact, and come from the dense block. If other terms remain besides the largest,
@@ -6,30 +6,20 @@ random draws given the dense block supply the rest. That keeps the covariances b
 when users' effects are all too high, items' are all too low, and a prediction suffers from neither.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.backend import Array, apply, in_batches, linalg, put, times, xp
 from jaxslopes.engine.inference.columns import Columns
-from jaxslopes.engine.levels.equations import Equations, Request, Solved, blank
-from jaxslopes.engine.levels.jobs import Job
-from jaxslopes.engine.levels.small import apply, times
-from jaxslopes.engine.rows.noise import noise_products
+from jaxslopes.engine.inference.result import EffectErrors
+from jaxslopes.engine.levels.equations import Equations, blank, solve
+from jaxslopes.engine.levels.small import post_multiply
+from jaxslopes.engine.rows.noise import bits, noise_products, signs
 
 # As many draws as visit about this many rows, within these bounds.
 ROW_BUDGET, MIN_DRAWS, MAX_DRAWS = 8_000_000, 4, 128
-
-
-class EffectErrors(NamedTuple):
-    variances: list[Float[Array, "levels q q"]]  # given y and β, as lme4's condVar
-    own: list[Float[Array, "levels q q"]]
-    fixed_factor: Float[Array, "rank p"]
-    factors: list[Float[Array, "rank levels q"]]
-    bases: list[Float[Array, "q q"]]  # `own` and `factors` apply to `Z @ basis`
 
 
 class Draws(NamedTuple):
@@ -37,62 +27,54 @@ class Draws(NamedTuple):
 
     effects: dict[int, Float[Array, "draws levels q"]]
     shared: dict[int, Float[Array, "draws levels q"]]  # the mean of each given the other terms' draws
+    solved: Bool[Array, ""]
 
 
-def draws_job(equations: Equations, key: Array) -> Job:
-    problem, large = equations.problem, list(equations.dense.ZF)
-    count = min(max(ROW_BUDGET // len(problem.rows.y), MIN_DRAWS), MAX_DRAWS)
-    empty = blank(problem, 1e-2, len(equations.dense.Fy))
+def effect_errors(equations: Equations, columns: Columns, key: Array) -> tuple[EffectErrors, Bool[Array, ""]]:
+    """Also returns whether all solves converged."""
+    problem, p, root = equations.problem, len(equations.problem.ols), linalg.cholesky(columns.dense)
+    count = min(max(ROW_BUDGET // len(problem.rows.y), MIN_DRAWS), MAX_DRAWS) if equations.rest else 0
+    draws, whitener = _draw(equations, key, count), linalg.invert_lower(root)
+    errors = EffectErrors([], [], xp.vstack([root.T[:, :p], xp.zeros((count, p))]), [])
+    for k, block in enumerate(equations.blocks):
+        exact = post_multiply(xp.tensordot(whitener, columns.spherical[k], axes=1), block.root)
+        own = times(block.half.mT, block.half) * (k in equations.dense.ZF)
+        variances, random = own + _squares(exact[p:]), xp.zeros((count, *exact.shape[1:]))
+        if k in draws.effects:
+            # A draw is its shared part plus a private one, which has covariance W and is uncorrelated with it.
+            variances, random = variances + _squares(draws.shared[k]), draws.shared[k]
+            if k in equations.rest:
+                own, random = own - _squares(draws.effects[k] - draws.shared[k]), draws.effects[k]
+        errors.variances.append(variances)
+        errors.own.append(own)
+        errors.factors.append(xp.concatenate([exact, random]))
+    return errors, draws.solved
 
-    def ask(tallies: dict[str, Any], index: Array) -> Request:
+
+def _draw(equations: Equations, key: Array, count: int) -> Draws:
+    problem, large = equations.problem, tuple(equations.dense.ZF)
+
+    def step(indices: Array, draws: Draws) -> Draws:
         """A right-hand side whose covariance is the equations' matrix, so that the solution's is its inverse."""
-        keys = jax.random.split(jax.random.fold_in(key, index), len(problem.terms) + 1)
-        tables = list(empty.offset)
-        for k, sums in noise_products(problem.rows, keys[-1], large).items():
-            noise = apply(equations.blocks[k].root @ problem.terms[k].columns.used.T, sums[:, :, None])
-            tables[k] = noise + jax.random.rademacher(keys[k], noise.shape, float)
-        return empty._replace(rhs=empty.rhs._replace(random=tables))
-
-    def take(tallies: dict[str, Any], index: Array, request: Request, solved: Solved) -> Draws:
-        draw = Draws({}, {})
+        empty, keys = blank(problem, 1e-2, len(equations.dense.Fy), len(indices)), bits(key, indices)
+        tables, new = list(empty.offset), Draws({}, {}, draws.solved)
+        for k, sums in noise_products(problem.rows, bits(keys, len(tables)), large).items():
+            noise = apply(equations.blocks[k].root @ problem.terms[k].columns.used.T, sums)
+            tables[k] = noise + signs(bits(keys, k), noise.shape[:2])
+        solved = solve(equations, empty._replace(rhs=empty.rhs._replace(random=tables)))
         for k in large:
             own = equations.blocks[k]
-            draw.effects[k] = apply(own.root, solved.solution.random[k])
-            draw.shared[k] = draw.effects[k] - times(own.half.mT, times(own.whitener, request.rhs.random[k]))
-        return jax.tree.map(
-            lambda table, row: table.at[index].set(row[:, :, 0] / count**0.5), tallies["draws"], draw
+            new.effects[k] = apply(own.root, solved.solution.random[k])
+            new.shared[k] = new.effects[k] - times(own.half.mT, times(own.whitener, tables[k]))
+        both = jax.tree.map(
+            lambda a, b: put(a, indices, b.transpose(2, 0, 1) / count**0.5), draws[:2], new[:2]
         )
+        return Draws(both[0], both[1], draws.solved & solved.converged.all())
 
-    tables = {k: jnp.zeros((count, *problem.terms[k].Zy.shape)) for k in large}
-    return Job(Draws(tables, tables), lambda _, index: index < count, ask, take)
-
-
-def effect_errors(equations: Equations, columns: Columns, draws: Draws | None, sigma2: Array) -> EffectErrors:
-    """`sigma2` and the result are in the caller's units."""
-    problem, p, sigma = equations.problem, len(equations.problem.ols), jnp.sqrt(sigma2)
-    root = linalg.cholesky(columns.dense)
-    whitener = linalg.invert_lower(root)
-    count = 0 if draws is None else len(draws.effects[problem.by_size[0]])
-    fixed_factor = sigma * jnp.vstack([root.T[:, :p], jnp.zeros((count, p))]) @ problem.fixed.used.T
-    errors = EffectErrors([], [], fixed_factor, [], [sigma * t.columns.basis for t in problem.terms])
-    for k, block in enumerate(equations.blocks):
-        exact = jnp.tensordot(whitener, columns.spherical[k], axes=1) @ block.root
-        own = times(block.half.mT, block.half) * (k in equations.dense.ZF)
-        variances, random = own + _squares(exact[p:]), jnp.zeros((count, *exact.shape[1:]))
-        if draws is not None and k in draws.effects:
-            random = draws.effects[k]
-            private = random - draws.shared[k]
-            # A draw is its shared part plus a private one, which has covariance W and is uncorrelated with it.
-            variances += _squares(draws.shared[k])
-            if k == problem.by_size[0]:
-                random = draws.shared[k]
-            else:
-                own -= _squares(private)
-        errors.variances.append(errors.bases[k] @ variances @ errors.bases[k].T)
-        errors.own.append(own)
-        errors.factors.append(jnp.concatenate([exact, random]))
-    return errors
+    effects, shared = ({k: xp.zeros((count, *problem.terms[k].Zy.shape)) for k in large} for _ in range(2))
+    nothing = Draws(effects, shared, xp.array(True))
+    return in_batches(0, count, step, nothing, sum(problem.rows.sizes)) if count else nothing
 
 
 def _squares(factor: Float[Array, "rank levels q"]) -> Float[Array, "levels q q"]:
-    return jnp.sum(factor[:, :, :, None] * factor[:, :, None, :], axis=0)
+    return times(factor.transpose(1, 2, 0), factor.transpose(1, 0, 2))

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.backend import Array, apply, linalg, xp
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import apply, gram
+from jaxslopes.engine.levels.small import gram
 
 
 class Ratio(NamedTuple):
@@ -29,30 +27,33 @@ class OlsComparison(NamedTuple):
 def compare_ols(
     problem: Problem, relative: list[Float[Array, "q q"]], sigma2: Array, gls: Float[Array, "p p"]
 ) -> OlsComparison:
-    """`gls` is the covariance of β̂ over σ². As `XᵀX = I` here, OLS's true covariance is `XᵀVX`."""
-    identity, kept = jnp.eye(len(gls)), problem.fixed.kept
+    """The ratios of the paper's section 5.3. `gls` is the covariance of β̂ over σ².
+
+    As `XᵀX = I` here, OLS's true covariance is `XᵀVX`.
+    """
+    identity, kept = xp.eye(len(gls)), problem.fixed.kept
     by_term = zip(problem.terms, relative, strict=True)
     true = identity + sum(gram(levels.ZX, apply(matrix, levels.ZX)) for levels, matrix in by_term)
-    true = jnp.where(jnp.outer(kept, kept), true, 0)
+    true = xp.where(xp.outer(kept, kept), true, 0)
     reported = identity * problem.n / (problem.n - kept.sum())
-    errors = problem.y_scale * jnp.sqrt(_variances(problem, reported))
+    errors = problem.y_scale * xp.sqrt(_variances(problem, reported))
     return OlsComparison(
         problem.ols,
-        jnp.where(kept, errors, jnp.nan),
+        xp.where(kept, errors, xp.nan),
         _ratio(problem, sigma2 * true, reported),
         _ratio(problem, true, gls),
     )
 
 
 def _variances(problem: Problem, covariance: Float[Array, "p p"]) -> Float[Array, " p"]:
-    return jnp.sum(problem.fixed.used @ covariance * problem.fixed.used, axis=1)
+    return xp.sum(problem.fixed.used @ covariance * problem.fixed.used, axis=1)
 
 
 def _ratio(problem: Problem, top: Float[Array, "p p"], bottom: Float[Array, "p p"]) -> Ratio:
     if not len(top):
-        return Ratio(jnp.zeros(0), jnp.array(jnp.nan, float), jnp.zeros(0))
+        return Ratio(xp.zeros(0), xp.array(xp.nan, float), xp.zeros(0))
     whitener = linalg.invert_lower(linalg.cholesky(bottom))
     values, vectors = linalg.eigh(whitener @ top @ whitener.T)
-    combination = jnp.where(problem.fixed.kept, problem.fixed.inverse.T @ whitener.T @ vectors[:, -1], 0)
-    combination /= jnp.linalg.norm(combination) * jnp.sign(combination[jnp.abs(combination).argmax()])
+    combination = xp.where(problem.fixed.kept, problem.fixed.inverse.T @ whitener.T @ vectors[:, -1], 0)
+    combination /= xp.linalg.norm(combination) * xp.sign(combination[xp.abs(combination).argmax()])
     return Ratio(_variances(problem, top) / _variances(problem, bottom), values[-1], combination)

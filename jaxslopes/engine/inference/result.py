@@ -1,17 +1,16 @@
 """What `infer` returns, with the tests and intervals that follow from it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxslopes.engine.inference.effects import EffectErrors
-from jaxslopes.engine.inference.hypotheses import WaldTest, p_values, quantile, wald
+from jaxslopes.engine.backend import Array
 from jaxslopes.engine.inference.ols import OlsComparison
+from jaxslopes.hypotheses import WaldTest, p_values, quantile, wald
 
 
 class Errors(NamedTuple):
@@ -20,6 +19,16 @@ class Errors(NamedTuple):
     covariances: list[Float[Array, "q q"]]
     sigma2: Float[Array, ""]
     standard_errors: Float[Array, " p"]
+
+
+class EffectErrors(NamedTuple):
+    """In the problem's coordinates, and over σ². All errors have covariance `own + factorᵀ factor + linked`."""
+
+    variances: list[Float[Array, "levels q q"]]  # given y and β, as lme4's condVar
+    own: list[Float[Array, "levels q q"]]
+    fixed_factor: Float[Array, "rank p"]
+    factors: list[Float[Array, "rank levels q"]]
+    linked: Any = None  # the direct solver's factorisation
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +47,7 @@ class Inference:
         monte_carlo_errors: Their Monte Carlo errors, which are zero for the direct solver.
         ols: What OLS would have given, with its naivety and inefficiency.
         converged: Whether the fit and the solves behind these figures converged.
+        conditional_variances: Of each term's effects given y and β, if `infer` was asked for them.
     """
 
     beta: Float[Array, " p"]
@@ -50,15 +60,10 @@ class Inference:
     monte_carlo_errors: Errors | None
     ols: OlsComparison
     converged: Bool[Array, ""]
+    conditional_variances: list[Float[Array, "levels q q"]] | None
     _root: Float[Array, "p p"]  # the covariance is rootᵀ root
     _covariance_perturbations: Float[Array, "perturbations p p"]  # its sampling error is rootᵀ spread root
     _fixed_digest: Float[Array, "3"]  # equal for fits whose REML likelihoods can be compared
-    _effects: EffectErrors | None
-
-    @property
-    def conditional_variances(self) -> list[Float[Array, "levels q q"]] | None:
-        """Of each term's effects given y and β, if `infer` was asked for them."""
-        return None if self._effects is None else self._effects.variances
 
     # What follows is NumPy and SciPy, for use outside `jit`.
 

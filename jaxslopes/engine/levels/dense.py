@@ -1,14 +1,19 @@
-"""The dense block: β and the terms with few levels, whose equations are factorised exactly."""
+"""The iterative solver's dense block: β and the terms with few levels, whose equations are factorised exactly."""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jaxtyping import Float
 
+from jaxslopes.engine.backend import Array, apply, xp
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import apply, flat
-from jaxslopes.engine.rows.pairs import pair_products
+from jaxslopes.engine.levels.small import flat
+from jaxslopes.engine.rows.pairs import all_pairs
+from jaxslopes.engine.term import Rows
+
+# Small terms have at most this many effects in all. Each one adds a solve to inference and a column to the
+# sums by level, so there are fewer when the rows or levels are many.
+FEW, FEW_TIMES_ROWS, FEW_TIMES_EFFECTS = 128, 2e8, 4e7
 
 
 class Dense(NamedTuple):
@@ -19,27 +24,31 @@ class Dense(NamedTuple):
     ZF: dict[int, Float[Array, "levels q d"]]  # for each term that is not small
 
 
-def dense_block(problem: Problem, small: tuple[int, ...]) -> Dense:
-    """`small` lists terms in increasing order, and never the largest."""
-    terms, p = problem.terms, len(problem.ols)
+def small_terms(rows: Rows) -> list[int]:
+    room = min(FEW, FEW_TIMES_ROWS / len(rows.y), FEW_TIMES_EFFECTS / sum(rows.sizes))
+    smallest_first = rows.by_size[:0:-1]
+    return sorted(smallest_first[: sum(np.cumsum([rows.sizes[k] for k in smallest_first]) <= room)])
+
+
+def dense_block(problem: Problem) -> Dense:
+    terms, p, small = problem.terms, len(problem.ols), small_terms(problem.rows)
     tables: dict[tuple[int, int], Array] = {}
     for other in small:
         for k in range(len(terms)):
             if k == other:
-                tables[k, k] = jnp.eye(len(terms[k].ZZ))[:, None, :, None] * terms[k].ZZ[:, :, None, :]
+                tables[k, k] = xp.eye(len(terms[k].ZZ))[:, None, :, None] * terms[k].ZZ[:, :, None, :]
             elif (other, k) in tables:
                 tables[k, other] = tables[other, k].transpose(2, 3, 0, 1)
             else:
-                sums = pair_products(problem.rows, (k, other))
-                maps = terms[k].columns.used, terms[other].columns.used
-                tables[k, other] = jnp.einsum("ijab,as,bt->isjt", sums, *maps)
+                sums = problem.pair_products((k, other), *all_pairs(problem.rows, k, other))
+                tables[k, other] = sums.reshape(len(terms[k].ZZ), -1, *sums.shape[1:]).transpose(0, 2, 1, 3)
     ZF = {
-        k: jnp.concatenate([levels.ZX, *(tables[k, o].reshape(*levels.Zy.shape, -1) for o in small)], axis=2)
+        k: xp.concatenate([levels.ZX, *(tables[k, o].reshape(*levels.Zy.shape, -1) for o in small)], axis=2)
         for k, levels in enumerate(terms)
     }
-    XF = jnp.hstack([jnp.eye(p), *(flat(terms[k].ZX).T for k in small)])
-    FF = jnp.vstack([XF, *(flat(ZF.pop(k)) for k in small)])
-    return Dense(FF, jnp.concatenate([jnp.zeros(p), *(terms[k].Zy.ravel() for k in small)]), ZF)
+    XF = xp.hstack([xp.eye(p), *(flat(terms[k].ZX).T for k in small)])
+    FF = xp.vstack([XF, *(flat(ZF.pop(k)) for k in small)])
+    return Dense(FF, xp.concatenate([xp.zeros(p), *(terms[k].Zy.ravel() for k in small)]), ZF)
 
 
 def _members(problem: Problem, dense: Dense) -> list[int]:
@@ -61,10 +70,10 @@ def split(
 
 def join(problem: Problem, dense: Dense, fixed: Float[Array, "p columns"], tables: list[Array]) -> Array:
     """Undoes `split`, given a table for every term."""
-    return jnp.vstack([fixed, *(flat(tables[k]) for k in _members(problem, dense))])
+    return xp.vstack([fixed, *(flat(tables[k]) for k in _members(problem, dense))])
 
 
 def scale(problem: Problem, dense: Dense, matrices: list[Array], vectors: Float[Array, "d columns"]) -> Array:
     """Multiplies each level's part by its term's matrix, and leaves β's part."""
     fixed, tables = split(problem, dense, vectors)
-    return jnp.vstack([fixed, *(flat(apply(matrices[k], table)) for k, table in tables.items())])
+    return xp.vstack([fixed, *(flat(apply(matrices[k], table)) for k, table in tables.items())])

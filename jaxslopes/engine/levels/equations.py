@@ -5,19 +5,17 @@ are eliminated exactly, by clubbing. Each remaining term is preconditioned by it
 iteration costs one sweep, and if no term remains there is nothing to iterate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.backend import Array, apply, choose, linalg, put, times, while_loop, xp
 from jaxslopes.engine.levels import dense as block
 from jaxslopes.engine.levels.dense import Dense
 from jaxslopes.engine.levels.posterior import Posterior, posterior
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import apply, gram, gram_through, times
+from jaxslopes.engine.levels.small import gram, gram_through, post_multiply
 
 MAX_ITERATIONS = 3000
 
@@ -31,18 +29,18 @@ class Equations(NamedTuple):
     @property
     def rest(self) -> list[int]:
         """The terms that conjugate gradients iterate on."""
-        return [k for k in self.problem.by_size[1:] if k in self.dense.ZF]
+        return [k for k in self.problem.rows.by_size[1:] if k in self.dense.ZF]
 
     def scale(self, vectors: Float[Array, "d columns"]) -> Float[Array, "d columns"]:
         """From the dense block's spherical effects to its effects, or from its sums to their equations."""
         return block.scale(self.problem, self.dense, [each.root for each in self.blocks], vectors)
 
     def precision(self, products: Float[Array, "d d"]) -> Float[Array, "d d"]:
-        return self.scale(self.scale(products).T) + jnp.diag(self.penalised.astype(float))
+        return self.scale(self.scale(products).T) + xp.diag(self.penalised.astype(float))
 
     @property
     def penalised(self) -> Bool[Array, " d"]:
-        return jnp.arange(len(self.dense.Fy)) >= len(self.problem.ols)
+        return xp.arange(len(self.dense.Fy)) >= len(self.problem.ols)
 
 
 class Vector(NamedTuple):
@@ -63,10 +61,19 @@ class Request(NamedTuple):
 class Solved(NamedTuple):
     solution: Vector
     fits: list[Float[Array, "levels q columns"]]  # each Z_kᵀ(Xβ + Σ_l Z_l (u_l - offset_l))
-    lengths: Float[Array, "iterations columns"]  # the step lengths, from the second row on
+    lengths: Float[Array, "iterations columns"]  # the step lengths, from the second row on; 0 once converged
     energies: Float[Array, "iterations columns"]  # the preconditioned residual's squared norm after each
     steps: Int[Array, ""]
-    converged: Bool[Array, ""]
+    converged: Bool[Array, " columns"]
+
+
+class _Given(NamedTuple):
+    """A request, as the eliminated unknowns see it."""
+
+    dense: Float[Array, "d columns"]  # the right-hand sides, with the offsets of the eliminated terms
+    random: list[Float[Array, "levels q columns"]]
+    dense_offset: Float[Array, "d columns"]
+    offset: list[Float[Array, "levels q columns"]]
 
 
 def mixed_model_equations(problem: Problem, dense: Dense, relative: list[Float[Array, "q q"]]) -> Equations:
@@ -78,96 +85,99 @@ def mixed_model_equations(problem: Problem, dense: Dense, relative: list[Float[A
 
 def blank(problem: Problem, tol: Array | float, held: Array | int = 0, columns: int = 1) -> Request:
     """A request whose every part is zero."""
-    tables = [jnp.zeros((*levels.Zy.shape, columns)) for levels in problem.terms]
-    rhs = Vector(jnp.zeros((len(problem.ols), columns)), tables)
-    return Request(rhs, tables, tables, jnp.asarray(held, int), jnp.asarray(tol, float))
+    tables = [xp.zeros((*levels.Zy.shape, columns)) for levels in problem.terms]
+    rhs = Vector(xp.zeros((len(problem.ols), columns)), tables)
+    return Request(rhs, tables, tables, xp.asarray(held, int), xp.asarray(tol, float))
 
 
 def solve(equations: Equations, request: Request) -> Solved:
-    """Iterates until the residual is under `tol` times the spherical effects.
+    """Iterates on each column until its residual is under `tol` times its spherical effects.
 
     Their equations have no eigenvalue below 1, so that bounds the relative error, however weakly the levels
     are connected.
     """
-    rest, columns = equations.rest, request.rhs.fixed.shape[1]
-    free = jnp.arange(len(equations.dense.Fy)) >= request.held
+    rest, columns, given = equations.rest, request.rhs.fixed.shape[1], _given(equations, request)
+    free = xp.arange(len(equations.dense.Fy)) >= request.held
     clubs = {
-        k: (linalg.cholesky(jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free)))), free[:, None])
+        k: (linalg.cholesky(xp.where(xp.outer(free, free), matrix, xp.eye(len(free)))), free[:, None])
         for k, matrix in equations.precisions.items()
     }
-    record = jnp.zeros((MAX_ITERATIONS if rest else 1, columns))
+    lengths, energies = xp.zeros((2, MAX_ITERATIONS if rest else 1, columns))
     if not rest:
-        solution, fits, _ = _respond(equations, clubs, request.rhs, request.offset, {})
-        return Solved(solution, fits, record, record, jnp.ones((), int), jnp.array(True))
+        solution, fits, _ = _respond(equations, clubs, given, {})
+        return Solved(solution, fits, lengths, energies, xp.ones((), int), xp.ones(columns, bool))
 
     def unfinished(state: tuple[Solved, dict[int, Array], dict[int, Array]]) -> Array:
         solved = state[0]
-        return ~solved.converged & (solved.steps < MAX_ITERATIONS) & jnp.isfinite(solved.energies[0]).all()
+        return (
+            ~solved.converged.all() & (solved.steps < MAX_ITERATIONS) & xp.isfinite(solved.energies[0]).all()
+        )
 
     def iterate(state: tuple[Solved, dict[int, Array], dict[int, Array]]) -> tuple[Solved, dict, dict]:
-        # The first iteration finds the guess's residual. Sharing the loop's body halves the compile time.
+        # The first iteration finds the guess's residual.
         solved, residual, direction = state
         first, before = solved.steps == 0, solved.energies[solved.steps - 1]
-        rhs, offset = jax.tree.map(lambda part: jnp.where(first, part, 0), request[:2])
-        move, fits, change = _respond(equations, clubs, rhs, offset, direction)
-        length = jnp.where(first, 1, jnp.where(before > 0, -before / _dot(direction, change), 0))
+        move, fits, change = _respond(equations, clubs, choose(first, given, nothing), direction)
+        length = xp.where(
+            first, 1, xp.where((before > 0) & ~solved.converged, -before / _dot(direction, change), 0)
+        )
         solution, fits, residual = jax.tree.map(
             lambda old, step: old + _by_column(length, step), (*solved[:2], residual), (move, fits, change)
         )
         search = {k: _club_solve(equations, clubs, k, 0, residual[k])[1] for k in rest}
         energy = _dot(residual, search)
-        keep = jnp.where(before > 0, energy / before, 0)
+        keep = xp.where(before > 0, energy / before, 0)
         direction = {k: search[k] + _by_column(keep, direction[k]) for k in rest}
-        converged = jnp.all(
-            _dot(residual, residual) <= request.tol**2 * _dot(solution.random, solution.random)
-        )
-        lengths = solved.lengths.at[solved.steps].set(length)
-        energies = solved.energies.at[solved.steps].set(energy)
-        return Solved(solution, fits, lengths, energies, solved.steps + 1, converged), residual, direction
+        converged = _dot(residual, residual) <= request.tol**2 * _dot(solution.random, solution.random)
+        records = put(solved.lengths, solved.steps, length), put(solved.energies, solved.steps, energy)
+        return Solved(solution, fits, *records, solved.steps + 1, converged), residual, direction
 
-    nothing = jax.tree.map(jnp.zeros_like, request.rhs)
-    start = Solved(nothing, nothing.random, record, record, jnp.zeros((), int), jnp.array(False))
-    state = start, {k: nothing.random[k] for k in rest}, {k: request.guess[k] for k in rest}
-    return lax.while_loop(unfinished, iterate, state)[0]
+    nothing, zero = jax.tree.map(xp.zeros_like, given), blank(equations.problem, 0, columns=columns).rhs
+    start = Solved(zero, zero.random, lengths, energies, xp.zeros((), int), xp.zeros(columns, bool))
+    state = start, {k: zero.random[k] for k in rest}, {k: request.guess[k] for k in rest}
+    return while_loop(unfinished, iterate, state)[0]
+
+
+def _given(equations: Equations, request: Request) -> _Given:
+    problem, dense, (rhs, offset) = equations.problem, equations.dense, request[:2]
+    largest, random = problem.rows.by_size[0], list(rhs.random)
+    dense_offset = block.join(problem, dense, xp.zeros_like(rhs.fixed), offset)
+    pull_dense = gram(dense.ZF[largest], offset[largest]) + dense.FF @ dense_offset
+    pull_own = times(problem.terms[largest].ZZ, offset[largest])
+    if len(dense_offset) > len(rhs.fixed):
+        pull_own = pull_own + post_multiply(dense.ZF[largest], dense_offset)
+    random[largest] = random[largest] + apply(equations.blocks[largest].root, pull_own)
+    return _Given(
+        block.join(problem, dense, *rhs) + equations.scale(pull_dense), random, dense_offset, offset
+    )
 
 
 def _respond(
-    equations: Equations,
-    clubs: dict[int, tuple[Array, Array]],
-    rhs: Vector,
-    offset: list[Array],
-    rest: dict[int, Array],
+    equations: Equations, clubs: dict[int, tuple[Array, Array]], given: _Given, rest: dict[int, Array]
 ) -> tuple[Vector, list[Array], dict[int, Array]]:
     """Given the remaining terms, solves for the eliminated ones. Returns all, their fits, and the residuals."""
     problem, dense = equations.problem, equations.dense
-    terms, largest, roots = problem.terms, problem.by_size[0], [each.root for each in equations.blocks]
-    net = {k: apply(roots[k], v) - offset[k] for k, v in rest.items()}
-    overlaps = {largest: problem.cross(largest, net)[0] if rest else 0}
-    dense_offset = block.join(problem, dense, jnp.zeros_like(rhs.fixed), offset)
-    from_rest = sum(gram(dense.ZF[k], table) for k, table in net.items())
-    pull_dense = gram(dense.ZF[largest], offset[largest]) - from_rest
-    pull_own = times(terms[largest].ZZ, offset[largest]) - overlaps[largest]
-    if len(dense_offset) > len(rhs.fixed):
-        pull_dense = pull_dense + dense.FF @ dense_offset
-        pull_own = pull_own + dense.ZF[largest] @ dense_offset
-    unknowns, own = _club_solve(
-        equations,
-        clubs,
-        largest,
-        block.join(problem, dense, *rhs) + equations.scale(pull_dense),
-        rhs.random[largest] + apply(roots[largest], pull_own),
-    )
-    net[largest] = apply(roots[largest], own) - offset[largest]
-    net_dense = equations.scale(unknowns) - dense_offset
+    terms, largest, roots = problem.terms, problem.rows.by_size[0], [each.root for each in equations.blocks]
+    net = {k: apply(roots[k], v) - given.offset[k] for k, v in rest.items()}
+    overlaps = {largest: problem.cross(largest, net)[0] if rest else xp.zeros_like(given.offset[largest])}
+    from_rest = sum((gram(dense.ZF[k], table) for k, table in net.items()), xp.zeros_like(given.dense))
+    own_rhs = given.random[largest] - apply(roots[largest], overlaps[largest])
+    unknowns, own = _club_solve(equations, clubs, largest, given.dense - equations.scale(from_rest), own_rhs)
+    net[largest] = apply(roots[largest], own) - given.offset[largest]
+    net_dense = equations.scale(unknowns) - given.dense_offset
     for k in rest:
         overlaps[k] = problem.cross(k, {other: table for other, table in net.items() if other != k})[0]
-    fits = {k: overlaps[k] + ZF @ net_dense + times(terms[k].ZZ, net[k]) for k, ZF in dense.ZF.items()}
-    fits |= block.split(
-        problem, dense, dense.FF @ net_dense + from_rest + gram(dense.ZF[largest], net[largest])
-    )[1]
+    fits = {
+        k: overlaps[k] + post_multiply(ZF, net_dense) + times(terms[k].ZZ, net[k])
+        for k, ZF in dense.ZF.items()
+    }
+    if len(fits) < len(terms):
+        fits |= block.split(
+            problem, dense, dense.FF @ net_dense + from_rest + gram(dense.ZF[largest], net[largest])
+        )[1]
     beta, spherical = block.split(problem, dense, unknowns)
     spherical |= {largest: own, **rest}
-    residual = {k: rhs.random[k] - v - apply(roots[k], fits[k]) for k, v in rest.items()}
+    residual = {k: given.random[k] - v - apply(roots[k], fits[k]) for k, v in rest.items()}
     order = range(len(terms))
     return Vector(beta, [spherical[k] for k in order]), [fits[k] for k in order], residual
 
@@ -175,20 +185,19 @@ def _respond(
 def _club_solve(
     equations: Equations, clubs: dict[int, tuple[Array, Array]], k: int, dense_rhs: Array | int, rhs: Array
 ) -> tuple[Array, Array]:
-    """Solves the equations of a model with the dense block and term k alone."""
+    """Solves the equations of a model with the dense block and term k alone: clubbing, the paper's (14) to (22)."""
     ZF, own, (factor, free) = equations.dense.ZF[k], equations.blocks[k], clubs[k]
     whitened = times(own.whitener, rhs)
     dense_rhs = dense_rhs - equations.scale(gram(ZF, times(own.half.mT, whitened)))
-    unknowns = linalg.cho_solve(factor, jnp.where(free, dense_rhs, 0))
-    return unknowns, times(own.whitener.mT, whitened - times(own.half, ZF @ equations.scale(unknowns)))
+    unknowns = linalg.cho_solve(factor, xp.where(free, dense_rhs, 0))
+    shift = times(own.half, post_multiply(ZF, equations.scale(unknowns)))
+    return unknowns, times(own.whitener.mT, whitened - shift)
 
 
-def _dot(
-    left: dict[int, Array] | list[Array], right: dict[int, Array] | list[Array]
-) -> Float[Array, " columns"]:
-    sums = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b, axis=(0, 1)), left, right))
-    return jnp.array(sums).sum(axis=0)
+def _dot(left: Any, right: Any) -> Float[Array, " columns"]:
+    sums: list[Array] = jax.tree.leaves(jax.tree.map(lambda a, b: xp.sum(a * b, axis=(0, 1)), left, right))
+    return sum(sums[1:], sums[0])
 
 
 def _by_column(factors: Float[Array, " columns"], array: Float[Array, "*axes columns"]) -> Array:
-    return jnp.broadcast_to(factors, array.shape) * array
+    return factors.reshape(*[1] * (array.ndim - 1), -1) * array

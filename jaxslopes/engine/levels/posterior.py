@@ -6,15 +6,19 @@ where `W = L (I + LᵀGL)⁻¹ Lᵀ`. Nothing inverts Ψ, so a variance of zero 
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.backend import Array, apply, linalg, times, xp
 from jaxslopes.engine.levels.problem import Levels
-from jaxslopes.engine.levels.small import apply, gram, gram_through, inverse_cholesky, matmul, spectral, times
+from jaxslopes.engine.levels.small import (
+    congruence,
+    diagonals,
+    gram,
+    gram_through,
+    inverse_cholesky,
+    spectral,
+)
 
 
 class Posterior(NamedTuple):
@@ -25,10 +29,10 @@ class Posterior(NamedTuple):
     @property
     def log_det(self) -> Float[Array, ""]:
         """`Σ_i log det(I + LᵀG_iL)`."""
-        return -2 * jnp.log(jnp.diagonal(self.whitener, axis1=1, axis2=2)).sum()
+        return -2 * xp.log(diagonals(self.whitener)).sum()
 
     def shrink(self, sums: Float[Array, "levels q draws"]) -> Float[Array, "levels q draws"]:
-        """`W @ sums`."""
+        """`W @ sums`: backfitting's update, the paper's (10) and (11), and the E-step's mean, its (36)."""
         return times(self.half.mT, times(self.half, sums))
 
     def spherical(self, sums: Float[Array, "levels q draws"]) -> Float[Array, "levels q draws"]:
@@ -37,10 +41,11 @@ class Posterior(NamedTuple):
 
 
 def posterior(levels: Levels, relative: Float[Array, "q q"], free: Bool[np.ndarray, "q q"]) -> Posterior:
+    """The covariances of the variational E-step, the paper's equation (37)."""
     root = spectral(relative, free, 0.5)
-    precision = jnp.eye(len(root))[None] + apply(root, apply(root, levels.ZZ).mT)
-    whitener = jax.vmap(inverse_cholesky)(precision)
-    return Posterior(root, whitener, jax.vmap(matmul, (0, None))(whitener, root))
+    precision = xp.eye(len(root))[None] + congruence(root, levels.ZZ)
+    whitener = inverse_cholesky(precision)
+    return Posterior(root, whitener, apply(root, whitener.mT).mT)
 
 
 def information(levels: Levels, block: Posterior) -> Float[Array, "levels q q"]:
@@ -51,7 +56,7 @@ def information(levels: Levels, block: Posterior) -> Float[Array, "levels q q"]:
 
 def club(levels: Levels, block: Posterior) -> Float[Array, "p p"]:
     """The Cholesky factor of `XᵀX - Σ_i X_iᵀZ_i W_i Z_iᵀX_i`, β's precision with this term integrated out."""
-    return linalg.cholesky(jnp.eye(levels.ZX.shape[2]) - gram_through(block.half, levels.ZX))
+    return linalg.cholesky(xp.eye(levels.ZX.shape[2]) - gram_through(block.half, levels.ZX))
 
 
 def clubbed_beta(
@@ -61,5 +66,5 @@ def clubbed_beta(
     X_sums: Float[Array, "p draws"],
     Z_sums: Float[Array, "levels q draws"],
 ) -> Float[Array, "p draws"]:
-    """The β that fits a residual r best jointly with this term, given `Xᵀr` and `Zᵀr`."""
+    """The β that fits a residual r best jointly with this term, given `Xᵀr` and `Zᵀr`: the paper's (22)."""
     return linalg.cho_solve(factor, X_sums - gram(levels.ZX, block.shrink(Z_sums)))

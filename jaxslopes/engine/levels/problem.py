@@ -8,18 +8,24 @@ and starting values need not know the caller's units. Weights are folded into ev
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from jaxslopes.engine.backend import Array, apply, when, xp
 from jaxslopes.engine.levels import whiten
-from jaxslopes.engine.levels.small import apply
+from jaxslopes.engine.levels.small import congruence, post_multiply, transform
 from jaxslopes.engine.levels.whiten import Whitening
-from jaxslopes.engine.rows.chunks import Rows
 from jaxslopes.engine.rows.cross import cross
-from jaxslopes.engine.rows.products import LevelProducts, Products, census, mapped_products, raw_products
-from jaxslopes.engine.term import pattern, width
+from jaxslopes.engine.rows.pairs import pair_products
+from jaxslopes.engine.rows.products import (
+    LevelProducts,
+    Products,
+    census,
+    mapped_products,
+    raw_products,
+    residual_products,
+)
+from jaxslopes.engine.term import Rows, pattern
 
 
 class Levels(NamedTuple):
@@ -48,12 +54,6 @@ class Problem(NamedTuple):
     def patterns(self) -> list[Bool[np.ndarray, "q q"]]:
         return [pattern(term) for term in self.rows.terms]
 
-    @property
-    def by_size(self) -> list[int]:
-        """The terms' positions, from the most effects to the fewest."""
-        sizes = [term.n_levels * width(term) for term in self.rows.terms]
-        return sorted(range(len(sizes)), key=lambda k: -sizes[k])
-
     def df(self, restricted: bool) -> Float[Array, ""]:
         """What the sum of squares is divided by."""
         return self.n - restricted * self.fixed.kept.sum()
@@ -66,6 +66,23 @@ class Problem(NamedTuple):
         sums, squares = cross(self.rows, k, raw)
         return apply(self.terms[k].columns.used.T, sums), squares
 
+    def pair_products(
+        self, pair: tuple[int, int], ids: Int[Array, " rows"], count: int
+    ) -> Float[Array, "count q r"]:
+        """`Z_kᵀZ_l` for each pair of levels, where `ids` says which pair each row has."""
+        return transform(
+            pair_products(self.rows, pair, ids, count), *(self.terms[k].columns.used for k in pair)
+        )
+
+    def residual_products(self, effects: list[Float[Array, "levels q p+1"]]) -> Float[Array, "p+1 p+1"]:
+        """Of what these effects leave of `[X y]`. As in `XᵀX = I`, a dropped column counts as a unit vector."""
+        raw = {k: apply(self.terms[k].columns.used, table) for k, table in enumerate(effects)}
+        X = xp.vstack([self.fixed.used, xp.zeros((1, len(self.ols)))])
+        products = residual_products(
+            self.rows, xp.column_stack([X, xp.append(-self.ols, 1) / self.y_scale]), raw
+        )
+        return products + xp.diag(xp.append(~self.fixed.kept, False))
+
 
 def prepare(rows: Rows) -> Problem:
     """Sums the rows by level and whitens the sums."""
@@ -73,31 +90,31 @@ def prepare(rows: Rows) -> Problem:
 
     def grams(products: Products) -> list[Array]:
         by_term = zip(products.terms, rows.terms, strict=True)
-        return [products.gram, *(jnp.where(pattern(t), sums.ZZ.sum(axis=0), 0) for sums, t in by_term)]
+        return [products.gram, *(xp.where(pattern(t), sums.ZZ.sum(axis=0), 0) for sums, t in by_term)]
 
     raw_grams = grams(raw)
     firsts, needed = zip(*map(whiten.rough, raw_grams), strict=True)
-    again = jnp.any(jnp.array(needed))
+    again = xp.any(xp.array(needed))
     maps = [first.basis for first in firsts]
-    products = lax.cond(again, lambda: mapped_products(rows, maps[0], maps[1:]), lambda: raw)
+    products = when(again, lambda: mapped_products(rows, maps[0], maps[1:]), raw)
 
     seconds, totals = [], []
     for first, before, after in zip(firsts, raw_grams, grams(products), strict=True):
-        basis, inverse = (jnp.where(again, matrix, jnp.eye(len(matrix))) for matrix in first[:2])
-        seconds.append(whiten.whitening(after, whiten.norms(before) / jnp.diagonal(inverse)))
+        basis, inverse = (xp.where(again, matrix, xp.eye(len(matrix))) for matrix in first[:2])
+        seconds.append(whiten.whitening(after, whiten.norms(before) / xp.diagonal(inverse)))
         totals.append(whiten.compose(Whitening(basis, inverse, first.kept), seconds[-1]))
 
-    root_n, Xy = jnp.sqrt(counted.n), totals[0]
+    root_n, Xy = xp.sqrt(counted.n), totals[0]
     terms = tuple(
         _whiten_levels(sums, seconds[0].used, second.used * root_n, total, root_n)
         for sums, second, total in zip(products.terms, seconds[1:], totals[1:], strict=True)
     )
-    finite = jnp.all(jnp.array([jnp.isfinite(gram).all() for gram in raw_grams]))
+    finite = xp.all(xp.array([xp.isfinite(gram).all() for gram in raw_grams]))
     return Problem(
         rows=rows,
         terms=terms,
         fixed=Whitening(Xy.basis[:-1, :-1], Xy.inverse[:-1, :-1], Xy.kept[:-1]),
-        ols=jnp.where(Xy.kept[:-1], -Xy.basis[:-1, -1] / Xy.basis[-1, -1], 0),
+        ols=xp.where(Xy.kept[:-1], -Xy.basis[:-1, -1] / Xy.basis[-1, -1], 0),
         y_scale=Xy.inverse[-1, -1] / root_n,
         n=counted.n,
         log_weights=counted.log_weights,
@@ -109,11 +126,11 @@ def prepare(rows: Rows) -> Problem:
 def _whiten_levels(
     sums: LevelProducts, fixed_map: Float[Array, "p+1 p+1"], term_map: Array, total: Whitening, root_n: Array
 ) -> Levels:
-    ZZ = apply(term_map.T, apply(term_map.T, sums.ZZ).mT)
-    ZX = sums.ZX @ fixed_map[:-1, :-1]
-    Zy = (sums.ZX @ fixed_map[:-1, -1] + sums.Zy * fixed_map[-1, -1]) * root_n
+    ZZ = congruence(term_map.T, sums.ZZ)
+    ZX = post_multiply(sums.ZX, fixed_map[:-1, :-1])
+    Zy = (post_multiply(sums.ZX, fixed_map[:-1, -1:])[:, :, 0] + sums.Zy * fixed_map[-1, -1]) * root_n
     columns = Whitening(total.basis * root_n, total.inverse / root_n, total.kept)
-    seen = jnp.trace(ZZ, axis1=1, axis2=2) > 0
+    seen = xp.trace(ZZ, axis1=1, axis2=2) > 0
     return Levels(
-        ZZ, apply(term_map.T, ZX), Zy @ term_map, columns, seen, jnp.maximum(seen.sum(), 1.0).astype(float)
+        ZZ, apply(term_map.T, ZX), Zy @ term_map, columns, seen, xp.maximum(seen.sum(), 1.0).astype(float)
     )

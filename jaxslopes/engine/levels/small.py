@@ -1,65 +1,78 @@
 """Algebra on small matrices, and on stacks of them with one for each level.
 
-LAPACK spends longer on a call than on a 4 × 4 matrix, so these are elementwise operations, which XLA
-runs across all levels at once.
+LAPACK spends longer on a call than on a 4 × 4 matrix, so these are elementwise operations, which
+run across all levels at once.
 """
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.backend import Array, apply, fori_loop, linalg, slice_at, times, vmap, xp
 
-# Longer sums than this go to the library: written out, they compile slowly and run no faster.
-UNROLL = 6
 BATCH_ENTRIES = 2**16
 
 
-def matmul(left: Float[Array, "a q"], right: Float[Array, "q b"]) -> Float[Array, "a b"]:
-    q = len(right)
-    if not 0 < q <= UNROLL:
-        return left @ right
-    return sum((left[:, j, None] * right[None, j] for j in range(1, q)), left[:, :1] * right[:1])
+def inverse_cholesky(matrices: Float[Array, "levels q q"]) -> Float[Array, "levels q q"]:
+    """For each positive definite matrix, the lower-triangular C with `C @ matrix @ C.T = I`."""
+    return vmap(_inverse_cholesky)(matrices)
 
 
-def times(left: Float[Array, "levels a q"], right: Float[Array, "levels q b"]) -> Float[Array, "levels a b"]:
-    return jax.vmap(matmul)(left, right)
-
-
-def apply(matrix: Float[Array, "a q"], stack: Float[Array, "levels q b"]) -> Float[Array, "levels a b"]:
-    return jax.vmap(matmul, (None, 0))(matrix, stack)
-
-
-def inverse_cholesky(matrix: Float[Array, "q q"]) -> Float[Array, "q q"]:
-    """Lower-triangular C with `C @ matrix @ C.T = I`, for a positive definite matrix."""
-    q = len(matrix)
+def _inverse_cholesky(matrix: Float[Array, "*levels q q"]) -> Float[Array, "*levels q q"]:
+    q = matrix.shape[-1]
     if q == 1:
-        return lax.rsqrt(matrix)
+        return 1 / xp.sqrt(matrix)
     if q == 2:
-        a, b, d = matrix[0, 0], matrix[1, 0], matrix[1, 1]
-        last = lax.rsqrt(d - b * b / a)
-        return jnp.array([[lax.rsqrt(a), 0], [-last * b / a, last]])
-    row = jnp.arange(q)[:, None]
+        a, b, d = matrix[..., 0, 0], matrix[..., 1, 0], matrix[..., 1, 1]
+        last = 1 / xp.sqrt(d - b * b / a)
+        return xp.stack([1 / xp.sqrt(a), 0 * a, -last * b / a, last], axis=-1).reshape(matrix.shape)
+    row = xp.arange(q)[:, None]
 
     def eliminate(j: Array, both: Array) -> Array:
-        pivot_row = both[j, None] * lax.rsqrt(both[j, j])
-        return jnp.where(
-            row == j, pivot_row, both - jnp.where(row > j, pivot_row[0, :q, None], 0) * pivot_row
-        )
+        pivot_row = both[..., j, None, :] * (1 / xp.sqrt(both[..., j, None, j, None]))
+        return xp.where(row == j, pivot_row, both - xp.where(row > j, pivot_row[..., :q].mT, 0) * pivot_row)
 
-    return lax.fori_loop(0, q, eliminate, jnp.hstack([matrix, jnp.eye(q)]))[:, q:]
+    both = xp.concatenate([matrix, xp.broadcast_to(xp.eye(q), matrix.shape)], axis=-1)
+    return fori_loop(0, q, eliminate, both)[..., q:]
+
+
+def congruence(matrix: Float[Array, "a q"], stack: Float[Array, "levels q q"]) -> Float[Array, "levels a a"]:
+    """Each `matrix @ stack[i] @ matrix.T`, for a symmetric stack."""
+    return apply(matrix, apply(matrix, stack).mT)
+
+
+def transform(stack: Float[Array, "n q r"], left: Float[Array, "q q"], right: Float[Array, "r r"]) -> Array:
+    """Each `left.T @ stack[i] @ right`. For narrow blocks, one product with a Kronecker matrix is quickest."""
+    n, q, r = stack.shape
+    if q * r == 1 or q * r > 64:
+        return apply(right.T, apply(left.T, stack).mT).mT
+    both = (left[:, None, :, None] * right[None, :, None, :]).reshape(q * r, q * r)
+    return (stack.reshape(n, q * r) @ both).reshape(n, q, r)
+
+
+def symmetric(upper: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """From upper triangles."""
+    below = xp.tri(upper.shape[-1], k=-1, dtype=bool)
+    return xp.where(xp.broadcast_to(below, upper.shape), upper.mT, upper)
+
+
+def post_multiply(
+    stack: Float[Array, "levels q a"], matrix: Float[Array, "a b"]
+) -> Float[Array, "levels q b"]:
+    return (flat(stack) @ matrix).reshape(*stack.shape[:2], matrix.shape[1])
+
+
+def diagonals(stack: Float[Array, "levels q q"]) -> Float[Array, "levels q"]:
+    return xp.diagonal(stack, axis1=1, axis2=2)
 
 
 def spectral(matrix: Float[Array, "q q"], free: Bool[np.ndarray, "q q"], power: float) -> Float[Array, "q q"]:
     """A power of the nearest positive semidefinite matrix that is zero outside the blocks `free`."""
     if free.sum() == len(free):
-        return jnp.diag(jnp.maximum(jnp.diagonal(matrix), 0) ** power)
-    values, vectors = linalg.eigh(jnp.where(free, matrix, 0))
-    return jnp.where(free, (vectors * jnp.maximum(values, 0)[None] ** power) @ vectors.T, 0)
+        return xp.diag(xp.maximum(xp.diagonal(matrix), 0) ** power)
+    values, vectors = linalg.eigh(xp.where(free, matrix, 0))
+    return xp.where(free, (vectors * xp.maximum(values, 0)[None] ** power) @ vectors.T, 0)
 
 
 def flat(stack: Float[Array, "levels q columns"]) -> Float[Array, "levels*q columns"]:
@@ -70,7 +83,7 @@ def gram(stack: Float[Array, "levels q a"], other: Float[Array, "levels q b"]) -
     """`Σ_i stack[i].T @ other[i]`. Given three axes, XLA would copy the stack to transpose it."""
     if other.shape[2] == 1:
         return (other.ravel() @ flat(stack))[:, None]
-    return _in_batches(lambda stack, other: flat(stack).T @ flat(other), stack, other)
+    return _sum_over_levels(lambda stack, other: flat(stack).T @ flat(other), stack, other)
 
 
 def gram_through(left: Float[Array, "levels q q"], stack: Float[Array, "levels q a"]) -> Float[Array, "a a"]:
@@ -80,10 +93,10 @@ def gram_through(left: Float[Array, "levels q q"], stack: Float[Array, "levels q
         product = flat(times(left, stack))
         return product.T @ product
 
-    return _in_batches(part, stack, left)
+    return _sum_over_levels(part, stack, left)
 
 
-def _in_batches(part: Callable[[Array, Array], Array], stack: Array, other: Array) -> Array:
+def _sum_over_levels(part: Callable[[Array, Array], Array], stack: Array, other: Array) -> Array:
     """Sums a function that is zero where `other` is, over batches of levels that fit in the cache."""
     levels = len(stack)
     size = max(BATCH_ENTRIES * levels // max(stack.size, 1), 256)
@@ -91,14 +104,14 @@ def _in_batches(part: Callable[[Array, Array], Array], stack: Array, other: Arra
         return part(stack, other)
 
     def add(index: Array, total: Array) -> Array:
-        start = jnp.minimum(index * size, levels - size)
-        fresh = (start + jnp.arange(size) >= index * size)[:, None, None]
-        own, others = (lax.dynamic_slice_in_dim(array, start, size) for array in (stack, other))
-        return total + part(own, jnp.where(fresh, others, 0))
+        start = xp.minimum(index * size, levels - size)
+        fresh = (start + xp.arange(size) >= index * size)[:, None, None]
+        own, others = (slice_at(array, start, size) for array in (stack, other))
+        return total + part(own, xp.where(fresh, others, 0))
 
-    return lax.fori_loop(0, -(-levels // size), add, jnp.zeros(jax.eval_shape(part, stack, other).shape))
+    return fori_loop(0, -(-levels // size), add, part(stack[:0], other[:0]))
 
 
 def outer_sum(stack: Float[Array, "levels q draws"]) -> Float[Array, "q q"]:
     """`Σ_i stack[i] @ stack[i].T`."""
-    return jnp.tensordot(stack, stack, axes=((0, 2), (0, 2)))
+    return xp.tensordot(stack, stack, axes=((0, 2), (0, 2)))

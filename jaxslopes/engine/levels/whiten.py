@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.backend import Array, fori_loop, linalg, put, xp
 
 # A column is dropped when the earlier ones leave less than this fraction of its norm unexplained.
 DEPENDENT = 1e-11
@@ -26,26 +24,26 @@ class Whitening(NamedTuple):
     @property
     def log_volume(self) -> Float[Array, ""]:
         """Half the log determinant of the kept columns' sums of products."""
-        return jnp.log(jnp.where(self.kept, jnp.diagonal(self.inverse), 1)).sum()
+        return xp.log(xp.where(self.kept, xp.diagonal(self.inverse), 1)).sum()
 
     @property
     def used(self) -> Float[Array, "m m"]:
         """The basis, with exact zeros for the columns that are not kept."""
-        return jnp.where(self.kept[None], self.basis, 0)
+        return xp.where(self.kept[None], self.basis, 0)
 
 
 def norms(gram: Float[Array, "m m"]) -> Float[Array, " m"]:
     """The columns' norms, with 1 for a column of zeros."""
-    squares = jnp.diagonal(gram)
-    return jnp.sqrt(jnp.where(squares == 0, 1, squares))
+    squares = xp.diagonal(gram)
+    return xp.sqrt(xp.where(squares == 0, 1, squares))
 
 
 def rough(gram: Float[Array, "m m"]) -> tuple[Whitening, Bool[Array, ""]]:
     """A whitening that improves the conditioning by up to 10⁵, and whether it is needed."""
     scale = norms(gram)
-    first = whitening(gram + SHIFT * jnp.diag(scale**2), scale)
-    unexplained = jnp.diagonal(first.inverse) / scale
-    return first, jnp.any((unexplained < ILL_CONDITIONED) & (jnp.diagonal(gram) > 0))
+    first = whitening(gram + SHIFT * xp.diag(scale**2), scale)
+    unexplained = xp.diagonal(first.inverse) / scale
+    return first, xp.any((unexplained < ILL_CONDITIONED) & (xp.diagonal(gram) > 0))
 
 
 def whitening(gram: Float[Array, "m m"], scale: Float[Array, " m"]) -> Whitening:
@@ -54,23 +52,23 @@ def whitening(gram: Float[Array, "m m"], scale: Float[Array, " m"]) -> Whitening
     `scale` is each column's norm before any rough whitening, in the units of `gram`.
     """
     m = len(gram)
-    index = jnp.arange(m)
+    index = xp.arange(m)
 
     def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, kept = state
         keep = rest[j, j] > (DEPENDENT * scale[j]) ** 2
-        row = jnp.where(keep, rest[j] * lax.rsqrt(rest[j, j]), jnp.where(index == j, scale[j], 0))
-        tail = jnp.where(index > j, row, 0)
-        return (rest - jnp.outer(tail, tail)).at[j].set(row), kept.at[j].set(keep)
+        row = xp.where(keep, rest[j] / xp.sqrt(rest[j, j]), xp.where(index == j, scale[j], 0))
+        tail = xp.where(index > j, row, 0)
+        return put(rest - xp.outer(tail, tail), j, row), put(kept, j, keep)
 
-    factor, kept = lax.fori_loop(0, m, eliminate, (gram, jnp.ones(m, bool)))
-    factor = jnp.triu(factor)
-    return Whitening(linalg.invert_upper(factor), factor, kept)
+    factor, kept = fori_loop(0, m, eliminate, (gram, xp.ones(m, bool)))
+    factor = xp.triu(factor)
+    return Whitening(linalg.invert_lower(factor.T).T, factor, kept)
 
 
 def compose(first: Whitening, second: Whitening) -> Whitening:
     """One whitening after the other. The first leans on dependent columns, and the result must not."""
     inverse = second.inverse @ first.inverse
-    inverse = jnp.where(second.kept[:, None], inverse, jnp.diag(jnp.diagonal(inverse)))
-    basis = jnp.where(second.kept.all(), first.basis @ second.basis, linalg.invert_upper(inverse))
+    inverse = xp.where(second.kept[:, None], inverse, xp.diag(xp.diagonal(inverse)))
+    basis = xp.where(second.kept.all(), first.basis @ second.basis, linalg.invert_lower(inverse.T).T)
     return Whitening(basis, inverse, second.kept)

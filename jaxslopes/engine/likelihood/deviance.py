@@ -1,70 +1,127 @@
-"""The exact profiled deviance, when every term but the largest is in the dense block.
+"""The exact profiled deviance, -2 times the logarithm of the paper's (28), and its derivatives in closed form.
 
-It is a smooth function of the relative covariances themselves, also where they are singular, so autodiff
-gives the gradient that decides whether a boundary is the optimum. It never touches the rows.
+Write `V = I + ZΨZᵀ`, P for its inverse projected off X, and `V_a` for its derivative in a direction a. Then
+the gradient is `tr(PV_a) - yᵀPV_aPy / σ²`, or expected less observed. ML has `V⁻¹` for P in the traces.
 """
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import linalg
-from jaxslopes.engine.levels import dense as block
-from jaxslopes.engine.levels.dense import Dense
+from jaxslopes.engine.backend import Array, apply, linalg, put, when, xp
+from jaxslopes.engine.levels import cholesky
+from jaxslopes.engine.levels.cholesky import Factor, Gram, Inverse, Root
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import apply, gram, inverse_cholesky, times
+from jaxslopes.engine.levels.small import outer_sum, symmetric
 from jaxslopes.engine.search.driver import Estimate
 
-
-class Reduced(NamedTuple):
-    """Each level of the largest term as q rows, rotated so that the term is absent from all its other rows."""
-
-    Z: Float[Array, "levels q q"]
-    Fy: Float[Array, "levels q d+1"]
-    within: Float[Array, "d+1 d+1"]  # the products of [F y] over those other rows
+EPSILON = 2.0**-52
+# If the effects leave less than this share of a column's sum of squares, it is summed from the rows.
+CANCELLED = 1e-4
 
 
-def reduce(problem: Problem, dense: Dense) -> Reduced:
-    [(largest, ZF)] = dense.ZF.items()
-    levels = problem.terms[largest]
-    # A level may have fewer rows than columns. This ridge is at the scale of rounding.
-    ridge = jnp.where(levels.seen, 1e-14 * jnp.trace(levels.ZZ, axis1=1, axis2=2), 1e-100)
-    ZZ = levels.ZZ + ridge[:, None, None] * jnp.eye(levels.ZZ.shape[1])[None]
-    rotation = jax.vmap(inverse_cholesky)(ZZ)
-    Fy = times(rotation, jnp.concatenate([ZF, levels.Zy[:, :, None]], axis=2))
-    total = jnp.block([[dense.FF, dense.Fy[:, None]], [dense.Fy[None], problem.n[None, None]]])
-    return Reduced(times(rotation, ZZ), Fy, total - gram(Fy, Fy))
+class Point(NamedTuple):
+    """All that one factorisation gives."""
+
+    estimate: Estimate
+    roots: list[Root]
+    factor: Factor
+    gls: Float[Array, "p p"]  # the lower Cholesky factor's inverse, for XᵀV⁻¹X
+    fixed: Float[Array, "effects p"]  # `ΛᵀZᵀV⁻¹X @ gls.T`
+    scores: list[Float[Array, "levels q 1"]]  # ZᵀPy
+    log_det: Float[Array, ""]  # of V and XᵀV⁻¹X
+    rounding: Float[Array, ""]  # the relative error that cancellation may have left
 
 
-def evaluate(
-    problem: Problem, dense: Dense, reduced: Reduced, relative: list[Float[Array, "q q"]], restricted: bool
-) -> Estimate:
-    """GLS, BLUP and the profiled σ² at these covariances, with -2 × the (restricted) log-likelihood."""
-    [largest], p, d = dense.ZF, len(problem.ols), len(dense.Fy)
-    with_prior = apply(relative[largest], reduced.Z.mT)
-    whitener = jax.vmap(inverse_cholesky)(
-        jnp.eye(len(relative[largest]))[None] + times(reduced.Z, with_prior)
+def evaluate(problem: Problem, gram: Gram, relative: list[Float[Array, "q q"]], restricted: bool) -> Point:
+    """GLS and BLUP, the paper's (7) and (8), with the profiled σ²."""
+    p, df = len(problem.ols), problem.df(restricted)
+    roots = [cholesky.root(*each) for each in zip(relative, problem.patterns, strict=True)]
+    factor = cholesky.factorise(gram, roots)
+
+    def by_term(matrices: list[Array], vectors: Array) -> list[Array]:
+        return [apply(*each) for each in zip(matrices, factor.unstack(vectors), strict=True)]
+
+    sums = [xp.concatenate([levels.ZX, levels.Zy[:, :, None]], axis=2) for levels in problem.terms]
+    rhs = factor.stack([apply(root.matrix.T, each) for root, each in zip(roots, sums, strict=True)])
+    spherical, exact = cholesky.solve(factor, rhs), [root.exact for root in roots]
+    totals = xp.append(xp.ones(p), problem.n)
+    upper = linalg.cholesky(xp.diag(totals) - rhs.T @ spherical).T
+    # This is a sum of squares, and an error in the effects enters it only squared.
+    upper = when(
+        ~xp.all(xp.diagonal(upper) ** 2 > CANCELLED * totals),
+        lambda: (
+            linalg.cholesky(problem.residual_products(by_term(exact, spherical)) + spherical.T @ spherical).T
+        ),
+        upper,
     )
-    whitened = times(whitener, reduced.Fy)
-    products = reduced.within + gram(whitened, whitened)
-    log_det = -2 * jnp.log(jnp.diagonal(whitener, axis1=1, axis2=2)).sum()
-
-    Xy = np.array([*range(p), d])
-    scaled = block.scale(problem, dense, relative, products[:d])[p:]
-    small_effects, small_log_det = linalg.solve_with_log_det(jnp.eye(d - p) + scaled[:, p:d], scaled[:, Xy])
-    left = products[np.ix_(Xy, Xy)] - products[Xy, p:d] @ small_effects
-    beta, fixed_log_det = linalg.solve_with_log_det(left[:p, :p], left[:p, p:])
-    df = problem.df(restricted)
-    sigma2 = (left[p, p] - left[p, :p] @ beta[:, 0]) / df
-    deviance = df * (1 + jnp.log(2 * jnp.pi * sigma2)) + log_det + small_log_det + restricted * fixed_log_det
-
-    unknowns = jnp.vstack([beta, small_effects[:, p:] - small_effects[:, :p] @ beta])
-    effects = block.split(problem, dense, unknowns)[1]
-    effects[largest] = times(
-        with_prior, times(whitener.mT, whitened[:, :, d:] - whitened[:, :, :d] @ unknowns)
+    gls, sigma2 = linalg.invert_lower(upper[:p, :p].T), upper[p, p] ** 2 / df
+    beta = gls.T @ upper[:p, p:]
+    v, pivots = spherical[:, p:] - spherical[:, :p] @ beta, factor.pivots
+    log_det, fixed_log_det = xp.log(pivots).sum(), 2 * xp.log(xp.diagonal(upper)[:p]).sum()
+    deviance = df * (1 + xp.log(2 * np.pi * sigma2)) + log_det + restricted * fixed_log_det
+    lost = xp.maximum(((1 + factor.diagonal) / pivots).max(), _condition(problem, roots))
+    return Point(
+        Estimate(beta, by_term(exact, v), relative, sigma2, deviance),
+        roots,
+        factor,
+        gls,
+        spherical[:, :p] @ gls.T,
+        by_term([root.inverse.T for root in roots], v),
+        log_det + fixed_log_det,
+        EPSILON * lost,
     )
-    return Estimate(beta, [effects[k] for k in range(len(relative))], relative, sigma2, deviance)
+
+
+def expected(point: Point, inverse: Inverse, restricted: bool) -> list[Float[Array, "q q"]]:
+    """Each term's `Σ_i Z_iᵀPZ_i`."""
+    by_term = zip(point.roots, inverse.complements, point.factor.unstack(point.fixed), strict=True)
+    return [
+        root.inverse.T @ (own.sum(axis=0) - (outer_sum(fixed) if restricted else 0)) @ root.inverse
+        for root, own, fixed in by_term
+    ]
+
+
+def average_information(point: Point, moves: list[Float[Array, "m q q"]]) -> Float[Array, "m m"]:
+    """`yᵀPV_aPV_bPy / σ²`, for m changes in the covariances."""
+    by_term = zip(point.roots, moves, point.scores, strict=True)
+    x = point.factor.stack([xp.tensordot(s[:, :, 0], (r.inverse @ move).T, axes=1) for r, move, s in by_term])
+    along = point.fixed.T @ x
+    products = x.T @ cholesky.solve(point.factor, cholesky.multiply(point.factor, x)) - along.T @ along
+    return (products + products.T) / (2 * point.estimate.sigma2)
+
+
+def dense_fisher(
+    point: Point, inverse: Inverse, moves: list[Float[Array, "m q q"]], restricted: bool
+) -> Float[Array, "m m"]:
+    """`tr(PV_aPV_b)`, for the parts of the changes that are in the dense block's terms."""
+    sparsity, total = point.factor.sparsity, xp.zeros((len(moves[0]),) * 2)
+    first, places = sparsity.starts[-1] - sparsity.d, range(len(sparsity.edges), len(sparsity.order))
+    if not places:
+        return total
+    diagonal = xp.concatenate(
+        [xp.diagonal(inverse.complements[sparsity.order[a]], 0, 1, 2).ravel() for a in places]
+    )
+    whole = put(-symmetric(inverse.dense), np.diag_indices(sparsity.d), diagonal)
+    whole = whole - point.fixed[first:] @ point.fixed[first:].T if restricted else whole
+    span = {a: slice(sparsity.starts[a] - first, sparsity.starts[a + 1] - first) for a in places}
+    scaled = [root.inverse @ move @ root.inverse.T for root, move in zip(point.roots, moves, strict=True)]
+    for a in places:
+        for b in places:
+            block = whole[span[a], span[b]].reshape(*sparsity.shapes[a], *sparsity.shapes[b])
+            fourth = xp.tensordot(block, block, axes=((0, 2), (0, 2)))
+            half = xp.tensordot(scaled[sparsity.order[a]], fourth, axes=((1, 2), (0, 2)))
+            total = total + xp.tensordot(half, scaled[sparsity.order[b]], axes=((1, 2), (1, 2)))
+    return total
+
+
+def _condition(problem: Problem, roots: list[Root]) -> Float[Array, ""]:
+    """A small variance along an oblique direction is a difference of Ψ's entries."""
+    ratios = []
+    for levels, root in zip(problem.terms, roots, strict=True):
+        variances = (root.matrix**2).sum(axis=0) + levels.n_seen / problem.n
+        entries = xp.abs(root.matrix) @ xp.abs(root.matrix).T
+        axes = xp.abs(root.matrix) / xp.linalg.norm(root.matrix, axis=0, keepdims=True)
+        ratios.append((xp.diagonal(axes.T @ entries @ axes) / variances).max())
+    return xp.array(ratios).max()

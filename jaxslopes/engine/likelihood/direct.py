@@ -1,162 +1,173 @@
-"""ML and REML by a dense factorisation, for when the terms other than the largest are small.
+"""Exact ML and REML, by Newton steps in the covariances themselves, which land on a boundary or leave it.
 
-L-BFGS climbs the likelihood in a factor B of each covariance, `Ψ = BBᵀ`. There, zero is always a stationary
-point, so Newton steps in Ψ itself finish the search: they land on a boundary or leave it, and their Hessian
-gives the variances' standard errors.
-
-A small fit's time is compile time, so the gradient is compiled once and serves both: a line search is a
-series of rejected steps, and the Hessian comes from differences of gradients.
+Far from the optimum the curvature is the average information, which costs one solve. Near it, or after a step
+that failed, it is the exact Hessian, which also gives the variances' standard errors.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import linalg
-from jaxslopes.engine.levels.dense import Dense
+from jaxslopes.engine.backend import Array, choose, fori_loop, linalg, put, when, xp
+from jaxslopes.engine.levels import cholesky
+from jaxslopes.engine.levels.cholesky import Gram, Inverse
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import spectral
-from jaxslopes.engine.likelihood import deviance
+from jaxslopes.engine.levels.small import outer_sum, spectral
+from jaxslopes.engine.likelihood import deviance, lbfgs, peaks
+from jaxslopes.engine.likelihood.deviance import CANCELLED, EPSILON, Point
 from jaxslopes.engine.search import cone
 from jaxslopes.engine.search.coordinates import Coordinates, Perturbations, no_perturbations
-from jaxslopes.engine.search.driver import Estimate, State, between, choose, first_state
+from jaxslopes.engine.search.driver import Estimate, State, Status, between, first_state
 
-LBFGS = optax.scale_by_lbfgs()
-# L-BFGS hands over when it expects to gain less deviance than this, or after this many steps.
-SMALL_GAIN, MAX_CLIMB = 1e-4, 150
-# Bounds on the relative step of a difference. Between them, it is the square root of the gradient's rounding.
-DIFFERENCE = 1e-6, 1e-3
-
-
-class Climb(NamedTuple):
-    factors: Float[Array, " entries"]  # at the last accepted point
-    gradient: Float[Array, " entries"]
-    step: Float[Array, " entries"]
-    optimiser: Any
+# The exact Hessian takes over after a step of fewer standard errors than this, or after this many steps.
+NEAR, FAR_STEPS = 1.0, 6
+# Fisher's information is found again once its relative error may have grown to this much for each effect,
+# within these bounds. Degrees of freedom inherit that error, and it matters less when they are many.
+STALE_PER_EFFECT, STALE = 3e-7, (3e-5, 3e-3)
+# A step multiplies no variance by more than about this.
+GROWTH = 100
+# L-BFGS gets a turn each time that this many Newton steps have not converged.
+PATIENCE = 40
+# The search gives up at this relative rounding error, or when the residuals are this share of y's variance.
+MAX_ROUNDING, LEAST_RESIDUAL = 1e-4, 1e-20
 
 
 class Memory(NamedTuple):
     trial: list[Float[Array, "q q"]]
-    climbing: Bool[Array, ""]
-    climb: Climb
+    ceiling: Float[Array, ""]  # the deviance that it must not exceed
+    length: Float[Array, ""]  # of the last step, in standard errors
+    excess: Float[
+        Array, "m m"
+    ]  # of Fisher's information over the average, which changes more slowly than either
+    drift: Float[Array, ""]  # the relative distance travelled since that was found
+    exact: Bool[Array, ""]  # whether the exact Hessian is in use
     sampling: Perturbations
+    peak: peaks.Peak
 
 
 def begin(problem: Problem, start: Estimate) -> State:
-    # A factor of full rank, since L-BFGS could not raise its rank.
-    factors = [
-        spectral(t.n_seen * (matrix + 1e-2 * jnp.diag(t.columns.kept) * t.n_seen / problem.n), free, 0.5)
-        for matrix, t, free in zip(start.relative, problem.terms, problem.patterns, strict=True)
-    ]
-    flat = ravel_pytree(factors)[0]
-    climb = Climb(flat, 0 * flat, 0 * flat, LBFGS.init(flat))
-    return first_state(
-        problem,
-        start,
-        Memory(_square(problem, flat), jnp.array(True), climb, no_perturbations(problem.patterns)),
-    )
+    sampling, far = no_perturbations(problem.patterns), xp.array(np.inf, float)
+    excess = xp.zeros((len(sampling.sigma2) - 1,) * 2)
+    memory = Memory(start.relative, far, far, excess, far, xp.array(False), sampling, peaks.none(start))
+    return first_state(problem, start, memory)
 
 
-def step(problem: Problem, dense: Dense, reduced: deviance.Reduced, state: State, restricted: bool) -> State:
+def step(problem: Problem, gram: Gram, state: State, tol: Array, restricted: bool) -> State:
     memory = state.memory
-    coordinates = Coordinates(
-        [_frame(problem, k, matrix) for k, matrix in enumerate(memory.trial)], problem.patterns
+    point = deviance.evaluate(problem, gram, memory.trial, restricted)
+    # The relative errors of σ² and of the pivots, whose effects add up over the rows and the levels.
+    in_sigma2, count = (
+        20 * EPSILON / xp.maximum(point.estimate.sigma2, CANCELLED),
+        sum(problem.rows.sizes) ** 0.5,
     )
-    m = sum(coordinates.sizes)
-    widths = jnp.clip(jnp.sqrt(1e-16 * problem.n / state.estimate.sigma2), *DIFFERENCE) * jnp.concatenate(
-        [jnp.full(n, t.n_seen**0.5) for n, t in zip(coordinates.sizes, problem.terms, strict=True)]
+    noise = in_sigma2 * problem.n + 10 * count * point.rounding
+    shorter = memory._replace(
+        trial=between(state.estimate.relative, memory.trial, 0.25), exact=xp.array(True)
     )
-
-    def objective(relative: list[Array]) -> tuple[Array, Estimate]:
-        estimate = deviance.evaluate(problem, dense, reduced, relative, restricted)
-        return estimate.deviance, estimate
-
-    def visit(
-        index: Array, found: tuple[Array, Estimate, list[Array]]
-    ) -> tuple[Array, Estimate, list[Array]]:
-        """Index m, which comes last, is the trial point itself."""
-        relative = jax.tree.map(jnp.add, memory.trial, coordinates.move(widths * jax.nn.one_hot(index, m)))
-        gradient, estimate = jax.grad(objective, has_aux=True)(relative)
-        return (
-            found[0].at[index].set(jnp.append(coordinates.slope(gradient), jnp.log(estimate.sigma2))),
-            estimate,
-            gradient,
-        )
-
-    nothing = jnp.zeros((m + 1, m + 1)), state.estimate, memory.trial
-    rows, new, gradient = lax.fori_loop(jnp.where(memory.climbing, m, 0), m + 1, visit, nothing)
-    derivatives = (rows[:m] - rows[m:]) / widths[:, None]
     state = state._replace(sweeps=state.sweeps + 1)
-    return lax.cond(
-        memory.climbing,
-        lambda: _climb(problem, state, new, gradient),
-        lambda: _newton(problem, state, new, coordinates, rows[m, :m], derivatives, restricted),
+    state = when(
+        point.estimate.deviance <= memory.ceiling + xp.minimum(noise, 0.1),
+        lambda: _newton(problem, gram, state, point, count * (in_sigma2 + point.rounding), restricted),
+        state._replace(memory=shorter),
     )
 
-
-def _climb(problem: Problem, state: State, new: Estimate, in_relative: list[Float[Array, "q q"]]) -> State:
-    old, climb = state.estimate, state.memory.climb
-    factors = climb.factors + climb.step
-    [gradient] = jax.vjp(lambda flat: _square(problem, flat), factors)[1](in_relative)
-    direction, optimiser = LBFGS.update(gradient, climb.optimiser, factors)
-    # L-BFGS needs positive curvature along the step. Without it, start afresh with a long step downhill.
-    first, curved = jnp.isinf(old.deviance), climb.step @ (gradient - climb.gradient) > 0
-    reach = jnp.maximum(2 * jnp.linalg.norm(climb.step), 0.3 * jnp.linalg.norm(factors) * first)
-    direction = jnp.where(curved, direction, gradient * reach / (jnp.linalg.norm(gradient) + 1e-300))
-    fresh = optimiser._replace(
-        count=jnp.ones_like(optimiser.count), weights_memory=0 * optimiser.weights_memory
-    )
-    accepted = Climb(factors, gradient, -direction, choose(curved, optimiser, fresh))
-    better = new.deviance <= old.deviance + 1e-4 * climb.gradient @ climb.step
-    climb, estimate = choose(better, (accepted, new), (climb._replace(step=climb.step / 3), old))
-    climbing = (-climb.gradient @ climb.step > SMALL_GAIN) & (state.sweeps < MAX_CLIMB)
-    trial = _square(problem, climb.factors + climbing * climb.step)
-    return state._replace(estimate=estimate, memory=Memory(trial, climbing, climb, state.memory.sampling))
+    best, memory, done = state.estimate, state.memory, state.change < tol
+    stalled = (state.sweeps % PATIENCE == 0) & ~done
+    trial = when(stalled, lambda: lbfgs.climb(problem, gram, best.relative, restricted), memory.trial)
+    peak = when(done, lambda: peaks.compare(problem, gram, best, memory.peak, restricted), memory.peak)
+    leave = done & peak.wanted
+    memory = memory._replace(trial=trial, peak=peak, drift=xp.where(stalled, np.inf, memory.drift))
+    anew = begin(problem, best._replace(relative=peak.target)).memory._replace(peak=peak)
+    return state._replace(memory=choose(leave, anew, memory), change=xp.where(leave, np.inf, state.change))
 
 
 def _newton(
-    problem: Problem,
-    state: State,
-    new: Estimate,
-    coordinates: Coordinates,
-    gradient: Float[Array, " m"],
-    derivatives: Float[Array, "m m+1"],  # of the gradient, and of log σ²
-    restricted: bool,
+    problem: Problem, gram: Gram, state: State, point: Point, noise: Array, restricted: bool
 ) -> State:
-    old, memory, hessian = state.estimate, state.memory, (derivatives[:, :-1] + derivatives[:, :-1].T) / 2
-    values, vectors = linalg.eigh(hessian)
-    curvature = vectors * jnp.abs(values)[None] @ vectors.T
-    target, move = coordinates.newton_step(memory.trial, gradient, curvature)
-    root = coordinates.error_root(memory.trial, gradient, hessian)
-    spread = coordinates.perturbations(
-        memory.trial, root, derivatives[:, -1], jnp.sqrt(2 / problem.df(restricted))
+    memory, new, df = state.memory, point.estimate, problem.df(restricted)
+    coordinates = Coordinates(
+        [_frame(problem, k, each) for k, each in enumerate(new.relative)], problem.patterns
     )
-    rounding = 1e-14 * problem.n / new.sigma2
-    # The step in standard errors, whose square is about the deviance still to be gained.
-    change = jnp.maximum(jnp.sqrt(jnp.abs(move @ curvature @ move) / 2) - jnp.minimum(rounding, 1e-3), 0)
-    # Take at least one step, so that a variance of zero is exactly zero.
-    change = jnp.maximum(change, 1e-4 * jnp.isinf(state.change))
-    accepted = state._replace(
-        estimate=new, memory=memory._replace(trial=target, sampling=spread), change=change
+    counts = xp.concatenate(
+        [xp.full(n, t.n_seen**0.5) for n, t in zip(coordinates.sizes, problem.terms, strict=True)]
     )
-    rejected = state._replace(memory=memory._replace(trial=between(old.relative, memory.trial, 0.25)))
-    return choose(new.deviance <= old.deviance + rounding, accepted, rejected)
+    inverse, moves = cholesky.invert(point.factor), coordinates.move(xp.eye(len(counts)))
+    expected = coordinates.slope(deviance.expected(point, inverse, restricted))
+    observed = coordinates.slope([outer_sum(scores) for scores in point.scores]) / new.sigma2
+    average, profile = deviance.average_information(point, moves), xp.outer(observed, observed) / df
+
+    exact = memory.exact | (memory.length < NEAR) | (state.sweeps > FAR_STEPS)
+    error = memory.drift * (xp.abs(memory.excess).max() + 4 / counts.min())
+    stale = exact & ~(error < np.clip(STALE_PER_EFFECT * sum(problem.rows.sizes), *STALE))
+    widths = xp.clip(xp.sqrt(noise), 1e-6, 1e-3) * counts
+
+    def fresh() -> Array:
+        return _fisher(problem, gram, point, inverse, coordinates, expected, widths, restricted) - average
+
+    excess = when(stale, fresh, memory.excess)
+    hessian, gradient = average - excess - profile, expected - observed
+    # Where a variance is far too small, a step with the Hessian only raises it by half.
+    fisher = average + excess - xp.outer(expected, expected) / df
+    values, vectors = linalg.eigh(choose(memory.length < NEAR, hessian, fisher))
+    far = coordinates.like_fisher(average - profile, observed, expected)
+    curvature = choose(exact, vectors * xp.abs(values)[None] @ vectors.T, far)
+    target, move = coordinates.newton_step(new.relative, gradient, curvature)
+    length, reach = xp.sqrt(xp.abs(move @ curvature @ move) / 2), xp.abs(move / counts).max()
+
+    root = coordinates.error_root(new.relative, gradient, hessian)
+    memory = memory._replace(
+        trial=between(new.relative, target, xp.minimum(1, GROWTH / reach)),
+        ceiling=new.deviance,
+        length=length,
+        excess=excess,
+        drift=xp.where(stale, 0, memory.drift) + reach,
+        exact=exact,
+        sampling=coordinates.perturbations(new.relative, root, -observed / df, xp.sqrt(2 / df)),
+    )
+    lost = (point.rounding > MAX_ROUNDING) | (new.sigma2 < LEAST_RESIDUAL)
+    change = xp.where(exact & ~lost, xp.maximum(length - 3 * noise, 0), xp.maximum(length, 1))
+    return State(new, memory, state.sweeps, change, xp.where(lost, Status.LITTLE_RESIDUAL, state.status))
 
 
-def _square(problem: Problem, flat: Float[Array, " entries"]) -> list[Float[Array, "q q"]]:
-    """The relative covariances. Factors are scaled by their levels, so that terms have like curvature."""
-    factors = ravel_pytree([jnp.zeros(free.shape) for free in problem.patterns])[1](flat)
-    masked = [jnp.where(free, factor, 0) for factor, free in zip(factors, problem.patterns, strict=True)]
-    return [factor @ factor.T / levels.n_seen for factor, levels in zip(masked, problem.terms, strict=True)]
+def _fisher(
+    problem: Problem,
+    gram: Gram,
+    point: Point,
+    inverse: Inverse,
+    coordinates: Coordinates,
+    expected: Float[Array, " m"],
+    widths: Float[Array, " m"],
+    restricted: bool,
+) -> Float[Array, "m m"]:
+    """`tr(PV_aPV_b)`, the fall in the gradient's first part. For eliminated terms, its closed form would cost
+    more than a difference. Each is taken along a positive semidefinite direction, so as to stay in the cone."""
+    owner, sparsity = np.repeat(np.arange(len(coordinates.sizes)), coordinates.sizes), gram.sparsity
+    eliminated = np.isin(owner, sparsity.order[: len(sparsity.edges)])
+    identity = np.concatenate(
+        [np.trace(cone.directions(free), axis1=1, axis2=2) for free in problem.patterns]
+    )
+    directions = (np.eye(len(owner)) + np.outer(1 - identity, identity) * (owner[:, None] == owner))[
+        eliminated
+    ]
+
+    def difference(index: Array, rows: Array) -> Array:
+        move = xp.asarray(directions)[index] * widths
+        moved = jax.tree.map(xp.add, point.estimate.relative, coordinates.move(move))
+        there = deviance.evaluate(problem, gram, moved, restricted)
+        slope = coordinates.slope(deviance.expected(there, cholesky.invert(there.factor), restricted))
+        return put(rows, index, expected - slope)
+
+    rows = fori_loop(0, len(directions), difference, xp.zeros(directions.shape))
+    rows = np.linalg.pinv(directions) @ rows / widths[:, None]
+    own = np.outer(eliminated, eliminated)
+    dense = deviance.dense_fisher(point, inverse, coordinates.move(xp.eye(len(owner))), restricted)
+    return (rows + rows.T) / (1 + own) + dense
 
 
 def _frame(problem: Problem, k: int, relative: Float[Array, "q q"]) -> cone.Frame:
     """As if the term were alone and balanced."""
     count, free = problem.terms[k].n_seen, problem.patterns[k]
-    variance = (relative + jnp.eye(len(free)) * count / problem.n) / jnp.sqrt(count)
+    variance = (relative + xp.eye(len(free)) * count / problem.n) / xp.sqrt(count)
     return cone.Frame(spectral(variance, free, 0.5), spectral(variance, free, -0.5))

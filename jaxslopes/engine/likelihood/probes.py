@@ -6,16 +6,16 @@ random sign in each level, `Σ_i (ZᵀPZc)_i c_iᵀ` has that mean. Its noise co
 between different levels, which are small in crossed designs and absent for the outer factor of a nested one.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.levels.equations import Equations, Request, Solved, Vector, blank
-from jaxslopes.engine.levels.jobs import Job
-from jaxslopes.engine.levels.small import apply, outer_sum, times
+from jaxslopes.engine.backend import Array, apply, fori_loop, in_batches, put, times, when, xp
+from jaxslopes.engine.levels.equations import Equations, Request, blank, solve
+from jaxslopes.engine.levels.small import flat
+from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search import cone
 from jaxslopes.engine.search.coordinates import Coordinates
 
@@ -27,105 +27,103 @@ class Replicates(NamedTuple):
     cycle: Int[Array, " terms"]  # probes in a replicate: 1, or q, which cancels the noise within levels
 
 
-class Response(NamedTuple):
-    solution: Vector
-    scores: list[Float[Array, "levels q 1"]]
-
-
 class Trace(NamedTuple):
-    """Replicates, by level and in these coordinates, of `M_i - Z_iᵀPZ_i`: what the variational gradient overstates."""
+    """Replicates, by level and in coordinates, of `M_i - Z_iᵀPZ_i`: what the variational gradient overstates."""
 
-    current: Float[Array, "levels m_k"]
     sums: Float[Array, "levels m_k"]
     squares: Float[Array, "m_k m_k"]
 
     def mean(self, replicates: Array) -> Float[Array, " m_k"]:
-        return self.sums.sum(axis=0) / jnp.maximum(replicates, 1)
+        return self.sums.sum(axis=0) / xp.maximum(replicates, 1)
 
     def covariance(self, replicates: Array) -> Float[Array, "m_k m_k"]:
         """Of the mean. A block between two levels disturbs both, hence the 2."""
-        count = jnp.maximum(replicates, 2)
+        count = xp.maximum(replicates, 2)
         scatter = self.squares - self.sums.T @ self.sums / count
-        return jnp.where(replicates < len(self.sums), 2 * scatter / (count * (count - 1)), 0)
+        return xp.where(replicates < len(self.sums), 2 * scatter / (count * (count - 1)), 0)
 
 
-def response_job(equations: Equations, guess: list[Array], tol: Array) -> Job:
-    """GLS and BLUP."""
-    sums = [levels.Zy[:, :, None] for levels in equations.problem.terms]
-    request = blank(equations.problem, tol)
-    rhs = request.rhs._replace(random=[apply(b.root, s) for b, s in zip(equations.blocks, sums, strict=True)])
-
-    def take(tallies: dict[str, Any], index: Array, request: Request, solved: Solved) -> Response:
-        return Response(solved.solution, jax.tree.map(jnp.subtract, sums, solved.fits))
-
-    nothing = Response(request.rhs, request.offset)
-    return Job(nothing, lambda _, index: index < 1, lambda *_: request._replace(rhs=rhs, guess=guess), take)
-
-
-def trace_job(
+def traces(
     equations: Equations,
     coordinates: Coordinates,
-    k: int,
-    local: Array,
+    alone: list[Array],
     replicates: Replicates,
     key: Array,
-    empty: Request,
-) -> Job:
-    """`local` is each level's `M_i`, the answer if term k were alone. Only the difference is left to chance."""
-    (levels, q), axes, free = local.shape[:2], coordinates.frames[k].axes, coordinates.patterns[k]
-    count, cycle = replicates.counts[k], replicates.cycle[k]
+    tol: Array,
+    held: int,
+) -> tuple[list[Trace], Bool[Array, ""]]:
+    """`alone` is each level's `M_i`, the answer if its term were alone. Only the difference is left to chance.
 
-    def ask(tallies: dict[str, Any], index: Array) -> Request:
-        bits = jax.random.bits(jax.random.fold_in(key, index // cycle), (levels,), jnp.uint32).astype(int)
-        alone = levels**0.5 * (jnp.arange(levels) == index // cycle)
-        signs = jnp.where(count < levels, 1 - 2 * (bits & 1), alone)
-        probe = apply(
-            axes, (q**0.5 * signs[:, None] * jax.nn.one_hot((bits // 2 + index) % q, q))[:, :, None]
+    Also returns whether all solves converged.
+    """
+    problem, terms = equations.problem, range(len(alone))
+
+    def probe(k: int, indices: Array, turn: Array) -> Float[Array, "levels q columns"]:
+        (levels, q), level = alone[k].shape[:2], xp.arange(len(alone[k]))[:, None]
+        words = (bits(bits(bits(key, k), indices)[None], level) >> 32).astype(int)
+        signs = xp.where(
+            replicates.counts[k] < levels, 1 - 2 * (words & 1), levels**0.5 * (level == indices[None])
         )
-        return _of_effects(equations, empty, {k: probe})
+        chosen = ((words // 2 + turn) % q)[:, None] == xp.arange(q)[None, :, None]
+        return apply(coordinates.frames[k].axes, q**0.5 * signs[:, None] * chosen)
 
-    def take(tallies: dict[str, Any], index: Array, request: Request, solved: Solved) -> Trace:
-        tally, probe = tallies[f"trace {k}"], request.offset[k]
-        excess = apply(axes, times(local, probe) + solved.fits[k])
-        current = (
-            tally.current + cone.pack(excess * apply(coordinates.frames[k].inverse, probe).mT, free) / cycle
-        )
-        done = jnp.where((index + 1) % cycle == 0, current, 0)
-        return Trace(current - done, tally.sums + done, tally.squares + done.T @ done)
+    def excess(k: int, probe: Array, fits: Array) -> Float[Array, "levels columns m_k"]:
+        frame = coordinates.frames[k]
+        left, right = apply(frame.axes, times(alone[k], probe) + fits).mT, apply(frame.inverse, probe).mT
+        return cone.pack(left[:, :, :, None] * right[:, :, None, :], coordinates.patterns[k])
 
-    table = jnp.zeros((levels, coordinates.sizes[k]))
-    nothing = Trace(table, table, jnp.zeros((coordinates.sizes[k],) * 2))
-    return Job(nothing, lambda _, index: index < count * cycle, ask, take)
+    def for_term(term: Array, state: tuple[list[Trace], Array]) -> tuple[list[Trace], Array]:
+        def only(update: Callable[[int], Any], old: list[Any]) -> list[Any]:
+            return [when(term == k, partial(update, k), old[k]) for k in terms]
 
+        def for_batch(indices: Array, state: tuple[list[Trace], Array]) -> tuple[list[Trace], Array]:
+            empty, (old, solved) = blank(problem, tol, held, len(indices)), state
 
-def curvature_job(equations: Equations, coordinates: Coordinates, wanted: Any, empty: Request) -> Job:
-    """The average information: `w_aᵀPw_b`, with `w_a = (∂V/∂θ_a) Py`. `wanted(tallies)` can decline it."""
-    m = sum(coordinates.sizes)
+            def for_turn(turn: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+                probes = only(lambda k: probe(k, indices, turn), empty.offset)
+                result = solve(equations, _of_effects(equations, empty, probes))
+                sums = only(lambda k: state[0][k] + excess(k, probes[k], result.fits[k]), state[0])
+                return sums, state[1] & result.converged.all()
 
-    def ask(tallies: dict[str, Any], index: Array) -> Request:
-        moves = zip(coordinates.move(jax.nn.one_hot(index, m)), tallies["response"].scores, strict=True)
-        return _of_effects(equations, empty, dict(enumerate(apply(move, scores) for move, scores in moves)))
+            def add(k: int) -> Trace:
+                new = sums[k] / replicates.cycle[k]
+                return Trace(old[k].sums + new.sum(axis=1), old[k].squares + flat(new).T @ flat(new))
 
-    def take(tallies: dict[str, Any], index: Array, request: Request, solved: Solved) -> Array:
-        pairs = zip(tallies["response"].scores, solved.fits, strict=True)
-        return (
-            tallies["curvature"]
-            .at[index]
-            .set(-coordinates.slope([s[:, :, 0].T @ fits[:, :, 0] for s, fits in pairs]))
-        )
+            zeros = [xp.zeros((len(each.sums), len(indices), len(each.squares))) for each in old]
+            sums, solved = fori_loop(0, replicates.cycle[term] * solved, for_turn, (zeros, solved))
+            return only(add, old), solved
 
-    return Job(jnp.zeros((m, m)), lambda tallies, index: (index < m) & wanted(tallies), ask, take)
+        return in_batches(0, replicates.counts[term], for_batch, state, sum(problem.rows.sizes))
 
-
-def observed(coordinates: Coordinates, response: Response) -> Float[Array, " m"]:
-    """`Σ_i s_i s_iᵀ`, in these coordinates."""
-    return coordinates.slope([outer_sum(scores) for scores in response.scores])
+    nothing = [
+        Trace(xp.zeros((len(each), m)), xp.zeros((m, m)))
+        for each, m in zip(alone, coordinates.sizes, strict=True)
+    ]
+    return fori_loop(0, len(terms), for_term, (nothing, xp.array(True)))
 
 
-def _of_effects(equations: Equations, empty: Request, effects: dict[int, Array]) -> Request:
+def average_information(
+    equations: Equations, coordinates: Coordinates, scores: list[Array], tol: Array, wanted: Bool[Array, ""]
+) -> tuple[Float[Array, "m m"], Bool[Array, ""]]:
+    """`w_aᵀPw_b`, with `w_a = (∂V/∂θ_a) Py`, or zeros unless `wanted`; and whether all solves converged."""
+    m, problem = sum(coordinates.sizes), equations.problem
+
+    def step(indices: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        moves = zip(coordinates.move(xp.eye(m)[indices]), scores, strict=True)
+        effects = [xp.tensordot(s[:, :, 0], move.T, axes=1) for move, s in moves]
+        solved = solve(equations, _of_effects(equations, blank(problem, tol, columns=len(indices)), effects))
+        pairs = zip(scores, solved.fits, strict=True)
+        rows = coordinates.slope([xp.tensordot(s[:, :, 0], fits, axes=(0, 0)).T for s, fits in pairs])
+        return put(state[0], indices, -rows), state[1] & solved.converged.all()
+
+    return in_batches(
+        0, m * wanted.astype(int), step, (xp.zeros((m, m)), xp.array(True)), sum(problem.rows.sizes)
+    )
+
+
+def _of_effects(equations: Equations, empty: Request, effects: list[Array]) -> Request:
     """A request for the response `Σ Z_k effects[k]`, guessing that each term fits its own part alone."""
-    offset, guess = list(empty.offset), list(empty.guess)
-    for k, table in effects.items():
-        offset[k] = table
-        guess[k] = equations.blocks[k].spherical(times(equations.problem.terms[k].ZZ, table))
-    return empty._replace(offset=offset, guess=guess)
+    guess = list(empty.guess)
+    for k in equations.rest:
+        guess[k] = equations.blocks[k].spherical(times(equations.problem.terms[k].ZZ, effects[k]))
+    return empty._replace(offset=effects, guess=guess)

@@ -1,14 +1,12 @@
 """How many probes each term needs for its Monte Carlo error to be small."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxslopes.engine.backend import Array, choose, xp
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.likelihood.probes import Replicates
 from jaxslopes.engine.likelihood.stochastic import Derivatives
 from jaxslopes.engine.search.coordinates import Coordinates
-from jaxslopes.engine.search.driver import choose
 
 # Probes start once a variational step is this many standard errors long or less, by the step's number.
 WARM_UP = (1, 1, 10, 10, 10, np.inf)
@@ -31,23 +29,21 @@ def next_replicates(
 ) -> Replicates:
     """The probes for the next step. More are added only near the target, where they are not wasted."""
     levels, widths = np.array([each.Zy.shape for each in problem.terms]).T
-    share = jnp.diagonal(root.T @ root @ local.noise) / 4  # squared Monte Carlo errors, in standard errors
+    share = xp.diagonal(root.T @ root @ local.noise) / 4  # squared Monte Carlo errors, in standard errors
     allowed = min(NOISE**2, TOTAL_NOISE / len(share))
-    relative = jnp.sum(noise_root**2, axis=0) * coordinates.by_entry(local.expected) ** 2 / RELATIVE_NOISE**2
+    relative = xp.sum(noise_root**2, axis=0) * coordinates.by_entry(local.expected) ** 2 / RELATIVE_NOISE**2
     by_term = zip(coordinates.parts(share), coordinates.parts(relative), problem.terms, strict=True)
-    excess = jnp.array([jnp.maximum(s.mean() / allowed, r.max() / t.n_seen**2) for s, r, t in by_term])
+    excess = xp.array([xp.maximum(s.mean() / allowed, r.max() / t.n_seen**2) for s, r, t in by_term])
 
     # An estimate of the noise from few replicates is itself noisy, where a few directions carry all of it.
-    least = jnp.where(local.separate & (levels > 1000), 2, 8)
-    more = jnp.where(
-        excess > 1, jnp.ceil(1.5 * jnp.minimum(excess, 1e6) * replicates.counts), replicates.counts
-    )
-    more = jnp.clip(more, least, MAX_REPLICATES).astype(int)
-    more = jnp.where(2 * more >= levels, levels, more)
-    cycle = jnp.where(~local.separate | (more >= levels), widths, replicates.cycle)
-    near = length < jnp.maximum(3 * jnp.sqrt(share.mean()), 0.3)
-    counts = jnp.where(near, more, replicates.counts)
-    refined = Replicates(counts, jnp.where(near | ~local.separate, cycle, replicates.cycle))
-    first = Replicates(jnp.asarray(np.minimum(2, levels)), jnp.asarray(np.where(levels > 2, 1, widths)))
-    warm = length < jnp.array(WARM_UP).at[steps].get(mode="clip")
+    least = xp.where(local.separate & (levels > 1000), 2, 8)
+    more = xp.where(excess > 1, xp.ceil(1.5 * xp.minimum(excess, 1e6) * replicates.counts), replicates.counts)
+    more = xp.clip(more, least, MAX_REPLICATES).astype(int)
+    more = xp.where(2 * more >= levels, levels, more)
+    cycle = xp.where(~local.separate | (more >= levels), widths, replicates.cycle)
+    near = length < xp.maximum(3 * xp.sqrt(share.mean()), 0.3)
+    counts = xp.where(near, more, replicates.counts)
+    refined = Replicates(counts, xp.where(near | ~local.separate, cycle, replicates.cycle))
+    first = Replicates(xp.asarray(np.minimum(2, levels)), xp.asarray(np.where(levels > 2, 1, widths)))
+    warm = length < xp.array(WARM_UP)[xp.minimum(steps, len(WARM_UP) - 1)]
     return choose(replicates.counts.any(), refined, choose(warm, first, replicates))

@@ -1,20 +1,17 @@
 """The gradient and curvature of the deviance at one point, from the iterative solver's solves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.levels import jobs
+from jaxslopes.engine.backend import Array, apply, block_diag, times, xp
 from jaxslopes.engine.levels.dense import Dense
-from jaxslopes.engine.levels.equations import blank, mixed_model_equations
+from jaxslopes.engine.levels.equations import blank, mixed_model_equations, solve
 from jaxslopes.engine.levels.posterior import information
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import apply, spectral, times
+from jaxslopes.engine.levels.small import outer_sum, spectral
 from jaxslopes.engine.likelihood import probes
 from jaxslopes.engine.likelihood.probes import Replicates
 from jaxslopes.engine.search import cone, scoring
@@ -59,57 +56,44 @@ def estimate_derivatives(
         [cone.frame(totals[k], terms[k].columns.kept, terms[k].n_seen, patterns[k]) for k in order], patterns
     )
 
-    def lost(tallies: dict[str, Any]) -> list[Array]:
-        return [tallies[f"trace {k}"].mean(replicates.counts[k]) for k in order]
-
-    def entangled(tallies: dict[str, Any]) -> Array:
-        shares = [
-            jnp.abs(part).max() / jnp.sqrt(t.n_seen) for part, t in zip(lost(tallies), terms, strict=True)
-        ]
-        return jnp.array(shares).max() > 1 - SEPARATE
-
-    probe = blank(problem, tolerances[1], 0 if restricted else len(problem.ols))
-    guess = [block.spherical(sums) for block, sums in zip(equations.blocks, partial, strict=True)]
-    work = {"response": probes.response_job(equations, guess, tolerances[0])}
-    for k in order:
-        work[f"trace {k}"] = probes.trace_job(
-            equations, coordinates, k, alone[k], replicates, jax.random.fold_in(key, k), probe
-        )
-    work["curvature"] = probes.curvature_job(equations, coordinates, entangled, blank(problem, tolerances[1]))
-    tallies, solved = jobs.run(equations, work)
-
-    response = tallies["response"]
-    effects = [
-        apply(block.root, v) for block, v in zip(equations.blocks, response.solution.random, strict=True)
-    ]
+    sums = [levels.Zy[:, :, None] for levels in terms]
+    request = blank(problem, tolerances[0])
+    rhs = request.rhs._replace(
+        random=[apply(block.root, s) for block, s in zip(equations.blocks, sums, strict=True)]
+    )
+    guess = [block.spherical(each) for block, each in zip(equations.blocks, partial, strict=True)]
+    response = solve(equations, request._replace(rhs=rhs, guess=guess))
+    (beta, spherical), scores = response.solution, jax.tree.map(xp.subtract, sums, response.fits)
+    effects = [apply(block.root, v) for block, v in zip(equations.blocks, spherical, strict=True)]
     # RSS + ‖v‖², written so that an error in the effects enters only squared.
-    unexplained = problem.n + sum(
-        jnp.vdot(v, v) - jnp.vdot(u, levels.Zy[:, :, None] + s)
-        for v, u, s, levels in zip(response.solution.random, effects, response.scores, terms, strict=True)
+    by_term = zip(spherical, effects, sums, scores, strict=True)
+    sigma2 = (problem.n + sum(xp.vdot(v, v) - xp.vdot(u, Zy + s) for v, u, Zy, s in by_term)) / df
+    estimate = Estimate(beta, effects, relative, sigma2, df * (1 + xp.log(2 * xp.pi * sigma2)))
+
+    held, replicates = (
+        0 if restricted else len(problem.ols),
+        replicates._replace(counts=replicates.counts * response.converged[0]),
     )
-    sigma2 = unexplained / df
-    estimate = Estimate(
-        response.solution.fixed, effects, relative, sigma2, df * (1 + jnp.log(2 * jnp.pi * sigma2))
+    traces, probed = probes.traces(equations, coordinates, alone, replicates, key, tolerances[1], held)
+    lost = [trace.mean(replicates.counts[k]) for k, trace in enumerate(traces)]
+    shares = [xp.abs(part).max() / xp.sqrt(levels.n_seen) for part, levels in zip(lost, terms, strict=True)]
+    separate = xp.array(shares).max() <= 1 - SEPARATE
+    products, curved = probes.average_information(
+        equations, coordinates, scores, tolerances[1], ~separate & probed
     )
 
-    expected = coordinates.slope(totals) - jnp.concatenate(lost(tallies))
-    observed = probes.observed(coordinates, response) / sigma2
-    average = (tallies["curvature"] + tallies["curvature"].T) / (2 * sigma2) - jnp.outer(
-        observed, observed
-    ) / df
-    average = spectral(average, np.ones(average.shape, bool), 1)
+    expected = coordinates.slope(totals) - xp.concatenate(lost)
+    observed = coordinates.slope([outer_sum(each) for each in scores]) / sigma2
+    average = (products + products.T) / (2 * sigma2) - xp.outer(observed, observed) / df
     fisher = block_diag(*(scoring.curvature(alone[k], coordinates.frames[k], df, patterns[k]) for k in order))
-    # The average information grows with the ratio of observed to expected, and Fisher's does not.
-    ratios = coordinates.by_entry(jnp.clip(observed / jnp.maximum(expected, 1e-12), 1e-2, None)) ** -0.5
-    separate = ~entangled(tallies)
-    local = Derivatives(
+    derivatives = Derivatives(
         gradient=expected - observed,
-        information=jnp.where(separate, fisher, average),
-        curvature=jnp.where(separate, fisher, average * jnp.outer(ratios, ratios)),
+        information=xp.where(separate, fisher, spectral(average, np.ones(average.shape, bool), 1)),
+        curvature=xp.where(separate, fisher, coordinates.like_fisher(average, observed, expected)),
         expected=expected,
         log_sigma2_slope=-observed / df,
-        noise=block_diag(*(tallies[f"trace {k}"].covariance(replicates.counts[k]) for k in order)),
+        noise=block_diag(*(trace.covariance(replicates.counts[k]) for k, trace in enumerate(traces))),
         separate=separate,
     )
-    partial = [s + times(t.ZZ, u) for s, t, u in zip(response.scores, terms, effects, strict=True)]
-    return estimate, partial, coordinates, local, solved
+    partial = [s + times(t.ZZ, u) for s, t, u in zip(scores, terms, effects, strict=True)]
+    return estimate, partial, coordinates, derivatives, response.converged[0] & probed & curved

@@ -1,35 +1,41 @@
-"""Sums of random signs by level: a draw whose covariance is that of the sums of products."""
+"""Random signs, and their sums by level: a draw whose covariance is that of the sums of products.
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+A sign is a hash of a key and a position, so it is the same under NumPy and JAX, in any batch or chunk.
+"""
 
-from jaxslopes.engine.rows.chunks import Chunk, Rows, fold
-from jaxslopes.engine.term import width
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, UInt64
+
+from jaxslopes.engine.backend import Array, Chunk, fold, xp
+from jaxslopes.engine.term import Rows, width
+
+# The constants of Steele, Lea and Flood's SplitMix64 generator, with Stafford's mixing function.
+GAMMA, FIRST, SECOND = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
 
-def as_key(seed: Array) -> Array:
-    """The generator is named, so that a caller's default cannot change a fit."""
-    return jax.random.key(seed, impl="threefry2x32")
+def bits(key: Any, position: Any) -> UInt64[Array, "..."]:
+    """The word at this position of the stream that `key` starts. It can serve as another key."""
+    z = xp.asarray(key).astype(xp.uint64) + (xp.asarray(position).astype(xp.uint64) + 1) * GAMMA
+    z = (z ^ z >> 30) * FIRST
+    z = (z ^ z >> 27) * SECOND
+    return z ^ z >> 31
 
 
-def noise_products(rows: Rows, key: Array, terms: list[int]) -> dict[int, Float[Array, "levels q"]]:
+def signs(
+    keys: UInt64[Array, " draws"], shape: tuple[int, ...], start: Any = 0
+) -> Float[Array, "*shape draws"]:
+    words = bits(keys[None], start + xp.arange(np.prod(shape))[:, None])
+    return (1 - 2 * (words >> 63).astype(float)).reshape(*shape, len(keys))
+
+
+def noise_products(rows: Rows, keys: UInt64[Array, " draws"], terms: tuple[int, ...]) -> dict[int, Array]:
     """`Z_kᵀε` for these terms, where ε is ±1 on the scale on which all weights are 1."""
-
-    def visit(total: dict[int, Array], chunk: Chunk, key: Array) -> dict[int, Array]:
-        signs = _signs(key, chunk.start, len(chunk.y))
-        if chunk.weights is not None:
-            signs *= jnp.sqrt(chunk.weights)
-        return {k: chunk.add_by_level(k, sums, chunk.Z[k] * signs[:, None]) for k, sums in total.items()}
-
-    zeros = {k: jnp.zeros((rows.terms[k].n_levels, width(rows.terms[k]))) for k in terms}
-    return fold(visit, zeros, rows, 8 * sum(map(width, rows.terms)), key)
+    return fold(_visit, rows, 8 * len(keys) * sum(map(width, rows.terms)), {}, keys, terms=terms)[0]
 
 
-def _signs(key: Array, start: Array, size: int) -> Float[Array, " size"]:
-    """A row's sign depends on its position alone, so chunking changes nothing. One word serves 32 rows."""
-    first, positions = start // 32, start + jnp.arange(size)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, first + jnp.arange(size // 32 + 2))
-    words = jax.vmap(lambda key: jax.random.bits(key, dtype=jnp.uint32))(keys)
-    return 1.0 - 2.0 * (words[positions // 32 - first] >> (positions % 32).astype(jnp.uint32) & 1)
+def _visit(chunk: Chunk, _: Any, keys: Array, terms: tuple[int, ...]) -> tuple[dict, None]:
+    noise = signs(keys, chunk.y.shape, chunk.start)
+    noise = noise if chunk.weights is None else noise * xp.sqrt(chunk.weights)[:, None]
+    return {k: chunk.terms[k].sums(noise) for k in terms}, None

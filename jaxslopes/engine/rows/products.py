@@ -1,14 +1,14 @@
-"""The pass made once: sums of products of columns, overall and by level."""
+"""The passes made once: sums of products of columns, overall and by level."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.rows.chunks import Chunk, Rows, fold, pick
-from jaxslopes.engine.term import width
+from jaxslopes.engine.backend import Array, Chunk, fold, xp
+from jaxslopes.engine.backend.chunks import pick
+from jaxslopes.engine.term import Rows, width
 
 # ZᵀZ is summed in at most this many bands of its upper triangle. Narrow accumulators stay in cache,
 # but each one costs compile time.
@@ -37,60 +37,60 @@ class Census(NamedTuple):
 
 
 def census(rows: Rows) -> Census:
-    def visit(total: Census, chunk: Chunk) -> Census:
-        n, log_weights = total.n, total.log_weights
-        if chunk.weights is not None:
-            used = chunk.live & (chunk.weights > 0)
-            n, log_weights = n + used.sum(), log_weights + jnp.log(jnp.where(used, chunk.weights, 1)).sum()
-        return Census(n, log_weights, total.faults + ~chunk.valid.all())
+    counted = fold(_count, rows, 16, {})[1]
+    return counted._replace(n=xp.array(len(rows.y), float)) if rows.weights is None else counted
 
-    counted = fold(visit, Census(*jnp.zeros(3)), rows, 16)
-    return counted._replace(n=jnp.array(len(rows.y), float)) if rows.weights is None else counted
+
+def _count(chunk: Chunk, _: Any) -> tuple[dict, Census]:
+    weights = xp.zeros(1) if chunk.weights is None else xp.where(chunk.live, chunk.weights, 0)
+    used, faults = weights > 0, (~chunk.valid.all()).astype(float)
+    return {}, Census(used.sum().astype(float), xp.log(xp.where(used, weights, 1)).sum(), faults)
 
 
 def raw_products(rows: Rows) -> Products:
     """Products of the columns as they are. Each distinct product is formed about once."""
     p = rows.X.shape[1]
-    others = [tuple(c for c in range(p) if c not in (term.columns or ())) for term in rows.terms]
-    bands = [_bands(width(term)) for term in rows.terms]
+    others = tuple(tuple(c for c in range(p) if c not in (term.columns or ())) for term in rows.terms)
     # The term that shares the most with X gives those rows of the overall sums for nothing.
     widest = min(range(len(others)), key=lambda k: len(others[k]))
     shared, unshared = rows.terms[widest].columns or (), others[widest]
-
-    def factors(chunk: Chunk, k: int) -> list[tuple[Array, Array]]:
-        Z, weighted = chunk.Z[k], chunk.weigh(chunk.Z[k])
-        triangle = [(weighted[:, first:last], Z[:, first:]) for first, last in bands[k]]
-        return [*triangle, (weighted, pick(chunk.X, others[k])), (weighted, chunk.y[:, None])]
-
-    def visit(total: tuple[Array, list[list[Array]]], chunk: Chunk) -> tuple[Array, list[list[Array]]]:
-        sums = [
-            [_add_outer(chunk, k, *both) for both in zip(parts, factors(chunk, k), strict=True)]
-            for k, parts in enumerate(total[1])
-        ]
-        return total[0] + _gram(chunk, jnp.column_stack([pick(chunk.X, unshared), chunk.y])), sums
-
-    zeros = []
-    for term, rest, cuts in zip(rows.terms, others, bands, strict=True):
-        q = width(term)
-        shapes = [*[(last - first, q - first) for first, last in cuts], (q, len(rest)), (q, 1)]
-        zeros.append([jnp.zeros((term.n_levels, *shape)) for shape in shapes])
-    entries = max(2 * (p + 1) + sum(part[0].size for parts in zeros for part in parts), LEAST_ENTRIES)
-    corner, sums = fold(visit, (jnp.zeros((len(unshared) + 1,) * 2), zeros), rows, entries)
+    entries = sum(
+        width(t) * (width(t) // 2 + len(rest) + 2) for t, rest in zip(rows.terms, others, strict=True)
+    )
+    sums, corner = fold(
+        _raw, rows, max(2 * (p + 1) + entries, LEAST_ENTRIES), {}, others=others, unshared=unshared
+    )
 
     terms = []
-    for term, rest, (*triangle, ZX, Zy) in zip(rows.terms, others, sums, strict=True):
+    for term, rest, (*triangle, ZX, Zy) in zip(rows.terms, others, sums.values(), strict=True):
         ZZ = _mirror(triangle)
         if term.columns is not None:
             place = [(*term.columns, *rest).index(column) for column in range(p)]
-            ZX = jnp.concatenate([ZZ, ZX], axis=2)
+            ZX = xp.concatenate([ZZ, ZX], axis=2)
             ZX = ZX if place == list(range(ZX.shape[2])) else ZX[:, :, np.array(place)]
         terms.append(LevelProducts(ZZ, ZX, Zy[:, :, 0]))
     if not shared:
         return Products(corner, tuple(terms))
-    strip = jnp.column_stack([terms[widest].ZX.sum(axis=0), terms[widest].Zy.sum(axis=0)])
-    below = jnp.hstack([strip[:, np.array([*unshared, p])].T, corner])
+    strip = xp.column_stack([terms[widest].ZX.sum(axis=0), terms[widest].Zy.sum(axis=0)])
+    below = xp.hstack([strip[:, np.array([*unshared, p])].T, corner])
     order = np.array([(*shared, *unshared, p).index(column) for column in range(p + 1)])
-    return Products(jnp.vstack([strip, below[:, order]])[order], tuple(terms))
+    return Products(xp.vstack([strip, below[:, order]])[order], tuple(terms))
+
+
+def _raw(
+    chunk: Chunk, _: Any, others: tuple[tuple[int, ...], ...], unshared: tuple[int, ...]
+) -> tuple[dict, Array]:
+    sums = {}
+    for k, term in enumerate(chunk.terms):
+        bands = [
+            replace(term, Z=term.Z[:, a:b]).sums(chunk.weigh(term.Z[:, a:]))
+            for a, b in _bands(term.Z.shape[1])
+        ]
+        sums[k] = [
+            *bands,
+            *(term.sums(chunk.weigh(each)) for each in (pick(chunk.X, others[k]), chunk.y[:, None])),
+        ]
+    return sums, chunk.gram(xp.column_stack([pick(chunk.X, unshared), chunk.y]))
 
 
 def mapped_products(
@@ -98,51 +98,40 @@ def mapped_products(
 ) -> Products:
     """Products of `[X y] @ fixed_map` and each `Z @ term_map`. Slower, but nothing cancels."""
     p = rows.X.shape[1]
-
-    def visit(
-        total: tuple[Array, list[Array]], chunk: Chunk, fixed_map: Array, term_maps: list[Array]
-    ) -> tuple[Array, list[Array]]:
-        Xy, sums = jnp.column_stack([chunk.X, chunk.y]) @ fixed_map, []
-        for k, part in enumerate(total[1]):
-            Z = chunk.Z[k] @ term_maps[k]
-            sums.append(_add_outer(chunk, k, part, (chunk.weigh(Z), jnp.column_stack([Z, Xy]))))
-        return total[0] + _gram(chunk, Xy), sums
-
-    zeros = [jnp.zeros((term.n_levels, width(term), width(term) + p + 1)) for term in rows.terms]
-    entries = 3 * (p + 1) + 2 * sum(part[0].size for part in zeros)
-    gram, sums = fold(visit, (jnp.zeros((p + 1, p + 1)), zeros), rows, entries, fixed_map, term_maps)
+    entries = 3 * (p + 1) + 2 * sum(q * (q + p + 1) for q in map(width, rows.terms))
+    sums, gram = fold(_mapped, rows, entries, {}, fixed_map, term_maps)
     return Products(
-        gram, tuple(LevelProducts(s[..., : -p - 1], s[..., -p - 1 : -1], s[..., -1]) for s in sums)
+        gram, tuple(LevelProducts(s[..., : -p - 1], s[..., -p - 1 : -1], s[..., -1]) for s in sums.values())
     )
 
 
-def constant_products(
-    rows: Rows, beta: Float[Array, " p"]
-) -> tuple[Float[Array, ""], Float[Array, ""], list[Float[Array, "levels q"]]]:
-    """Products with a column of ones: of itself, of `y - Xβ`, and of each Z by level."""
-
-    def visit(
-        total: tuple[Array, Array, list[Array]], chunk: Chunk, beta: Array
-    ) -> tuple[Array, Array, list[Array]]:
-        weights = chunk.weigh(chunk.live.astype(float))
-        sums = [chunk.add_by_level(k, part, chunk.weigh(chunk.Z[k])) for k, part in enumerate(total[2])]
-        return total[0] + weights.sum(), total[1] + weights @ (chunk.y - chunk.X @ beta), sums
-
-    zeros = [jnp.zeros((term.n_levels, width(term))) for term in rows.terms]
-    entries = rows.X.shape[1] + 2 * sum(map(width, rows.terms))
-    return fold(visit, (jnp.zeros(()), jnp.zeros(()), zeros), rows, entries, beta)
+def _mapped(chunk: Chunk, _: Any, fixed_map: Array, term_maps: list[Array]) -> tuple[dict, Array]:
+    Xy = xp.column_stack([chunk.X, chunk.y]) @ fixed_map
+    terms = [replace(term, Z=term.Z @ each) for term, each in zip(chunk.terms, term_maps, strict=True)]
+    return {k: t.sums(chunk.weigh(xp.column_stack([t.Z, Xy]))) for k, t in enumerate(terms)}, chunk.gram(Xy)
 
 
-def _gram(chunk: Chunk, columns: Float[Array, "size m"]) -> Float[Array, "m m"]:
-    columns = jnp.where(chunk.live[:, None], columns, 0)
-    return chunk.weigh(columns).T @ columns
+def residual_products(
+    rows: Rows, fixed_map: Float[Array, "p+1 p+1"], effects: dict[int, Float[Array, "levels q p+1"]]
+) -> Float[Array, "p+1 p+1"]:
+    """Products of what these effects leave of `[X y] @ fixed_map`."""
+    return fold(_residual, rows, len(fixed_map) * (3 + sum(map(width, rows.terms))), effects, fixed_map)[1]
 
 
-def _add_outer(
-    chunk: Chunk, k: int, total: Float[Array, "levels a b"], factors: tuple[Array, Array]
-) -> Array:
-    left, right = factors
-    return chunk.add_by_level(k, total, left[:, :, None] * right[:, None, :]) if total.size else total
+def _residual(chunk: Chunk, effects: dict[int, Array], fixed_map: Array) -> tuple[dict, Array]:
+    fit = sum(chunk.terms[k].times(table) for k, table in effects.items())
+    return {}, chunk.gram(xp.column_stack([chunk.X, chunk.y]) @ fixed_map - fit)
+
+
+def constant_products(rows: Rows, beta: Float[Array, " p"]) -> tuple[dict[int, Array], Float[Array, "2"]]:
+    """Products with a column of ones: of each Z by level, and of itself and `y - Xβ`."""
+    return fold(_constant, rows, rows.X.shape[1] + 2 * sum(map(width, rows.terms)), {}, beta)
+
+
+def _constant(chunk: Chunk, _: Any, beta: Array) -> tuple[dict, Array]:
+    ones = xp.ones((len(chunk.y), 1))
+    sums = {k: term.sums(chunk.weigh(ones)) for k, term in enumerate(chunk.terms)}
+    return sums, chunk.gram(xp.column_stack([ones, chunk.y - chunk.X @ beta]))[0]
 
 
 def _bands(q: int) -> list[tuple[int, int]]:
@@ -152,5 +141,5 @@ def _bands(q: int) -> list[tuple[int, int]]:
 def _mirror(triangle: list[Float[Array, "levels band rest"]]) -> Float[Array, "levels q q"]:
     """Symmetric matrices from the bands of their upper triangles."""
     q = triangle[0].shape[2]
-    upper = jnp.concatenate([jnp.pad(b, ((0, 0), (0, 0), (q - b.shape[2], 0))) for b in triangle], axis=1)
-    return jnp.where(np.tri(q, dtype=bool)[None], upper.mT, upper)
+    upper = xp.concatenate([xp.pad(b, ((0, 0), (0, 0), (q - b.shape[2], 0))) for b in triangle], axis=1)
+    return xp.where(np.tri(q, dtype=bool)[None], upper.mT, upper)

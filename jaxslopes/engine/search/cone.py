@@ -4,15 +4,13 @@ Steps are taken in the covariance itself, not in a Cholesky factor, in which zer
 point. So a variance reaches zero in one step, and leaves it whenever the gradient points inward.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.backend import Array, block_diag, linalg, while_loop, xp
 from jaxslopes.engine.levels.small import spectral
 
 # In a frame the curvature is near 1. This keeps a direction that the data do not determine in place.
@@ -31,13 +29,19 @@ def frame(
     information: Float[Array, "q q"], kept: Bool[Array, " q"], count: Array, free: Bool[np.ndarray, "q q"]
 ) -> Frame:
     """`information` is `Z_iᵀV⁻¹Z_i`, summed over `count` levels."""
-    floor = jnp.where(kept, 1e-14 * jnp.trace(information), count)
-    scaled = (information + jnp.diag(floor)) / jnp.sqrt(count)
+    floor = xp.where(kept, 1e-14 * xp.trace(information), count)
+    scaled = (information + xp.diag(floor)) / xp.sqrt(count)
     return Frame(spectral(scaled, free, -0.5), spectral(scaled, free, 0.5))
 
 
 def directions(free: Bool[np.ndarray, "q q"]) -> Float[np.ndarray, "m q q"]:
     """An orthonormal basis of the symmetric matrices that are zero outside `free`."""
+    return _directions(free.tobytes(), len(free))
+
+
+@lru_cache(64)
+def _directions(pattern: bytes, q: int) -> Float[np.ndarray, "m q q"]:
+    free = np.frombuffer(pattern, bool).reshape(q, q)
     rows, columns = np.nonzero(np.triu(free))
     basis = np.zeros((len(rows), *free.shape))
     size, index = np.where(rows == columns, 1, np.sqrt(0.5)), np.arange(len(rows))
@@ -47,11 +51,11 @@ def directions(free: Bool[np.ndarray, "q q"]) -> Float[np.ndarray, "m q q"]:
 
 def pack(matrix: Float[Array, "*batch q q"], free: Bool[np.ndarray, "q q"]) -> Float[Array, "*batch m"]:
     """A symmetric matrix's coordinates along `directions(free)`."""
-    return jnp.tensordot(matrix, directions(free), axes=((-2, -1), (1, 2)))
+    return matrix.reshape(*matrix.shape[:-2], free.size) @ directions(free).reshape(-1, free.size).T
 
 
 def unpack(vector: Float[Array, "*batch m"], free: Bool[np.ndarray, "q q"]) -> Float[Array, "*batch q q"]:
-    return jnp.tensordot(vector, directions(free), axes=1)
+    return (vector @ directions(free).reshape(-1, free.size)).reshape(*vector.shape[:-1], *free.shape)
 
 
 def newton_step(
@@ -67,19 +71,19 @@ def newton_step(
     owner = np.repeat(np.arange(len(points)), [len(free) for free in patterns])
     free = owner[:, None] == owner
     free[free] = np.concatenate([own.ravel() for own in patterns])
-    identity, basis = jnp.eye(len(gradient)), directions(free)
-    curvature += RIDGE * identity
+    identity, basis = xp.eye(len(gradient)), directions(free)
+    curvature = curvature + RIDGE * identity
     # ADMM is quick only if the curvature is near 1. Rescaling each column of the covariances keeps the cone.
-    columns = (np.diagonal(basis, axis1=1, axis2=2).T @ jnp.diagonal(curvature)) ** 0.25
-    scale = jnp.sum(basis**2 * jnp.outer(columns, columns)[None], axis=(1, 2))
+    columns = (np.diagonal(basis, axis1=1, axis2=2).T @ xp.diagonal(curvature)) ** 0.25
+    scale = xp.sum(basis**2 * xp.outer(columns, columns)[None], axis=(1, 2))
     start = pack(block_diag(*points), free) * scale
-    gradient, curvature = gradient / scale, curvature / jnp.outer(scale, scale)
+    gradient, curvature = gradient / scale, curvature / xp.outer(scale, scale)
 
     def project(vector: Array) -> Array:
         return pack(spectral(unpack(vector, free), free, 1), free)
 
     newton = start - linalg.cho_solve(linalg.cholesky(curvature), gradient)
-    outside = jnp.linalg.norm(project(newton) - newton) > 1e-13 * jnp.linalg.norm(newton)
+    outside = xp.linalg.norm(project(newton) - newton) > 1e-13 * xp.linalg.norm(newton)
 
     # Otherwise, ADMM. It starts where a constrained optimum is a fixed point, so that stopping it early
     # slows the outer iteration and does not move its limit.
@@ -87,16 +91,16 @@ def newton_step(
 
     def unfinished(state: tuple[Array, Array, Array, Array]) -> Array:
         point, _, change, count = state
-        return outside & (change > 1e-4 * jnp.linalg.norm(point - start) + 1e-13) & (count < PROJECTIONS)
+        return outside & (change > 1e-4 * xp.linalg.norm(point - start) + 1e-13) & (count < PROJECTIONS)
 
     def iterate(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         point, dual, _, count = state
         smooth = start + resolvent @ (point - start - dual - gradient)
         feasible = project(smooth + dual)
-        change = jnp.linalg.norm(feasible - point) + jnp.linalg.norm(smooth - feasible)
+        change = xp.linalg.norm(feasible - point) + xp.linalg.norm(smooth - feasible)
         return feasible, dual + smooth - feasible, change, count + 1
 
-    bounded = lax.while_loop(unfinished, iterate, (start, -gradient, jnp.array(jnp.inf), jnp.array(0)))[0]
-    joined = unpack(jnp.where(outside, bounded, newton) / scale, free)
+    bounded = while_loop(unfinished, iterate, (start, -gradient, xp.array(xp.inf), xp.array(0)))[0]
+    joined = unpack(xp.where(outside, bounded, newton) / scale, free)
     edges = np.cumsum([0, *map(len, patterns)])
     return [joined[first:last, first:last] for first, last in zip(edges[:-1], edges[1:], strict=True)]

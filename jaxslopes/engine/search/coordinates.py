@@ -2,14 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.backend import Array, block_diag, linalg, put, xp
 from jaxslopes.engine.levels.small import spectral
 from jaxslopes.engine.search import cone
 from jaxslopes.engine.search.cone import Frame
@@ -31,24 +27,31 @@ class Coordinates(NamedTuple):
         return [int(np.triu(free).sum()) for free in self.patterns]
 
     def parts(self, vector: Float[Array, "*batch m"]) -> list[Float[Array, "*batch m_k"]]:
-        return jnp.split(vector, np.cumsum(self.sizes)[:-1], axis=-1)
+        return xp.split(vector, np.cumsum(self.sizes)[:-1], axis=-1)
 
-    def move(self, vector: Float[Array, " m"]) -> list[Float[Array, "q q"]]:
+    def move(self, vector: Float[Array, "*batch m"]) -> list[Float[Array, "*batch q q"]]:
         """The change in each relative covariance that a vector stands for."""
         by_term = zip(self.frames, self.parts(vector), self.patterns, strict=True)
         return [frame.axes @ cone.unpack(part, free) @ frame.axes for frame, part, free in by_term]
 
-    def slope(self, matrices: list[Float[Array, "q q"]]) -> Float[Array, " m"]:
+    def slope(self, matrices: list[Float[Array, "*batch q q"]]) -> Float[Array, "*batch m"]:
         """A gradient as a vector, from its matrices."""
         by_term = zip(self.frames, matrices, self.patterns, strict=True)
-        return jnp.concatenate(
-            [cone.pack(frame.axes @ matrix @ frame.axes, free) for frame, matrix, free in by_term]
+        return xp.concatenate(
+            [cone.pack(frame.axes @ matrix @ frame.axes, free) for frame, matrix, free in by_term], axis=-1
         )
 
     def by_entry(self, vector: Float[Array, " m"]) -> Float[Array, " m"]:
         """For each entry of a covariance, the mean of the vector's values at the two variances that it joins."""
         bases = map(cone.directions, self.patterns)
         return block_diag(*(np.sum(b**2, axis=2) @ np.diagonal(b, 0, 1, 2).T for b in bases)) @ vector
+
+    def like_fisher(
+        self, average: Float[Array, "m m"], observed: Array, expected: Array
+    ) -> Float[Array, "m m"]:
+        """A safer curvature far from the optimum: the average information grows with observed over expected."""
+        ratios = self.by_entry(xp.maximum(observed / xp.maximum(expected, 1e-12), 1e-2)) ** -0.5
+        return spectral(average, np.ones(average.shape, bool), 1) * xp.outer(ratios, ratios)
 
     def newton_step(
         self,
@@ -60,9 +63,9 @@ class Coordinates(NamedTuple):
         before = self._points(relative)
         after = cone.newton_step(before, gradient, curvature, self.patterns)
         steps = [cone.pack(b - a, free) for a, b, free in zip(before, after, self.patterns, strict=True)]
-        return [
-            f.axes @ point @ f.axes for f, point in zip(self.frames, after, strict=True)
-        ], jnp.concatenate(steps)
+        return [f.axes @ point @ f.axes for f, point in zip(self.frames, after, strict=True)], xp.concatenate(
+            steps
+        )
 
     def error_root(
         self,
@@ -79,14 +82,14 @@ class Coordinates(NamedTuple):
         for point, part, free in zip(
             self._points(relative), self.parts(gradient), self.patterns, strict=True
         ):
-            basis = jnp.asarray(cone.directions(free))
+            basis = xp.asarray(cone.directions(free))
             jacobians.append(2 * cone.pack(basis @ spectral(point, free, 0.5), free))
             bends.append(2 * cone.pack(basis @ cone.unpack(part, free), free))
         jacobian = block_diag(*jacobians)
         hessian = jacobian @ curvature @ jacobian.T + block_diag(*bends)
-        sizes = jnp.sqrt(jnp.maximum(jnp.diagonal(hessian), 1e-12))
-        values, vectors = linalg.eigh(hessian / jnp.outer(sizes, sizes))
-        errors = jnp.where(values > 1e-8, jnp.sqrt(2 / values), 0)
+        sizes = xp.sqrt(xp.maximum(xp.diagonal(hessian), 1e-12))
+        values, vectors = linalg.eigh(hessian / xp.outer(sizes, sizes))
+        errors = xp.where(values > 1e-8, xp.sqrt(2 / values), 0)
         return errors[:, None] * (vectors.T / sizes[None]) @ jacobian
 
     def perturbations(
@@ -100,9 +103,9 @@ class Coordinates(NamedTuple):
 
         σ² is profiled, so it follows the relative covariances. `own` is its independent relative error.
         """
-        root = jnp.vstack([root, jnp.zeros_like(root[:1])])
-        sigma2 = (root @ log_sigma2_slope).at[-1].set(own)
-        moves = zip(jax.vmap(self.move)(root), relative, strict=True)
+        root = xp.vstack([root, xp.zeros_like(root[:1])])
+        sigma2 = put(root @ log_sigma2_slope, -1, own)
+        moves = zip(self.move(root), relative, strict=True)
         return Perturbations([move + sigma2[:, None, None] * matrix[None] for move, matrix in moves], sigma2)
 
     def _points(self, relative: list[Float[Array, "q q"]]) -> list[Float[Array, "q q"]]:
@@ -114,4 +117,4 @@ class Coordinates(NamedTuple):
 
 def no_perturbations(patterns: list[Bool[np.ndarray, "q q"]]) -> Perturbations:
     rows = 1 + sum(int(np.triu(free).sum()) for free in patterns)
-    return Perturbations([jnp.zeros((rows, *free.shape)) for free in patterns], jnp.zeros(rows))
+    return Perturbations([xp.zeros((rows, *free.shape)) for free in patterns], xp.zeros(rows))

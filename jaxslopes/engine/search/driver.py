@@ -4,11 +4,9 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from jaxslopes.engine.backend import Array, while_loop, xp
 from jaxslopes.engine.levels.problem import Problem
 
 
@@ -22,6 +20,11 @@ class Status(enum.IntEnum):
     NOT_FINITE = 4
     NEGATIVE_MOMENTS = 5
     WEAKLY_CONNECTED = 6
+    LITTLE_RESIDUAL = 7
+
+
+def has_estimates(status: Int[Array, ""] | int) -> Bool[Array, ""] | bool:
+    return (status <= Status.UNFINISHED) | (status == Status.LITTLE_RESIDUAL)
 
 
 class Estimate(NamedTuple):
@@ -46,17 +49,17 @@ class State(NamedTuple):
 
 def first_estimate(problem: Problem, relative: list[Float[Array, "q q"]], sigma2: Array) -> Estimate:
     """OLS, with no random effects yet."""
-    effects = [jnp.zeros((*levels.Zy.shape, 1)) for levels in problem.terms]
-    return Estimate(jnp.zeros((len(problem.ols), 1)), effects, relative, sigma2, jnp.array(jnp.inf, float))
+    effects = [xp.zeros((*levels.Zy.shape, 1)) for levels in problem.terms]
+    return Estimate(xp.zeros((len(problem.ols), 1)), effects, relative, sigma2, xp.array(xp.inf, float))
 
 
 def first_state(problem: Problem, estimate: Estimate, memory: Any) -> State:
-    usable = jnp.where(problem.has_residual, Status.UNFINISHED, Status.NO_RESIDUAL)
-    status = jnp.where(problem.valid, usable, Status.INVALID_INPUT).astype(int)
-    return State(estimate, memory, jnp.zeros((), int), jnp.array(jnp.inf, float), status)
+    usable = xp.where(problem.has_residual, Status.UNFINISHED, Status.NO_RESIDUAL)
+    status = xp.where(problem.valid, usable, Status.INVALID_INPUT).astype(int)
+    return State(estimate, memory, xp.zeros((), int), xp.array(xp.inf, float), status)
 
 
-def advance(step: Callable[[State], State], state: State, tol: Array, max_sweeps: Array) -> State:
+def advance(step: Callable[[State], State], state: State, tol: Array, max_sweeps: Any) -> State:
     """Steps until `change < tol`, a failure, or `max_sweeps` in all."""
 
     def unfinished(state: State) -> Array:
@@ -64,17 +67,14 @@ def advance(step: Callable[[State], State], state: State, tol: Array, max_sweeps
 
     def checked(state: State) -> State:
         state = step(state)
-        finite = jnp.isfinite(state.estimate.deviance) & ~jnp.isnan(state.change)
-        status = jnp.where(state.change < tol, Status.CONVERGED, state.status)
-        return state._replace(status=jnp.where(finite, status, Status.NOT_FINITE))
+        finite = xp.isfinite(state.estimate.deviance) & ~xp.isnan(state.change)
+        status = xp.where(
+            (state.change < tol) & (state.status == Status.UNFINISHED), Status.CONVERGED, state.status
+        )
+        return state._replace(status=xp.where(finite, status, Status.NOT_FINITE))
 
-    return lax.while_loop(unfinished, checked, state)
+    return while_loop(unfinished, checked, state)
 
 
 def between(start: list[Array], end: list[Array], fraction: Array | float) -> list[Array]:
     return [a + fraction * (b - a) for a, b in zip(start, end, strict=True)]
-
-
-def choose(condition: Array, yes: Any, no: Any) -> Any:
-    """`jnp.where` on two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -1,12 +1,11 @@
 """Fisher scoring for one term's covariance, from sums by level alone."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxslopes.engine.backend import Array, xp
 from jaxslopes.engine.levels.problem import Levels
-from jaxslopes.engine.levels.small import apply, outer_sum
+from jaxslopes.engine.levels.small import congruence, outer_sum
 from jaxslopes.engine.search import cone
 
 
@@ -14,14 +13,14 @@ def curvature(
     information: Float[Array, "levels q q"], frame: cone.Frame, n: Array, free: Bool[np.ndarray, "q q"]
 ) -> Float[Array, "m m"]:
     """The deviance's expected Hessian in the frame, with σ² profiled out, if levels were independent."""
-    scaled = apply(frame.axes, apply(frame.axes, information).mT)
+    scaled = congruence(frame.axes, information)
     if free.sum() == len(free):
-        fisher = jnp.sum(scaled**2, axis=0)
+        fisher = xp.sum(scaled**2, axis=0)
     else:
-        basis = cone.directions(free)
-        fisher = jnp.einsum("aij,jkli,bkl->ab", basis, jnp.tensordot(scaled, scaled, axes=(0, 0)), basis)
+        fourth = xp.tensordot(scaled, scaled, axes=(0, 0)).transpose(0, 3, 1, 2)
+        fisher = cone.pack(cone.pack(fourth, free).transpose(2, 0, 1), free)
     with_sigma2 = cone.pack(scaled.sum(axis=0), free)
-    return fisher - jnp.outer(with_sigma2, with_sigma2) / n
+    return fisher - xp.outer(with_sigma2, with_sigma2) / n
 
 
 def scoring_step(

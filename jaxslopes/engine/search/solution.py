@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 import jax
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxslopes.engine.backend import Array
 from jaxslopes.engine.search.coordinates import Perturbations
 from jaxslopes.engine.search.driver import Status
 
@@ -26,6 +26,10 @@ MESSAGES = {
     ),
     Status.WEAKLY_CONNECTED: (
         'not converged: the levels are too weakly connected for conjugate gradients; try solver="direct"'
+    ),
+    Status.LITTLE_RESIDUAL: (
+        "not converged: the random terms leave almost no residual, so rounding makes the estimates unreliable; "
+        "if the response is constant or exactly linear within levels, fit one row for each level"
     ),
     Status.NEGATIVE_MOMENTS: (
         "not converged: the moments give a residual variance that is not positive; use another method"

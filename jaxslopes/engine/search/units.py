@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float
 
+from jaxslopes.engine.backend import Array, xp
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.search.coordinates import Perturbations
 
@@ -38,7 +37,7 @@ def perturbations_out(problem: Problem, spread: Perturbations, sigma2: Float[Arr
 
 def log_likelihood_out(problem: Problem, deviance: Float[Array, ""], restricted: bool) -> Float[Array, ""]:
     """REML's value depends on the scale of X's columns too."""
-    units = problem.df(restricted) * jnp.log(problem.y_scale) + restricted * problem.fixed.log_volume
+    units = problem.df(restricted) * xp.log(problem.y_scale) + restricted * problem.fixed.log_volume
     return (problem.log_weights - deviance) / 2 - units
 
 

@@ -9,16 +9,14 @@ sweep made from it is kept only if the bound has not fallen.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
+from jaxslopes.engine.backend import Array, apply, choose, flatten, times, xp
 from jaxslopes.engine.levels.posterior import information
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import apply, spectral, times
+from jaxslopes.engine.levels.small import spectral
 from jaxslopes.engine.search.cone import Frame
-from jaxslopes.engine.search.driver import Estimate, State, Status, between, choose, first_state
+from jaxslopes.engine.search.driver import Estimate, State, Status, between, first_state
 from jaxslopes.engine.search.scoring import scoring_step
 from jaxslopes.engine.variational import anderson
 from jaxslopes.engine.variational.sweep import Swept, sweep
@@ -52,10 +50,10 @@ class Memory(NamedTuple):
 
 def begin(problem: Problem, start: Estimate) -> State:
     point = _point(problem, start)
-    flat = ravel_pytree(point)[0]
+    flat = flatten(point)[0]
     history = anderson.empty(len(flat), len(flat))
     memory = Memory(
-        point, point, start.relative, jnp.zeros_like(flat), history, jnp.ones(()), jnp.ones(()), jnp.zeros(())
+        point, point, start.relative, xp.zeros_like(flat), history, xp.ones(()), xp.ones(()), xp.zeros(())
     )
     return first_state(problem, start, memory)
 
@@ -66,48 +64,46 @@ def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> Stat
     trial = memory.trial
     effects = [trial.effects.get(k, table) for k, table in enumerate(old.effects)]
     start = old._replace(beta=trial.beta, effects=effects, relative=trial.relative)
-    swept = sweep(problem, start, problem.by_size, clubbing)
+    swept = sweep(problem, start, problem.rows.by_size, clubbing)
     unexplained = (swept.rss + swept.penalty) / n
     sigma2 = unexplained if learn else old.sigma2
     new = Estimate(swept.beta, swept.effects, trial.relative, sigma2, swept.deviance(n, sigma2))
 
     target, frames = list(trial.relative), []
     for k, (levels, free) in enumerate(zip(problem.terms, problem.patterns, strict=True) if learn else ()):
-        local, scores = information(levels, swept.blocks[k]), swept.scores[k] / jnp.sqrt(sigma2)
+        local, scores = information(levels, swept.blocks[k]), swept.scores[k] / xp.sqrt(sigma2)
         target[k], frame = scoring_step(levels, trial.relative[k], local, scores, n, free)
         frames.append(frame)
 
     def measure(to: Point, origin: Point) -> Point:
-        return _standardise(problem, jax.tree.map(jnp.subtract, to, origin), frames, unexplained, clubbing)
+        return _standardise(problem, jax.tree.map(xp.subtract, to, origin), frames, unexplained, clubbing)
 
     output = _point(problem, new)._replace(relative=target)
     moved = measure(output, trial)
-    residual = ravel_pytree(moved)[0]
+    residual = flatten(moved)[0]
     in_fits, in_covariances = _relative_size(problem, moved)
 
     # A small residual need not mean a short way to go. Their ratio is estimated from secants.
-    secant = jnp.linalg.norm(ravel_pytree(measure(trial, memory.source))[0])
-    secant /= jnp.linalg.norm(residual - memory.residual) + EPSILON
-    secant = jnp.where(memory.history.steps > 0, jnp.minimum(secant, MAX_AMPLIFICATION), 1)
-    amplification = jnp.maximum(memory.amplification, secant)
+    secant = xp.linalg.norm(flatten(measure(trial, memory.source))[0])
+    secant /= xp.linalg.norm(residual - memory.residual) + EPSILON
+    secant = xp.where(memory.history.steps > 0, xp.minimum(secant, MAX_AMPLIFICATION), 1)
+    amplification = xp.maximum(memory.amplification, secant)
     rounding = _rounding(problem, unexplained)
-    change = amplification * jnp.maximum(
-        jnp.maximum(in_fits, in_covariances) - jnp.minimum(rounding, 1e-5), 0
-    )
+    change = amplification * xp.maximum(xp.maximum(in_fits, in_covariances) - xp.minimum(rounding, 1e-5), 0)
 
     # That is how far this sweep's start was. Its end is nearer: by half a sweep for the largest term.
-    contraction = jnp.linalg.norm(residual) / (jnp.linalg.norm(memory.residual) + EPSILON)
-    change *= jnp.sqrt(jnp.clip(contraction, 1e-3, 1))
-    change = jnp.maximum(change, _worst_distance(problem, swept, trial, unexplained) / UNSEEN)
+    contraction = xp.linalg.norm(residual) / (xp.linalg.norm(memory.residual) + EPSILON)
+    change = change * xp.sqrt(xp.clip(contraction, 1e-3, 1))
+    change = xp.maximum(change, _worst_distance(problem, swept, trial, unexplained) / UNSEEN)
 
-    damping = jnp.minimum(2 * memory.damping, 1)
-    flat, unravel = ravel_pytree(output._replace(relative=between(trial.relative, target, damping)))
+    damping = xp.minimum(2 * memory.damping, 1)
+    flat, unravel = flatten(output._replace(relative=between(trial.relative, target, damping)))
     history, mixed = anderson.mix(memory.history, flat, residual)
     linear = in_covariances < LINEAR
-    history = history._replace(steps=jnp.where(linear, history.steps, 0))
+    history = history._replace(steps=xp.where(linear, history.steps, 0))
     # Mixing seeks any stationary point. If it points downhill it has found a saddle, so go the other way.
-    uphill = ravel_pytree(measure(unravel(mixed), trial))[0] @ residual >= 0
-    proposal = unravel(jnp.where(linear, jnp.where(uphill, mixed, 2 * flat - mixed), flat))
+    uphill = flatten(measure(unravel(mixed), trial))[0] @ residual >= 0
+    proposal = unravel(xp.where(linear, xp.where(uphill, mixed, 2 * flat - mixed), flat))
     if learn:
         feasible = [spectral(*each, 1) for each in zip(proposal.relative, problem.patterns, strict=True)]
         proposal = proposal._replace(relative=feasible)
@@ -131,24 +127,24 @@ def result(state: State) -> Estimate:
 
 
 def _point(problem: Problem, estimate: Estimate) -> Point:
-    return Point(estimate.beta, {k: estimate.effects[k] for k in problem.by_size[1:]}, estimate.relative)
+    return Point(estimate.beta, {k: estimate.effects[k] for k in problem.rows.by_size[1:]}, estimate.relative)
 
 
 def _retreat(problem: Problem, best: Estimate, memory: Memory, deviance: Array) -> Memory:
     """Drops the extrapolation, or else shortens the scoring step. With neither, the bound cannot fall."""
-    damping = jnp.where(memory.history.steps > 1, memory.damping, memory.damping / 4)
+    damping = xp.where(memory.history.steps > 1, memory.damping, memory.damping / 4)
     trial = _point(problem, best)._replace(relative=between(best.relative, memory.target, damping))
-    history = memory.history._replace(steps=jnp.zeros((), int))
+    history = memory.history._replace(steps=xp.zeros((), int))
     only_rounding = (memory.damping < 1e-4) & (deviance - best.deviance < 1e-3)
-    noise = jnp.where(only_rounding, 10 * (deviance - best.deviance), memory.noise)
+    noise = xp.where(only_rounding, 10 * (deviance - best.deviance), memory.noise)
     return memory._replace(trial=trial, history=history, damping=damping, noise=noise)
 
 
 def _standardise(problem: Problem, move: Point, frames: list[Frame], sigma2: Array, clubbing: bool) -> Point:
     """A move in about the units of its standard errors, so that effects and variances can be compared."""
-    sigma = jnp.sqrt(sigma2)
+    sigma = xp.sqrt(sigma2)
     effects = {
-        k: table * jnp.sqrt(jnp.abs(jnp.diagonal(problem.terms[k].ZZ, axis1=1, axis2=2)))[:, :, None] / sigma
+        k: table * xp.sqrt(xp.abs(xp.diagonal(problem.terms[k].ZZ, axis1=1, axis2=2)))[:, :, None] / sigma
         for k, table in move.effects.items()
     }
     relative = [f.inverse @ matrix @ f.inverse for f, matrix in zip(frames, move.relative, strict=False)]
@@ -158,9 +154,9 @@ def _standardise(problem: Problem, move: Point, frames: list[Frame], sigma2: Arr
 
 def _relative_size(problem: Problem, move: Point) -> tuple[Array, Array]:
     """Of a standardised move: the change in fits over σ, and the largest relative change in a covariance."""
-    in_fits = jnp.linalg.norm(ravel_pytree((move.beta, move.effects))[0]) / jnp.sqrt(problem.n)
+    in_fits = xp.linalg.norm(flatten((move.beta, move.effects))[0]) / xp.sqrt(problem.n)
     by_term = zip(move.relative, problem.terms, strict=True)
-    return in_fits, jnp.array([jnp.abs(matrix).max() / jnp.sqrt(t.n_seen) for matrix, t in by_term]).max()
+    return in_fits, xp.array([xp.abs(matrix).max() / xp.sqrt(t.n_seen) for matrix, t in by_term]).max()
 
 
 def _worst_distance(problem: Problem, swept: Swept, trial: Point, sigma2: Array) -> Float[Array, ""]:
@@ -169,16 +165,16 @@ def _worst_distance(problem: Problem, swept: Swept, trial: Point, sigma2: Array)
     Where terms trade effects, only the penalty pulls, and with large levels that barely moves a sweep. No
     secant may have shown such a direction yet, so suppose that the whole residual lies along one.
     """
-    distances = [jnp.zeros(())]
+    distances = [xp.zeros(())]
     for k, before in trial.effects.items():
         levels = problem.terms[k]
         pull = apply(swept.blocks[k].root, times(levels.ZZ, swept.effects[k] - before))
-        distances.append(jnp.sqrt(jnp.sum(pull**2) / (sigma2 * levels.n_seen)))
-    return jnp.array(distances).max()
+        distances.append(xp.sqrt(xp.sum(pull**2) / (sigma2 * levels.n_seen)))
+    return xp.array(distances).max()
 
 
 def _rounding(problem: Problem, unexplained: Array) -> Float[Array, ""]:
     """The relative error of a residual sum of squares, which is a difference of larger sums."""
     maps = [levels.columns for levels in problem.terms]
-    conditioning = jnp.array([(jnp.abs(m.inverse) @ jnp.abs(m.basis)).max() for m in maps]).max()
-    return EPSILON * (100 + conditioning) / jnp.abs(unexplained)
+    conditioning = xp.array([(xp.abs(m.inverse) @ xp.abs(m.basis)).max() for m in maps]).max()
+    return EPSILON * (100 + conditioning) / xp.abs(unexplained)

@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float, Int
 
-from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.backend import Array, linalg, put, xp
 
 DEPTH = 10
 
@@ -20,21 +18,21 @@ class History(NamedTuple):
 
 
 def empty(size: int, norm: int) -> History:
-    return History(jnp.zeros((DEPTH, size)), jnp.zeros((DEPTH, norm)), jnp.zeros((), int))
+    return History(xp.zeros((DEPTH, size)), xp.zeros((DEPTH, norm)), xp.zeros((), int))
 
 
 def mix(
     history: History, output: Float[Array, " size"], residual: Float[Array, " norm"]
 ) -> tuple[History, Float[Array, " size"]]:
-    """Records a step. Returns the affine combination of outputs whose residual is least."""
-    known = (jnp.arange(DEPTH) < history.steps)[:, None]
-    differences = jnp.where(known, history.residuals - residual[None], 0)
+    """Records a step, perhaps in place. Returns the affine combination of outputs whose residual is least."""
+    known = (xp.arange(DEPTH) < history.steps)[:, None]
+    differences = xp.where(known, history.residuals - residual[None], 0)
     products = differences @ differences.T
     # Early residuals dwarf late ones, so scale each to unit length before regularising.
-    lengths = jnp.sqrt(jnp.where(jnp.diagonal(products) > 0, jnp.diagonal(products), 1))
-    factor = linalg.cholesky(products / jnp.outer(lengths, lengths) + 1e-12 * jnp.eye(DEPTH))
+    lengths = xp.sqrt(xp.where(xp.diagonal(products) > 0, xp.diagonal(products), 1))
+    factor = linalg.cholesky(products / xp.outer(lengths, lengths) + 1e-12 * xp.eye(DEPTH))
     weights = -linalg.cho_solve(factor, differences @ residual / lengths) / lengths
-    mixed = output + weights @ jnp.where(known, history.outputs - output[None], 0)
+    mixed = output + weights @ xp.where(known, history.outputs - output[None], 0)
     slot = history.steps % DEPTH
-    outputs, residuals = history.outputs.at[slot].set(output), history.residuals.at[slot].set(residual)
+    outputs, residuals = put(history.outputs, slot, output), put(history.residuals, slot, residual)
     return History(outputs, residuals, history.steps + 1), mixed

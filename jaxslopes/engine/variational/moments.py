@@ -6,15 +6,12 @@ regressing on that column level by level. With the centred sum of squares, those
 equations. Each free entry off the diagonal adds `T` itself, so there is an equation for every unknown.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import linalg
+from jaxslopes.engine.backend import Array, Chunk, apply, linalg, xp
 from jaxslopes.engine.levels.problem import Levels, Problem
-from jaxslopes.engine.levels.small import apply, spectral
-from jaxslopes.engine.rows.chunks import Chunk
+from jaxslopes.engine.levels.small import spectral
 from jaxslopes.engine.rows.pairs import pair_gram
 from jaxslopes.engine.rows.products import constant_products
 from jaxslopes.engine.search import cone
@@ -23,46 +20,46 @@ from jaxslopes.engine.search import cone
 def moments(problem: Problem) -> tuple[list[Float[Array, "q q"]], Float[Array, ""]]:
     """Covariances, made positive semidefinite, and σ², which may come out negative."""
     expected, observed = equations(problem)
-    scale = jnp.linalg.norm(expected, axis=1)
-    scale = jnp.where(scale > 0, scale, 1)
+    scale = xp.linalg.norm(expected, axis=1)
+    scale = xp.where(scale > 0, scale, 1)
     # Least squares, since a column of zeros or a redundant term leaves some unknowns undetermined.
     solution = linalg.least_squares(expected / scale[:, None], observed / scale)
     edges = np.cumsum([np.triu(free).sum() for free in problem.patterns])
-    *packed, sigma2 = jnp.split(solution, edges)
+    *packed, sigma2 = xp.split(solution, edges)
     by_term = zip(packed, problem.patterns, strict=True)
     return [spectral(cone.unpack(vector, free), free, 1) for vector, free in by_term], sigma2[0]
 
 
 def equations(problem: Problem) -> tuple[Float[Array, "m+1 m+1"], Float[Array, " m+1"]]:
-    """`expected @ unknowns = observed`, for each term's packed covariance and then σ²."""
+    """`expected @ unknowns = observed`, for each term's packed covariance and then σ²: the paper's (23) to (26)."""
     terms, patterns, n = problem.terms, problem.patterns, problem.n
     scales = [_inverse_norms(levels) for levels in terms]
     in_total = [cone.pack(levels.ZZ.sum(axis=0), free) for levels, free in zip(terms, patterns, strict=True)]
-    total = jnp.concatenate([*in_total, n[None]])  # E[rᵀr]; rᵀr itself is n in these coordinates
+    total = xp.concatenate([*in_total, n[None]])  # E[rᵀr]; rᵀr itself is n in these coordinates
 
     expected, observed = [], []
     for k, (levels, scale, free) in enumerate(zip(terms, scales, patterns, strict=True)):
         own = levels.ZZ * scale[:, :, None]
         by_term = []
         for other, other_free in enumerate(patterns):
-            fourth = jnp.tensordot(own, own, axes=(0, 0)) if other == k else _pairs(problem, k, other, scale)
+            fourth = xp.tensordot(own, own, axes=(0, 0)) if other == k else _pairs(problem, k, other, scale)
             by_term.append(
-                jnp.einsum("ast,sutv,buv->ab", cone.directions(free), fourth, cone.directions(other_free))
+                cone.pack(cone.pack(fourth.transpose(0, 2, 1, 3), other_free).transpose(2, 0, 1), free).T
             )
-        noise = cone.pack(jnp.sum(own * scale[:, None, :], axis=0), free)
+        noise = cone.pack(xp.sum(own * scale[:, None, :], axis=0), free)
         scores = levels.Zy * scale
-        on_diagonal = cone.pack(jnp.diag(levels.columns.kept.astype(float)), free)
-        expected.append(jnp.outer(on_diagonal, total) - jnp.column_stack([*by_term, noise]))
+        on_diagonal = cone.pack(xp.diag(levels.columns.kept.astype(float)), free)
+        expected.append(xp.outer(on_diagonal, total) - xp.column_stack([*by_term, noise]))
         observed.append(on_diagonal * n - cone.pack(scores.T @ scores, free))
 
     mean_row, mean_square = _mean(problem)
-    return jnp.vstack([*expected, total - mean_row]), jnp.concatenate([*observed, (n - mean_square)[None]])
+    return xp.vstack([*expected, total - mean_row]), xp.concatenate([*observed, (n - mean_square)[None]])
 
 
 def _inverse_norms(levels: Levels) -> Float[Array, "levels q"]:
-    squares = jnp.diagonal(levels.ZZ, axis1=1, axis2=2)
+    squares = xp.diagonal(levels.ZZ, axis1=1, axis2=2)
     present = squares > 1e-12 * squares.sum(axis=1, keepdims=True)
-    return jnp.where(present, 1 / jnp.sqrt(jnp.where(present, squares, 1)), 0)
+    return xp.where(present, 1 / xp.sqrt(xp.where(present, squares, 1)), 0)
 
 
 def _pairs(problem: Problem, k: int, other: int, scale: Float[Array, "levels q"]) -> Float[Array, "q r q r"]:
@@ -70,8 +67,10 @@ def _pairs(problem: Problem, k: int, other: int, scale: Float[Array, "levels q"]
     left, right = (problem.terms[index].columns.used for index in (k, other))
 
     def features(chunk: Chunk) -> Array:
-        scaled = chunk.weigh(chunk.Z[k] @ left) * scale.at[chunk.ids[k]].get(mode="clip")
-        return (scaled[:, :, None] * (chunk.Z[other] @ right)[:, None, :]).reshape(len(scaled), -1)
+        scaled = chunk.weigh(chunk.terms[k].Z @ left) * xp.take(
+            scale, chunk.terms[k].ids, axis=0, mode="clip"
+        )
+        return (scaled[:, :, None] * (chunk.terms[other].Z @ right)[:, None, :]).reshape(len(scaled), -1)
 
     shape = (len(left), len(right))
     return pair_gram(problem.rows, (k, other), features, shape[0] * shape[1]).reshape(*shape, *shape)
@@ -79,9 +78,9 @@ def _pairs(problem: Problem, k: int, other: int, scale: Float[Array, "levels q"]
 
 def _mean(problem: Problem) -> tuple[Float[Array, " m+1"], Float[Array, ""]]:
     """The expectation and the value of `(Σwr)² / Σw`, which centring takes from `rᵀr`."""
-    weight, residual, by_level = constant_products(problem.rows, problem.ols)
+    by_level, (weight, residual) = constant_products(problem.rows, problem.ols)
     row = []
-    for levels, sums, free in zip(problem.terms, by_level, problem.patterns, strict=True):
-        whitened = apply(levels.columns.used.T, sums[:, :, None])[:, :, 0]
+    for levels, sums, free in zip(problem.terms, by_level.values(), problem.patterns, strict=True):
+        whitened = apply(levels.columns.used.T, sums)[:, :, 0]
         row.append(cone.pack(whitened.T @ whitened, free) / weight)
-    return jnp.concatenate([*row, jnp.ones(1)]), (residual / problem.y_scale) ** 2 / weight
+    return xp.concatenate([*row, xp.ones(1)]), (residual / problem.y_scale) ** 2 / weight

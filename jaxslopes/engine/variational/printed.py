@@ -1,11 +1,10 @@
 """Backfitting and variational EM as the paper prints them, with its stopping rule."""
 
-import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float
 
+from jaxslopes.engine.backend import Array, times, xp
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import gram, outer_sum, times
+from jaxslopes.engine.levels.small import gram, outer_sum
 from jaxslopes.engine.search.driver import Estimate, State, first_state
 from jaxslopes.engine.variational.sweep import Swept, fit_square, sweep
 
@@ -20,28 +19,29 @@ def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> Stat
     swept = sweep(problem, old, range(len(problem.terms)), clubbing)
     relative, sigma2 = _m_step(problem, swept, old.sigma2) if learn else (old.relative, old.sigma2)
     new = Estimate(swept.beta, swept.effects, relative, sigma2, swept.deviance(problem.n, old.sigma2))
-    change = jnp.where(state.sweeps == 0, jnp.inf, _change_in_fits(problem, old, new))
+    change = xp.where(state.sweeps == 0, xp.inf, _change_in_fits(problem, old, new))
     return state._replace(estimate=new, sweeps=state.sweeps + 1, change=change)
 
 
 def _m_step(problem: Problem, swept: Swept, sigma2: Array) -> tuple[list[Float[Array, "q q"]], Array]:
-    covariances, spread = [], jnp.zeros(())
+    """The paper's (38) and (39), and the update of σ² that follows its (40)."""
+    covariances, trace = [], xp.zeros(())
     for levels, block, effects, free in zip(
         problem.terms, swept.blocks, swept.effects, problem.patterns, strict=True
     ):
-        half = jnp.where(levels.seen[:, None, None], block.half, 0)
-        covariances.append(jnp.where(free, outer_sum(effects) + sigma2 * gram(half, half), 0) / levels.n_seen)
-        spread += jnp.vdot(half, times(half, levels.ZZ))
-    sigma2 = (swept.rss + sigma2 * spread) / problem.n
+        half = xp.where(levels.seen[:, None, None], block.half, 0)
+        covariances.append(xp.where(free, outer_sum(effects) + sigma2 * gram(half, half), 0) / levels.n_seen)
+        trace = trace + xp.vdot(half, times(half, levels.ZZ))
+    sigma2 = (swept.rss + sigma2 * trace) / problem.n
     return [covariance / sigma2 for covariance in covariances], sigma2
 
 
 def _change_in_fits(problem: Problem, old: Estimate, new: Estimate) -> Float[Array, ""]:
     """The largest relative change among `Xβ` and each `Zu`."""
     whole_beta = new.beta[:, 0] + problem.fixed.inverse @ problem.ols / problem.y_scale
-    changes, sizes = [jnp.sum((new.beta - old.beta) ** 2)], [jnp.sum(whole_beta**2)]
+    changes, sizes = [xp.sum((new.beta - old.beta) ** 2)], [xp.sum(whole_beta**2)]
     for levels, before, after in zip(problem.terms, old.effects, new.effects, strict=True):
         changes.append(fit_square(levels, after - before))
         sizes.append(fit_square(levels, after))
     # A fit that is zero, as Xβ is on centred balanced data, would otherwise compare rounding errors.
-    return jnp.sqrt(jnp.max(jnp.array(changes) / jnp.maximum(jnp.array(sizes), 1e-14 * problem.n)))
+    return xp.sqrt(xp.max(xp.array(changes) / xp.maximum(xp.array(sizes), 1e-14 * problem.n)))

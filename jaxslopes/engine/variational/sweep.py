@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
 from jaxtyping import Float
 
+from jaxslopes.engine.backend import Array, apply, times, when, xp
 from jaxslopes.engine.levels.posterior import Posterior, club, clubbed_beta, posterior
 from jaxslopes.engine.levels.problem import Levels, Problem
-from jaxslopes.engine.levels.small import apply, gram, times
+from jaxslopes.engine.levels.small import gram, post_multiply
 from jaxslopes.engine.search.driver import Estimate
 
 
@@ -22,44 +21,47 @@ class Swept(NamedTuple):
     penalty: Float[Array, ""]  # Σ uᵀΨ⁻¹u
 
     def deviance(self, n: Array, sigma2: Array) -> Float[Array, ""]:
-        """-2 × the variational bound."""
+        """-2 × the variational bound, the paper's (31)."""
         log_det = sum(block.log_det for block in self.blocks)
-        return n * jnp.log(2 * jnp.pi * sigma2) + log_det + (self.rss + self.penalty) / sigma2
+        return n * xp.log(2 * xp.pi * sigma2) + log_det + (self.rss + self.penalty) / sigma2
 
 
 def sweep(problem: Problem, start: Estimate, order: Sequence[int], clubbing: bool) -> Swept:
-    """Refits each term in turn to what the others leave, jointly with β if `clubbing`."""
+    """Refits each term in turn to what the others leave, jointly with β if `clubbing`.
+
+    That is the paper's (10) to (12) without clubbing, and its section 2.3 with it.
+    """
     terms, beta, effects = problem.terms, start.beta, list(start.effects)
     blocks = [posterior(*each) for each in zip(terms, start.relative, problem.patterns, strict=True)]
     X_sums = [gram(levels.ZX, table) for levels, table in zip(terms, effects, strict=True)]
-    scores, penalty = list(effects), jnp.zeros(())
+    scores, penalty = list(effects), xp.zeros(())
     for k in order:
         levels, block = terms[k], blocks[k]
         overlap, others_square = _others(problem, k, effects, may_be_zero=k == order[0])
         Z_sums = levels.Zy[:, :, None] - overlap
         if clubbing:
-            others = sum((sums for other, sums in enumerate(X_sums) if other != k), jnp.zeros_like(beta))
+            others = sum((sums for other, sums in enumerate(X_sums) if other != k), xp.zeros_like(beta))
             beta = clubbed_beta(levels, block, club(levels, block), -others, Z_sums)
-        Z_sums -= levels.ZX @ beta
+        Z_sums = Z_sums - post_multiply(levels.ZX, beta)
         spherical = block.spherical(Z_sums)
         effects[k] = apply(block.root, spherical)
         scores[k] = Z_sums - times(levels.ZZ, effects[k])
         X_sums[k] = gram(levels.ZX, effects[k])
-        penalty += jnp.sum(spherical**2)
+        penalty = penalty + xp.sum(spherical**2)
     X_random = sum(X_sums[1:], X_sums[0])
     if not clubbing:
         beta = -X_random
 
     # The residual sum of squares, from the last term's cross pass and the sums by level.
-    random_square = others_square + 2 * jnp.vdot(effects[k], overlap) + fit_square(terms[k], effects[k])
-    with_y = sum(jnp.vdot(levels.Zy, table) for levels, table in zip(terms, effects, strict=True))
-    rss = problem.n - 2 * with_y + random_square + jnp.vdot(beta, beta + 2 * X_random)
+    random_square = others_square + 2 * xp.vdot(effects[k], overlap) + fit_square(terms[k], effects[k])
+    with_y = sum(xp.vdot(levels.Zy, table) for levels, table in zip(terms, effects, strict=True))
+    rss = problem.n - 2 * with_y + random_square + xp.vdot(beta, beta + 2 * X_random)
     return Swept(beta, effects, scores, blocks, rss, penalty)
 
 
 def fit_square(levels: Levels, effects: Float[Array, "levels q 1"]) -> Float[Array, ""]:
     """`‖Zu‖²`."""
-    return jnp.vdot(effects, times(levels.ZZ, effects))
+    return xp.vdot(effects, times(levels.ZZ, effects))
 
 
 def _others(
@@ -67,7 +69,7 @@ def _others(
 ) -> tuple[Float[Array, "levels q 1"], Float[Array, ""]]:
     """`Z_kᵀf` and `fᵀf` for the other terms' fit f, with no more work on the rows than they need."""
     others = {other: table for other, table in enumerate(effects) if other != k}
-    nothing = jnp.zeros_like(effects[k]), jnp.zeros(())
+    nothing = xp.zeros_like(effects[k]), xp.zeros(())
     if not others:
         return nothing
 
@@ -80,4 +82,4 @@ def _others(
 
     if not may_be_zero:
         return run()
-    return lax.cond(jnp.any(jnp.array([table.any() for table in others.values()])), run, lambda: nothing)
+    return when(xp.any(xp.array([table.any() for table in others.values()])), run, nothing)

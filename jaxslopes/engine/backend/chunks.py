@@ -1,0 +1,63 @@
+"""What a pass sees: some of the rows, in float64."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxslopes.engine.backend.arrays import on_numpy, xp
+from jaxslopes.engine.backend.products import Grouped
+from jaxslopes.engine.term import Rows
+
+# The most float64 temporaries that a chunk may need. It bounds memory whatever the row count.
+CHUNK_ENTRIES = 2**22
+# A CPU wants chunks that stay in its cache. A GPU wants enough rows to fill it, and few kernel launches.
+ACCELERATOR_FACTOR = 16
+
+
+class Chunk(NamedTuple):
+    y: Float[Array, " size"]
+    X: Float[Array, "size p"]
+    terms: tuple[Grouped, ...]
+    weights: Float[Array, " size"] | None
+    live: Bool[Array, " size"]  # false for padding, or a row that an earlier chunk has covered
+    valid: Bool[Array, " size"]  # every id is in range and the weight is not negative
+    start: Array  # the position of the first row
+
+    def weigh(self, values: Float[Array, "size b"]) -> Float[Array, "size b"]:
+        return values if self.weights is None else values * self.weights[:, None]
+
+    def only_live(self, values: Float[Array, "size b"]) -> Float[Array, "size b"]:
+        """Sums by level leave out the other rows by themselves."""
+        return values if on_numpy() and self.live.all() else xp.where(self.live[:, None], values, 0)
+
+    def gram(self, columns: Float[Array, "size b"]) -> Float[Array, "b b"]:
+        columns = self.only_live(columns)
+        return self.weigh(columns).T @ columns
+
+
+def chunk_rows(entries_per_row: int) -> int:
+    factor = 1 if on_numpy() or jax.default_backend() == "cpu" else ACCELERATOR_FACTOR
+    return max(CHUNK_ENTRIES * factor // entries_per_row, 1)
+
+
+def as_chunk(rows: Rows, live: Bool[Array, " size"], start: Any) -> Chunk:
+    X = xp.asarray(rows.X, float)
+    weights = None if rows.weights is None else xp.asarray(rows.weights, float)
+    valid, terms = xp.ones_like(live) if weights is None else weights >= 0, []
+    for term in rows.terms:
+        ids = term.ids.astype(xp.uint32)
+        valid = valid & (term.ids >= 0) & (ids < term.n_levels) & (ids.astype(term.ids.dtype) == term.ids)
+        Z = xp.asarray(term.Z, float) if term.columns is None else pick(X, term.columns)
+        terms.append(Grouped(xp.where(live, ids, xp.uint32(term.n_levels)), Z, term.n_levels))
+    return Chunk(xp.asarray(rows.y, float), X, tuple(terms), weights, live, valid, start)
+
+
+def pick(X: Float[Array, "size p"], columns: tuple[int, ...]) -> Float[Array, "size q"]:
+    """`X[:, columns]`, as a slice where it can be: XLA fuses a slice and materialises a gather."""
+    first = columns[0] if columns else 0
+    if columns == tuple(range(first, first + len(columns))):
+        return X[:, first : first + len(columns)]
+    return X[:, np.array(columns)]

@@ -1,0 +1,170 @@
+"""The loop over the rows, in its three forms: traced, on NumPy, and compiled alone for NumPy to call."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jaxslopes.engine.backend.arrays import on_numpy, slice_at, xp
+from jaxslopes.engine.backend.chunks import Chunk, as_chunk, chunk_rows
+from jaxslopes.engine.backend.compiling import on_jax
+from jaxslopes.engine.backend.interrupts import check_interrupt
+from jaxslopes.engine.term import Rows, Term, width
+
+Sums = tuple[dict[int, Any], Any]  # for some terms, arrays with a row for each level; and overall sums
+
+# A block's arrays have about this many entries.
+BLOCK_ENTRIES = 2**22
+# For each kind of model, the level counts for which its passes were last compiled.
+_capacities: dict[Any, int] = {}
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shards:
+    """The mesh axes along which the rows are split."""
+
+    mesh: Any
+    axis: str | tuple[str, ...]
+
+
+class Blocks(list[Rows]):
+    """The rows on a device, in pieces whose shapes depend on neither the row count nor the exact level counts."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Pass:
+    visit: Callable[..., Sums]
+    entries_per_row: int
+    static: tuple[tuple[str, Any], ...]
+
+    def __call__(self, chunk: Chunk, given: tuple[Any, ...]) -> Sums:
+        check_interrupt()
+        return self.visit(chunk, *given, **dict(self.static))
+
+
+def fold(
+    visit: Callable[..., Sums],
+    rows: Rows,
+    entries: int,
+    tables: Mapping[int, Array],
+    *given: Any,
+    **static: Any,
+) -> Sums:
+    """Adds up `visit(chunk, tables, *given, **static)` over all rows, where `entries` is its memory for a row.
+
+    `tables` are arrays by level for some terms. `visit` must be no closure, so that a compiled pass can be
+    used again, and because `shard_map` cannot use a closure's arrays.
+    """
+    work, place, bare = _Pass(visit, entries, tuple(static.items())), rows.place, rows._replace(place=None)
+    if isinstance(place, Blocks):
+        return _fold_blocks(work, rows, tables, given)
+    given = (tables, *given)
+    if on_numpy():
+        return reduce(_add, (work(chunk, given) for chunk in place or as_chunks(bare)))
+
+    def over(own: Rows, given: tuple[Any, ...], first: Array | int = 0) -> Sums:
+        zeros = jax.tree.map(jnp.zeros_like, _first_row.eval_shape(work, own, given))
+        return _accumulate(zeros, work, own, given, first, len(own.y))
+
+    def on_each(own: Rows, given: tuple[Any, ...]) -> Sums:
+        return lax.psum(over(own, given, lax.axis_index(place.axis) * len(own.y)), place.axis)
+
+    if place is None:
+        return over(bare, given)
+    specs: Any = {"in_specs": (PartitionSpec(place.axis), PartitionSpec()), "out_specs": PartitionSpec()}
+    return jax.shard_map(on_each, mesh=place.mesh, **specs, check_vma=False)(bare, given)
+
+
+def regrouped(rows: Rows, terms: tuple[Term, ...]) -> Rows:
+    """The same rows with other terms, for a pass that is made once."""
+    return rows._replace(terms=terms, place=rows.place if isinstance(rows.place, Shards) else None)
+
+
+def as_chunks(rows: Rows) -> Iterator[Chunk]:
+    """For NumPy. Each chunk's sums have a row for every level, so it takes at least as many rows."""
+    size = max(chunk_rows(2 * (rows.X.shape[1] + 64)), *(term.n_levels for term in rows.terms))
+    for start in range(0, len(rows.y), size):
+        part = jax.tree.map(partial(slice_at, start=start, size=size), rows)
+        yield as_chunk(part, xp.ones(len(part.y), bool), start)
+
+
+def as_blocks(rows: Rows) -> Blocks:
+    widths = tuple(map(width, rows.terms))
+    size, terms = 2 ** int(np.log2(BLOCK_ENTRIES / (rows.X.shape[1] + sum(widths)))), []
+    for k, term in enumerate(rows.terms):
+        kind, n = (k, rows.X.shape[1], widths), term.n_levels
+        if not n <= _capacities.get(kind, 0) <= max(8 * n, 4096):
+            _capacities[kind] = max(2 ** int(np.ceil(np.log2(1.5 * n))), 4096)
+        terms.append(replace(term, n_levels=_capacities[kind]))
+
+    def block(start: int) -> Rows:
+        check_interrupt()
+        cut = jax.tree.map(
+            lambda a: _padded(a[start : start + size], size), rows._replace(terms=tuple(terms))
+        )
+        return jax.device_put(cut)
+
+    return on_jax(lambda: Blocks(map(block, range(0, len(rows.y), size))))
+
+
+def _fold_blocks(work: _Pass, rows: Rows, tables: Mapping[int, Array], given: tuple[Any, ...]) -> Sums:
+    blocks, n, size = rows.place, len(rows.y), len(rows.place[0].y)
+
+    def run() -> Sums:
+        shared = jax.device_put(
+            ({k: _padded(t, blocks[0].terms[k].n_levels) for k, t in tables.items()}, *given)
+        )
+        shapes = _first_row.eval_shape(work, blocks[0], shared)
+        total = jax.device_put(jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), shapes))
+        for first, block in zip(range(0, n, size), blocks, strict=True):
+            check_interrupt()
+            total = jax.block_until_ready(_add_block(total, work, block, shared, first, min(n - first, size)))
+        return jax.device_get(total)
+
+    by_level, overall = on_jax(run)
+    return {
+        k: jax.tree.map(partial(slice_at, start=0, size=rows.terms[k].n_levels), by_level[k])
+        for k in by_level
+    }, overall
+
+
+def _accumulate(total: Sums, work: _Pass, rows: Rows, given: tuple[Any, ...], first: Any, n: Any) -> Sums:
+    """Adds the first n rows. XLA folds the addition into the scatter, so a chunk costs its rows and not the levels."""
+    length = len(rows.y)
+    size = -(-length // -(-length // chunk_rows(work.entries_per_row)))
+
+    def step(index: Array, total: Sums) -> Sums:
+        # Padding would copy the data, so the last chunk overlaps its neighbour instead.
+        start = jnp.minimum(index * size, length - size)
+        live, positions = jnp.ones(size, bool), start + jnp.arange(size)
+        if not isinstance(n, int) or n % size:
+            live = (positions >= index * size) & (positions < n)
+        part = jax.tree.map(partial(slice_at, start=start, size=size), rows)
+        return _add(total, work(as_chunk(part, live, first + start), given))
+
+    return lax.fori_loop(0, -(-n // size), step, total)
+
+
+_add_block = jax.jit(_accumulate, donate_argnums=0)
+
+
+@jax.jit
+def _first_row(work: _Pass, rows: Rows, given: tuple[Any, ...]) -> Sums:
+    return work(as_chunk(jax.tree.map(lambda array: array[:1], rows), jnp.ones(1, bool), 0), given)
+
+
+def _add(total: Sums, more: Sums) -> Sums:
+    return jax.tree.map(lambda a, b: a + b, total, more)
+
+
+def _padded(array: Any, length: int) -> np.ndarray:
+    spare = np.zeros((length - len(array), *array.shape[1:]), array.dtype)
+    return np.concatenate([array, spare]) if len(spare) else array

@@ -1,0 +1,59 @@
+"""Makes Ctrl-C prompt and safe."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from typing import Any
+
+_heard: ContextVar[threading.Event | None] = ContextVar("heard", default=None)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Python discards an interrupt that lands in a finaliser, or in JAX's hook on the garbage collector.
+
+    So each is also remembered, and `check_interrupt` raises it again. A caller's own handler is left alone.
+    """
+    heard, main = threading.Event(), threading.current_thread() is threading.main_thread()
+    ours, token = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler, _heard.set(heard)
+
+    def handle(*_: Any) -> None:
+        heard.set()
+        raise KeyboardInterrupt
+
+    try:
+        if ours:
+            signal.signal(signal.SIGINT, handle)
+        yield
+    except Exception:
+        check_interrupt()  # a library may have turned it into an error of its own
+        raise
+    else:
+        check_interrupt()
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        _heard.reset(token)
+
+
+def check_interrupt() -> None:
+    if (heard := _heard.get()) and heard.is_set():
+        raise KeyboardInterrupt
+
+
+def in_background(work: Callable[[], Any]) -> Any:
+    """Waits for `work` on another thread, where no interrupt can land: XLA can neither hear nor survive one.
+
+    After Ctrl-C the work is abandoned. Python lets it end before the process exits.
+    """
+    pool = ThreadPoolExecutor(1)
+    try:
+        future = pool.submit(copy_context().run, work)
+        while not wait([future], timeout=0.1).done:
+            check_interrupt()
+        return future.result()
+    finally:
+        pool.shutdown(wait=False)

@@ -1,0 +1,65 @@
+"""Control flow: JAX's when tracing, and Python's on NumPy."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxslopes.engine.backend.arrays import on_numpy, xp
+from jaxslopes.engine.backend.interrupts import check_interrupt
+
+State = TypeVar("State")
+
+# On NumPy, columns are solved together to share Python's overhead, while their tables stay near the cache.
+MAX_BATCH, BATCH_ENTRIES = 64, 2**18
+
+
+def while_loop(unfinished: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+    if not on_numpy():
+        return lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        check_interrupt()
+        state = step(state)
+    return state
+
+
+def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], state: State) -> State:
+    if not on_numpy():
+        return lax.fori_loop(start, stop, step, state)
+    for index in range(start, stop):
+        check_interrupt()
+        state = step(index, state)
+    return state
+
+
+def when(condition: Any, compute: Callable[[], State], otherwise: State) -> State:
+    """It is a loop of at most one turn, since under `vmap` `lax.cond` would always do the work."""
+    return fori_loop(0, xp.asarray(condition, int), lambda *_: compute(), otherwise)
+
+
+def choose(condition: Any, yes: State, no: State) -> State:
+    """`where` on two pytrees."""
+    if on_numpy():
+        return yes if condition else no
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def vmap(function: Callable[..., Array]) -> Callable[..., Array]:
+    """NumPy hands `function` the whole stack, so it must be written to broadcast over leading axes."""
+    return function if on_numpy() else jax.vmap(function)
+
+
+def in_batches(start: Any, stop: Any, step: Callable[[Any, State], State], state: State, size: int) -> State:
+    """A `fori_loop` whose step takes a vector of indices, each of which stands for a column of `size` entries.
+
+    The result must not depend on the batches. Under JAX each has one index, since `stop` need not be known.
+    """
+    if not on_numpy():
+        return lax.fori_loop(start, stop, lambda index, state: step(index[None], state), state)
+    batch = 4 * int(np.clip(BATCH_ENTRIES // size, 4, MAX_BATCH) // 4)
+    for first in range(start, stop, batch):
+        state = step(np.arange(first, min(first + batch, stop)), state)
+    return state

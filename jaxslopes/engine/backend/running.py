@@ -1,0 +1,55 @@
+"""Chooses how `lmm` is run: on NumPy, on NumPy with compiled passes, or all compiled."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxslopes.engine.backend.arrays import using
+from jaxslopes.engine.backend.compiling import jit_call, on_jax
+from jaxslopes.engine.backend.devices import on_all_devices
+from jaxslopes.engine.backend.fold import as_blocks, as_chunks
+from jaxslopes.engine.backend.linalg import blas_threads
+from jaxslopes.engine.term import Rows, width
+from jaxslopes.errors import InputError
+
+# On a CPU: the seconds that it takes to compile the passes, and the share of their time on NumPy that it saves.
+COMPILE_SECONDS, SAVING = 1.0, 0.3
+# On a GPU all is compiled, which takes about this long.
+WHOLE_SECONDS = 10.0
+# SciPy needs its own copy of each Z. Past this many entries, the memory counts for more than the time.
+MAX_COPIED = 3e7
+
+
+class Run(NamedTuple):
+    rows: Rows
+    call: Callable[..., Any]  # `call(function, *arguments)`, for a function that loops or takes a pass
+    jit: bool
+
+
+def shard(rows: Rows, all_devices: bool, jit: bool | None) -> Rows:
+    if all_devices and jit is False:
+        raise InputError("all_devices needs compiled code, so it cannot go with jit=False (--no-jit)")
+    return (
+        on_jax(lambda: on_all_devices(rows)) if all_devices and on_jax(jax.local_device_count) > 1 else rows
+    )
+
+
+@contextmanager
+def running(rows: Rows, jit: bool | None, in_passes: float, in_all: float) -> Iterator[Run]:
+    """`in_passes` and `in_all` are the predicted seconds on NumPy."""
+    large = len(rows.y) * sum(map(width, rows.terms)) > MAX_COPIED
+    worthwhile = large or SAVING * in_passes > COMPILE_SECONDS
+    if rows.place is not None or (
+        (jit or (jit is None and (worthwhile or in_all > WHOLE_SECONDS)))
+        and on_jax(jax.default_backend) != "cpu"
+    ):
+        placed = rows if rows.place is not None else on_jax(lambda: jax.device_put(rows))
+        yield Run(placed, lambda *call: on_jax(lambda: jit_call(*call)), True)
+        return
+    jit = worthwhile if jit is None else jit
+    with using(np), blas_threads(0):
+        place = as_blocks(rows) if jit else list(as_chunks(rows))
+        yield Run(rows._replace(place=place), lambda function, *arguments: function(*arguments), jit)

@@ -1,0 +1,84 @@
+"""Looks for a second peak of the likelihood.
+
+Where a few levels hold most of the rows, they and the small levels can favour different variances, and each
+makes a peak. So the deviance is scanned across both scales, and any other valley is searched too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxslopes.engine.backend import Array, choose, fori_loop, put, when, xp
+from jaxslopes.engine.levels.cholesky import Gram
+from jaxslopes.engine.levels.problem import Levels, Problem
+from jaxslopes.engine.levels.small import diagonals
+from jaxslopes.engine.likelihood.deviance import evaluate
+from jaxslopes.engine.search.driver import Estimate
+
+# A term is lopsided if a typical row's level is this many times a typical level, and so few would hold all rows.
+RATIO, FEW = 2, 25
+POINTS = 14
+
+
+class Peak(NamedTuple):
+    """The first optimum that the search reached."""
+
+    relative: list[Float[Array, "q q"]]
+    deviance: Float[Array, ""]
+    arrivals: Int[Array, ""]  # how often the search has converged
+    wanted: Bool[Array, ""]  # whether it should start again
+    target: list[Float[Array, "q q"]]  # and from where
+
+
+def none(start: Estimate) -> Peak:
+    return Peak(start.relative, xp.array(np.inf, float), xp.zeros((), int), xp.array(False), start.relative)
+
+
+def compare(problem: Problem, gram: Gram, best: Estimate, peak: Peak, restricted: bool) -> Peak:
+    """Call it whenever the search has converged. It asks for another valley, and then to return if that was worse."""
+    back = peak._replace(
+        wanted=(peak.arrivals == 1) & (best.deviance > peak.deviance + 1e-6), target=peak.relative
+    )
+    peak = when(
+        peak.arrivals == 0,
+        lambda: Peak(
+            best.relative, best.deviance, peak.arrivals, *_other_valley(problem, gram, best, restricted)
+        ),
+        back,
+    )
+    return peak._replace(arrivals=peak.arrivals + 1)
+
+
+def _other_valley(
+    problem: Problem, gram: Gram, best: Estimate, restricted: bool
+) -> tuple[Array, list[Array]]:
+    lopsided, grids = map(xp.array, zip(*(_grid(problem, levels) for levels in problem.terms), strict=True))
+
+    def at(index: Array) -> list[Array]:
+        own = [grids.ravel()[index] * xp.diag(levels.columns.kept) for levels in problem.terms]
+        return [choose(index // POINTS == k, own[k], matrix) for k, matrix in enumerate(best.relative)]
+
+    def scan(index: Array, values: Array) -> Array:
+        value = lambda: evaluate(problem, gram, at(index), restricted).estimate.deviance  # noqa: E731
+        return put(values, index, when(lopsided[index // POINTS], value, values[index]))
+
+    values = fori_loop(0, grids.size, scan, xp.full(grids.size, np.inf, float)).reshape(grids.shape)
+    around, ends = (
+        xp.pad(each, ((0, 0), (1, 1)), constant_values=(low, np.inf))
+        for each, low in ((values, np.inf), (grids, -1))
+    )
+    now = xp.array([xp.diagonal(matrix).mean() for matrix in best.relative])[:, None]
+    other = (
+        (values < around[:, :-2]) & (values < around[:, 2:]) & ((now < ends[:, :-2]) | (now > ends[:, 2:]))
+    )
+    return other.any(), at(xp.where(other, values, np.inf).argmin())
+
+
+def _grid(problem: Problem, levels: Levels) -> tuple[Bool[Array, ""], Float[Array, " points"]]:
+    """Whether the term is lopsided, and relative variances from zero to well past a small level's sampling variance."""
+    sizes = diagonals(levels.ZZ).mean(axis=1)
+    large = sizes @ sizes / sizes.sum()
+    small = xp.exp(xp.log(xp.where(levels.seen, sizes, 1)).sum() / levels.n_seen)
+    grid = xp.exp(xp.linspace(xp.log(0.3 / large), xp.log(30 / small), POINTS - 1))
+    return (large > RATIO * small) & (sizes.sum() < FEW * large), xp.append(0, grid)
