@@ -60,7 +60,7 @@ def analyse(
     one_of("jit", jit, (None, True, False))
     rows = shard(as_rows(y, X, terms, weights), all_devices, jit)
     plan, settings, sparsity = configure(rows, **options)
-    with running(rows, jit, *predicted_seconds(rows, plan.method, plan.solver)) as run:
+    with running(rows, jit, *predicted_seconds(rows, plan.method, plan.solver, sparsity)) as run:
         watch("summing the rows", 0, np.inf)
         problem, sums, state = run.call(_begin, run.rows, settings, sparsity, plan)
         problem, sweeps = problem._replace(rows=run.rows), 0

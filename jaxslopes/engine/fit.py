@@ -16,6 +16,7 @@ from jaxslopes.engine.levels.sparsity import Sparsity
 from jaxslopes.engine.options import configure
 from jaxslopes.engine.rows.copies import drop_copies
 from jaxslopes.engine.search.solution import Solution
+from jaxslopes.engine.solvers import worth_compiling
 from jaxslopes.engine.stages import Plan, Settings
 from jaxslopes.engine.term import Rows, Term
 from jaxslopes.errors import FitWarning
@@ -80,9 +81,8 @@ def fit(
             seed=seed,
             read_ids=method in ("ml", "reml") or solver == "direct",
         )
-        solution = jit_call(
-            _fit, drop_copies(on_device(rows)), settings, sparsity if plan.exact else None, plan
-        )
+        sparsity = worth_compiling(rows, sparsity) if plan.exact else None
+        solution = jit_call(_fit, drop_copies(on_device(rows)), settings, sparsity, plan)
     if not is_traced(solution):
         refuse_bad_input(rows, solution)
         if not solution.converged:

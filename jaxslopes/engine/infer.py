@@ -18,7 +18,7 @@ from jaxslopes.engine.levels.sparsity import Sparsity
 from jaxslopes.engine.options import as_seed
 from jaxslopes.engine.rows.copies import drop_copies
 from jaxslopes.engine.search.solution import Solution
-from jaxslopes.engine.solvers import choose_solver
+from jaxslopes.engine.solvers import choose_solver, worth_compiling
 from jaxslopes.engine.stages import solver_sums
 from jaxslopes.engine.term import Rows, Term, width
 from jaxslopes.errors import FitWarning, InputError
@@ -49,7 +49,8 @@ def infer(
             a.shape for a in (solution.beta, *solution.effects)
         ]:
             raise InputError("solution must be what fit returned for these arrays, but its shapes differ")
-        given = drop_copies(on_device(rows)), solution, as_seed(seed), choose_solver(rows, solution.solver)[1]
+        sparsity = worth_compiling(rows, choose_solver(rows, solution.solver)[1])
+        given = drop_copies(on_device(rows)), solution, as_seed(seed), sparsity
         inference = jit_call(_with_effects if effects else _infer, *given)
     if not is_traced(inference) and not inference.converged:
         explain_values(rows)

@@ -44,14 +44,14 @@ def check_interrupt() -> None:
         raise KeyboardInterrupt
 
 
-def in_background(work: Callable[[], Any]) -> Any:
+def in_background(work: Callable[..., Any], *arguments: Any) -> Any:
     """Waits for `work` on another thread, where no interrupt can land: XLA can neither hear nor survive one.
 
-    After Ctrl-C the work is abandoned. Python lets it end before the process exits.
+    After Ctrl-C the work is abandoned, and ends at its next `check_interrupt`.
     """
     pool = ThreadPoolExecutor(1)
     try:
-        future = pool.submit(copy_context().run, work)
+        future = pool.submit(copy_context().run, work, *arguments)
         while not wait([future], timeout=0.1).done:
             check_interrupt()
         return future.result()

@@ -1,35 +1,17 @@
 """Factorisations, which read only a matrix's lower triangle and give NaN where they fail."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array, lax
 from jaxtyping import Float
-from threadpoolctl import ThreadpoolController
 
 from jaxslopes.engine.backend.arrays import on_numpy
-
-# From this order up, a factorisation gains from threads.
-THREADED = 700
-
-
-@cache
-def _pools() -> tuple[ThreadpoolController, int]:
-    pools = ThreadpoolController().select(user_api="blas")
-    return pools, min((pool["num_threads"] for pool in pools.info()), default=1)
-
-
-def blas_threads(order: int) -> AbstractContextManager[Any]:
-    """NumPy and SciPy each bring a pool of threads that spin while idle, and taking turns makes a small
-    product twenty times slower. So a fit has one thread, except while SciPy works on a large matrix."""
-    pools, most = _pools()
-    return nullcontext() if 0 < order < THREADED else pools.limit(limits=most if order else 1)
+from jaxslopes.engine.backend.lapack import lapack
 
 
 def _either(with_jax: Callable[..., Any], with_scipy: Callable[..., Any]) -> Callable[..., Any]:
@@ -50,18 +32,9 @@ def _either(with_jax: Callable[..., Any], with_scipy: Callable[..., Any]) -> Cal
     def call(*arrays: Array) -> Any:
         if not arrays[-1].size:
             return arrays[-1]
-        if not on_numpy():
-            return unbatched(*arrays)
-        with blas_threads(len(arrays[0])):
-            return with_scipy(*arrays)
+        return (with_scipy if on_numpy() else unbatched)(*arrays)
 
     return call
-
-
-def _lapack(name: str, *arrays: np.ndarray) -> Any:
-    *results, failure = getattr(scipy.linalg.lapack, name)(*arrays, lower=1)
-    results = [np.full_like(result, np.nan) for result in results] if failure else results
-    return results[0] if len(results) == 1 else tuple(results)
 
 
 def _lower_inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -77,13 +50,13 @@ def _least_squares(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(matrix, rhs, rcond=1e-12)[0] if finite else np.nan * rhs
 
 
-cholesky = _either(partial(lax.linalg.cholesky, symmetrize_input=False), partial(_lapack, "dpotrf"))
-cho_solve = _either(_cho_solve, partial(_lapack, "dpotrs"))
+cholesky = _either(partial(lax.linalg.cholesky, symmetrize_input=False), partial(lapack, "dpotrf"))
+cho_solve = _either(_cho_solve, partial(lapack, "dpotrs"))
 # The lower triangle of the inverse of the matrix that was factorised.
-cho_inverse = _either(lambda L: jnp.tril(_cho_solve(L, jnp.eye(len(L)))), partial(_lapack, "dpotri"))
-invert_lower = _either(_lower_inverse, partial(_lapack, "dtrtri"))
+cho_inverse = _either(lambda L: jnp.tril(_cho_solve(L, jnp.eye(len(L)))), partial(lapack, "dpotri"))
+invert_lower = _either(_lower_inverse, partial(lapack, "dtrtri"))
 eigh = _either(
     lambda matrix: tuple(jnp.linalg.eigh(matrix, symmetrize_input=False)),
-    lambda matrix: _lapack("dsyevd", matrix),
+    partial(lapack, "dsyevd"),
 )
 least_squares = _either(lambda matrix, rhs: jnp.linalg.lstsq(matrix, rhs, rcond=1e-12)[0], _least_squares)

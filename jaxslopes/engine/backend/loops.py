@@ -1,6 +1,7 @@
 """Control flow: JAX's when tracing, and Python's on NumPy."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import jax
@@ -9,12 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxslopes.engine.backend.arrays import on_numpy, xp
+from jaxslopes.engine.backend.fold import Blocks
 from jaxslopes.engine.backend.interrupts import check_interrupt
+from jaxslopes.engine.term import Rows
 
 State = TypeVar("State")
 
 # On NumPy, columns are solved together to share Python's overhead, while their tables stay near the cache.
-MAX_BATCH, BATCH_ENTRIES = 64, 2**18
+LEAST_BATCH, MAX_BATCH, BATCH_ENTRIES = 4, 64, 2**18
 
 
 def while_loop(unfinished: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
@@ -52,14 +55,20 @@ def vmap(function: Callable[..., Array]) -> Callable[..., Array]:
     return function if on_numpy() else jax.vmap(function)
 
 
-def in_batches(start: Any, stop: Any, step: Callable[[Any, State], State], state: State, size: int) -> State:
-    """A `fori_loop` whose step takes a vector of indices, each of which stands for a column of `size` entries.
+def in_batches(start: Any, stop: Any, step: Callable[[Any, State], State], state: State, rows: Rows) -> State:
+    """A `fori_loop` whose step takes a vector of indices, each of which stands for a column of effects.
 
     The result must not depend on the batches. Under JAX each has one index, since `stop` need not be known.
     """
     if not on_numpy():
         return lax.fori_loop(start, stop, lambda index, state: step(index[None], state), state)
-    batch = 4 * int(np.clip(BATCH_ENTRIES // size, 4, MAX_BATCH) // 4)
-    for first in range(start, stop, batch):
-        state = step(np.arange(first, min(first + batch, stop)), state)
+    batch = LEAST_BATCH * int(
+        np.clip(BATCH_ENTRIES // sum(rows.sizes), LEAST_BATCH, MAX_BATCH) // LEAST_BATCH
+    )
+    firsts = [*range(start, stop, batch)]
+    if isinstance(rows.place, Blocks):  # a pass is compiled for each width, so there are only two
+        singles = stop - (stop - start) % LEAST_BATCH
+        firsts = [*range(start, singles, LEAST_BATCH), *range(max(start, singles), stop)]
+    for first, last in pairwise([*firsts, stop]):
+        state = step(np.arange(first, last), state)
     return state

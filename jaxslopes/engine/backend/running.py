@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from operator import call
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +12,19 @@ from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.compiling import jit_call, on_jax
 from jaxslopes.engine.backend.devices import on_all_devices
 from jaxslopes.engine.backend.fold import as_blocks, as_chunks
-from jaxslopes.engine.backend.linalg import blas_threads
+from jaxslopes.engine.backend.interrupts import in_background
+from jaxslopes.engine.backend.lapack import one_thread
 from jaxslopes.engine.term import Rows, width
 from jaxslopes.errors import InputError
 
 # On a CPU: the seconds that it takes to compile the passes, and the share of their time on NumPy that it saves.
-COMPILE_SECONDS, SAVING = 1.0, 0.3
+COMPILE_SECONDS, SAVING = 1.3, 0.2
 # On a GPU all is compiled, which takes about this long.
 WHOLE_SECONDS = 10.0
 # SciPy needs its own copy of each Z. Past this many entries, the memory counts for more than the time.
-MAX_COPIED = 3e7
+MAX_COPIED = 1e7
+# In a fit that is predicted to take this long, a single call into NumPy could keep Ctrl-C waiting.
+LONG_SECONDS = 3.0
 
 
 class Run(NamedTuple):
@@ -40,16 +44,16 @@ def shard(rows: Rows, all_devices: bool, jit: bool | None) -> Rows:
 @contextmanager
 def running(rows: Rows, jit: bool | None, in_passes: float, in_all: float) -> Iterator[Run]:
     """`in_passes` and `in_all` are the predicted seconds on NumPy."""
-    large = len(rows.y) * sum(map(width, rows.terms)) > MAX_COPIED
+    large = len(rows.y) * sum(map(width, rows.terms)) >= MAX_COPIED
     worthwhile = large or SAVING * in_passes > COMPILE_SECONDS
     if rows.place is not None or (
         (jit or (jit is None and (worthwhile or in_all > WHOLE_SECONDS)))
         and on_jax(jax.default_backend) != "cpu"
     ):
         placed = rows if rows.place is not None else on_jax(lambda: jax.device_put(rows))
-        yield Run(placed, lambda *call: on_jax(lambda: jit_call(*call)), True)
+        yield Run(placed, lambda *given: on_jax(lambda: jit_call(*given)), True)
         return
     jit = worthwhile if jit is None else jit
-    with using(np), blas_threads(0):
+    with using(np), one_thread():
         place = as_blocks(rows) if jit else list(as_chunks(rows))
-        yield Run(rows._replace(place=place), lambda function, *arguments: function(*arguments), jit)
+        yield Run(rows._replace(place=place), in_background if large or in_all > LONG_SECONDS else call, jit)

@@ -41,6 +41,6 @@ def inverse_columns(equations: Equations) -> tuple[Columns, Bool[Array, ""]]:
     tables = ([xp.zeros((d, *levels.Zy.shape)) for levels in problem.terms] for _ in range(2))
     state = Columns(xp.zeros((d, d)), *tables), xp.array(True)
     if d:
-        state = in_batches(0, d, step, state, sum(problem.rows.sizes))
+        state = in_batches(0, d, step, state, problem.rows)
     (square, spherical, fits), solved = state
     return Columns((square + square.T) / 2, spherical, [table[:p] for table in fits]), solved

@@ -76,7 +76,7 @@ def estimate_log_det(
         wanted = xp.where(
             now.number > 0, xp.maximum(0.8 * now.variance / (2 * GOAL) ** 2, now.number + 4), 24
         )
-        return in_batches(now.number, xp.minimum(wanted, most).astype(int), step, now, size)
+        return in_batches(now.number, xp.minimum(wanted, most).astype(int), step, now, problem.rows)
 
     probes = while_loop(
         unfinished, more, Probes(xp.zeros((), int), xp.zeros(()), xp.zeros(()), xp.array(True))

@@ -73,7 +73,7 @@ def _draw(equations: Equations, key: Array, count: int) -> Draws:
 
     effects, shared = ({k: xp.zeros((count, *problem.terms[k].Zy.shape)) for k in large} for _ in range(2))
     nothing = Draws(effects, shared, xp.array(True))
-    return in_batches(0, count, step, nothing, sum(problem.rows.sizes)) if count else nothing
+    return in_batches(0, count, step, nothing, problem.rows) if count else nothing
 
 
 def _squares(factor: Float[Array, "rank levels q"]) -> Float[Array, "levels q q"]:

@@ -93,7 +93,7 @@ def traces(
             sums, solved = fori_loop(0, replicates.cycle[term] * solved, for_turn, (zeros, solved))
             return only(add, old), solved
 
-        return in_batches(0, replicates.counts[term], for_batch, state, sum(problem.rows.sizes))
+        return in_batches(0, replicates.counts[term], for_batch, state, problem.rows)
 
     nothing = [
         Trace(xp.zeros((len(each), m)), xp.zeros((m, m)))
@@ -116,9 +116,7 @@ def average_information(
         rows = coordinates.slope([xp.tensordot(s[:, :, 0], fits, axes=(0, 0)).T for s, fits in pairs])
         return put(state[0], indices, -rows), state[1] & solved.converged.all()
 
-    return in_batches(
-        0, m * wanted.astype(int), step, (xp.zeros((m, m)), xp.array(True)), sum(problem.rows.sizes)
-    )
+    return in_batches(0, m * wanted.astype(int), step, (xp.zeros((m, m)), xp.array(True)), problem.rows)
 
 
 def _of_effects(equations: Equations, empty: Request, effects: list[Array]) -> Request:
