@@ -3,10 +3,24 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pytest
 import scipy.linalg
 
 import jaxslopes
 from jaxslopes.engine.analysis import analyse
+
+
+def at_once(y, X, terms, weights=None, method="vem", **options):
+    """The steps of `fit` and `infer`, on NumPy."""
+    return analyse(
+        y, X, terms, weights, lambda *_: None, method=method, jit=False, all_devices=False, **options
+    )
+
+
+def both_ways(names="", first=(), *others):
+    """Runs a test on NumPy for each set of parameters. The first is compiled too, which takes seconds."""
+    cases = [("jax", *first), *(("numpy", *each) for each in (first, *others))]
+    return pytest.mark.parametrize(["way", *names.split()], cases, indirect=["way"])
 
 
 @dataclass
@@ -20,9 +34,8 @@ class Case:
 
     on_numpy = False
 
-    def analyse(self, method="vem", jit=False, **options):
-        arrays = self.y, self.X, self.terms, self.weights
-        return analyse(*arrays, lambda *_: None, method=method, jit=jit, all_devices=False, **options)
+    def analyse(self, **options):
+        return at_once(self.y, self.X, self.terms, self.weights, **options)
 
     def fit(self, **options):
         if self.on_numpy:

@@ -16,10 +16,8 @@ DATA = simulate("diagonal", 3000)
 OPTIONS = {"vem": {}, "reml": {"solver": "iterative"}}
 
 
-def estimates(y, X, terms):
-    fits = {
-        method: jaxslopes.fit(y, X, terms, method=method, **options) for method, options in OPTIONS.items()
-    }
+def estimates(fit, *arrays):
+    fits = {method: fit(*arrays, method=method, **options) for method, options in OPTIONS.items()}
     return {m: np.hstack([s.beta, s.sigma2, *map(np.ravel, s.covariances)]).tolist() for m, s in fits.items()}
 
 
@@ -36,7 +34,7 @@ def main(out, port=None, rank=None):
     own = slice(None) if port is None else slice(1500 * int(rank), 1500 * (int(rank) + 1))
     place = partial(jax.make_array_from_process_local_data, sharding)
     arrays = jax.tree.map(lambda array: place(array[own]), (DATA.y, DATA.X, DATA.terms))
-    results = estimates(*arrays)
+    results = estimates(jaxslopes.fit, *arrays)
     if port is None:
         text = jax.jit(jaxslopes.fit).lower(*arrays).compile().as_text()
         results["collectives"] = [name for name in ("all-reduce", "all-gather", "all-to-all") if name in text]

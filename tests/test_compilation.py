@@ -1,6 +1,7 @@
 """What the compiled program contains, and how often it is built."""
 
 import gc
+import operator
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -19,8 +20,8 @@ from jaxslopes.simulation import simulate
 def test_new_values_and_tolerances_do_not_retrace(monkeypatch):
     traces, prepare = [], door.prepare
     monkeypatch.setattr(door, "prepare", lambda rows: traces.append(1) or prepare(rows))
-    for seed, tol, sweeps in [(0, 1e-6, 100), (1, 1e-4, 200), (2, np.float32(1e-5), np.int32(300))]:
-        make(1, seed, rows=97).fit(tol=tol, max_sweeps=sweeps)
+    for seed, tol, sweeps in [(0, 1e-6, 1000), (1, 1e-4, 2000), (2, np.float32(1e-5), np.int32(3000))]:
+        make(1, seed, rows=97).fit(tol=tol, max_sweeps=sweeps, accelerate=False)
     assert len(traces) == 1
 
 
@@ -28,7 +29,7 @@ def test_new_values_and_tolerances_do_not_retrace(monkeypatch):
 def test_old_programs_are_dropped_before_mappings_run_out():
     def mappings_after(sizes):
         for size in sizes:
-            compiling.jit_call(jax.lax.cumsum, np.ones(size))
+            compiling.jit_call(operator.neg, np.ones(size))
         gc.collect()
         return Path("/proc/self/maps").read_text().count("\n")
 

@@ -8,6 +8,7 @@ import sys
 import pytest
 import sharded
 from numpy.testing import assert_allclose
+from oracle import at_once
 
 
 @pytest.mark.parametrize("processes", [1, 2])
@@ -21,7 +22,8 @@ def test_split_rows_change_nothing(processes, tmp_path):
         for i, rest in enumerate(launches)
     ]
     try:
-        expected = sharded.estimates(sharded.DATA.y, sharded.DATA.X, sharded.DATA.terms)
+        data = sharded.DATA
+        expected = sharded.estimates(lambda *a, **k: at_once(*a, **k).solution, data.y, data.X, data.terms)
         assert [worker.wait(400) for worker in workers] == [0] * processes
     finally:
         for worker in workers:

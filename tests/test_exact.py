@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
-from oracle import make
+from oracle import assert_same_fit, at_once, both_ways, make
 
-import jaxslopes
 from jaxslopes import InputError, Term
+from jaxslopes.engine import solvers
 from jaxslopes.engine.checks import as_rows
 from jaxslopes.engine.solvers import choose_solver
 from jaxslopes.hypotheses import wald
+
+pytestmark = pytest.mark.usefixtures("way")
 
 
 def conditional_variances(case, k):
@@ -21,10 +23,24 @@ def conditional_variances(case, k):
     return np.einsum("iaib->iab", whole.reshape(len(whole) // q, q, -1, q))
 
 
-@pytest.mark.parametrize(("n_terms", "method"), [(1, "ml"), (2, "reml"), (3, "ml")])
-@pytest.mark.usefixtures("both_ways")
+@both_ways("n_terms method", (2, "reml"), (1, "ml"), (3, "ml"))
 def test_direct_reaches_the_optimum(n_terms, method):
-    case, restricted = make(n_terms), method == "reml"
+    assert_exact(make(n_terms), method)
+
+
+@both_ways("design method", ("nested", "ml"), ("nested", "reml"), ("crossed", "reml"))
+def test_direct_is_exact_on_observed_pairs_alone(design, method, monkeypatch):
+    for limit in ("SMALL_TABLE", "COMPILED_TABLE"):
+        monkeypatch.setattr(solvers, limit, 0)
+    monkeypatch.setattr(solvers, "_table", lambda rows: solvers.Cost(np.inf, 0))
+    case = nested_and_crossed(rows=400, inner_levels=90, crossed_levels=15) if design == "nested" else make(3)
+    sparsity = choose_solver(as_rows(case.y, case.X, case.terms, None), "direct")[1]
+    assert len(sparsity.edges) == (2 if design == "nested" else 1) and all(sparsity.edges)
+    assert_exact(case, method)
+
+
+def assert_exact(case, method):
+    restricted = method == "reml"
     solution = case.fit(method=method, solver="direct")
     fitted, inference = case.at(solution), case.infer(solution, effects=True)
     best = fitted.log_likelihood(restricted)
@@ -36,23 +52,31 @@ def test_direct_reaches_the_optimum(n_terms, method):
     for k, effects in enumerate(fitted.effects()):
         assert_allclose(solution.effects[k], effects, atol=1e-9)
         assert_allclose(inference.conditional_variances[k], conditional_variances(fitted, k), atol=1e-9)
+    assert_as_on_numpy(case, solution, inference)
 
 
-def nested_and_crossed(seed=0):
+def assert_as_on_numpy(case, solution, inference):
+    if not case.on_numpy:
+        other = case.analyse(method=solution.method, solver=solution.solver)
+        assert_same_fit(solution, other.solution)
+        assert_allclose(inference.standard_errors, other.inference.standard_errors, rtol=1e-6)
+        assert_allclose(inference.log_likelihood, other.inference.log_likelihood, rtol=0, atol=1e-6)
+
+
+def nested_and_crossed(rows=900, inner_levels=160, crossed_levels=70):
     """Terms too large for the dense block, one nested in a small one, and one with a slope."""
-    case, rng = make(3, seed, rows=900), np.random.default_rng(seed + 100)
-    inner = rng.integers(0, 160, 900)
+    case, rng = make(3, rows=rows), np.random.default_rng(100)
+    inner = rng.integers(0, inner_levels, rows)
     terms = [
-        Term(inner, None, 160, columns=(0,)),
+        Term(inner, None, inner_levels, columns=(0,)),
         Term(inner % 6, None, 6, columns=(0,)),
-        replace(case.terms[0], ids=rng.integers(0, 70, 900), n_levels=70),
+        replace(case.terms[0], ids=rng.integers(0, crossed_levels, rows), n_levels=crossed_levels),
     ]
     case = replace(case, terms=terms, covariances=[np.eye(1), 0.5 * np.eye(1), case.covariances[0]])
-    return replace(case, y=np.linalg.cholesky(case.V()) @ rng.normal(size=900))
+    return replace(case, y=np.linalg.cholesky(case.V()) @ rng.normal(size=rows))
 
 
-@pytest.mark.parametrize("method", ["ml", "reml"])
-@pytest.mark.usefixtures("both_ways")
+@both_ways("method", ["reml"], ["ml"])
 def test_iterative_is_within_its_monte_carlo_error(method):
     case, restricted = nested_and_crossed(), method == "reml"
     solution = case.fit(method=method, solver="iterative")
@@ -76,6 +100,7 @@ def test_iterative_is_within_its_monte_carlo_error(method):
         assert_allclose(inference.variance_errors.covariances[k], errors[k], rtol=0.15)
     assert np.all(inference.monte_carlo_errors.standard_errors < 0.005 * inference.standard_errors)
 
+    assert_as_on_numpy(case, solution, inference)
     assert case.fit(method=method, solver="iterative").sigma2 == solution.sigma2
     assert case.fit(method=method, solver="iterative", seed=1).sigma2 != solution.sigma2
 
@@ -95,13 +120,11 @@ def balanced(row_variance, seed=1):
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_balanced_designs_match_the_analysis_of_variance(solver):
     def fit(arrays, **options):
-        return jaxslopes.fit(*arrays, method="reml", solver=solver, tol=1e-9, **options)
+        return at_once(*arrays, method="reml", solver=solver, tol=1e-9, **options)[:2]
 
     zeros = {"covariances": np.zeros((2, 1, 1)), "sigma2": 1.0}  # a start that must be left
     for variance in (1.5, 1e-4):
-        arrays = balanced(variance)
-        solution = fit(arrays, **zeros)
-        inference = jaxslopes.infer(*arrays, solution)
+        solution, inference = fit(balanced(variance), **zeros)
         squares, df = np.array([1 + 5 * variance, 20, -1]), np.array([7, 4, 28])
         assert_allclose(
             [*np.ravel(solution.covariances), solution.sigma2], [variance, 19 / 8, 1], rtol=1e-5, atol=1e-6
@@ -118,7 +141,7 @@ def test_balanced_designs_match_the_analysis_of_variance(solver):
             [lower, upper], scipy.stats.t.interval(0.9, inference.df, 3, inference.standard_errors)
         )
 
-    solution = fit(balanced(-0.1), **zeros)
+    solution = fit(balanced(-0.1), **zeros)[0]
     assert solution.singular.tolist() == [True, False] and solution.iterations < 30
     assert_allclose(solution.sigma2, (7 * 0.5 + 28) / 35, rtol=1e-5)
 
@@ -130,14 +153,13 @@ def test_huge_effects_have_their_sample_variance(scale):
     a, b, X = rng.integers(0, 12, 600), rng.integers(0, 4, 600), np.c_[np.ones(600), rng.normal(5, size=600)]
     u, v = scale * rng.normal(size=(12, 2)), scale * rng.normal(size=4)
     y = np.sum(X * u[a], axis=1) + v[b] + rng.normal(size=600)
-    solution = jaxslopes.fit(
-        y, X, [Term(a, X, 12), Term(b, None, 4, columns=(0,))], method="reml", solver="direct"
-    )
+    terms = [Term(a, X, 12), Term(b, None, 4, columns=(0,))]
+    solution = at_once(y, X, terms, method="reml", solver="direct").solution
     assert_allclose(solution.covariances[0], np.cov(u.T), atol=5e-3 * scale**2)
     assert_allclose(solution.covariances[1], np.var(v, ddof=1), rtol=5e-3)
 
 
-@pytest.mark.usefixtures("both_ways")
+@both_ways()
 def test_a_perfect_correlation_is_reached_and_flagged():
     case = make(2)
     case.covariances[0], rng = np.array([[1.0, 1], [1, 1]]), np.random.default_rng(3)

@@ -1,6 +1,7 @@
 """Each layer imports only from the layers under it."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -58,6 +59,22 @@ def test_table_libraries_stay_out_of_the_engine():
     assert not [
         module for module, target in imports() if target.startswith("pandas") and ".engine." in module
     ]
+
+
+def test_the_model_has_one_door_to_the_engine():
+    doors = {t.rpartition(".")[0] for module, t in imports() if ".model." in module and ".engine" in t}
+    assert doors == {"jaxslopes.engine.analysis"}
+    for path in (ROOT / "model").glob("*.py"):
+        assert not re.findall(
+            r"\b(?:analysis|solution|inference|errors)\._\w+", path.read_text(encoding="utf-8")
+        )
+
+
+def test_only_the_backend_knows_how_the_code_is_run():
+    assert {module for module, target in imports() if target.endswith(".on_numpy")} <= {
+        f"jaxslopes.engine.backend.{path.stem}" for path in (ROOT / "engine/backend").glob("*.py")
+    }
+    assert not [module for module, target in imports() if target == "jax.lax" and ".backend." not in module]
 
 
 def test_importing_changes_no_jax_setting():

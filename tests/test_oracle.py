@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 import scipy.stats
 from numpy.testing import assert_allclose
-from oracle import Case, assert_same_fit, free_entries, make
+from oracle import Case, assert_same_fit, both_ways, free_entries, make
 
 from jaxslopes.engine.backend import chunks
 from jaxslopes.engine.backend.arrays import using
@@ -17,10 +17,10 @@ from jaxslopes.engine.rows import products
 from jaxslopes.engine.search import cone, units
 from jaxslopes.engine.variational.moments import equations
 
-pytestmark = pytest.mark.usefixtures("both_ways")
+pytestmark = pytest.mark.usefixtures("way")
 
 
-@pytest.mark.parametrize("n_terms", [1, 2, 3])
+@both_ways("n_terms", [2], [1], [3])
 def test_vem_maximises_the_bound_and_gives_gls_and_blup(n_terms):
     case = make(n_terms)
     solution = case.fit(tol=1e-9)
@@ -33,7 +33,7 @@ def test_vem_maximises_the_bound_and_gives_gls_and_blup(n_terms):
     assert max(near.bound() for near in fitted.neighbours(1e-4)) <= fitted.bound() + 1e-10
 
 
-@pytest.mark.parametrize("n_terms", [1, 2, 3])
+@both_ways("n_terms", [2], [1], [3])
 def test_inference(n_terms):
     case = make(n_terms)
     solution = case.fit()
@@ -58,9 +58,7 @@ def test_inference(n_terms):
         assert_allclose([ratio.worst, c @ true @ c / (c @ bottom @ c)], worst, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("clubbing", "accelerate"), [(True, True), (False, True), (True, False), (False, False)]
-)
+@both_ways("clubbing accelerate", (False, False), (True, True), (False, True), (True, False))
 def test_backfitting_holds_given_variances(clubbing, accelerate):
     case = make(2)
     case.covariances[0] = np.array([[1.0, -0.5], [-0.5, 0.25]])  # singular
@@ -72,13 +70,11 @@ def test_backfitting_holds_given_variances(clubbing, accelerate):
     assert_allclose(np.vstack(solution.effects), np.vstack(case.effects()), atol=1e-7)
 
 
-@pytest.mark.parametrize(
+@both_ways(
     "options",
-    [
-        {"clubbing": False},
-        {"clubbing": False, "accelerate": False, "start": "moments"},
-        {"covariances": [np.zeros((2, 2))] * 2, "sigma2": 50.0},
-    ],
+    [{"clubbing": False, "accelerate": False, "start": "moments"}],
+    [{"clubbing": False}],
+    [{"covariances": [np.zeros((2, 2))] * 2, "sigma2": 50.0}],
 )
 def test_every_route_reaches_one_fixed_point(options):
     case = make(2)
@@ -105,7 +101,7 @@ def dense_forms(case):
     return [*forms, np.eye(n) - np.outer(root, root) / case.weights.sum()]
 
 
-@pytest.mark.parametrize("n_terms", [1, 2, 3])
+@both_ways("n_terms", [2], [1], [3])
 def test_moment_equations(n_terms, monkeypatch):
     # Small chunks, so that passes overlap and a pair's rows straddle two chunks.
     monkeypatch.setattr(chunks, "CHUNK_ENTRIES", 1000)
@@ -133,6 +129,7 @@ def test_moment_equations(n_terms, monkeypatch):
     assert_allclose(observed, [residual @ form @ residual for form in forms], rtol=1e-9)
 
 
+@both_ways()
 def test_sums_over_many_levels_are_batched_without_loss():
     rng = np.random.default_rng(0)
     left, stack = rng.normal(size=(20_001, 2, 2)), rng.normal(size=(20_001, 2, 30))

@@ -59,7 +59,7 @@ def test_columns_far_from_zero_change_nothing():
     assert_allclose(second.bound, first.bound, atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::jaxslopes.FitWarning")
+@pytest.mark.usefixtures("way")
 @pytest.mark.parametrize("accelerate", [True, False])
 @seeds
 def test_the_bound_never_falls(seed, accelerate):
@@ -70,6 +70,7 @@ def test_the_bound_never_falls(seed, accelerate):
     assert bounds[-1] > bounds[0] + 0.1
 
 
+@pytest.mark.usefixtures("way")
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_zero_weights_and_empty_levels_are_as_if_absent(accelerate):
     case = make(2)
@@ -86,6 +87,7 @@ def test_zero_weights_and_empty_levels_are_as_if_absent(accelerate):
     assert max(near.bound() for near in fewer.neighbours(1e-4)) <= fewer.bound() + 1e-10
 
 
+@pytest.mark.usefixtures("way")
 def test_slow_trade_between_large_effects_is_not_mistaken_for_convergence():
     case = make(2)
     outer, inner = case.terms
@@ -115,7 +117,7 @@ def test_a_dependent_column_is_dropped_and_named():
     second = replace(case.terms[1], columns=(1, 0))
     without = replace(case, X=case.X[:, [0, 2]], terms=[case.terms[0], second]).at(solution)
     assert_allclose(solution.beta, np.insert(without.beta(), 1, 0), atol=1e-6)
-    errors = case.infer(solution).standard_errors
+    errors = case.analyse().inference.standard_errors
     assert_allclose(errors, np.insert(np.diag(without.beta_covariance()) ** 0.5, 1, np.nan), rtol=1e-6)
 
 

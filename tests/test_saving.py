@@ -76,9 +76,12 @@ def test_a_new_process_summarises_and_predicts_exactly(model, tmp_path):
         load(tmp_path / "model").residuals()
 
 
-def test_version_1_opens_whole():
-    """Never write these two files again: they stand for the models that users have saved."""
-    model, then = load(FIXTURES / "version1.model"), json.loads((FIXTURES / "version1.json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_opens_whole(version, tmp_path):
+    """Never write these files again: they stand for the models that users have saved."""
+    load(FIXTURES / f"version{version}.model").save(tmp_path / "again")
+    model, then = load(tmp_path / "again"), json.loads((FIXTURES / f"version{version}.json").read_text())
+    assert model.jit == (version == 1)
     new = pd.DataFrame(then["new"])
     assert_allclose(model.predict(new, interval="prediction"), then["predictions"], rtol=1e-9)
     assert_allclose(model.fixef()[["estimate", "std_error", "df"]], then["fixef"], rtol=1e-12)
@@ -100,7 +103,7 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
 
 def rewritten(path, edit=lambda header: None, **members):
     with (
-        zipfile.ZipFile(FIXTURES / "version1.model") as source,
+        zipfile.ZipFile(FIXTURES / "version2.model") as source,
         zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as copy,
     ):
         header = json.loads(source.read("model.json"))
@@ -136,7 +139,7 @@ def test_bad_files_are_named_for_what_they_are(tmp_path):
 def test_any_damage_gives_a_model_or_an_input_error(tmp_path):
     rng, whole, new = (
         np.random.default_rng(0),
-        (FIXTURES / "version1.model").read_bytes(),
+        (FIXTURES / "version2.model").read_bytes(),
         training_table()[:3],
     )
     junk, loaded = [None, -1, 10**12, 1.5, "x", [], {}, [[1]], True, ["x", "y"]], 0

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxslopes.engine.backend.arrays import is_traced
@@ -80,7 +79,7 @@ def _variances(rows: Rows, covariances: Sequence[Any] | None, sigma2: Any) -> tu
         raise InputError(f"covariances must list one matrix for each of the {len(rows.terms)} terms")
     matrices = []
     for k, (given, term) in enumerate(zip(covariances, rows.terms, strict=True)):
-        matrix = jnp.asarray(as_array(given, f"covariances[{k}]", (width(term),) * 2), float)
+        matrix = as_array(given, f"covariances[{k}]", (width(term),) * 2).astype(float)
         valid = is_covariance(matrix, pattern(term))
         if not is_traced(valid) and not valid:
             raise InputError(
@@ -91,4 +90,4 @@ def _variances(rows: Rows, covariances: Sequence[Any] | None, sigma2: Any) -> tu
     sigma2 = as_array(sigma2, "sigma2", ())
     if not is_traced(sigma2) and not 0 < float(sigma2) < np.inf:
         raise InputError(f"sigma2 must be positive and finite, not {sigma2}")
-    return matrices, jnp.asarray(sigma2, float)
+    return matrices, sigma2.astype(float)

@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxslopes.engine.backend.arrays import is_traced, under_transform
-from jaxslopes.engine.backend.fold import Shards
+from jaxslopes.engine.backend.passes import Shards
 from jaxslopes.engine.term import Rows
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxslopes.engine.backend.arrays import on_numpy, xp
-from jaxslopes.engine.backend.fold import Blocks
 from jaxslopes.engine.backend.interrupts import check_interrupt
+from jaxslopes.engine.backend.passes import Blocks
 from jaxslopes.engine.term import Rows
 
 State = TypeVar("State")

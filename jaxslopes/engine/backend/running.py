@@ -11,9 +11,9 @@ import numpy as np
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.compiling import jit_call, on_jax
 from jaxslopes.engine.backend.devices import on_all_devices
-from jaxslopes.engine.backend.fold import as_blocks, as_chunks
 from jaxslopes.engine.backend.interrupts import in_background
 from jaxslopes.engine.backend.lapack import one_thread
+from jaxslopes.engine.backend.passes import as_blocks, as_chunks
 from jaxslopes.engine.term import Rows, width
 from jaxslopes.errors import InputError
 

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxslopes.engine.backend import Array, Chunk, Grouped, fold, fori_loop, put, xp
 from jaxslopes.engine.backend.chunks import as_chunk, chunk_rows
-from jaxslopes.engine.backend.fold import regrouped
+from jaxslopes.engine.backend.passes import regrouped
 from jaxslopes.engine.term import Rows, width
 
 
