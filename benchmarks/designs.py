@@ -12,7 +12,7 @@ Groups = dict[str, np.ndarray]
 def nested(rng: Generator, rows: int) -> Groups:
     """Pupils in classes in schools."""
     pupil = np.arange(rows) // 3
-    return {"a": pupil, "b": pupil // 12, "c": pupil // 72}
+    return {"a": pupil, "b": pupil // 6, "c": pupil // 24}
 
 
 def moving(rng: Generator, rows: int) -> Groups:

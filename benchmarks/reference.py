@@ -13,7 +13,7 @@ FORMULAS = {name: case["formula"] for name, case in LME4.items()} | {
     "egsingle": "math ~ year + (1 + year | childid) + (1 + year | schoolid)",
     "chem97": "score ~ gcsecnt + (1 | school) + (1 | lea)",
     "chem97_slopes": "score ~ gcsecnt + (1 + gcsecnt | school) + (1 + gcsecnt | lea)",
-    "star": "math ~ gr + sx * eth + cltype + (1 + yrs | id) + (1 | tch) + (1 + yrs | sch)",
+    "star": "math ~ yrs + sx * eth + cltype + (1 + yrs | id) + (1 | tch) + (1 + yrs | sch)",
     "star_intercepts": "math ~ gr + cltype + (1 | id) + (1 | tch) + (1 | sch)",
     "flights": "arr_delay ~ dep_delay + miles + (1 | tailnum) + (1 | dest) + (1 | date)",
     "flights_slopes": "arr_delay ~ miles + (1 + miles | carrier) + (1 | dest)",

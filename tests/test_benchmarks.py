@@ -32,6 +32,23 @@ def test_a_peers_time_counts_only_if_its_answer_agrees(peer, verdict):
     assert f"| Peer over ours | ≥ 10 {verdict}" in report({"machine": {}, "runs": runs}, [target])
 
 
+def test_a_cliff_and_a_peer_on_a_lower_peak_are_shown():
+    ours = {"status": "done", "peer": False, "method": "lmm", "way": "direct", "sigma2": 1, "error": 0}
+
+    def text(*seconds, peers_likelihood=-10):
+        runs = {
+            f"paper {n}: lmm": ours | {"rows": n, "seconds": s, "log_likelihood": -10}
+            for n, s in zip((100, 300, 1000), seconds, strict=True)
+        }
+        runs["paper 100: glmm"] = ours | {"peer": True, "seconds": 3, "log_likelihood": peers_likelihood}
+        del runs["paper 100: glmm"]["way"]
+        return report({"machine": {}, "runs": runs}, [])
+
+    assert "**no**" not in text(1, 2, 1.5) and "differs" not in text(1, 2, 1.5)
+    assert "**no**" in text(1, 2, 1) and "**no**" in text(0.1, 2, 3)
+    assert "3 (differs)" in text(1, 2, 3, peers_likelihood=-11)
+
+
 def test_the_study_resumes_with_the_seeds_that_are_left(tmp_path):
     path = tmp_path / "paper-1000-vem.json"
     path.write_text('[{"sweeps": -1}]')

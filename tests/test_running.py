@@ -86,7 +86,8 @@ def test_the_callers_threads_are_restored_when_fits_overlap():
 
 
 def test_large_factorisations_match_numpy(monkeypatch):
-    monkeypatch.setattr(lapack, "SLOW", 0)
+    for name, value in {"PANELLED": 0, "PANEL": 4, "SLOW": 0}.items():
+        monkeypatch.setattr(lapack, name, value)
     root = np.random.default_rng(0).normal(size=(9, 6))
     matrix = root.T @ root
     factor = lapack.lapack("dpotrf", matrix)

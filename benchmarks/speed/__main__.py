@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +18,8 @@ import jaxslopes
 from benchmarks.arguments import configured, read_config
 from benchmarks.speed.plot import plot
 from benchmarks.speed.report import report
+
+QUICK = 5  # seconds
 
 
 def launch(data: str, fitter: str, repeats: int, time_limit: float) -> dict[str, Any]:
@@ -37,6 +40,24 @@ def launch(data: str, fitter: str, repeats: int, time_limit: float) -> dict[str,
     if code == -signal.SIGALRM:
         return {"status": "stopped", "note": f"stopped after {time_limit:g} s", "limit": time_limit}
     return {"status": "failed", "note": f"failed with exit code {code}"}
+
+
+def typical(name: str, config: dict[str, Any], time_limit: float) -> dict[str, Any]:
+    """A first call can be timed only once in a process, so a quick one is the median of several processes."""
+    runs = [launch(*name.split(": "), config["repeats"], time_limit)]
+    while len(runs) < config.get("processes", 1) and all(run.get("seconds", QUICK) < QUICK for run in runs):
+        runs.append(launch(*name.split(": "), config["repeats"], time_limit))
+    return sorted(runs, key=lambda run: run.get("seconds", time_limit))[len(runs) // 2]
+
+
+def targets(config: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """A target with a list of `data` stands for one on each, and names its runs by their fitters."""
+    for target in config.get("target", []):
+        if "data" not in target:
+            yield target
+        for data in target.get("data", []):
+            runs = {key: f"{data}: {target[key]}" for key in ("run", "over") if key in target}
+            yield target | runs | {"work": f"{target['work']}, {data}"}
 
 
 def machine() -> dict[str, Any]:
@@ -62,7 +83,7 @@ def main() -> int:
         for data in case["data"]
         for fitter in case["fitters"]
     }
-    wanted = {target[key] for target in config.get("target", []) for key in ("run", "over") if key in target}
+    wanted = {target[key] for target in targets(config) for key in ("run", "over") if key in target}
     if unknown := wanted - set(limits):
         parser.error(f"a target needs {unknown.pop()!r}, which no case runs")
     if not (names := [name for name in limits if re.search(options.only, name)]):
@@ -71,10 +92,10 @@ def main() -> int:
     path, runs = options.out / f"{options.config.stem}{'-part' * bool(options.only)}.json", {}
     results = {"machine": machine(), "runs": runs}
     for name in names:
-        run = runs[name] = launch(*name.split(": "), config["repeats"], limits[name])
+        run = runs[name] = typical(name, config, limits[name])
         print(f"{name}: {run.get('note') or format(run['seconds'], '.3g') + ' s'}", file=sys.stderr)
         path.write_text(json.dumps(results, indent=1))
-    text = report(results, config.get("target", []))
+    text = report(results, list(targets(config)))
     path.with_suffix(".md").write_text(text, encoding="utf-8")
     plot(runs, path.with_suffix(".png"))
     print(text)

@@ -1,4 +1,4 @@
-# Rscript lme4.R FORMULA FILE. Prints lme4's version when ready, then fits once for each line of input.
+# Rscript lme4.R FORMULA FILE. Prints lme4's version when ready, and fits when a line of input arrives.
 if (!suppressMessages(requireNamespace("lme4", quietly = TRUE))) {
   cat("absent\n")
   quit()
@@ -10,14 +10,8 @@ control <- lme4::lmerControl(optimizer = "nloptwrap", calc.derivs = FALSE)
 cat(format(packageVersion("lme4")), "\n")
 flush(stdout())
 
-input <- file("stdin", "r")
-while (length(readLines(input, 1))) {
-  fit <- lme4::lmer(as.formula(arguments[1]), rows, control = control)
-  blocks <- split(unclass(lme4::VarCorr(fit)), names(lme4::getME(fit, "cnms")))
-  entries <- lapply(blocks, function(own) as.vector(Matrix::bdiag(lapply(own, function(m) m[, ]))))
-  cat(
-    paste0(rep(names(entries), lengths(entries)), "=", unlist(entries)), paste0(".beta=", lme4::fixef(fit)),
-    paste0(".sigma2=", sigma(fit)^2), paste0(".evaluations=", fit@optinfo$feval), "\n"
-  )
-  flush(stdout())
-}
+invisible(readLines("stdin", 1))
+fit <- lme4::lmer(as.formula(arguments[1]), rows, weights = prior_weight, control = control)
+invisible(capture.output(summary(fit)))
+cat(format(c(logLik(fit), sigma(fit)^2, fit@optinfo$feval), digits = 15), "\n")
+flush(stdout())

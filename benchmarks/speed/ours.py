@@ -9,15 +9,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxslopes.engine.rows.chunks import Rows
 
 import jaxslopes
-from benchmarks.speed.trial import Trial, answer
-from jaxslopes.engine.backend.compiling import compiled
+from benchmarks.speed.trial import Trial, answer, likelihood
+from jaxslopes import lmm
 from jaxslopes.engine.backend.devices import on_all_devices
 from jaxslopes.engine.checks import as_rows
 from jaxslopes.engine.rows.cross import cross
 from jaxslopes.engine.rows.products import raw_products
+from jaxslopes.engine.term import Rows
 
 
 def arrays(trial: Trial, method: str, all_devices: bool = False, copies: bool = False) -> dict[str, Any]:
@@ -36,17 +36,30 @@ def arrays(trial: Trial, method: str, all_devices: bool = False, copies: bool = 
 
 
 def table(trial: Trial) -> dict[str, Any]:
-    """`lmm` by REML, from a DataFrame to standard errors, the likelihood and conditional variances."""
-    call = partial(jaxslopes.lmm, *trial.model)
-    first, (seconds, model) = trial.once(call)[0], trial.median(call)
+    """The first call of `lmm` by REML, from a DataFrame to the text of its summary."""
+    seconds, model = trial.once(partial(_summarised, *trial.model, trial.weights))
     fit = model.to_dict()
-    if not model.converged:
-        raise RuntimeError("lmm did not converge")
-    covariances = {term["group"]: term["covariance"] for term in fit["random"]}
     facts = {"rows": model.n_obs, "sweeps": fit["iterations"], "device": jax.devices()[0].device_kind}
+    facts |= {"way": model.solver + ", compiled" * model.jit}
     return (
-        _times(first, seconds) | answer("reml", [*fit["fixed"].values()], covariances, model.sigma2) | facts
+        {"seconds": seconds} | likelihood(model.log_likelihood, model.sigma2, model.log_likelihood_se) | facts
     )
+
+
+def folds(trial: Trial) -> dict[str, Any]:
+    """Five folds of cross-validation, each fitted twice. The first fold only warms the process."""
+    formula, rows = trial.model
+    fold = np.random.default_rng(0).integers(0, 5, len(rows))
+    calls = [partial(_summarised, formula, rows[fold != k], trial.weights) for k in range(5)]
+    new, repeated = np.mean([[trial.once(call)[0] for _ in range(2)] for call in calls][1:], axis=0)
+    return {"seconds": new, "new_over_repeated": new / repeated, "rows": len(rows)}
+
+
+def _summarised(formula: str, rows: Any, weights: str | None) -> Any:
+    model = lmm(formula, rows, weights=weights)
+    if not (model.summary() and model.converged):
+        raise RuntimeError("lmm did not converge")
+    return model
 
 
 def passes(trial: Trial, all_devices: bool = False) -> dict[str, Any]:
@@ -58,7 +71,7 @@ def passes(trial: Trial, all_devices: bool = False) -> dict[str, Any]:
         "statistics": lambda rows, _: raw_products(rows),
         "cross": lambda rows, effects: cross(rows, 0, {1: effects})[0],
     }
-    calls = [lambda f=f: jax.block_until_ready(compiled(f, rows)(rows, effects)) for f in work.values()]
+    calls = [lambda f=f: jax.block_until_ready(f(rows, effects)) for f in map(jax.jit, work.values())]
     rounds = [[trial.once(call)[0] for call in calls] for _ in range(1 + 3 * trial.repeats)]
     medians = dict(zip(work, map(statistics.median, zip(*rounds[1:], strict=True)), strict=True))
     return {"seconds": medians["read"], "passes": medians} | _devices(rows)
@@ -103,8 +116,10 @@ FITTERS = {
     **{f"{m}, all devices": partial(arrays, method=m, all_devices=True) for m in ("vem", "ml", "reml")},
     "vem, copies of Z": partial(arrays, method="vem", copies=True),
     "lmm": table,
+    "folds": folds,
     "passes": passes,
     "passes, all devices": partial(passes, all_devices=True),
     "imports": partial(process, code="import jax, pandas, formulaic, optax"),
+    "demo": partial(process, code="from jaxslopes.cli.main import main; main(['demo'])"),
     "first answer": partial(process, code=FIRST_ANSWER),
 }

@@ -1,8 +1,8 @@
 """Other fitters, each with the fastest settings found that leave its answer as it was."""
 
-import math
 import shutil
 import subprocess
+from functools import partial
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.baseline import clubbed_vem, numpy_terms
-from benchmarks.speed.trial import Absent, Trial, answer
+from benchmarks.speed.trial import Absent, Trial, answer, likelihood
 
 # GPBoost's default is 50, which takes three times as long and changes the fourth digit.
 GPBOOST_PROBES = 10
@@ -50,14 +50,23 @@ def gpboost(trial: Trial) -> dict[str, Any]:
     return _facts("gpboost", seconds, len(data.y), model._get_num_optim_iter()) | estimates
 
 
+def glmm(trial: Trial) -> dict[str, Any]:
+    """By REML, with its defaults."""
+    package, (formula, table) = _load("glmm"), trial.model
+    if "||" in formula:
+        raise Absent("glmm has no independent slopes")
+    weights = trial.weights and table[trial.weights].to_numpy()
+    seconds, fit = trial.once(lambda: _summarised(package.fit(table, formula, weights=weights)))
+    return _facts("glmm", seconds, len(table), fit.n_eval) | likelihood(fit.loglik, fit.dispersion)
+
+
 def mixedlm(trial: Trial) -> dict[str, Any]:
     """By REML. Its default optimiser has exact gradients; the final Hessian is left out."""
     package, (formula, table) = _load("mixedlm"), trial.model
-    control = package.lmerControl(calc_derivs=False)
-    seconds, fit = trial.median(lambda: package.lmer(formula, table, control=control))
-    covariances = {group: each.cov for group, each in fit.VarCorr().groups.items()}
-    estimates = answer("reml", [*fit.fixef().values()], covariances, fit.sigma**2)
-    return _facts("mixedlm", seconds, len(table), fit.n_iter) | estimates
+    call = partial(package.lmer, control=package.lmerControl(calc_derivs=False))
+    weights = trial.weights and table[trial.weights].to_numpy()
+    seconds, fit = trial.once(lambda: _summarised(call(formula, table, weights=weights)))
+    return _facts("mixedlm", seconds, len(table), fit.n_iter) | likelihood(fit.logLik().value, fit.sigma**2)
 
 
 def lme4(trial: Trial) -> dict[str, Any]:
@@ -65,24 +74,22 @@ def lme4(trial: Trial) -> dict[str, Any]:
     if not shutil.which("Rscript"):
         raise Absent("R is not installed; on Debian, install r-cran-lme4")
     formula, table = trial.model
-    table.to_csv(path := trial.folder / "rows.csv", index=False)
+    table.assign(prior_weight=table[trial.weights] if trial.weights else 1).to_csv(
+        path := trial.folder / "rows.csv", index=False
+    )
     command = ["Rscript", Path(__file__).with_name("lme4.R"), formula, path]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as session:
-        if (release := session.stdout.readline().strip()) == "absent":
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+        if (release := process.stdout.readline().strip()) == "absent":
             raise Absent("R has no lme4; on Debian, install r-cran-lme4")
+        print(file=process.stdin, flush=True)
+        seconds, line = trial.once(process.stdout.readline)
+    value, sigma2, evaluations = map(float, line.split())
+    return _facts("lme4", seconds, len(table), evaluations, release) | likelihood(value, sigma2)
 
-        def call() -> str:
-            print(file=session.stdin, flush=True)
-            return session.stdout.readline()
 
-        seconds, line = trial.median(call)
-    values: dict[str, list[float]] = {}
-    for name, value in (pair.split("=") for pair in line.split()):
-        values.setdefault(name, []).append(float(value))
-    beta, [sigma2], [evaluations] = (values.pop(name) for name in (".beta", ".sigma2", ".evaluations"))
-    facts = _facts("lme4", seconds, len(table), evaluations, release)
-    covariances = {group: np.reshape(flat, (-1, math.isqrt(len(flat)))) for group, flat in values.items()}
-    return facts | answer("reml", beta, covariances, sigma2)
+def _summarised(fit: Any) -> Any:
+    str(fit.summary())
+    return fit
 
 
 def _load(name: str) -> ModuleType:
@@ -97,4 +104,4 @@ def _facts(package: str, seconds: float, rows: int, sweeps: float, release: str 
     return {"seconds": seconds, "rows": rows, "sweeps": int(sweeps), "version": name, "device": "cpu"}
 
 
-FITTERS = {peer.__name__: peer for peer in (baseline, gpboost, mixedlm, lme4)}
+FITTERS = {peer.__name__: peer for peer in (baseline, gpboost, glmm, mixedlm, lme4)}

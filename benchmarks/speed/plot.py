@@ -18,7 +18,7 @@ def plot(runs: dict[str, dict[str, Any]], path: Path) -> None:
     panels = {workload: lines for workload, lines in panels.items() if lines}
     if not panels:
         return
-    figure = Figure(figsize=(5 * len(panels), 4.2), layout="constrained")
+    figure = Figure(figsize=(4.2 * len(panels), 4.2), layout="constrained")
     axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     colours = list(dict.fromkeys(fitter for lines in panels.values() for fitter in lines))
     for axis, (workload, lines) in zip(axes, panels.items(), strict=True):
@@ -41,5 +41,8 @@ def plot(runs: dict[str, dict[str, Any]], path: Path) -> None:
         axis.set(title=workload, xlabel="Rows")
         axis.grid(alpha=0.25)
         axis.legend(frameon=False, loc="lower right")
-    axes[0].set_ylabel("Seconds, without compilation")
+    first = any("way" in run for run in runs.values())
+    axes[0].set_ylabel(
+        "Seconds for a first call, with its summary" if first else "Seconds, without compilation"
+    )
     figure.savefig(path, dpi=110)

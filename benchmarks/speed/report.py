@@ -1,5 +1,6 @@
 """The suite's results as Markdown. A peer's time is compared only if its answer agrees with ours."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from benchmarks.tables import markdown
 Run = dict[str, Any]
 # The largest gaps allowed: in a covariance, over the two standard deviations, and in a fixed effect, over σ.
 VARIANCE_GAP, FIXED_GAP = 0.02, 0.01
+# And in the log-likelihood, beyond four Monte Carlo errors.
+LIKELIHOOD_GAP = 0.05
 
 
 def report(results: dict[str, Any], targets: list[dict[str, Any]]) -> str:
@@ -17,6 +20,8 @@ def report(results: dict[str, Any], targets: list[dict[str, Any]]) -> str:
     about = [f"{key} {value}" for key, value in results["machine"].items()]
     tables = {
         "Targets": [_target(runs, target) for target in targets if target["run"] in runs],
+        "First calls": _first_calls(runs),
+        "Cliffs": [_cliffs(design, curve) for design, curve in _curves(runs).items()],
         "Passes": [_passes(name, run) for name, run in runs.items() if "passes" in run],
         "Every run": [_run(runs, name) for name, run in runs.items() if "passes" not in run],
     }
@@ -30,6 +35,11 @@ def agreement(peer: Run, candidates: list[Run]) -> tuple[bool, str]:
     if ours is None:
         return False, "no fit of ours to check it by"
     gaps = [abs(ours["sigma2"] / peer["sigma2"] - 1)]
+    if "log_likelihood" in peer:
+        gap = peer["log_likelihood"] - ours["log_likelihood"]
+        if abs(gap) <= LIKELIHOOD_GAP + 4 * ours["error"] and gaps[0] <= VARIANCE_GAP:
+            return True, f"{gap:.0e}"
+        return False, f"differs: log-likelihood {gap:+.2f}, σ² {gaps[0]:.1%}"
     for own, theirs in zip(ours["covariances"], peer["covariances"], strict=True):
         deviations = np.sqrt(np.maximum(np.diag(theirs), 1e-8 * peer["sigma2"]))
         gaps.append(np.max(np.abs(np.subtract(own, theirs)) / np.outer(deviations, deviations)))
@@ -40,7 +50,7 @@ def agreement(peer: Run, candidates: list[Run]) -> tuple[bool, str]:
 
 
 def _target(runs: dict[str, Run], target: dict[str, Any]) -> dict[str, str]:
-    """The target's `measure` of its `run`, divided by that of the run that it is `over`, if any."""
+    """The target's `measure` of its `run`, with any `plus` added, divided by that of the run that it is `over`, if any."""
     floor, measure = "at_least" in target, target.get("measure", "seconds")
     bound = target["at_least" if floor else "at_most"]
     row = {"Work": target["work"], "Target": f"{'≥' if floor else '≤'} {bound:g}"}
@@ -60,12 +70,47 @@ def _target(runs: dict[str, Run], target: dict[str, Any]) -> dict[str, str]:
         }
     if top["peer"] and not (check := agreement(top, [below]))[0]:
         return row | {"Measured": check[1], "Met": "unknown"}
-    ratio = (
-        top["seconds" if top["peer"] else measure] / below[measure]
-    )  # a peer's first call is like any other
+    ratio = (top[measure] + target.get("plus", 0)) / below[measure]
     return row | {
         "Measured": f"{ratio:.3g}",
         "Met": "yes" if (ratio >= bound if floor else ratio <= bound) else "**no**",
+    }
+
+
+def _first_calls(runs: dict[str, Run]) -> list[dict[str, str]]:
+    """Seconds on each table that has peers. A peer whose answer differs is marked."""
+    rows = []
+    for data, ours in ((name.split(": ")[0], run) for name, run in runs.items() if "way" in run):
+        row = {"Model": data, "Rows": f"{ours['rows']:,}", "Solver": ours["way"]}
+        for fitter in ("lmm", "glmm", "mixedlm", "lme4"):
+            run = runs.get(f"{data}: {fitter}", {"status": ""})
+            if run["status"] == "done":
+                row[fitter] = f"{run['seconds']:.2g}" if run["seconds"] < 10 else f"{run['seconds']:.0f}"
+                row[fitter] += " (differs)" * (run["peer"] and not agreement(run, [ours])[0])
+            else:
+                row[fitter] = f"> {run['limit']:g}" if "limit" in run else run["status"]
+        rows += [row] * any(row[peer] for peer in ("glmm", "mixedlm", "lme4"))
+    return rows
+
+
+def _curves(runs: dict[str, Run]) -> dict[str, list[Run]]:
+    curves: dict[str, list[Run]] = {}
+    for name, run in runs.items():
+        if "way" in run and " " in name.split(": ")[0]:
+            curves.setdefault(name.split()[0], []).append(run)
+    return {design: curve for design, curve in curves.items() if len(curve) > 1}
+
+
+def _cliffs(design: str, curve: list[Run]) -> dict[str, str]:
+    """No table may take over 1.5 times a larger one's time plus 0.25 s, or 5 times one's a third its size plus 1 s."""
+    pairs = list(combinations(sorted((run["rows"], run["seconds"]) for run in curve), 2))
+    falls = [small / (1.5 * large + 0.25) for (_, small), (_, large) in pairs]
+    rises = [large / (5 * small + 1) for (n, small), (m, large) in pairs if m <= 3.4 * n]
+    return {
+        "Design": design,
+        "Steepest fall, over its limit": f"{max(falls):.2f}",
+        "Steepest rise, over its limit": f"{max(rises, default=0):.2f}",
+        "Met": "yes" if max(falls + rises) <= 1 else "**no**",
     }
 
 
@@ -92,6 +137,6 @@ def _run(runs: dict[str, Run], name: str) -> dict[str, str]:
         "Sweeps": show("sweeps", "d"),
         "Compile, s": show("compile_seconds", ".1f"),
         "Peak GB": " + ".join(filter(None, [show("peak_gb", ".1f"), show("device_peak_gb", ".1f")])),
-        "Device": run.get("device", ""),
+        "Device": ", ".join(filter(None, [run.get("device"), run.get("way")])),
         "Gap from ours": agreement(run, same_data)[1] if run.get("peer") else "",
     }

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import reference
+from benchmarks import designs, reference
 from jaxslopes import Term
 from jaxslopes.simulation.workloads import WORKLOADS, Workload, respond, simulate
 
@@ -21,12 +21,12 @@ PATIENCE = 60
 
 
 class Absent(Exception):
-    """A peer is not installed."""
+    """A peer is not installed, or cannot fit the model."""
 
 
 @dataclass
 class Trial:
-    data: str  # a workload and its rows, such as "paper 1e7", or the name of a real table
+    data: str  # a workload or design and its rows, such as "paper 1e7", or the name of a real model
     repeats: int
     time_limit: float
     folder: Path  # for scratch files
@@ -38,10 +38,14 @@ class Trial:
     @cached_property
     def model(self) -> tuple[str, pd.DataFrame]:
         """The formula and the table."""
-        if self.data in reference.LME4:
-            return reference.LME4[self.data]["formula"], reference.table(self.data)
-        workload = self.workload()
-        return workload.formula, pd.DataFrame(workload.table())
+        if self.data in reference.FORMULAS:
+            return reference.FORMULAS[self.data], reference.table(self.data)
+        name, rows = self.data.split()
+        return designs.model(name, int(float(rows)))
+
+    @property
+    def weights(self) -> str | None:
+        return reference.LME4.get(self.data, {}).get("weights")
 
     def once(self, call: Callable[[], Any]) -> tuple[float, Any]:
         """Seconds, and the result. At the time limit the process dies, even inside native code."""
@@ -69,6 +73,11 @@ def answer(method: str, beta: Any, covariances: dict[str, Any], sigma2: float) -
         "covariances": matrices,
         "sigma2": float(sigma2),
     }
+
+
+def likelihood(value: float, sigma2: float, error: float = 0) -> dict[str, Any]:
+    """The same for a fit by REML to a table, where fitters name and order their estimates differently."""
+    return {"method": "lmm", "log_likelihood": float(value), "error": error, "sigma2": float(sigma2)}
 
 
 def _widened(name: str, rows: int) -> Workload:

@@ -1,1 +1,1 @@
-"""Arrays only, all jittable. From the bottom: passes, blocks, estimators, inference."""
+"""Arrays only, on NumPy or JAX. `docs/architecture.md` describes the folders."""

@@ -1,26 +1,33 @@
-"""SciPy's LAPACK, with threads only where they help."""
+"""SciPy's LAPACK, on one BLAS thread.
+
+BLAS threads spin while they wait for each other. That makes small products twenty times slower, and a
+factorisation up to a hundred times slower when another process is using a core. Python's threads do not spin.
+"""
 
 import ctypes
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from scipy import LowLevelCallable
+from jaxtyping import Float
+from scipy import LowLevelCallable, linalg
 from scipy.linalg import cython_lapack
 from threadpoolctl import ThreadpoolController
 
-# From the first order up a factorisation gains from threads, and from the second it can take a second.
-THREADED, SLOW = 700, 3000
+from jaxslopes.engine.backend.interrupts import check_interrupt
+
+# From the first order up, an inverse is found in panels of so many columns. From the second, a factorisation is slow.
+PANELLED, PANEL, SLOW = 600, 192, 3000
 
 
 class _Threads:
     """The limit is the process's, so it is set by the first fit to start and lifted by the last to end."""
 
-    lock, fits, most, limit = threading.Lock(), 0, 1, ExitStack()
+    lock, fits, allowed, limit = threading.Lock(), 0, 1, ExitStack()
 
 
 @cache
@@ -30,11 +37,9 @@ def _pools() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """NumPy and SciPy each bring a pool of threads that spin while idle, and taking turns makes a small
-    product twenty times slower. So a fit has one thread, except while SciPy works on a large matrix."""
     with _Threads.lock:
         if not _Threads.fits:
-            _Threads.most = min((pool["num_threads"] for pool in _pools().info()), default=1)
+            _Threads.allowed = min((pool["num_threads"] for pool in _pools().info()), default=1)
             _Threads.limit.enter_context(_pools().limit(limits=1))
         _Threads.fits += 1
     try:
@@ -46,38 +51,44 @@ def one_thread() -> Iterator[None]:
                 _Threads.limit.close()
 
 
-@contextmanager
-def _all_threads() -> Iterator[None]:
-    _pools().limit(limits=_Threads.most)
-    try:
-        yield
-    finally:
-        _pools().limit(limits=1)
-
-
 def lapack(name: str, *arrays: np.ndarray) -> Any:
     """Calls a routine on lower triangles. Its results are NaN if it fails."""
-    order, results = len(arrays[0]), list[Any]()
-    with ExitStack() as threads:
-        if order >= THREADED:
-            threads.enter_context(one_thread())
-            threads.enter_context(_all_threads())
-        if order >= SLOW and name in ("dpotrf", "dpotri"):
-            *results, failure = _unlocked(name, arrays[0])
-        else:
-            *results, failure = getattr(scipy.linalg.lapack, name)(*arrays, lower=1)
+    if name == "dpotri" and len(arrays[0]) >= PANELLED:
+        return _inverse(np.asfortranarray(arrays[0]))
+    if name == "dpotrf" and (order := len(arrays[0])) >= SLOW:
+        results = [np.asfortranarray(np.triu(arrays[0].T).T)]
+        failure = _unlocked(name, order, results[0], order)
+    else:
+        *results, failure = getattr(linalg.lapack, name)(*arrays, lower=1)
     results = [np.full_like(result, np.nan) for result in results] if failure else results
     return results[0] if len(results) == 1 else tuple(results)
 
 
-def _unlocked(name: str, matrix: np.ndarray) -> tuple[np.ndarray, int]:
-    """SciPy's Python wrappers hold the interpreter's lock, so Ctrl-C would wait for them. Its C interface does not."""
-    capsule = cython_lapack.__pyx_capi__[name]
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )(capsule, LowLevelCallable(capsule).signature.encode())
-    result = np.asfortranarray(np.triu(matrix.T).T, float)
-    order, failure = ctypes.byref(ctypes.c_int(len(matrix))), ctypes.c_int()
-    routine = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(pointer)
-    routine(b"L", order, result.ctypes.data, order, ctypes.byref(failure))
-    return result, failure.value
+def _inverse(factor: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
+    """Each panel of the lower triangle is a solve with the factor's trailing block, so the panels are independent."""
+    d, inverse = len(factor), np.eye(len(factor), order="F")
+
+    def solve(first: int) -> None:
+        panel = inverse[first:, first : first + PANEL]
+        _unlocked("dpotrs", *panel.shape, factor[first:, first:], d, panel, d)
+        panel[:PANEL] = np.tril(panel[:PANEL])
+
+    with ThreadPoolExecutor(_Threads.allowed) as pool:
+        for _ in pool.map(solve, range(0, d, PANEL)):
+            check_interrupt()
+    return inverse
+
+
+def _unlocked(name: str, *arguments: int | np.ndarray) -> int:
+    """SciPy's Python wrappers hold the interpreter's lock, which keeps out Ctrl-C and other threads. Its C
+    interface does not. The arrays are float64 in Fortran's order, and the result is LAPACK's `info`."""
+    capsule, info = cython_lapack.__pyx_capi__[name], ctypes.c_int()
+    unwrap = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(
+        capsule, LowLevelCallable(capsule).signature.encode()
+    )
+    pointers = [ctypes.byref(ctypes.c_int(a)) if isinstance(a, int) else a.ctypes.data for a in arguments]
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (len(pointers) + 2))(address)(
+        b"L", *pointers, ctypes.byref(info)
+    )
+    return info.value
