@@ -1,5 +1,7 @@
 """Linear mixed models with crossed random effects and random slopes, in time linear in the rows."""
 
+import signal
+import threading
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -28,9 +30,25 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "simulation":
+        return _import_whole(name)
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxslopes' has no attribute {name!r}")
-    return getattr(import_module(f"jaxslopes.{_HOMES[name]}"), name)
+    return getattr(_import_whole(_HOMES[name]), name)
+
+
+def _import_whole(module: str) -> Any:
+    """Ctrl-C waits for the import. Inside it, JAX could discard the interrupt, or be left half imported."""
+    heard, main = [], threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return import_module(f"jaxslopes.{module}")
+    signal.signal(signal.SIGINT, lambda *_: heard.append(True))
+    try:
+        return import_module(f"jaxslopes.{module}")
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if heard:
+            raise KeyboardInterrupt
 
 
 def __dir__() -> list[str]:

@@ -40,6 +40,25 @@ def test_the_iterative_solver_says_why_it_cannot_start_without_a_residual():
         lmm("y ~ x + (1 | g)", repeats(0), solver="iterative")
 
 
+@pytest.mark.parametrize("sd", [1e4, 1e6, 1e8])
+def test_huge_effects_leave_the_regression_within_levels(sd):
+    """OLS's slope is then far off, and what it leaves cancels when the slope is put right."""
+    rng = np.random.default_rng(0)
+    g, (x, noise) = rng.integers(0, 15, 100), rng.normal(size=(2, 100))
+    model = lmm("y ~ x + (1 | g)", {"g": g, "x": x, "y": x + noise + sd * rng.normal(size=15)[g]})
+    within, squares = np.linalg.lstsq(np.column_stack([x, np.eye(15)[g]]), x + noise)[:2]
+    assert_allclose([model.fixef().estimate["x"], model.sigma2], [within[0], squares[0] / 84], rtol=1e-4)
+
+
+def test_steps_follow_a_boundary_where_the_hessian_is_not_positive():
+    g, steps = np.repeat(np.arange(8), [120, 80, 1, 1, 1, 2, 2, 3]), []
+    for rng in map(np.random.default_rng, range(15)):
+        x, noise = rng.normal(size=(2, len(g)))
+        model = lmm("y ~ x + (1 + x | g)", {"g": g, "x": x, "y": noise + rng.normal(size=8)[g]})
+        steps += [model.to_dict()["iterations"]] * model.singular
+    assert len(steps) > 5 and max(steps) < direct.PATIENCE
+
+
 def test_the_higher_of_two_peaks_is_found(monkeypatch):
     g = np.repeat(np.arange(8), [120, 80, 1, 1, 1, 2, 2, 3])
     ys = list(islice(with_two_peaks(g), 20))

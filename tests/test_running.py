@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from jaxslopes import InputError, lmm
-from jaxslopes.engine.backend import lapack, passes, running
+from jaxslopes.engine.backend import compiling, lapack, passes, running
 
 FORMULA = "y ~ x + (1 + x | a) + (1 | b)"
 
@@ -79,10 +79,18 @@ def test_only_large_tables_are_compiled_by_default(monkeypatch):
 def test_the_callers_threads_are_restored_when_fits_overlap():
     with threadpool_limits(2):
         before, first, second = threadpool_info(), lapack.one_thread(), lapack.one_thread()
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        first.__enter__(), second.__enter__()
         assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {1}
-        second.__exit__(None, None, None)
+        first.__exit__(None, None, None), second.__exit__(None, None, None)
         assert threadpool_info() == before
+
+
+def test_a_forked_worker_does_not_wait_for_jax(monkeypatch):
+    monkeypatch.setattr(compiling, "_processes", {-1})
+    monkeypatch.setattr(running, "MAX_COPIED", 1000)
+    assert lmm(FORMULA, table(0)).jit is False
+    with pytest.raises(InputError, match="spawn"):
+        lmm(FORMULA, table(0), jit=True)
 
 
 def test_large_factorisations_match_numpy(monkeypatch):
@@ -115,11 +123,17 @@ def test_an_interrupt_that_python_discards_still_ends_the_fit(jit, monkeypatch):
 
 
 INTERRUPTED = """
-import os, signal, jax, jaxslopes
-from jaxslopes.simulation import simulate
+import os, signal, sys, jaxslopes
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-data, sent = simulate("diagonal", 500), []
+sys.addaudithook(lambda event, what: (event, *what[:1]) == ("import", "jax._src.core") and signal.raise_signal(2))
+try:
+    jaxslopes.lmm
+except KeyboardInterrupt:
+    print("interrupted", end=" ")
+
+import jax
+data, sent = jaxslopes.simulation.simulate("diagonal", 500), []
 
 def interrupt(event, *_, **__):
     if event.endswith("to_mlir_module_duration") and not sent:  # XLA starts next
@@ -134,6 +148,6 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there, os.kill ends the process")
-def test_ctrl_c_during_a_compilation_leaves_a_sound_process():
+def test_ctrl_c_during_an_import_or_a_compilation_leaves_a_sound_process():
     done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True, check=False)
-    assert (done.returncode, done.stdout) == (0, "interrupted True\n"), done.stderr
+    assert (done.returncode, done.stdout) == (0, "interrupted interrupted True\n"), done.stderr

@@ -53,7 +53,8 @@ def configure(
     variances = None if covariances is None and sigma2 is None else _variances(rows, covariances, sigma2)
     if variances is not None and start is not None:
         raise InputError('give either covariances or start="moments", not both')
-    plan = Plan(method, bool(clubbing), bool(accelerate), start == "moments", solver)
+    from_moments = start == "moments" or (method == "backfit" and variances is None)
+    plan = Plan(method, bool(clubbing), bool(accelerate), from_moments, solver)
     return plan, Settings(_scalar(tol, float), _scalar(max_sweeps, int), as_seed(seed), variances), sparsity
 
 

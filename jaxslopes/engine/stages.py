@@ -92,7 +92,9 @@ def finish(problem: Problem, state: State, plan: Plan) -> Solution:
     objective = None if plan.exact else units.log_likelihood_out(problem, estimate.deviance, restricted=False)
     sampling = state.memory.sampling if plan.exact else None
     noise = state.memory.noise if plan.exact and plan.solver != "direct" else None
-    subtracted = plan.method != "backfit" and not (plan.exact and plan.solver == "direct")
+    subtracted = (plan.method != "backfit" or plan.from_moments) and not (
+        plan.exact and plan.solver == "direct"
+    )
     lost = subtracted & (estimate.sigma2 < LEAST_RESIDUAL) & (state.status <= Status.UNFINISHED)
     status = xp.where(lost, Status.LITTLE_RESIDUAL, state.status)
     beta, sigma2, covariances, effects, objective = jax.tree.map(

@@ -1,5 +1,6 @@
 """Calls into JAX from outside it."""
 
+import os
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
@@ -9,13 +10,28 @@ import jax.numpy as jnp
 
 from jaxslopes.engine.backend.arrays import on_numpy, using
 from jaxslopes.engine.backend.interrupts import in_background
+from jaxslopes.errors import InputError
 
 # A whole fit's program takes a thousand memory mappings or more, and XLA aborts when Linux has none left.
 PROGRAMS = 16
 
 
+_processes: set[int] = set()  # that have run JAX
+
+
+def forked() -> bool:
+    """JAX's threads do not survive a fork, so a child that used it would wait for ever."""
+    return bool(_processes - {os.getpid()})
+
+
 def on_jax(work: Callable[[], Any]) -> Any:
     """Does `work` with JAX in float64, out of reach of Ctrl-C."""
+    if forked():
+        raise InputError(
+            "this process was forked from one that had used JAX, so it cannot compile. "
+            'Start workers with multiprocessing.get_context("spawn"), or use jit=False'
+        )
+    _processes.add(os.getpid())
     device = jax.default_device.value
 
     def run() -> Any:

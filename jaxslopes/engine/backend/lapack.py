@@ -24,10 +24,7 @@ from jaxslopes.engine.backend.interrupts import check_interrupt
 PANELLED, PANEL, SLOW = 600, 192, 3000
 
 
-class _Threads:
-    """The limit is the process's, so it is set by the first fit to start and lifted by the last to end."""
-
-    lock, fits, allowed, limit = threading.Lock(), 0, 1, ExitStack()
+_limiting, _allowed = threading.Lock(), [1]  # held while the limit is set; and the threads that BLAS had
 
 
 @cache
@@ -37,18 +34,13 @@ def _pools() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    with _Threads.lock:
-        if not _Threads.fits:
-            _Threads.allowed = min((pool["num_threads"] for pool in _pools().info()), default=1)
-            _Threads.limit.enter_context(_pools().limit(limits=1))
-        _Threads.fits += 1
-    try:
+    """The limit is the process's. If fits overlap only the first sets it, or the last to end would leave it set."""
+    with ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            _allowed[0] = min((pool["num_threads"] for pool in _pools().info()), default=1)
+            stack.enter_context(_pools().limit(limits=1))
         yield
-    finally:
-        with _Threads.lock:
-            _Threads.fits -= 1
-            if not _Threads.fits:
-                _Threads.limit.close()
 
 
 def lapack(name: str, *arrays: np.ndarray) -> Any:
@@ -73,7 +65,7 @@ def _inverse(factor: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
         _unlocked("dpotrs", *panel.shape, factor[first:, first:], d, panel, d)
         panel[:PANEL] = np.tril(panel[:PANEL])
 
-    with ThreadPoolExecutor(_Threads.allowed) as pool:
+    with ThreadPoolExecutor(_allowed[0]) as pool:
         for _ in pool.map(solve, range(0, d, PANEL)):
             check_interrupt()
     return inverse

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxslopes.engine.backend.arrays import using
-from jaxslopes.engine.backend.compiling import jit_call, on_jax
+from jaxslopes.engine.backend.compiling import forked, jit_call, on_jax
 from jaxslopes.engine.backend.devices import on_all_devices
 from jaxslopes.engine.backend.interrupts import in_background
 from jaxslopes.engine.backend.lapack import one_thread
@@ -45,11 +45,11 @@ def shard(rows: Rows, all_devices: bool, jit: bool | None) -> Rows:
 def running(rows: Rows, jit: bool | None, in_passes: float, in_all: float) -> Iterator[Run]:
     """`in_passes` and `in_all` are the predicted seconds on NumPy."""
     large = len(rows.y) * sum(map(width, rows.terms)) >= MAX_COPIED
+    if jit is None and forked():
+        jit = False
     worthwhile = large or SAVING * in_passes > COMPILE_SECONDS
-    if rows.place is not None or (
-        (jit or (jit is None and (worthwhile or in_all > WHOLE_SECONDS)))
-        and on_jax(jax.default_backend) != "cpu"
-    ):
+    long = jit or (jit is None and (worthwhile or in_all > WHOLE_SECONDS))
+    if rows.place is not None or (long and on_jax(jax.default_backend) != "cpu"):
         placed = rows if rows.place is not None else on_jax(lambda: jax.device_put(rows))
         yield Run(placed, lambda *given: on_jax(lambda: jit_call(*given)), True)
         return

@@ -74,13 +74,14 @@ class Problem(NamedTuple):
             pair_products(self.rows, pair, ids, count), *(self.terms[k].columns.used for k in pair)
         )
 
-    def residual_products(self, effects: list[Float[Array, "levels q p+1"]]) -> Float[Array, "p+1 p+1"]:
-        """Of what these effects leave of `[X y]`. As in `XᵀX = I`, a dropped column counts as a unit vector."""
+    def residual_products(
+        self, columns: Float[Array, "p+1 p+1"], effects: list[Float[Array, "levels q p+1"]]
+    ) -> Float[Array, "p+1 p+1"]:
+        """Of what these effects leave of `[X y] @ columns`. As in `XᵀX = I`, a dropped column is a unit vector."""
         raw = {k: apply(self.terms[k].columns.used, table) for k, table in enumerate(effects)}
         X = xp.vstack([self.fixed.used, xp.zeros((1, len(self.ols)))])
-        products = residual_products(
-            self.rows, xp.column_stack([X, xp.append(-self.ols, 1) / self.y_scale]), raw
-        )
+        Xy = xp.column_stack([X, xp.append(-self.ols, 1) / self.y_scale])
+        products = residual_products(self.rows, Xy @ columns, raw)
         return products + xp.diag(xp.append(~self.fixed.kept, False))
 
 

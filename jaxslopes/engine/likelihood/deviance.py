@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, apply, linalg, put, when, xp
+from jaxslopes.engine.backend import Array, apply, linalg, put, while_loop, xp
 from jaxslopes.engine.levels import cholesky
 from jaxslopes.engine.levels.cholesky import Factor, Gram, Inverse, Root
 from jaxslopes.engine.levels.problem import Problem
@@ -48,20 +48,26 @@ def evaluate(problem: Problem, gram: Gram, relative: list[Float[Array, "q q"]], 
     spherical, exact = cholesky.solve(factor, rhs), [root.exact for root in roots]
     totals = xp.append(xp.ones(p), problem.n)
     upper = linalg.cholesky(xp.diag(totals) - rhs.T @ spherical).T
-    # This is a sum of squares, and an error in the effects enters it only squared.
-    upper = when(
-        ~xp.all(xp.diagonal(upper) ** 2 > CANCELLED * totals),
-        lambda: (
-            linalg.cholesky(problem.residual_products(by_term(exact, spherical)) + spherical.T @ spherical).T
-        ),
-        upper,
-    )
+    lost = ~xp.all(xp.diagonal(upper) ** 2 > CANCELLED * totals)
+
+    def from_rows(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """A sum of squares, which an error in the effects enters only squared. Each turn whitens the next."""
+        upper, _, turns = state
+        whitener = linalg.invert_lower(upper.T).T
+        v = spherical @ whitener
+        products = problem.residual_products(whitener, by_term(exact, v)) + v.T @ v
+        squares = xp.diagonal(products)
+        better = linalg.cholesky(products + xp.diag(squares * (p + 1) * EPSILON)).T
+        return better @ upper, xp.any(xp.diagonal(better) ** 2 < CANCELLED * squares), turns + 1
+
+    first = xp.where(lost, xp.diag(totals**0.5), upper), lost, xp.zeros((), int)
+    upper = while_loop(lambda state: state[1] & (state[2] < 3), from_rows, first)[0]
     gls, sigma2 = linalg.invert_lower(upper[:p, :p].T), upper[p, p] ** 2 / df
     beta = gls.T @ upper[:p, p:]
     v, pivots = spherical[:, p:] - spherical[:, :p] @ beta, factor.pivots
     log_det, fixed_log_det = xp.log(pivots).sum(), 2 * xp.log(xp.diagonal(upper)[:p]).sum()
     deviance = df * (1 + xp.log(2 * np.pi * sigma2)) + log_det + restricted * fixed_log_det
-    lost = xp.maximum(((1 + factor.diagonal) / pivots).max(), _condition(problem, roots))
+    amplified = xp.maximum(((1 + factor.diagonal) / pivots).max(), _condition(problem, roots))
     return Point(
         Estimate(beta, by_term(exact, v), relative, sigma2, deviance),
         roots,
@@ -70,7 +76,7 @@ def evaluate(problem: Problem, gram: Gram, relative: list[Float[Array, "q q"]], 
         spherical[:, :p] @ gls.T,
         by_term([root.inverse.T for root in roots], v),
         log_det + fixed_log_det,
-        EPSILON * lost,
+        EPSILON * amplified,
     )
 
 

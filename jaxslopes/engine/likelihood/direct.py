@@ -40,9 +40,10 @@ class Memory(NamedTuple):
     length: Float[Array, ""]  # of the last step, in standard errors
     excess: Float[
         Array, "m m"
-    ]  # of Fisher's information over the average, which changes more slowly than either
+    ]  # of Fisher's information over the average; it changes more slowly than either
     drift: Float[Array, ""]  # the relative distance travelled since that was found
     exact: Bool[Array, ""]  # whether the exact Hessian is in use
+    bent: Bool[Array, ""]  # whether the trial was reached along a boundary
     sampling: Perturbations
     peak: peaks.Peak
 
@@ -50,7 +51,8 @@ class Memory(NamedTuple):
 def begin(problem: Problem, start: Estimate) -> State:
     sampling, far = no_perturbations(problem.patterns), xp.array(np.inf, float)
     excess = xp.zeros((len(sampling.sigma2) - 1,) * 2)
-    memory = Memory(start.relative, far, far, excess, far, xp.array(False), sampling, peaks.none(start))
+    no = xp.array(False)
+    memory = Memory(start.relative, far, far, excess, far, no, no, sampling, peaks.none(start))
     return first_state(problem, start, memory)
 
 
@@ -58,13 +60,16 @@ def step(problem: Problem, gram: Gram, state: State, tol: Array, restricted: boo
     memory = state.memory
     point = deviance.evaluate(problem, gram, memory.trial, restricted)
     # The relative errors of σ² and of the pivots, whose effects add up over the rows and the levels.
-    in_sigma2, count = (
-        20 * EPSILON / xp.maximum(point.estimate.sigma2, CANCELLED),
-        sum(problem.rows.sizes) ** 0.5,
-    )
+    sigma2 = point.estimate.sigma2
+    in_sigma2 = 20 * EPSILON * (1 / xp.maximum(sigma2, CANCELLED) + 1 / xp.sqrt(sigma2 * problem.n))
+    count = sum(problem.rows.sizes) ** 0.5
     noise = in_sigma2 * problem.n + 10 * count * point.rounding
+    # Part of a step along a boundary would cut across it. So go back, and take a step as if from afar.
     shorter = memory._replace(
-        trial=between(state.estimate.relative, memory.trial, 0.25), exact=xp.array(True)
+        trial=between(state.estimate.relative, memory.trial, xp.where(memory.bent, 0, 0.25)),
+        length=xp.where(memory.bent, np.inf, memory.length),
+        exact=xp.array(True),
+        bent=xp.array(False),
     )
     state = state._replace(sweeps=state.sweeps + 1)
     state = when(
@@ -110,10 +115,12 @@ def _newton(
     hessian, gradient = average - excess - profile, expected - observed
     # Where a variance is far too small, a step with the Hessian only raises it by half.
     fisher = average + excess - xp.outer(expected, expected) / df
-    values, vectors = linalg.eigh(choose(memory.length < NEAR, hessian, fisher))
+    near = coordinates.along_boundary(new.relative, gradient, hessian)
+    slope, curvature = choose(memory.length < NEAR, near, (gradient, fisher))
+    values, vectors = linalg.eigh(curvature)
     far = coordinates.like_fisher(average - profile, observed, expected)
     curvature = choose(exact, vectors * xp.abs(values)[None] @ vectors.T, far)
-    target, move = coordinates.newton_step(new.relative, gradient, curvature)
+    target, move = coordinates.newton_step(new.relative, slope, curvature)
     length, reach = xp.sqrt(xp.abs(move @ curvature @ move) / 2), xp.abs(move / counts).max()
 
     root = coordinates.error_root(new.relative, gradient, hessian)
@@ -124,6 +131,7 @@ def _newton(
         excess=excess,
         drift=xp.where(stale, 0, memory.drift) + reach,
         exact=exact,
+        bent=xp.any(slope != gradient),
         sampling=coordinates.perturbations(new.relative, root, -observed / df, xp.sqrt(2 / df)),
     )
     lost = (point.rounding > MAX_ROUNDING) | (new.sigma2 < LEAST_RESIDUAL)

@@ -10,6 +10,11 @@ from jaxslopes.engine.levels.small import spectral
 from jaxslopes.engine.search import cone
 from jaxslopes.engine.search.cone import Frame
 
+# In a frame, a variance below this is on the boundary.
+AT_BOUNDARY = 1e-6
+# This share of the gradient across a boundary is kept, to hold a step against it.
+PRESSURE = 0.01
+
 
 class Perturbations(NamedTuple):
     """Independent perturbations of the variances, whose outer products sum to an error's covariance."""
@@ -52,6 +57,29 @@ class Coordinates(NamedTuple):
         """A safer curvature far from the optimum: the average information grows with observed over expected."""
         ratios = self.by_entry(xp.maximum(observed / xp.maximum(expected, 1e-12), 1e-2)) ** -0.5
         return spectral(average, np.ones(average.shape, bool), 1) * xp.outer(ratios, ratios)
+
+    def along_boundary(
+        self, relative: list[Float[Array, "q q"]], gradient: Float[Array, " m"], hessian: Float[Array, "m m"]
+    ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+        """The gradient and Hessian for a step that stays on any boundary against which the gradient presses.
+
+        The boundary bends, which adds curvature. Without that, the Hessian at an optimum need not be positive.
+        """
+        blocked, bends = [], []
+        for point, part, free in zip(
+            self._points(relative), self.parts(gradient), self.patterns, strict=True
+        ):
+            matrix, basis = cone.unpack(part, free), xp.asarray(cone.directions(free))
+            values, vectors = linalg.eigh(matrix - point / AT_BOUNDARY)
+            null = xp.where(free, (vectors * (values > 0)[None]) @ vectors.T, 0)
+            inverse = spectral(point + null + AT_BOUNDARY * xp.eye(len(free)), free, -1) - null
+            bent = null @ matrix @ null @ basis @ inverse
+            blocked.append(cone.pack(null @ basis @ null, free))
+            bends.append(cone.pack(bent + bent.mT, free))
+        across = block_diag(*blocked)
+        along = xp.eye(len(across)) - across
+        bent = hessian + (1 - PRESSURE) * block_diag(*bends)
+        return (along + PRESSURE * across) @ gradient, along @ bent @ along + across
 
     def newton_step(
         self,
