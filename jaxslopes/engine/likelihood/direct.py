@@ -123,9 +123,10 @@ def _newton(
     target, move = coordinates.newton_step(new.relative, slope, curvature)
     length, reach = xp.sqrt(xp.abs(move @ curvature @ move) / 2), xp.abs(move / counts).max()
 
+    trial = between(new.relative, target, xp.minimum(1, GROWTH / reach))
     root = coordinates.error_root(new.relative, gradient, hessian)
     memory = memory._replace(
-        trial=between(new.relative, target, xp.minimum(1, GROWTH / reach)),
+        trial=[xp.where(np.eye(len(m), dtype=bool) & (m < 0), 0, m) for m in trial],  # despite rounding
         ceiling=new.deviance,
         length=length,
         excess=excess,
