@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from jaxslopes import InputError, lmm
-from jaxslopes.engine.backend import compiling, lapack, passes, running
+from jaxslopes.engine.backend import compiling, lapack, passes, running, threads
 
 FORMULA = "y ~ x + (1 + x | a) + (1 | b)"
 
@@ -78,7 +78,7 @@ def test_only_large_tables_are_compiled_by_default(monkeypatch):
 
 def test_the_callers_threads_are_restored_when_fits_overlap():
     with threadpool_limits(2):
-        before, first, second = threadpool_info(), lapack.one_thread(), lapack.one_thread()
+        before, first, second = threadpool_info(), threads.one_thread(), threads.one_thread()
         first.__enter__(), second.__enter__()
         assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {1}
         first.__exit__(None, None, None), second.__exit__(None, None, None)

@@ -116,7 +116,7 @@ def _direct(rows: Rows, eliminated: list[int], degrees: np.ndarray | None) -> Co
 
 def _iterative(rows: Rows) -> tuple[float, float]:
     """Seconds in the passes and outside them. They grow more slowly than the rows, as fewer probes are needed."""
-    unit = 1.1e-4 * len(rows.y) ** 0.7
+    unit = 8e-5 * len(rows.y) ** 0.7
     return unit * sum(map(width, rows.terms)), 0.1 + unit * rows.X.shape[1] / 3
 
 

@@ -1,46 +1,17 @@
-"""SciPy's LAPACK, on one BLAS thread.
-
-BLAS threads spin while they wait for each other. That makes small products twenty times slower, and a
-factorisation up to a hundred times slower when another process is using a core. Python's threads do not spin.
-"""
+"""SciPy's LAPACK, with large matrices shared among threads."""
 
 import ctypes
-import threading
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy import LowLevelCallable, linalg
 from scipy.linalg import cython_lapack
-from threadpoolctl import ThreadpoolController
 
-from jaxslopes.engine.backend.interrupts import check_interrupt
+from jaxslopes.engine.backend.threads import in_parallel
 
 # From the first order up, an inverse is found in panels of so many columns. From the second, a factorisation is slow.
 PANELLED, PANEL, SLOW = 600, 192, 3000
-
-
-_limiting, _allowed = threading.Lock(), [1]  # held while the limit is set; and the threads that BLAS had
-
-
-@cache
-def _pools() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """The limit is the process's. If fits overlap only the first sets it, or the last to end would leave it set."""
-    with ExitStack() as stack:
-        if _limiting.acquire(blocking=False):
-            stack.callback(_limiting.release)
-            _allowed[0] = min((pool["num_threads"] for pool in _pools().info()), default=1)
-            stack.enter_context(_pools().limit(limits=1))
-        yield
 
 
 def lapack(name: str, *arrays: np.ndarray) -> Any:
@@ -65,9 +36,7 @@ def _inverse(factor: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
         _unlocked("dpotrs", *panel.shape, factor[first:, first:], d, panel, d)
         panel[:PANEL] = np.tril(panel[:PANEL])
 
-    with ThreadPoolExecutor(_allowed[0]) as pool:
-        for _ in pool.map(solve, range(0, d, PANEL)):
-            check_interrupt()
+    list(in_parallel(solve, range(0, d, PANEL)))
     return inverse
 
 

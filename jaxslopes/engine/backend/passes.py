@@ -15,12 +15,15 @@ from jaxslopes.engine.backend.arrays import on_numpy, slice_at, xp
 from jaxslopes.engine.backend.chunks import Chunk, as_chunk, chunk_rows
 from jaxslopes.engine.backend.compiling import on_jax
 from jaxslopes.engine.backend.interrupts import check_interrupt
+from jaxslopes.engine.backend.threads import in_parallel
 from jaxslopes.engine.term import Rows, Term, width
 
 Sums = tuple[dict[int, Any], Any]  # for some terms, arrays with a row for each level; and overall sums
 
 # A block's arrays have about this many entries.
 BLOCK_ENTRIES = 2**22
+# A pass is shared among threads if its rows need this many entries in all. Blocks are shared in so many groups.
+THREADED_ENTRIES, GROUPS = 2**23, 4
 # For each kind of model, the level counts for which its passes were last compiled.
 _capacities: dict[Any, int] = {}
 
@@ -68,7 +71,8 @@ def fold(
         return _fold_blocks(work, rows, tables, given)
     given = (tables, *given)
     if on_numpy():
-        return reduce(_add, (work(chunk, given) for chunk in place or as_chunks(bare)))
+        each: Any = in_parallel if place and entries * len(rows.y) > THREADED_ENTRIES else map
+        return reduce(_add, each(partial(work, given=given), place or as_chunks(bare)))
 
     def over(own: Rows, given: tuple[Any, ...], first: Array | int = 0) -> Sums:
         zeros = jax.tree.map(jnp.zeros_like, _first_row.eval_shape(work, own, given))
@@ -118,18 +122,21 @@ def as_blocks(rows: Rows) -> Blocks:
 def _fold_blocks(work: _Pass, rows: Rows, tables: Mapping[int, Array], given: tuple[Any, ...]) -> Sums:
     blocks, n, size = rows.place, len(rows.y), len(rows.place[0].y)
 
-    def run() -> Sums:
-        shared = jax.device_put(
-            ({k: _padded(t, blocks[0].terms[k].n_levels) for k, t in tables.items()}, *given)
-        )
+    padded = {k: _padded(table, blocks[0].terms[k].n_levels) for k, table in tables.items()}
+    shared = on_jax(lambda: jax.device_put((padded, *given)))
+
+    def add_up(indices: range) -> Sums:
         shapes = _first_row.eval_shape(work, blocks[0], shared)
         total = jax.device_put(jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), shapes))
-        for first, block in zip(range(0, n, size), blocks, strict=True):
+        for i in indices:
             check_interrupt()
-            total = jax.block_until_ready(_add_block(total, work, block, shared, first, min(n - first, size)))
+            total = jax.block_until_ready(
+                _add_block(total, work, blocks[i], shared, i * size, min(n - i * size, size))
+            )
         return jax.device_get(total)
 
-    by_level, overall = on_jax(run)
+    groups = [range(first, len(blocks), GROUPS) for first in range(min(GROUPS, len(blocks)))]
+    by_level, overall = reduce(_add, in_parallel(lambda group: on_jax(partial(add_up, group)), groups))
     return {
         k: jax.tree.map(partial(slice_at, start=0, size=rows.terms[k].n_levels), by_level[k])
         for k in by_level

@@ -12,13 +12,13 @@ from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.compiling import forked, jit_call, on_jax
 from jaxslopes.engine.backend.devices import on_all_devices
 from jaxslopes.engine.backend.interrupts import in_background
-from jaxslopes.engine.backend.lapack import one_thread
 from jaxslopes.engine.backend.passes import as_blocks, as_chunks
+from jaxslopes.engine.backend.threads import one_thread
 from jaxslopes.engine.term import Rows, width
 from jaxslopes.errors import InputError
 
 # On a CPU: the seconds that it takes to compile the passes, and the share of their time on NumPy that it saves.
-COMPILE_SECONDS, SAVING = 1.3, 0.2
+COMPILE_SECONDS, SAVING = 1.4, 0.15
 # On a GPU all is compiled, which takes about this long.
 WHOLE_SECONDS = 10.0
 # SciPy needs its own copy of each Z. Past this many entries, the memory counts for more than the time.

@@ -59,11 +59,11 @@ class Problem(NamedTuple):
         return self.n - restricted * self.fixed.kept.sum()
 
     def cross(
-        self, k: int, effects: Mapping[int, Float[Array, "levels q draws"]]
+        self, k: int, effects: Mapping[int, Float[Array, "levels q draws"]], squared: bool = False
     ) -> tuple[Float[Array, "levels q draws"], Float[Array, " draws"]]:
         """The cross pass in these coordinates. It is the effects that are mapped, never the rows."""
         raw = {other: apply(self.terms[other].columns.used, table) for other, table in effects.items()}
-        sums, squares = cross(self.rows, k, raw)
+        sums, squares = cross(self.rows, k, raw, squared)
         return apply(self.terms[k].columns.used.T, sums), squares
 
     def pair_products(

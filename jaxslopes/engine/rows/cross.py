@@ -12,16 +12,20 @@ CACHE_FACTOR = 8
 
 
 def cross(
-    rows: Rows, k: int, effects: Mapping[int, Float[Array, "levels q draws"]]
+    rows: Rows, k: int, effects: Mapping[int, Float[Array, "levels q draws"]], squared: bool = False
 ) -> tuple[Float[Array, "levels q draws"], Float[Array, " draws"]]:
-    """With `f = Σ_l Z_l effects[l]`, returns `Z_kᵀ f` by level and `fᵀf`, both weighted."""
+    """With `f = Σ_l Z_l effects[l]`, returns `Z_kᵀ f` by level and `fᵀf` if `squared`, both weighted."""
     draws = next(iter(effects.values())).shape[2]
-    sums, squares = fold(_visit, rows, CACHE_FACTOR * draws * sum(map(width, rows.terms)), effects, k=k)
+    sums, squares = fold(
+        _visit, rows, CACHE_FACTOR * draws * sum(map(width, rows.terms)), effects, k=k, squared=squared
+    )
     return sums[k], squares
 
 
-def _visit(chunk: Chunk, effects: Mapping[int, Array], k: int) -> tuple[dict, Array]:
+def _visit(chunk: Chunk, effects: Mapping[int, Array], k: int, squared: bool) -> tuple[dict, Array | None]:
     first, *others = (chunk.terms[other].times(table) for other, table in effects.items())
     fit = sum(others, first)
     weighted = chunk.weigh(fit)
-    return {k: chunk.terms[k].sums(weighted)}, chunk.only_live(weighted * fit).sum(axis=0)
+    return {k: chunk.terms[k].sums(weighted)}, chunk.only_live(weighted * fit).sum(
+        axis=0
+    ) if squared else None

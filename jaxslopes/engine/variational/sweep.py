@@ -74,7 +74,7 @@ def _others(
         return nothing
 
     def run() -> tuple[Array, Array]:
-        overlap, square = problem.cross(k, others)
+        overlap, square = problem.cross(k, others, squared=len(others) > 1)
         if len(others) > 1:
             return overlap, square[0]
         [(other, table)] = others.items()
