@@ -11,6 +11,7 @@ from oracle import assert_same_fit, at_once, both_ways, make
 from jaxslopes import InputError, Term
 from jaxslopes.engine import solvers
 from jaxslopes.engine.checks import as_rows
+from jaxslopes.engine.likelihood import direct
 from jaxslopes.engine.solvers import choose_solver
 from jaxslopes.hypotheses import wald
 
@@ -32,11 +33,21 @@ def test_direct_reaches_the_optimum(n_terms, method):
 def test_direct_is_exact_on_observed_pairs_alone(design, method, monkeypatch):
     for limit in ("SMALL_TABLE", "COMPILED_TABLE"):
         monkeypatch.setattr(solvers, limit, 0)
+    monkeypatch.setattr(direct, "CLOSED", (0, 0) if design == "nested" else direct.CLOSED)
     monkeypatch.setattr(solvers, "_table", lambda rows: solvers.Cost(np.inf, 0))
     case = nested_and_crossed(rows=400, inner_levels=90, crossed_levels=15) if design == "nested" else make(3)
     sparsity = choose_solver(as_rows(case.y, case.X, case.terms, None), "direct")[1]
     assert len(sparsity.edges) == (2 if design == "nested" else 1) and all(sparsity.edges)
     assert_exact(case, method)
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_differences_give_the_closed_forms_information(method, monkeypatch):
+    closed = make(3).analyse(method=method).inference
+    monkeypatch.setattr(direct, "CLOSED", (0, 0))
+    differenced = make(3).analyse(method=method).inference
+    assert_allclose(differenced.df, closed.df, rtol=2e-4)
+    assert not np.array_equal(differenced.df, closed.df)
 
 
 def assert_exact(case, method):

@@ -13,7 +13,7 @@ from jaxslopes.engine.backend import Array, apply, linalg, put, while_loop, xp
 from jaxslopes.engine.levels import cholesky
 from jaxslopes.engine.levels.cholesky import Factor, Gram, Inverse, Root
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import outer_sum, symmetric
+from jaxslopes.engine.levels.small import diagonals, outer_sum, symmetric
 from jaxslopes.engine.search.driver import Estimate
 
 EPSILON = 2.0**-52
@@ -99,17 +99,16 @@ def average_information(point: Point, moves: list[Float[Array, "m q q"]]) -> Flo
 
 
 def dense_fisher(
-    point: Point, inverse: Inverse, moves: list[Float[Array, "m q q"]], restricted: bool
+    point: Point, inverse: Inverse, moves: list[Float[Array, "m q q"]], restricted: bool, skipped: int
 ) -> Float[Array, "m m"]:
-    """`tr(PV_aPV_b)`, for the parts of the changes that are in the dense block's terms."""
+    """`tr(PV_aPV_b)`, for the parts of the changes that are in all terms, or in all but the eliminated ones."""
     sparsity, total = point.factor.sparsity, xp.zeros((len(moves[0]),) * 2)
-    first, places = sparsity.starts[-1] - sparsity.d, range(len(sparsity.edges), len(sparsity.order))
+    first, places = sparsity.starts[skipped], range(skipped, len(sparsity.order))
     if not places:
         return total
-    diagonal = xp.concatenate(
-        [xp.diagonal(inverse.complements[sparsity.order[a]], 0, 1, 2).ravel() for a in places]
-    )
-    whole = put(-symmetric(inverse.dense), np.diag_indices(sparsity.d), diagonal)
+    diagonal = xp.concatenate([diagonals(inverse.complements[sparsity.order[a]]).ravel() for a in places])
+    C = symmetric(inverse.dense) if skipped else cholesky.solve(point.factor, xp.eye(len(diagonal)))
+    whole = put(-C, np.diag_indices(len(C)), diagonal)
     whole = whole - point.fixed[first:] @ point.fixed[first:].T if restricted else whole
     span = {a: slice(sparsity.starts[a] - first, sparsity.starts[a + 1] - first) for a in places}
     scaled = [root.inverse @ move @ root.inverse.T for root, move in zip(point.roots, moves, strict=True)]

@@ -26,6 +26,8 @@ NEAR, FAR_STEPS = 1.0, 6
 # Fisher's information is found again once its relative error may have grown to this much for each effect,
 # within these bounds. Degrees of freedom inherit that error, and it matters less when they are many.
 STALE_PER_EFFECT, STALE = 3e-7, (3e-5, 3e-3)
+# Its closed form is always used up to the first number of effects, and never beyond the second.
+CLOSED = (200, 1500)
 # A step multiplies no variance by more than about this.
 GROWTH = 100
 # L-BFGS gets a turn each time that this many Newton steps have not converged.
@@ -150,10 +152,13 @@ def _fisher(
     widths: Float[Array, " m"],
     restricted: bool,
 ) -> Float[Array, "m m"]:
-    """`tr(PV_aPV_b)`, the fall in the gradient's first part. For eliminated terms, its closed form would cost
+    """`tr(PV_aPV_b)`, the fall in the gradient's first part. For large eliminated terms, its closed form costs
     more than a difference. Each is taken along a positive semidefinite direction, so as to stay in the cone."""
     owner, sparsity = np.repeat(np.arange(len(coordinates.sizes)), coordinates.sizes), gram.sparsity
     eliminated = np.isin(owner, sparsity.order[: len(sparsity.edges)])
+    moves = coordinates.move(xp.eye(len(owner)))
+    if sparsity.starts[-1] <= min(CLOSED[0] + eliminated.sum() * sparsity.d / 2, CLOSED[1]):
+        return deviance.dense_fisher(point, inverse, moves, restricted, 0)
     identity = np.concatenate(
         [np.trace(cone.directions(free), axis1=1, axis2=2) for free in problem.patterns]
     )
@@ -171,7 +176,7 @@ def _fisher(
     rows = fori_loop(0, len(directions), difference, xp.zeros(directions.shape))
     rows = np.linalg.pinv(directions) @ rows / widths[:, None]
     own = np.outer(eliminated, eliminated)
-    dense = deviance.dense_fisher(point, inverse, coordinates.move(xp.eye(len(owner))), restricted)
+    dense = deviance.dense_fisher(point, inverse, moves, restricted, len(sparsity.edges))
     return (rows + rows.T) / (1 + own) + dense
 
 
