@@ -1,6 +1,7 @@
 """Control flow: JAX's when tracing, and Python's on NumPy."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxslopes.engine.backend.arrays import on_numpy, xp
 from jaxslopes.engine.backend.interrupts import check_interrupt
@@ -39,8 +41,19 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], state:
 
 
 def when(condition: Any, compute: Callable[[], State], otherwise: State) -> State:
-    """It is a loop of at most one turn, since under `vmap` `lax.cond` would always do the work."""
-    return fori_loop(0, xp.asarray(condition, int), lambda *_: compute(), otherwise)
+    """`lax.cond`, which under `vmap` would always do the work. Here it is done only if some member needs it."""
+    if on_numpy():
+        return compute() if condition else otherwise
+    skip: Callable[[], State] = partial(jax.tree.map, jnp.asarray, otherwise)
+    return lax.cond(_for_any(condition), lambda: lax.cond(condition, compute, skip), skip)
+
+
+@custom_vmap
+def _for_any(condition: Array) -> Array:
+    return condition
+
+
+_for_any.def_vmap(lambda size, batched, condition: (_for_any(condition.any(axis=0)), False))
 
 
 def choose(condition: Any, yes: State, no: State) -> State:
