@@ -14,7 +14,7 @@ from jaxslopes.cli.files.reading import read_table
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design.advice import review
 from jaxslopes.design.build import build
-from jaxslopes.design.outline import outline
+from jaxslopes.design.formula import parse
 from jaxslopes.simulation import simulate
 
 
@@ -32,7 +32,7 @@ def measure(reader: str, path: str, formula: str) -> tuple[float, float]:
         table = pd.read_parquet(path)
         pd.factorize(table.a), pd.factorize(table.b)
     else:
-        plan = outline(formula)
+        plan = parse(formula)
         review(build(formula, read_table(path, Request(plan.variables, plan.ids)), None), "reml", False)
     seconds = time.perf_counter() - start
     return seconds, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e6

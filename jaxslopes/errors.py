@@ -1,6 +1,8 @@
 """What the package raises and warns."""
 
 import math
+import sys
+import warnings
 from numbers import Integral
 
 
@@ -10,6 +12,14 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """A fit was returned, but something about it needs a look."""
+
+
+def warn(message: str) -> None:
+    """Gives a `FitWarning` that points to the first line outside this package."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxslopes."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, FitWarning, stacklevel=depth)
 
 
 def is_count(value: object, least: int, below: float = math.inf) -> bool:

@@ -42,15 +42,15 @@ def wald(
     if matrix[:, ~known].any():
         raise InputError("the contrasts involve a fixed column that was dropped")
     matrix = matrix[matrix.any(axis=1)]
-    matrix = matrix / np.linalg.norm(matrix @ root.T, axis=1, keepdims=True)
-    left, sizes, components = np.linalg.svd(matrix @ root.T, full_matrices=False)
+    errors = matrix @ root.T
+    scales = np.linalg.norm(errors, axis=1, keepdims=True)
+    left, sizes, components = np.linalg.svd(errors / scales, full_matrices=False)
     rank = int(np.sum(sizes > 1e-11 * sizes[0]))
-    statistic = np.mean((matrix @ beta @ left[:, :rank] / sizes[:rank]) ** 2)
-    # Turn the components, so that those whose variance is well known are apart from those where it is not.
-    moves = components[:rank] @ spread @ components[:rank].T
-    turn = np.linalg.eigh(np.sum(moves @ moves, axis=0)).eigenvectors
+    statistic = np.mean((matrix / scales @ beta @ left[:, :rank] / sizes[:rank]) ** 2)
+    # As in lmerTest, each principal component of the contrasts' covariance has its own degrees of freedom.
+    principal = np.linalg.svd(errors @ components[:rank].T, full_matrices=False).Vh @ components[:rank]
     with np.errstate(divide="ignore"):
-        each = 2 / np.sum(np.sum(moves @ turn * turn, axis=1) ** 2, axis=0)
-        df = each.min() if each.min() <= 2 else 2 + 1 / np.mean(1 / (each - 2))
+        each = 2 / np.sum(np.sum(principal @ spread * principal, axis=2) ** 2, axis=0)
+        df = 2 + 1 / np.mean(1 / (each - 2)) if each.min() > 2 else each[0] if np.ptp(each) < 1e-8 else 2
     tail = special.chdtrc(rank, rank * statistic) if np.isinf(df) else special.fdtrc(rank, df, statistic)
     return WaldTest(float(statistic), rank, float(df), float(tail))

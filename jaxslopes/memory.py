@@ -1,19 +1,48 @@
-"""How much memory this process may use."""
+"""How much of the host's memory this process may use."""
 
 import os
 from contextlib import suppress
 from pathlib import Path
 
+from jaxslopes.errors import InputError
 
-def available_memory() -> float:
-    """The least of the machine's, the container's and the process's, in bytes."""
-    limits = []
-    with suppress(AttributeError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+# Needs below this many bytes are not worth the look.
+TRIFLE = 5e7
+
+
+def require(size: float, what: str, remedy: str) -> None:
+    if size > TRIFLE and size > (room := available_memory()):
+        raise InputError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB are available; {remedy}"
+        )
+
+
+def available_memory(root: Path = Path("/")) -> float:
+    """The least of what the machine, the container and `ulimit` leave beyond this process's present use, in bytes."""
+    mapped = resident = 0
     with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        mapped, resident = (
+            int(n) * os.sysconf("SC_PAGE_SIZE") for n in (root / "proc/self/statm").read_text().split()[:2]
+        )
+    limits = [limit - resident for limit in _cgroup_limits(root)]
+    with suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") - resident)
     with suppress(ImportError):
         import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min((limit for limit in limits if limit > 0), default=16e9)
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            limits.append(cap - mapped)
+    return max(min(limits, default=16e9), 0)
+
+
+def _cgroup_limits(root: Path) -> list[int]:
+    """Of the process's control group and those above it, in version 1 or 2."""
+    own, limits = {"/"}, []
+    with suppress(OSError):
+        entries = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+        own |= {entry[-1] for entry in entries if entry[1] == "" or "memory" in entry[1].split(",")}
+    for group in {each for path in own for each in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents)}:
+        for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                limits.append(int((root / "sys/fs/cgroup" / file).read_text()))
+    return limits

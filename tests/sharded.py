@@ -21,6 +21,23 @@ def estimates(fit, *arrays):
     return {m: np.hstack([s.beta, s.sigma2, *map(np.ravel, s.covariances)]).tolist() for m, s in fits.items()}
 
 
+def layouts(sharding, y, X, terms):
+    """β̂ by variational EM, however the caller has placed and transformed the arrays."""
+    fit, plain = jaxslopes.fit, (DATA.y, DATA.X, DATA.terms)
+    with jax.set_mesh(sharding.mesh):
+        found = {"in a mesh": fit(*plain).beta, "sharded in a mesh": jax.jit(fit)(y, X, terms).beta}
+    solution = fit(DATA.y, X, DATA.terms)
+    assert (X @ solution.beta).sharding.spec[0] == "rows"
+    found |= {
+        "only X": solution.beta,
+        "inferred": jaxslopes.infer(y, X, terms, solution).beta,
+        "only y": jax.jit(fit)(y, DATA.X, DATA.terms).beta,
+        "from moments": jax.jit(partial(fit, start="moments"))(y, X, terms).beta,
+        "batched": jax.jit(jax.vmap(fit, (0, None, None)))(jax.numpy.stack([2 * y, y]), X, terms).beta[1],
+    }
+    return {name: beta.tolist() for name, beta in found.items()}
+
+
 def main(out, port=None, rank=None):
     jax.config.update("jax_enable_x64", True)
     if port is None:
@@ -38,6 +55,7 @@ def main(out, port=None, rank=None):
     if port is None:
         text = jax.jit(jaxslopes.fit).lower(*arrays).compile().as_text()
         results["collectives"] = [name for name in ("all-reduce", "all-gather", "all-to-all") if name in text]
+        results["layouts"] = layouts(sharding, *arrays)
         odd = {name: column[1:] for name, column in DATA.table().items()}
         fits = [
             jaxslopes.lmm("y ~ x1 + (1 | a) + (1 | b)", odd, all_devices=choice) for choice in (False, True)

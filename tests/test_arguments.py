@@ -1,14 +1,17 @@
 """Shapes, dtypes and options that `fit` refuses or converts."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxslopes
-from jaxslopes import InputError, Term
+from jaxslopes import InputError, Term, fit
 from jaxslopes.engine.checks import as_rows
 from jaxslopes.engine.rows import copies
+from jaxslopes.simulation import simulate
 
 ids, ones = np.repeat(np.arange(6), 4), np.ones((24, 1))
 y = np.random.default_rng(0).integers(0, 4, 24) + 3 * ids
@@ -83,3 +86,13 @@ def test_copies_of_columns_are_found_only_if_every_row_agrees():
     nearly[1, 1] += 1e-9
     rows = as_rows(X[:, 0], X, [Term(codes, X[:, [2, 0]], 1), Term(codes, nearly, 1)], None)
     assert [term.columns for term in copies.drop_copies(rows).terms] == [(2, 0), None]
+
+
+def test_a_pickled_solution_keeps_float64():
+    data = simulate("diagonal", 300)
+    with jax.enable_x64(False):
+        solution = fit(data.y, data.X, data.terms)
+        again = pickle.loads(pickle.dumps(solution))
+    for ours, theirs in zip(jax.tree.leaves(solution), jax.tree.leaves(again), strict=True):
+        assert isinstance(theirs, jax.Array) and theirs.dtype == ours.dtype and (theirs == ours).all()
+    assert again.beta.dtype == "float64" and again.method == "vem"

@@ -34,5 +34,7 @@ def test_split_rows_change_nothing(processes, tmp_path):
         for method, values in expected.items():
             assert_allclose(results[method], values, atol=1e-6)
         if processes == 1:
+            for name, beta in results["layouts"].items():
+                assert_allclose(beta, expected["vem"][: len(beta)], atol=1e-5, err_msg=name)
             assert results["collectives"] == ["all-reduce"]
             assert_allclose(*results["lmm"], rtol=1e-9)

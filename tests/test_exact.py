@@ -202,13 +202,9 @@ def test_the_solver_is_chosen_from_shapes():
         choose_solver(rows(500_000, 400_000), "direct", False)
 
 
-def test_wald_keeps_well_and_poorly_known_variances_apart():
-    spread, mixed = (
-        np.array([np.diag([np.sqrt(2 / 4), 0]), np.diag([0, np.sqrt(2 / 200)])]),
-        [[1, 1], [5, -1]],
-    )
+def test_wald_pools_the_principal_components_degrees_of_freedom():
+    spread = np.array([np.diag([np.sqrt(2 / 4), 0]), np.diag([0, np.sqrt(2 / 200)])])
     expected = 4 / 2 + 200 / 198  # the mean of 2F
-    for contrasts in (np.eye(2), mixed):
-        assert_allclose(
-            wald(contrasts, np.ones(2), np.eye(2), spread).denominator_df, 2 * expected / (expected - 2)
-        )
+    for contrasts in ([[2, 0], [0, 1]], [[3, 1], [3, -1]]):
+        test = wald(contrasts, np.ones(2), np.eye(2), spread)
+        assert_allclose(test.denominator_df, 2 * expected / (expected - 2))

@@ -13,7 +13,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxslopes import FitWarning, InputError
+from jaxslopes import InputError
 from jaxslopes.cli.files.reading import read_table
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design import tables
@@ -158,8 +158,7 @@ def test_a_stray_value_is_shown_with_its_row(mark, stray, tmp_path):
 
 def test_an_id_is_missing_only_if_empty_or_so_declared(tmp_path):
     text = "y,id\n1,NA\n2,None\n3,\n"
-    with pytest.warns(FitWarning, match="kept as an id.*--missing NA"):
-        assert read(tmp_path / "file", text).id.isna().tolist() == [False, False, True]
+    assert read(tmp_path / "file", text).id.isna().tolist() == [False, False, True]
     assert read(tmp_path / "file", text, missing=["NA"]).id.isna().tolist() == [True, False, True]
 
 

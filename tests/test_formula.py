@@ -156,8 +156,8 @@ def test_text_cannot_run_code(text, tmp_path):
         ("x + " * 6000 + "x", "formula's length"),
         ("(" * 40 + "x" + ")" * 40, "depth of the formula's brackets"),
         ("I(" + "x + " * 300 + "x)", "depth of an expression"),
-        ("*".join(f"I(x + {i})" for i in range(40)), "expands to"),
-        ("(x + z + a + b)^99", "expands to"),
+        ("*".join(f"I(x + {i})" for i in range(40)), "factors in an interaction"),
+        ("(" + " + ".join(f"I(x + {i})" for i in range(40)) + ")^3", "expands to"),
         (":".join(f"I(x + {i})" for i in range(11)), "factors in an interaction"),
         ("C(x):C(z)", "fixed columns .* C.x. has 60 categories"),
         ("poly(x, 1e9)", "degree or df"),
@@ -171,47 +171,12 @@ def test_limits(text, message):
         fixed(text)
 
 
+@pytest.mark.filterwarnings("ignore::jaxslopes.FitWarning")
 def test_any_text_gives_a_design_or_an_input_error():
     pieces = "x z f a 0 1 2 1.5 + + + - * : / ^ | || ( ) , ~ ` ' . = %in% [ ] I( log( C( poly( bs( offset( scale( c( "
     pieces = (pieces + "factor( contr.sum TRUE == > & ! df= levels= Treatment( é \\ \0").split(" ")
-    valid = [
-        "x",
-        "*",
-        "f",
-        "+",
-        "poly(",
-        "z",
-        ",",
-        "2",
-        ")",
-        "+",
-        "C(",
-        "f",
-        ",",
-        "contr.sum",
-        ")",
-        "+",
-        "I(",
-        "x",
-        ">",
-        "1",
-        ")",
-        "+",
-        "bs(",
-        "x",
-        ",",
-        "df=",
-        "4",
-        ")",
-        "+",
-        "(",
-        "scale(",
-        "x",
-        ")",
-        "||",
-        "b",
-        ")",
-    ]
+    valid = "x * f + poly( z , 2 ) + C( f , contr.sum ) + I( x > 1 ) + bs( x , df= 4 ) + ( scale( x ) || b )"
+    valid = (valid + " + cut( z , 3 ) + I( b %in% c( 1 , 2 ) )").split()
     draw, built = np.random.default_rng(1), 0
     for _ in range(1500):
         words = list(valid) if draw.random() < 0.7 else list(draw.choice(pieces, draw.integers(1, 6)))

@@ -39,8 +39,8 @@ def test_missing_values_drop_their_rows_by_position():
     with pytest.warns(FitWarning, match=r"dropped 4 of 244 rows .*\(y: 1, x: 1, g: 1, w: 1\)"):
         model = lmm(FORMULA, table, weights="w")
     assert_same(model)
-    assert model.fitted().index.tolist() == list(range(4, 244))
-    assert_allclose(model.fitted() + model.residuals(), y)
+    assert model.fitted(index="positions").index.tolist() == list(range(4, 244))
+    assert_allclose(model.fitted(index="labels") + model.residuals(index="labels"), y)
 
 
 def test_rows_of_weight_zero_are_as_if_absent():
@@ -99,7 +99,7 @@ def test_a_slope_ten_million_deviations_from_zero():
         *(m.predict(t.assign(**new), interval="confidence") for m, t in ((model, table), (clean(), DATA))),
         atol=1e-4,
     )
-    assert_allclose(*(m.wald(["Intercept", "x"]) for m in (model, clean())), rtol=1e-3)
+    assert_allclose(*(m.wald(["Intercept", "x"])[:2] for m in (model, clean())), rtol=1e-3)
 
 
 def test_text_ids_match_with_and_without_a_point():

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from study import quietly, study
 
-from jaxslopes import InputError, lmm, load
+from jaxslopes import InputError, anova, lmm, load
 
 FIXTURES = Path(__file__).parent / "data"
 FORMULA = "y ~ poly(x, 2) + bs(z, df = 4) + C(f, contr.sum) + offset(o) + (1 + scale(x) | g) + (f || h:day)"
@@ -47,7 +48,7 @@ def training_table():
 
 @pytest.fixture(scope="module")
 def model():
-    return lmm(FORMULA, training_table(), weights="w")
+    return quietly(lmm, FORMULA, training_table(), weights="w")  # of ids that look mistyped
 
 
 def test_one_row_uses_the_training_levels_and_transforms(model):
@@ -88,6 +89,19 @@ def test_each_version_opens_whole(version, tmp_path):
     assert_allclose(model.varcorr()[["estimate", "std_error"]], then["varcorr"], rtol=1e-12)
     assert_allclose(model.ranef_se()["g"], then["ranef_se"], rtol=1e-12)
     assert model.log_likelihood == then["log_likelihood"]
+
+
+def test_version_1_keeps_meanings_that_have_changed(tmp_path):
+    """Release 436cfd1 fitted `%%`, `%in%`, `(t - 1)` and a spline with tied knots otherwise than R does."""
+    load(FIXTURES / "version1-formulas.model").save(tmp_path / "again")
+    old, then = load(tmp_path / "again"), json.loads((FIXTURES / "version1-formulas.json").read_text())
+    assert_allclose(quietly(old.predict, then["new"], interval="prediction"), then["predictions"], rtol=1e-9)
+
+    table = study().assign(w=lambda d: d.w.drop([3, 50]))
+    new = quietly(lmm, "y ~ w + (1 | subj)", table, method="ml")
+    assert_allclose(anova(new, old).statistic.iloc[1], 2 * (then["log_likelihood"] - new.log_likelihood))
+    with pytest.raises(InputError, match="differ in their rows"):
+        anova(quietly(lmm, "y ~ w + (1 | subj)", table[::-1], method="ml"), old)
 
 
 def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):

@@ -27,6 +27,10 @@ READING: Options = {
         "help": "one of , ; | tab space",
     },
     "--decimal": {"choices": [".", ","], "metavar": "CHAR", "help": "the decimal mark: . or ,"},
+    "--quotes": {
+        "action": argparse.BooleanOptionalAction,
+        "help": 'whether " quotes a cell; by default it does, unless that would hide rows',
+    },
     "--sheet": {"help": "of a workbook"},
     "--missing": {
         "action": "append",

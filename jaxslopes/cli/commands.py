@@ -13,7 +13,7 @@ from jaxslopes.cli.files.output import check_output, write_table
 from jaxslopes.cli.files.reading import read_table
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design import tables
-from jaxslopes.design.outline import outline
+from jaxslopes.design.formula import parse
 from jaxslopes.model.lmm import lmm
 from jaxslopes.model.model import load
 
@@ -21,9 +21,16 @@ __all__ = ["demo", "fit", "predict", "simulate"]
 
 
 def fit(file: str, formula: str, json: bool = False, save: str | None = None, **options: Any) -> bool:
-    plan, weights = outline(formula), [options["weights"]] if "weights" in options else []
+    def choose(columns: list[str]) -> tuple[list[str], list[str]]:
+        """Columns that are only removed from a dot must exist, and are left as text."""
+        plan = parse(formula, columns)
+        variables = [*plan.variables, *(word for word in plan.constants if word in columns), *weights]
+        return variables, [*plan.ids, *(name for name in plan.dot or () if name not in variables)]
+
+    weights = [options["weights"]] if "weights" in options else []
+    request = _request(*choose([]), options, choose=choose)
     check_output(save, file, table=False)
-    table = read_table(file, _request([*plan.variables, *weights], plan.ids, options))
+    table = read_table(file, request)
     model = lmm(formula, table, **options)
     print(dumps(model.to_dict(), indent=2) if json else model.summary())
     if save is not None and model.converged:
@@ -43,7 +50,7 @@ def predict(
     groups = blueprint.without(left_out)
     ids = list(dict.fromkeys(name for k in groups for name in blueprint.groups[k].factors))
     weights = [blueprint.weights] if blueprint.weights and options.get("interval") == "prediction" else []
-    table = read_table(file, _request([*blueprint.covariates(groups), *weights], ids, options))
+    table = read_table(file, _request([*blueprint.covariates(groups), *weights], ids, options, aligned=True))
     result = fitted.predict(table, exclude=left_out, **options)
     result = result if isinstance(result, pd.DataFrame) else pd.DataFrame({"prediction": result})
     labels = tables.select(table, ids).rename(columns=lambda name: f"{name} id" if name in result else name)
@@ -59,10 +66,11 @@ def simulate(workload: str, rows: int = 10_000, seed: int = 0, out: str | None =
     return True
 
 
-def _request(variables: list[str], ids: list[str], options: dict[str, Any]) -> Request:
+def _request(variables: list[str], ids: list[str], options: dict[str, Any], **more: Any) -> Request:
     """Takes the reading options out of `options`."""
     reading = {
-        name: options.pop(name, None) for name in ("encoding", "delimiter", "decimal", "sheet", "missing")
+        name: options.pop(name, None)
+        for name in ("encoding", "delimiter", "decimal", "sheet", "missing", "quotes")
     }
     reading["delimiter"] = {"tab": "\t", "space": " "}.get(reading["delimiter"], reading["delimiter"])
-    return Request(variables, ids, **reading)
+    return Request(variables, ids, **reading, **more)

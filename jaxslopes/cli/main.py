@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Sequence
 
 from jaxslopes.cli.arguments import parse
-from jaxslopes.cli.runtime import configure
 from jaxslopes.errors import FitWarning, InputError
 from jaxslopes.text import printable
 
 BAD_INPUT, NOT_CONVERGED, BROKEN_PIPE = 2, 3, 141
+# Beyond this many, more CPU devices repeat the work on levels and gain little on the rows.
+MAX_CPU_DEVICES = 8
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,8 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             name, options = parse(argv)
-            if argv is None:
-                configure(all_devices=options.get("all_devices", False))
+            if argv is None and options.get("all_devices"):
+                _device_for_each_core()
             from jaxslopes.cli import commands
 
             converged = getattr(commands, name)(**options)
@@ -39,6 +40,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return BROKEN_PIPE
     return BAD_INPUT
+
+
+def _device_for_each_core() -> None:
+    """Call it before JAX is imported. The user's environment overrides it."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(min(cores, MAX_CPU_DEVICES)))
 
 
 def _say(message: str) -> None:

@@ -1,44 +1,102 @@
 """What a design's structure shows before any fit: models that cannot be estimated, or not by this method."""
 
 import itertools
-import warnings
 
+import numpy as np
+from jaxtyping import Float
+
+from jaxslopes.design.blueprint import Group
 from jaxslopes.design.build import Design
-from jaxslopes.engine.term import constant_within
-from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.engine.term import Term, constant_within
+from jaxslopes.errors import InputError, warn
+
+# Whether some columns span another is first asked of this many rows, which nearly always says no.
+SAMPLE = 20_000
 
 
 def review(design: Design, method: str, allow_saturated: bool) -> None:
-    n, groups = len(design.y), list(zip(design.blueprint.groups, design.terms, strict=True))
+    groups = list(zip(design.blueprint.groups, design.terms, strict=True))
     for group, term in groups:
-        if term.n_levels in (1, n):
-            problem = "only one level" if term.n_levels == 1 else "one row in every level"
-            raise InputError(
-                f"the grouping factor {group.name} has {problem}, so its variance cannot be estimated; remove its term"
-            )
-        if n <= (effects := term.n_levels * max(group.blocks)) and not allow_saturated:
-            raise InputError(
-                f"the term for {group.name} has {effects:,} effects ({', '.join(group.columns[:5])}) and there are only {n:,} rows, so its variances "
-                "are probably not identified; simplify it, or pass allow_saturated=True (--allow-saturated)"
-            )
-        names = group.columns
-        if repeated := [name for name in names if names.count(name) > 1]:
-            warn(
-                f"{group.name} has {repeated[0]} in two terms, whose variances may not be identified; use 0 + in one"
-            )
-        for position, name in enumerate(names):
-            values = term.Z[:, position] if term.columns is None else design.X[:, term.columns[position]]
-            if name != "Intercept" and constant_within(values, term.ids, term.n_levels):
-                warn(
-                    f"{name} is constant within every level of {group.name}, so the data say little about its slope there"
-                )
-    for (inner, term), (outer, other) in itertools.permutations(groups, 2) if method == "vem" else ():
-        if constant_within(other.ids, term.ids, term.n_levels):
+        _review_size(design, group, term, allow_saturated)
+        _review_columns(design, group, term)
+    for (inner, term), (outer, other) in itertools.permutations(groups, 2):
+        alike = term.n_levels == other.n_levels and set(inner.keys) & set(outer.keys)
+        if not (alike or method == "vem") or not constant_within(other.ids, term.ids, term.n_levels):
+            continue
+        if not alike:
             warn(
                 f"{inner.name} is nested in {outer.name}, where vem underestimates the outer variance, "
                 'often down to zero; use method="reml"'
             )
+        elif inner.name < outer.name:
+            warn(
+                f"{inner.name} and {outer.name} divide the rows into the same groups, so the data determine only "
+                "the sum of their variances; remove one of their terms"
+            )
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=4)
+def _review_size(design: Design, group: Group, term: Term, allow_saturated: bool) -> None:
+    n = len(design.y)
+    # With a level for each row, a term can only model how the residual variance differs between rows.
+    if term.n_levels == 1 or (term.n_levels == n and _mimics_residual(design, group, term)):
+        problem = "only one level" if term.n_levels == 1 else "one row in every level"
+        raise InputError(
+            f"the grouping factor {group.name} has {problem}, so its variance cannot be estimated; remove its term"
+        )
+    if n <= (effects := term.n_levels * max(group.blocks)) and not allow_saturated:
+        raise InputError(
+            f"the term for {group.name} has {effects:,} effects ({', '.join(group.columns[:5])}) and there are only "
+            f"{n:,} rows, so its variances are probably not identified; simplify it, or pass allow_saturated=True "
+            "(--allow-saturated)"
+        )
+
+
+def _review_columns(design: Design, group: Group, term: Term) -> None:
+    names, keys = group.columns, group.keys
+    if repeated := [name for name, key in zip(names, keys, strict=True) if keys.count(key) > 1]:
+        warn(
+            f"{group.name} has {repeated[0]} in two terms, whose variances may not be identified; use 0 + in one"
+        )
+    absorbed = []
+    for name, values in zip(names, _columns(design, term), strict=True):
+        if (
+            name != "Intercept"
+            and term.n_levels < len(values)
+            and constant_within(values, term.ids, term.n_levels)
+        ):
+            warn(
+                f"{name} is constant within every level of {group.name}, so the data say little about its slope there"
+            )
+        # Fixed columns that can fit one random choice of the levels' effects can fit any.
+        if 0 < np.count_nonzero(np.bincount(term.ids[:SAMPLE], values[:SAMPLE] != 0)) <= design.X.shape[1]:
+            effects = np.random.default_rng(0).normal(size=term.n_levels)
+            absorbed += [name] * _spans(design.X, values * effects[term.ids])
+    if absorbed:
+        warn(
+            f"the fixed terms already fit a separate {absorbed[0]} for every level of {group.name}, so the data say "
+            f"nothing about its variance; make {group.name} either fixed or random, and not both"
+        )
+
+
+def _mimics_residual(design: Design, group: Group, term: Term) -> bool:
+    blocks = np.repeat(np.arange(len(group.blocks)), group.blocks)
+    pairs = itertools.combinations_with_replacement(zip(blocks, _columns(design, term), strict=True), 2)
+    products = np.column_stack([a[:SAMPLE] * b[:SAMPLE] for (i, a), (j, b) in pairs if i == j])
+    return _spans(products, np.ones(len(products)) if design.weights is None else 1 / design.weights[:SAMPLE])
+
+
+def _columns(design: Design, term: Term) -> list[Float[np.ndarray, " rows"]]:
+    return list(term.Z.T) if term.columns is None else [design.X[:, column] for column in term.columns]
+
+
+def _spans(columns: Float[np.ndarray, "rows p"], target: Float[np.ndarray, " rows"]) -> bool:
+    for stop in dict.fromkeys([min(SAMPLE, len(target)), len(target)]):
+        X, y = columns[:stop], target[:stop]
+        gram = X.T @ X
+        scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+        if not np.isfinite(gram).all():
+            return False
+        solution = np.linalg.pinv(gram / np.outer(scale, scale), 1e-13, hermitian=True) @ (y @ X / scale)
+        if not np.linalg.norm(y - X @ (solution / scale)) < 1e-6 * np.linalg.norm(y):
+            return False
+    return True

@@ -1,24 +1,16 @@
-"""What formulaic does for us: expanding terms, contrasts and bases. The only module that imports it.
+"""What formulaic does for us: contrasts, the coding of terms, and polynomials. The only module that imports it.
 
-formulaic evaluates Python, so it never sees a formula's own text. Each variable and call is replaced by a
-placeholder first, and `expression.py` evaluates them.
+formulaic evaluates Python, so it never sees a formula's own text, only placeholders.
 """
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.transforms import basis_spline, poly, scale
+from formulaic.transforms import basis_spline, poly
 from formulaic.transforms import contrasts as codings
 from jaxtyping import Float
-
-from jaxslopes.design import limits
-from jaxslopes.design.formula import tokens
-from jaxslopes.errors import InputError
 
 CONTRASTS = {
     "treatment": codings.TreatmentContrasts,
@@ -28,28 +20,6 @@ CONTRASTS = {
     "poly": codings.PolyContrasts,
     "diff": codings.DiffContrasts,
 }
-
-
-def expand(text: str) -> list[tuple[str, ...]]:
-    """The terms of one side of a formula, each as its factors' text. The intercept has none."""
-    factors: dict[str, str] = {}
-    disguised = _disguise(text, factors)
-    try:
-        _count(DefaultFormulaParser().get_ast(disguised))
-        terms = [[factor.expr for factor in term.factors] for term in Formula(disguised)]
-    except (FormulaicError, ValueError, TypeError, IndexError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(
-            f"cannot read {text!r} in the formula: an operator lacks a term, or cannot take it"
-        ) from None
-    originals = {placeholder: original for original, placeholder in factors.items()}
-    if any(name not in originals for term in terms if term != ["1"] for name in term):
-        raise InputError(f"cannot read {text!r} in the formula: use I() for arithmetic, as in I(2 * x)")
-    limits.enforce(
-        max(map(len, terms), default=0), limits.INTERACTION, "the number of factors in an interaction"
-    )
-    return [tuple(originals[name] for name in term if name != "1") for term in terms]
 
 
 def full_rank(terms: list[tuple[str, ...]], categorical: set[str]) -> list[list[tuple[str, bool]]]:
@@ -82,60 +52,21 @@ def coding(
     return matrix.to_numpy(float), [pattern.format(name="", field=field) for field in matrix.columns]
 
 
-def standardise(
-    x: np.ndarray, state: dict[str, Any], centre: bool, rescale: bool
-) -> Float[np.ndarray, " rows"]:
-    """Like the next two, it fills an empty `state` with plain data, and follows a filled one."""
-    values = scale(x, center=centre, scale=rescale, _state=state)
-    state.update({key: None if value is None else float(value) for key, value in state.items()})
-    return np.asarray(values)
-
-
 def polynomials(
     x: np.ndarray, state: dict[str, Any], degree: int, raw: bool
 ) -> Float[np.ndarray, "rows degree"]:
+    """It fills an empty `state` with plain data, and follows a filled one."""
     inner = {key: dict(enumerate(values)) for key, values in state.items()}
     values = np.asarray(poly(x, degree=degree, raw=raw, _state=inner))
     state.update({key: [float(table[i]) for i in sorted(table)] for key, table in inner.items()})
     return values
 
 
-def splines(x: np.ndarray, state: dict[str, Any], **options: Any) -> Float[np.ndarray, "rows df"]:
-    columns = basis_spline(x, extrapolation="extend", _state=state, **options)
-    state.update({key: np.asarray(value, float).tolist() for key, value in state.items()})
+def legacy_splines(
+    x: np.ndarray, state: dict[str, Any], degree: int, intercept: bool
+) -> Float[np.ndarray, "rows df"]:
+    """`bs` for models saved in format 1. It jumps at a boundary with which a knot ties."""
+    columns = basis_spline(
+        x, degree=degree, include_intercept=intercept, extrapolation="extend", _state=state
+    )
     return np.column_stack([columns[key] for key in columns])
-
-
-def _disguise(text: str, factors: dict[str, str]) -> str:
-    pieces = []
-    for token in tokens(text):
-        if token.startswith("("):
-            pieces.append(f"({_disguise(token[1:-1], factors)})")
-        elif re.fullmatch(r"\d{1,3}|[-+*/:^]|\*\*|%in%", token):
-            pieces.append(token)
-        elif re.match(r"`|(?!\d+(\.\d*)?$)[\w.]", token) and token != ".":
-            name = f"`{token}`" if re.fullmatch(r"[\w.]+", token) else token
-            pieces.append(factors.setdefault(name, f"f{len(factors)}"))
-        else:
-            raise InputError(
-                f"cannot read {token!r} in the formula; use I() for arithmetic, and backticks for names"
-            )
-    return " ".join(pieces)
-
-
-def _count(node: Any) -> float:
-    """A bound on the terms that formulaic would make, found before it makes them."""
-    sizes: dict[int, float] = {}
-    order = [node]
-    for each in order:
-        order += getattr(each, "args", [])
-    for each in reversed(order):
-        parts = [sizes[id(child)] for child in getattr(each, "args", [])]
-        symbol, size = each.operator.symbol if parts else "", max(sum(parts), 1)
-        if symbol in ("^", "**"):
-            size = parts[0] ** min(int(str(each.args[1])), 50)
-        elif symbol in ("*", ":"):
-            size = parts[0] * parts[1] + size * (symbol == "*")
-        limits.enforce(size, limits.EXPANSION, "the number of terms that the formula expands to")
-        sizes[id(each)] = size
-    return sizes[id(node)]

@@ -1,6 +1,5 @@
 """What a fit remembers of its formula and table: enough to make the arrays for new rows, and no row."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.design import levels, tables
+from jaxslopes.design import levels, spelling, tables
 from jaxslopes.design.matrix import Recipe
-from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.errors import InputError, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +41,10 @@ class Group:
         return [name for part in self.parts for name in part.recipe.names]
 
     @property
+    def keys(self) -> list[frozenset[str]]:
+        return [key for part in self.parts for key in part.recipe.keys]
+
+    @property
     def blocks(self) -> tuple[int, ...]:
         sizes = [[1] * part.recipe.width if part.diagonal else [part.recipe.width] for part in self.parts]
         return tuple(size for each in sizes for size in each)
@@ -51,6 +54,13 @@ class Group:
         if len(self.factors) == 1:
             return self.levels[0].rename(self.name)
         return pd.MultiIndex.from_arrays(self.levels, names=self.factors)
+
+    def review_unknown(self, rows: pd.DataFrame) -> None:
+        """Warns if an id in these rows looks like one of the fit's."""
+        for name, each in zip(self.factors, self.levels, strict=True):
+            known, given = each.unique(), levels.encode(rows[name])[1]
+            if len(unknown := given[levels.find(known, pd.Series(given)) < 0]):
+                spelling.review_unknown(name, known, unknown)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +112,7 @@ class Blueprint:
             values = recipe.apply(table) if len(table) else np.empty((0, recipe.width))
             if not np.isfinite(values).all():
                 row, column = np.argwhere(~np.isfinite(values))[0]
-                message = (
-                    f"{recipe.names[column]} is not finite in row {table.index[row] + 1}; such rows get NaN"
-                )
-                warnings.warn(message, FitWarning, stacklevel=5)
+                warn(f"{recipe.names[column]} is not finite in row {table.index[row] + 1}; such rows get NaN")
             return np.where(np.isfinite(values), values, np.nan)
 
         rows = NewRows(complete, matrix(self.fixed), matrix(self.offsets).sum(axis=1), {}, {})
@@ -114,8 +121,7 @@ class Blueprint:
             rows.Z[k] = np.hstack([matrix(part.recipe) for part in group.parts])
             rows.ids[k] = levels.find_combinations(group.levels, [table[name] for name in group.factors])
             if expect_known and len(table) and (rows.ids[k] < 0).all():
-                message = (
-                    f"no {group.name} in these rows is one that the fit saw, so their effects are all zero"
-                )
-                warnings.warn(message, FitWarning, stacklevel=4)
+                warn(f"no {group.name} in these rows is one that the fit saw, so their effects are all zero")
+            if expect_known and (rows.ids[k] < 0).any():
+                group.review_unknown(table[rows.ids[k] < 0])
         return rows

@@ -1,6 +1,7 @@
 """Builds y, X and the terms from a table."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,21 +9,28 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxslopes.design import levels, limits, matrix, tables
+from jaxslopes import memory
+from jaxslopes.design import levels, limits, matrix, spelling, tables
 from jaxslopes.design.blueprint import Blueprint, Group, Part
-from jaxslopes.design.expression import Expression
-from jaxslopes.design.functions import numbers
+from jaxslopes.design.formula import Formula, parse
 from jaxslopes.design.matrix import Factor, Recipe
-from jaxslopes.design.outline import Outline, outline
+from jaxslopes.design.values import numbers
+from jaxslopes.engine.solvers import least_bytes
 from jaxslopes.engine.term import Term
-from jaxslopes.errors import FitWarning, InputError
-from jaxslopes.memory import available_memory
+from jaxslopes.errors import FitWarning, InputError, warn
+
+FIXED = "the number of fixed columns"
+# A large table's columns are first counted on this many of its rows.
+SAMPLE = 1_000
+# These learn a number from the rows, and the model can depend on it.
+SENSITIVE = {"scale", "center", "bs", "ns", "cut", "mean", "median", "sd", "var", "min", "max", "quantile"}
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     blueprint: Blueprint
     rows: pd.Index  # the positions of the rows used
+    labels: pd.Index  # the index of the whole table
     response: Float[np.ndarray, " rows"]
     y: Float[np.ndarray, " rows"]  # less any offset
     offset: Float[np.ndarray, " rows"] | None
@@ -32,38 +40,46 @@ class Design:
 
 
 def build(text: str, data: Any, weights: str | None) -> Design:
-    plan = outline(text)
-    table, precisions, encoded = _usable_rows(plan, data, weights)
+    plan = parse(text, tables.named_columns(data))
+    if plan.after_bars:
+        warn(
+            f"- {plan.after_bars} is removed here, where lme4 would add it, since only random terms come before it; "
+            "put the fixed terms first, as in y ~ 0 + (1 | g)"
+        )
+    table, labels, precisions = _usable_rows(plan, data, weights)
+    encoded = {name: _encode_ids(table[name]) for name in plan.ids}
+    _count_columns(plan, table)
     n, y = len(table), _response(plan.response, table)
     factors = {text: Factor(text) for text in plan.factors}
     values = {text: factor.learn(table) for text, factor in factors.items()}
-    fixed = matrix.learn(plan.fixed, factors, limits.FIXED_COLUMNS, "the number of fixed columns")
+    fixed = matrix.learn(plan.fixed, factors, limits.FIXED_COLUMNS, FIXED)
     offsets = Recipe(
         {text: factors[text] for text in plan.offsets}, [[(text, False)] for text in plan.offsets]
     )
     by_group: dict[frozenset[str], tuple[list[str], list[Part]]] = {}
-    for bar, terms in plan.bars:
+    for bar in plan.bars:
         what = f"the number of random columns for {bar.group}"
         parts = by_group.setdefault(frozenset(bar.factors), (list(bar.factors), []))[1]
-        parts.append(Part(matrix.learn(terms, factors, limits.TERM_COLUMNS, what), bar.diagonal))
-        limits.enforce(sum(part.recipe.width for part in parts), limits.TERM_COLUMNS, what)
-        if not terms:
-            raise InputError(f"the random term ({bar.columns} | {bar.group}) has no columns")
-    if (size := 8 * n * fixed.width) > available_memory() / 2:
-        raise InputError(
-            f"{n:,} rows of {fixed.width:,} fixed columns need {size / 1e9:.0f} GB twice over; use fewer"
+        parts.append(
+            Part(matrix.learn(bar.terms, factors, limits.TERM_COLUMNS, what, bar.diagonal), bar.diagonal)
         )
+        limits.enforce(sum(part.recipe.width for part in parts), limits.TERM_COLUMNS, what)
+        if not bar.terms:
+            raise InputError(f"the random term ({bar.text}) has no columns")
 
-    groups, terms_out = [], []
+    groups, ids = [], []
     for columns, parts in by_group.values():
-        ids, found = levels.combine([encoded[name] for name in columns])
+        codes, found = levels.combine([encoded[name] for name in columns])
         groups.append(Group(columns, found, parts))
-        terms_out.append(_term(groups[-1], ids, fixed.names, values))
+        ids.append(codes)
+    _check_memory(n, fixed, groups)
+    terms_out = [_term(group, codes, fixed.names, values) for group, codes in zip(groups, ids, strict=True)]
     offset = offsets.fill(values, n).sum(axis=1) if plan.offsets else None
     blueprint = Blueprint(text, weights, fixed, offsets, groups)
     return Design(
         blueprint,
         table.index,
+        labels,
         y,
         y if offset is None else y - offset,
         offset,
@@ -88,7 +104,7 @@ def _response(text: str, table: pd.DataFrame) -> Float[np.ndarray, " rows"]:
     try:
         y = response.learn(table)
         if response.levels is not None or y.ndim != 1:
-            numbers(table[Expression(text).columns[0]])  # raises for text, and shows the row
+            numbers(table[response.reads[0]])  # raises for text, and shows the row
             raise InputError("it must be one column of numbers")
     except InputError as error:
         raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None
@@ -107,15 +123,63 @@ def _term(group: Group, ids: np.ndarray, fixed: list[str], values: dict[str, np.
     )
 
 
+def _count_columns(plan: Formula, table: pd.DataFrame) -> None:
+    """Refuses too many columns before any is built. A sample shows how wide each basis is."""
+    bases = [text for text, each in zip(plan.factors, plan.expressions[1:], strict=True) if each.learners]
+    if len(table) <= 10 * SAMPLE or not bases:
+        return
+    factors, sample = {text: Factor(text) for text in plan.factors}, table[:: len(table) // SAMPLE]
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        for text in bases:
+            with suppress(InputError):  # the whole table will show if it is one
+                factors[text].learn(sample)
+    matrix.least_width(plan.fixed, factors, limits.FIXED_COLUMNS, FIXED)
+    for bar in plan.bars:
+        matrix.least_width(
+            bar.terms, factors, limits.TERM_COLUMNS, f"the number of random columns for {bar.group}"
+        )
+    width = sum(factor.width for factor in factors.values())
+    memory.require(
+        2 * 8 * len(table) * width, f"building {width:,} columns on {len(table):,} rows", "use fewer"
+    )
+
+
+def _check_memory(n: int, fixed: Recipe, groups: list[Group]) -> None:
+    shapes = [(len(group.levels[0]), sum(group.blocks)) for group in groups]
+    columns = fixed.width + sum(q for _, q in shapes)
+    what = (
+        f"a model of {n:,} rows, {fixed.width:,} fixed columns and {sum(m * q for m, q in shapes):,} effects"
+    )
+    remedy = "use fewer fixed columns; a category with many levels can be a random term, as in (1 | f)"
+    memory.require(8 * n * columns + least_bytes(fixed.width, shapes), what, remedy)
+
+
+def _encode_ids(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    codes, found = levels.encode(column)
+    if found.dtype == float and np.isinf(found).any():
+        raise InputError(f"the id {column.name!r} has an infinite value; correct or remove those rows")
+    if column.dtype.kind == "f" and max(abs(found[[0, -1]])) > 2 ** (
+        24 if column.dtype.itemsize == 4 else 53
+    ):
+        warn(
+            f"{column.name} holds floats too large to keep every digit, so ids may have merged; read them as text"
+        )
+    spelling.review_levels(str(column.name), found, are_ids=True)
+    return codes, found
+
+
 def _usable_rows(
-    plan: Outline, data: Any, weights: str | None
-) -> tuple[pd.DataFrame, np.ndarray | None, dict[str, tuple[np.ndarray, pd.Index]]]:
-    """Without rows that have a missing value or no weight: the columns used, the weights, and the ids' codes."""
+    plan: Formula, data: Any, weights: str | None
+) -> tuple[pd.DataFrame, pd.Index, np.ndarray | None]:
+    """The columns used, without rows that have a missing value or no weight; the data's index; and the weights."""
     if not isinstance(weights, str | None):
         raise InputError(f"weights must be the name of a column, not {type(weights).__name__}")
-    table = tables.select(
-        data, dict.fromkeys([*plan.variables, *plan.ids, *([] if weights is None else [weights])])
-    )
+    present = list(map(str, tables.column_names(data)))
+    if absent := [name for name in plan.dot or () if name not in present]:
+        raise InputError(tables.no_such_column(absent[0], present))
+    names = [*plan.variables, *(word for word in plan.constants if word in present), *plan.ids]
+    table = tables.select(data, dict.fromkeys([*names, *([] if weights is None else [weights])]))
+    labels = data.index if isinstance(data, pd.DataFrame) else table.index
     if not len(table):
         raise InputError("the data have no rows")
     missing = {name: column.isna().to_numpy() for name, column in table.items()}
@@ -126,14 +190,12 @@ def _usable_rows(
         dropped = np.logical_or.reduce([missing[name] for name in counts])
         where, table = ", ".join(f"{name}: {count:,}" for name, count in counts.items()), table[~dropped]
         message = f"dropped {dropped.sum():,} of {len(dropped):,} rows for missing values ({where})"
-        warnings.warn(message, FitWarning, stacklevel=4)
+        if learners := sorted(SENSITIVE & {name for each in plan.expressions for name in each.learners}):
+            message += f"; {learners[0]}() learns from the rows that are left, where R would use them all"
+        warn(message)
     precisions = None if weights is None else read_weights(table[weights])
     if precisions is not None and not precisions.all():
         table, precisions = table[precisions > 0], precisions[precisions > 0]
     if not len(table):
         raise InputError("no rows are left to fit: each has a missing value or a weight of zero")
-    encoded = {name: levels.encode(table[name]) for name in plan.ids}
-    for name, (_, found) in encoded.items():
-        if found.dtype == float and np.isinf(found).any():
-            raise InputError(f"the id {name!r} has an infinite value; correct or remove those rows")
-    return table, precisions, encoded
+    return table, labels, precisions

@@ -1,160 +1,111 @@
-"""Evaluates one factor of a formula, such as `log(x + 1)`, by walking its syntax tree. Nothing is executed."""
+"""Evaluates one factor of a formula, such as `log(x + 1)`, by walking its syntax tree."""
 
-import ast
 import re
-from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxslopes.design import limits
-from jaxslopes.design.formula import QUOTED
-from jaxslopes.design.functions import CONSTANTS, FUNCTIONS, LEARNING, is_numeric, numbers
-from jaxslopes.design.levels import find
+from jaxslopes.design import limits, syntax
+from jaxslopes.design.functions import CONSTANTS, CONTRASTS, FUNCTIONS, LEARNING, RESERVED
+from jaxslopes.design.operators import ARITHMETIC, OPERATORS, operate
+from jaxslopes.design.syntax import Node
 from jaxslopes.errors import InputError
-
-NUMERAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])"
-TOKEN = re.compile(rf"{QUOTED}|{NUMERAL}|[\w.]+|%%|[\^&|]|!(?!=)")
-# As in R: ^ is a power, and the logical operators bind more loosely than comparisons.
-RESPELT = {"^": "**", "%%": "%", "&": " and ", "|": " or ", "!": " not "}
-OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.Mod: np.mod,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.Not: np.logical_not,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-}
-MAX_DEPTH = 200
 
 
 class Expression:
-    def __init__(self, text: str) -> None:
-        self.text, self._words = text, dict[str, str]()
-        try:
-            self._tree = ast.parse(TOKEN.sub(self._respell, text).strip(), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise InputError(f"cannot read {text[:200]!r} in the formula") from None
+    """`legacy` gives the meanings of format 1: `%%` binds like `*`, and NaN compares as in NumPy."""
+
+    def __init__(self, text: str, legacy: bool = False) -> None:
+        self.text, self._legacy, self._tree = text, legacy, syntax.parse(text, loose_modulo=legacy)
         self.columns: list[str] = []
-        self._check(self._tree, 0)
+        self.constants: list[str] = []  # words that are columns if the table has them
+        self._fixed: dict[Node, Any] = {}  # words that no column can hide
+        self._calls: dict[Node, int] = {}  # each with its depth
+        self._check(self._tree, 0, 0)
 
     @property
-    def name(self) -> str:
-        return self.text[1:-1] if re.fullmatch(r"`[^`]*`", self.text) else self.text
+    def learners(self) -> list[str]:
+        return [call.symbol for call in self._calls if call.symbol in LEARNING]
 
     def evaluate(self, table: pd.DataFrame, state: dict[str, Any]) -> Any:
         """`state` is what each call learnt from the training rows. It is filled in where empty."""
-        calls = (node for node in ast.walk(self._tree) if isinstance(node, ast.Call))
+        calls = sorted(self._calls, key=lambda call: (self._calls[call], call.span))
         states = {
-            node: state.setdefault(str(i), {})
-            for i, node in enumerate(calls)
-            if self._word(node.func) in LEARNING
+            call: state.setdefault(str(i), {}) for i, call in enumerate(calls) if call.symbol in LEARNING
         }
         try:
             with np.errstate(all="ignore"):
                 return self._value(self._tree, table, states)
         except InputError:
             raise
-        except (TypeError, ValueError, KeyError, IndexError) as error:
+        except (TypeError, ValueError, LookupError, ArithmeticError) as error:
             reason = re.sub(r"^\S+\(\) ", "it ", str(error))
             raise InputError(f"cannot evaluate {self.text} in the formula: {reason}") from None
 
-    def _respell(self, match: re.Match[str]) -> str:
-        """Every word becomes a placeholder, so that any name works and no keyword or attribute is left."""
-        token = match.group()
-        if re.fullmatch(NUMERAL, token):
-            return repr(min(float(token), 1e308))
-        if token in RESPELT:
-            return RESPELT[token]
-        self._words[placeholder := f"w{len(self._words)}"] = token
-        return f" {placeholder} "
+    def _check(self, node: Node, depth: int, rank: int, is_operand: bool = False) -> None:
+        """Refuses all but what `_value` knows, and lists the columns read.
 
-    def _word(self, node: ast.AST) -> str:
-        word = self._words.get(node.id, "") if isinstance(node, ast.Name) else ""
-        return word[3:] if word.startswith("np.") and word[3:] in FUNCTIONS else word
+        `rank` orders the calls in a saved model's state, so its rule is part of the format.
+        """
+        limits.enforce(depth, limits.DEPTH, "the depth of an expression")
+        if node.kind == "name":
+            word, bare = node.symbol, node.text[0] != "`"
+            if bare and word in RESERVED:
+                self._fixed[node] = RESERVED[word]
+            elif bare and _constant(word) is not ... and not (is_operand and word in ("T", "F")):
+                self.constants.append(word)
+            else:  # in arithmetic, T and F are far more likely to be misspelt columns than 1 and 0
+                self.columns.append(word)
+        elif node.kind == "call":
+            if node.symbol not in FUNCTIONS | LEARNING:
+                known = ", ".join(sorted(FUNCTIONS | LEARNING, key=str.lower))
+                raise InputError(f"a formula cannot call {node.symbol!r}; it may call {known}")
+            self._calls[node] = rank
+            for position, (keyword, child) in enumerate(zip(node.keywords, node.arguments, strict=True)):
+                is_contrast = keyword in ("contr", "contrasts") or (position == 1 and not keyword)
+                if is_contrast and node.symbol in ("C", "factor", "as.factor") and child.kind == "name":
+                    if child.symbol not in CONTRASTS:
+                        known = ", ".join(name for name in CONTRASTS if "." in name)
+                        raise InputError(f"there is no contrast {child.symbol!r}; a formula may use {known}")
+                    self._fixed[child] = CONTRASTS[child.symbol]
+                else:
+                    first = not position and not keyword and node.symbol != "c"
+                    self._check(child, depth + 1, rank + 1 + bool(keyword), first)
+        elif node.kind == "operator":
+            if node.symbol not in (*OPERATORS, "(", "["):
+                raise InputError(f"{node.symbol} cannot be used in {self.text[:200]!r}")
+            for position, child in enumerate(node.arguments):
+                flat = node.symbol == "(" or (not position and child.operator == node.symbol in ("&", "|"))
+                self._check(child, depth + 1, rank + (not flat), node.symbol in ARITHMETIC)
 
-    def _check(self, node: ast.AST, depth: int, is_contrast: bool = False) -> None:
-        """Refuses all syntax but the little that `_value` knows, and lists the columns read."""
-        limits.enforce(depth, MAX_DEPTH, "the depth of an expression")
-        match node:
-            case ast.Constant(value=float()):
-                return
-            case ast.Name():
-                word = self._word(node)
-                is_constant = word in CONSTANTS and (is_contrast or isinstance(CONSTANTS[word], bool))
-                if not is_constant and word[0] not in "'\"":
-                    self._words[node.id] = f"`{word.strip('`')}`"
-                    self.columns.append(word.strip("`"))
-                return
-            case ast.Call(func=function, args=arguments, keywords=keywords) if all(
-                each.arg for each in keywords
-            ):
-                if (name := self._word(function)) not in FUNCTIONS | LEARNING:
-                    known = ", ".join(sorted(FUNCTIONS | LEARNING, key=str.lower))
-                    raise InputError(f"a formula cannot call {name or self.text!r}; it may call {known}")
-                for position, child in enumerate([*arguments, *(each.value for each in keywords)]):
-                    self._check(child, depth + 1, position > 0 and name in ("C", "factor"))
-                return
-            case ast.List(elts=children) | ast.BoolOp(values=children):
-                pass
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
-                children = [left, right]
-            case ast.Compare(left=left, ops=[_], comparators=[right]):
-                children = [left, right]
-            case ast.UnaryOp(op=sign, operand=operand) if type(sign) in OPERATORS:
-                children = [operand]
-            case _:
-                raise InputError(f"{self.text[:200]!r} uses syntax that a formula does not allow")
-        for child in children:
-            self._check(child, depth + 1)
+    def _value(self, node: Node, table: pd.DataFrame, states: dict[Node, dict[str, Any]]) -> Any:
+        match node.kind:
+            case "number":
+                return min(float(node.symbol), 1e308)
+            case "string":
+                return node.symbol
+            case "name" if node in self._fixed:
+                return self._fixed[node]
+            case "name":
+                return table[node.symbol] if node.symbol in table else _constant(node.symbol)
+        values = [self._value(child, table, states) for child in node.arguments]
+        if node.operator in ("(", "["):
+            return values[0] if node.operator == "(" else values
+        if node.operator:
+            return operate(node.operator, values, keep_nan=not self._legacy)
+        if self._legacy and node.symbol == "ifelse":
+            values[0] = operate("!=", [values[0], 0.0], keep_nan=False)
+        given = list(zip(node.keywords, values, strict=True))
+        options = {keyword.replace(".", "_").lower(): value for keyword, value in given if keyword}
+        if len(options) < sum(map(bool, node.keywords)):
+            raise TypeError("an argument is given twice")
+        arguments = [value for keyword, value in given if not keyword]
+        if node.symbol in LEARNING:
+            return LEARNING[node.symbol](states[node], *arguments, **options)
+        return FUNCTIONS[node.symbol](*arguments, **options)
 
-    def _value(self, node: Any, table: pd.DataFrame, states: dict[Any, dict[str, Any]]) -> Any:
-        def value(child: ast.AST) -> Any:
-            return self._value(child, table, states)
 
-        def operate(op: ast.AST, *operands: Any) -> np.ndarray:
-            return OPERATORS[type(op)](*map(numbers, operands))
-
-        match node:
-            case ast.Constant():
-                return node.value
-            case ast.Name():
-                word = self._word(node)
-                if word[0] == "`":
-                    return table[word[1:-1]]
-                return word[1:-1] if word[0] in "'\"" else CONSTANTS[word]
-            case ast.List():
-                return list(map(value, node.elts))
-            case ast.Call():
-                name = self._word(node.func)
-                options = {self._words[k.arg or ""]: value(k.value) for k in node.keywords}
-                if name in LEARNING:
-                    return LEARNING[name](states[node], *map(value, node.args), **options)
-                return FUNCTIONS[name](*map(value, node.args), **options)
-            case ast.UnaryOp():
-                return operate(node.op, value(node.operand))
-            case ast.BinOp():
-                return operate(node.op, value(node.left), value(node.right))
-            case ast.BoolOp():
-                return reduce(lambda a, b: operate(node.op, a, b), map(value, node.values))
-        left, right = value(node.left), value(node.comparators[0])
-        for column, constant in ((left, right), (right, left)):
-            is_text = (
-                isinstance(column, pd.Series) and not is_numeric(column) and isinstance(constant, str | float)
-            )
-            if is_text and isinstance(node.ops[0], ast.Eq | ast.NotEq):
-                return operate(node.ops[0], find(pd.Index([constant]), column), 0)
-        return operate(node.ops[0], left, right)
+def _constant(word: str) -> Any:
+    """Its value, or `...` if it has none."""
+    return float(word[:-1]) if re.fullmatch(r"[0-9]{1,15}L", word) else CONSTANTS.get(word, ...)

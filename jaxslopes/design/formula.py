@@ -1,21 +1,22 @@
-"""Splits an lme4 formula into its response, fixed part and random terms."""
+"""What an lme4 formula says before any rows are seen: its terms, and the columns that it reads."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from jaxslopes.design import limits
+from jaxslopes.design import limits, syntax
+from jaxslopes.design.expression import Expression
+from jaxslopes.design.syntax import Node
+from jaxslopes.design.terms import Expansion, Terms
 from jaxslopes.errors import InputError
-
-QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
-CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 @dataclass(frozen=True)
 class Bar:
     """One `(columns | group)`."""
 
-    columns: str
+    text: str
+    terms: Terms
     factors: tuple[str, ...]  # a level is a combination of these columns' values
     diagonal: bool
 
@@ -27,115 +28,90 @@ class Bar:
 @dataclass(frozen=True)
 class Formula:
     response: str
-    fixed: str
-    bars: tuple[Bar, ...]
+    fixed: Terms
+    offsets: list[str]
+    bars: list[Bar]
+    dot: list[str] | None  # if it has one, the columns that are named beside it, and so must exist
+    after_bars: str | None  # what is removed with only random terms before it
+
+    @property
+    def factors(self) -> list[str]:
+        sides = [self.fixed, *(bar.terms for bar in self.bars)]
+        return list(
+            dict.fromkeys([*self.offsets, *(text for side in sides for term in side for text in term)])
+        )
+
+    @cached_property
+    def expressions(self) -> list[Expression]:
+        return [Expression(text) for text in (self.response, *self.factors)]
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for each in self.expressions for name in each.columns))
+
+    @property
+    def constants(self) -> list[str]:
+        """Words such as `pi`, which are columns if the data have them."""
+        return list(dict.fromkeys(name for each in self.expressions for name in each.constants))
+
+    @property
+    def ids(self) -> list[str]:
+        return list(dict.fromkeys(name for bar in self.bars for name in bar.factors))
 
 
-def parse(text: str) -> Formula:
+def parse(text: str, columns: Sequence[str] = ()) -> Formula:
+    """A dot stands for those of `columns` that are not in the response."""
     if not isinstance(text, str):
         raise InputError(f"the formula must be a string such as 'y ~ x + (1 | g)', not {type(text).__name__}")
-    limits.enforce(len(text), limits.FORMULA_LENGTH, "the formula's length")
-    sides = _split(text, "~")
-    if len(sides) != 2 or not all(sides):
+    tokens = syntax.TOKEN.findall(text)
+    tree = syntax.parse(text) if tokens.count("~") == 1 and tokens[0] != "~" else None
+    if tree is None or tree.operator != "~":
         raise InputError(
-            f"the formula needs a response, one ~ and then its terms, as in 'y ~ x + (1 | g)': {text!r}"
+            f"the formula needs a response, one ~ and then its terms, as in 'y ~ x + (1 | g)': {text[:200]!r}"
         )
-    fixed, bars = [], []
-    for sign, piece in _summands(sides[1]):
-        inside = _unwrap(piece)
-        if inside != piece and len(_split(inside, "|")) > 1 and sign == "+":
-            bars += _bars(inside)
-        elif _has_bar(piece):
+    left, right = tree.arguments
+    response = f"`{left.symbol}`" if left.kind in ("name", "number") else left.text
+    used, spellings = Expression(response), dict[tuple[str, ...], str]()
+    fixed = Expansion(
+        right, [name for name in columns if name not in used.columns + used.constants], spellings
+    )
+    offsets, bars = fixed.offsets, []
+    for bar in fixed.bars:
+        if (
+            bar.arguments[0].operator in ("|", "||")
+            or (side := Expansion(bar.arguments[0], None, spellings)).bars
+        ):
             raise InputError(
-                f"a random term stands in its own brackets and is added, as in + (1 | g): {piece!r}"
+                f"a random term is (columns | group) or (columns || group), not ({bar.text[:200]})"
             )
-        else:
-            fixed.append(f"{sign} {piece}")
+        offsets += side.offsets
+        nested = _nested(bar.arguments[1], bar, 0)
+        # `a/b` stands for `a:b` and `a`, innermost first as in lme4.
+        for stop in range(len(nested), 0, -1):
+            factors = tuple(dict.fromkeys(name for level in nested[:stop] for name in level))
+            bars.append(Bar(bar.text, side.terms, factors, diagonal=bar.operator == "||"))
+        limits.enforce(len(bars), limits.RANDOM_TERMS, "the number of random terms")
     if not bars:
-        raise InputError(f"the formula has no random term, such as (1 | g): {text!r}")
-    limits.enforce(len(bars), limits.RANDOM_TERMS, "the number of random terms")
-    return Formula(sides[0], " ".join(fixed).removeprefix("+ ") or "1", tuple(bars))
+        raise InputError(f"the formula has no random term, such as (1 | g): {text[:200]!r}")
+    dot = fixed.mentioned if fixed.has_dot else None
+    return Formula(response, fixed.terms, list(dict.fromkeys(offsets)), bars, dot, fixed.after_bars)
 
 
-def _has_bar(text: str) -> bool:
-    """Outside any call, where it would mean "or"."""
-    return any(token == "|" or (token.startswith("(") and _has_bar(token[1:-1])) for token in tokens(text))
-
-
-def _bars(text: str) -> list[Bar]:
-    """`a/b` stands for `a:b` and `a`, innermost first as in lme4."""
-    columns, *middle, group = _split(text, "|")
-    if middle not in ([], [""]) or not columns or not group:
-        raise InputError(f"a random term is (columns | group) or (columns || group), not ({text})")
-    factors: tuple[str, ...] = ()
-    bars: list[Bar] = []
-    nested = _split(_unwrap(group), "/")
-    limits.enforce(len(nested), limits.RANDOM_TERMS, "the number of random terms")
-    for level in nested:
-        factors += tuple(_name(name, text) for name in _split(_unwrap(level), ":"))
-        bars.insert(0, Bar(columns, tuple(dict.fromkeys(factors)), diagonal=bool(middle)))
-    return bars
-
-
-def _name(text: str, term: str) -> str:
-    if wrapped := re.fullmatch(r"(?:C|factor|as\.factor)\s*\((`[^`]+`|[\w. ]+)\)", text):
-        text = wrapped[1].strip()
-    if re.fullmatch(r"`[^`]+`", text):
-        return text[1:-1]
-    if not re.fullmatch(r"[\w.]+", text):
-        raise InputError(
-            f"in ({term}), the group must be a column, a:b or a/b, not {text!r}; put an unusual name in backticks"
-        )
-    return text
-
-
-def tokens(text: str) -> list[str]:
-    """Names, calls, operators and bracketed groups."""
-    starts = list(_top_level(text))
-    pieces: list[str] = []
-    for start, end in zip(starts, [*starts[1:], len(text)], strict=False):
-        piece = text[start:end].strip()
-        is_call = piece.startswith("(") and pieces and re.fullmatch(r"(?!\d)[\w.]+", pieces[-1])
-        pieces.append(pieces.pop() + piece if is_call else piece)
-    return pieces
-
-
-def _summands(text: str) -> Iterator[tuple[str, str]]:
-    sign, start = "+", 0
-    for end in [*(i for i in _top_level(text) if text[i] in "+-"), len(text)]:
-        piece = text[start:end].strip()
-        if piece:
-            yield sign, piece
-        elif end == len(text) or (start and sign == "-"):
-            raise InputError(f"the formula has a {sign} with no term after it: {text!r}")
-        sign, start = text[end : end + 1], end + 1
-
-
-def _split(text: str, separator: str) -> list[str]:
-    cuts = [-1, *(i for i in _top_level(text) if text[i] == separator), len(text)]
-    return [text[start + 1 : end].strip() for start, end in zip(cuts[:-1], cuts[1:], strict=True)]
-
-
-def _unwrap(text: str) -> str:
-    """Without brackets that enclose all of it."""
-    while text.startswith("(") and list(_top_level(text)) == [0]:
-        text = text[1:-1].strip()
-    return text
-
-
-def _top_level(text: str) -> Iterator[int]:
-    """Where each token outside all brackets starts. A quoted string or a bracketed group is one token."""
-    expected: list[str] = []
-    for token in re.finditer(rf"{QUOTED}|[\w.]+|\*\*|%in%|\S", text):
-        if not expected:
-            yield token.start()
-        symbol = token.group()
-        if symbol in CLOSERS:
-            expected.append(CLOSERS[symbol])
-            limits.enforce(len(expected), limits.NESTING, "the depth of the formula's brackets")
-        elif symbol in ("`", "'", '"') or (symbol in CLOSERS.values() and expected[-1:] != [symbol]):
-            raise InputError(f"the formula has an unmatched {symbol} at the end of {text[: token.end()]!r}")
-        elif symbol in CLOSERS.values():
-            expected.pop()
-    if expected:
-        raise InputError(f"the formula lacks a closing {expected[-1]}: {text!r}")
+def _nested(node: Node, bar: Node, depth: int) -> list[list[str]]:
+    """The columns of each level of a group, from the outermost."""
+    limits.enforce(depth, limits.RANDOM_TERMS, "the number of random terms")
+    node = node.unwrapped()
+    if node.kind in ("name", "number"):
+        return [[node.symbol]]
+    called = node.symbol if node.kind == "call" and node.arguments and not any(node.keywords) else ""
+    wrapped = called in ("C", "factor", "as.factor") and len(node.arguments) == 1
+    if wrapped or called == "interaction" or node.operator in (":", "/"):
+        parts = [level for each in node.arguments for level in _nested(each, bar, depth + 1)]
+        if node.operator == "/":
+            return parts
+        if len(parts) == len(node.arguments):
+            return [sum(parts, [])]
+    raise InputError(
+        f"in ({bar.text[:200]}), the group must be a column, a:b or a/b, not {node.text[:200]!r}; "
+        "put an unusual name in backticks"
+    )

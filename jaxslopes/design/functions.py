@@ -1,163 +1,164 @@
-"""The functions that a formula may call. Nothing else can be reached."""
+"""The functions and constants that a formula may use. Nothing else can be reached."""
 
+import string
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from scipy import special
 
-from jaxslopes.design import algebra, limits
-from jaxslopes.design.levels import NUMBER, label
-from jaxslopes.errors import InputError
-
-
-@dataclass(frozen=True)
-class Contrast:
-    kind: str = "treatment"
-    base: str | None = None
+from jaxslopes.design import algebra, bases, categories, limits
+from jaxslopes.design.categories import Category, Contrast
+from jaxslopes.design.operators import elementwise, sequence
+from jaxslopes.design.values import as_list, is_boolean, is_numeric, numbers, scalar
 
 
-@dataclass(frozen=True, eq=False)
-class Category:
-    """Values that the formula asks to treat as categories."""
-
-    values: pd.Series
-    contrast: Contrast
-    levels: list[Any] | None = None
+def _unary(function: Callable[..., Any], /, x: Any) -> Any:
+    return elementwise(function, x)
 
 
-def is_numeric(values: pd.Series) -> bool:
-    kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
-    return values.dtype.kind in "biuf" or (
-        values.dtype == object and pd.api.types.infer_dtype(values) in kinds
+def _log(x: Any, base: Any = None) -> Any:
+    if base is None or scalar(base) in (2, 10):
+        return elementwise(np.log if base is None else np.log2 if scalar(base) == 2 else np.log10, x)
+    return elementwise(lambda x: np.log(x) / np.log(scalar(base)), x)
+
+
+def _round(x: Any, digits: Any = 0.0) -> Any:
+    """To the nearer of the two candidates as they are stored, and on a tie to the even one."""
+    unit = 10.0 ** round(scalar(digits))
+
+    def nearer(x: np.ndarray) -> np.ndarray:
+        below = np.floor(x * unit)
+        down, up = x - below / unit, np.ceil(x * unit) / unit - x
+        return np.where((down < up) | ((down == up) & (below % 2 == 0)), below, np.ceil(x * unit)) / unit
+
+    return elementwise(nearer, x)
+
+
+def _parallel(function: Callable[..., Any], /, *operands: Any, na_rm: Any = False) -> Any:
+    return reduce(partial(elementwise, function), operands, operands[0])
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    flags, choices = (
+        numbers(test),
+        [each.values if isinstance(each, Category) else each for each in (yes, no)],
     )
-
-
-def numbers(value: Any) -> Float[np.ndarray, "*rows"]:
-    """As floats, or an error that shows the first value that is not a number."""
-    if isinstance(value, pd.Series) and is_numeric(value):
-        return value.to_numpy(float, na_value=np.nan) if value.dtype != float else value.to_numpy()
-    if isinstance(value, pd.Series):
-        if value.dtype.kind in "mM":
-            raise InputError(
-                f"column {value.name!r} holds dates or times; turn it into numbers, or wrap it in C()"
-            )
-        wrong = value[~value.astype(str).str.strip().str.fullmatch(NUMBER.pattern).to_numpy(bool)]
-        if wrong.empty:
-            raise InputError(
-                f"column {value.name!r} holds numbers as text or categories; convert it, or wrap it in C()"
-            )
-        raise InputError(
-            f"column {value.name!r} must be numeric, but row {wrong.index[0] + 1} holds {str(wrong.iloc[0])[:40]!r}; "
-            "correct it or, if the column is categorical, wrap it in C()"
-        )
-    if not isinstance(value, np.ndarray | np.generic | int | float):
-        raise TypeError("a number is needed")
-    return np.asarray(value, float)
-
-
-def _category(values: Any, contrasts: Any = None, *, levels: list[Any] | None = None) -> Category:
-    if isinstance(values, Category):
-        values, levels = values.values, levels or values.levels
-    if (
-        np.ndim(values) != 1
-        or not isinstance(contrasts, Contrast | None)
-        or not isinstance(levels, list | None)
+    if any(isinstance(each, list) for each in choices):
+        raise TypeError("a column cannot be combined with several constants")
+    if any(
+        isinstance(each, str) or (isinstance(each, pd.Series) and not is_numeric(each)) for each in choices
     ):
-        raise TypeError("it takes a column, then perhaps a contrast such as contr.sum and levels=[...]")
-    return Category(pd.Series(values), contrasts or Contrast(), levels)
-
-
-def _treatment(base: Any = None, *, reference: Any = None) -> Contrast:
-    base = reference if base is None else base
-    return Contrast(base=None if base is None else label(base))
-
-
-def _count(value: Any) -> int:
-    if not isinstance(value, float) or value < 1 or not value.is_integer():
-        raise TypeError("a degree or df must be a positive whole number")
-    limits.enforce(value, limits.BASIS_COLUMNS, "the degree or df of a basis")
-    return int(value)
-
-
-def _scale(state: dict[str, Any], x: Any, center: bool = True, scale: bool = True) -> np.ndarray:
-    if not isinstance(center, bool) or not isinstance(scale, bool):
-        raise TypeError("center and scale must be TRUE or FALSE")
-    return algebra.standardise(numbers(x), state, center, scale)
-
-
-def _poly(state: dict[str, Any], x: Any, degree: float = 1.0, raw: bool = False) -> np.ndarray:
-    x = numbers(x)
-    if not state and not raw and len(pd.unique(x)) <= _count(degree):
-        raise ValueError("the degree must be less than the number of distinct values")
-    return algebra.polynomials(x, state, _count(degree), bool(raw))
-
-
-def _bs(
-    state: dict[str, Any],
-    x: Any,
-    df: Any = None,
-    knots: Any = None,
-    degree: float = 3.0,
-    intercept: bool = False,
-) -> np.ndarray:
-    if knots is not None:
-        knots = sorted(map(float, np.atleast_1d(knots)))
-        _count(float(len(knots)))
-    size = None if df is None else _count(df)
-    return algebra.splines(
-        numbers(x), state, df=size, knots=knots, degree=_count(degree), include_intercept=intercept
+        labels = np.where(flags != 0, *(np.asarray(each, object) for each in choices))
+        return pd.Series(labels, dtype=object).where(~np.isnan(flags))
+    result = elementwise(
+        lambda test, *both: np.where(np.isnan(test), np.nan, np.where(test, *both)), flags, *choices
+    )
+    return (
+        np.asarray(result, bool) if all(map(is_boolean, choices)) and not np.isnan(result).any() else result
     )
 
 
-def _elementwise(function: Callable[..., Any], arity: int, *arguments: Any) -> np.ndarray:
-    if len(arguments) != arity:
-        raise TypeError(f"it takes {arity} argument{'s' * (arity > 1)}")
-    return function(*map(numbers, arguments))
+def _seq(*ends: Any, by: Any = None, length_out: Any = None, **named: Any) -> list[float]:
+    start, stop, *step = [*ends, *(named.pop(name) for name in ("from", "to") if name in named)]
+    if named or len(step) + (by is not None) + (length_out is not None) > 1:
+        raise TypeError("it takes from, to, and either by or length.out")
+    if length_out is None:
+        return sequence(start, stop, step[0] if step else by)
+    limits.enforce(scalar(length_out), limits.SEQUENCE, "the length of a sequence")
+    return np.linspace(scalar(start), scalar(stop), int(scalar(length_out))).tolist()
 
 
-CONSTANTS: dict[str, Any] = {"TRUE": True, "FALSE": False, "True": True, "False": False}
-CONSTANTS |= {f"contr.{kind}": Contrast(kind) for kind in algebra.CONTRASTS}
-CONSTANTS |= {kind.title(): Contrast(kind) for kind in algebra.CONTRASTS if kind != "SAS"}
+def _combine(*values: Any) -> list[Any]:
+    items = [item for value in values for item in as_list(value) if item is not None]
+    if not all(isinstance(item, str | float | bool) for item in items):
+        raise TypeError("c() takes constants, and not columns")
+    limits.enforce(len(items), limits.SEQUENCE, "the length of a sequence")
+    return items
+
+
+def _summary(
+    function: Callable[..., Any], many: bool, state: dict[str, Any], /, *columns: Any, na_rm: Any = False
+) -> Any:
+    if len(columns) != 1 and not (many and columns):
+        raise TypeError("it takes one column")
+    if not state:
+        values = np.concatenate(
+            [numbers(np.array(c, float) if isinstance(c, list) else c).ravel() for c in columns]
+        )
+        values = values[~np.isnan(values)] if na_rm is True else values
+        state["value"] = np.asarray(function(values) if len(values) > 1 or many else np.nan).tolist()
+    return state["value"]
+
+
+def _quantile(state: dict[str, Any], /, x: Any, probs: Any = None, na_rm: Any = False) -> Any:
+    shares = [0, 0.25, 0.5, 0.75, 1] if probs is None else list(map(scalar, as_list(probs)))
+    limits.enforce(len(shares), limits.BASIS_COLUMNS, "the number of quantiles")
+    return _summary(lambda values: np.quantile(values, shares).squeeze(), False, state, x, na_rm=na_rm)
+
+
+RESERVED = {"TRUE": True, "FALSE": False, "True": True, "False": False}
+# A column of the same name hides one of these.
+CONSTANTS: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "Inf": np.inf, "NULL": None}
+CONSTANTS |= {"NA": np.nan, "NaN": np.nan, "NA_real_": np.nan}
+CONSTANTS |= {"letters": list(string.ascii_lowercase), "LETTERS": list(string.ascii_uppercase)}
+CONTRASTS = {
+    name: Contrast(kind) for kind in algebra.CONTRASTS for name in (f"contr.{kind}", kind, kind.title())
+}
+CONTRASTS["contr.sdif"] = Contrast("diff")
 
 # These learn from the training rows, and are given a dict in which to remember.
 LEARNING: dict[str, Callable[..., Any]] = {
-    "scale": _scale,
-    "center": partial(_scale, scale=False),
-    "poly": _poly,
-    "bs": _bs,
+    "scale": bases.scale,
+    "center": partial(bases.scale, scale=False),
+    "poly": bases.poly,
+    "bs": bases.bs,
+    "ns": bases.ns,
+    "cut": categories.cut,
+    "factor": categories.factor,
+    "ordered": partial(categories.factor, ordered=True),
+    "as.ordered": partial(categories.factor, ordered=True),
+    "dummy": categories.dummy,
+    "interaction": categories.interaction,
+    "as.numeric": categories.as_numeric,
+    "as.double": categories.as_numeric,
+    "as.integer": lambda state, x: np.trunc(categories.as_numeric(state, x)),
+    "mean": partial(_summary, np.mean, False),
+    "median": partial(_summary, np.median, False),
+    "sd": partial(_summary, partial(np.std, ddof=1), False),
+    "var": partial(_summary, partial(np.var, ddof=1), False),
+    "min": partial(_summary, np.min, True),
+    "max": partial(_summary, np.max, True),
+    "sum": partial(_summary, np.sum, True),
+    "range": partial(_summary, lambda values: [values.min(), values.max()], True),
+    "quantile": _quantile,
 }
 
-_UNARY = (
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "exp",
-    "expm1",
-    "sqrt",
-    "abs",
-    "sign",
-    "sin",
-    "cos",
-    "tan",
-    "floor",
-)
+_AS_IN_NUMPY = "log2 log10 log1p exp expm1 sqrt abs sign floor trunc sin cos tan sinh cosh tanh"
+_UNARY = {name: getattr(np, name) for name in _AS_IN_NUMPY.split()}
+_UNARY |= {"ceiling": np.ceil, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
+_UNARY |= {"asinh": np.arcsinh, "atanh": np.arctanh}
+_UNARY |= {"qlogis": special.logit, "plogis": special.expit, "qnorm": special.ndtri, "pnorm": special.ndtr}
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: partial(_elementwise, getattr(np, name), 1) for name in _UNARY},
-    "pmin": partial(_elementwise, np.minimum, 2),
-    "pmax": partial(_elementwise, np.maximum, 2),
-    "ifelse": partial(_elementwise, np.where, 3),
+    **{name: partial(_unary, function) for name, function in _UNARY.items()},
+    **{name: partial(categories.counted, each.kind) for name, each in CONTRASTS.items() if "." in name},
+    "log": _log,
+    "round": _round,
+    "pmin": partial(_parallel, np.minimum),
+    "pmax": partial(_parallel, np.maximum),
+    "ifelse": _ifelse,
     "I": lambda x: x,
     "offset": numbers,
-    "c": lambda *values: list(values),
-    "C": _category,
-    "factor": _category,
-    "as.factor": _category,
-    "relevel": lambda values, ref: _category(values, _treatment(ref)),
-    "contr.treatment": _treatment,
-    "Treatment": _treatment,
+    "c": _combine,
+    "seq": _seq,
+    "C": categories.with_contrast,
+    "as.factor": categories.with_contrast,
+    "as.character": categories.as_character,
+    "relevel": categories.relevel,
+    "contr.treatment": categories.treatment,
+    "Treatment": lambda base=None, reference=None: Contrast(
+        base=categories.treatment(base=base, reference=reference).base
+    ),
 }

@@ -17,7 +17,11 @@ DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?(Z|[+-]\d\d:\
 
 def encode(values: pd.Series) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
     """Codes, with -1 for a missing value, and the sorted levels: numbers, booleans, dates or else text."""
-    if values.dtype == object and pd.api.types.infer_dtype(values) in ("mixed", "unknown-array"):
+    if values.dtype == object and pd.api.types.infer_dtype(values) in (
+        "mixed",
+        "mixed-integer",
+        "unknown-array",
+    ):
         values = values.map(label, na_action="ignore")
     codes, found = pd.factorize(values)
     levels = _plain(pd.Index(found, tupleize_cols=False))
@@ -61,12 +65,10 @@ def find(levels: pd.Index, values: pd.Series) -> Int[np.ndarray, " rows"]:
     exact = {label(level): position for position, level in enumerate(levels)}
     loose: dict[Any, int] = {}
     for position, level in enumerate(levels):
-        key = _meaning(level)
+        key = meaning(level)
         loose[key] = -1 if key in loose else position
     both_text = pd.api.types.is_string_dtype(found) and pd.api.types.is_string_dtype(levels)
-    matches = [
-        exact.get(label(value), -1 if both_text else loose.get(_meaning(value), -1)) for value in found
-    ]
+    matches = [exact.get(label(value), -1 if both_text else loose.get(meaning(value), -1)) for value in found]
     return np.array([*matches, -1])[codes]
 
 
@@ -110,7 +112,7 @@ def _plain(levels: pd.Index) -> pd.Index:
     return pd.Index([label(value) for value in levels], dtype=str)
 
 
-def _meaning(value: Any) -> Any:
+def meaning(value: Any) -> Any:
     """What is left of a value when its type is forgotten."""
     text = label(value).strip()
     if NUMBER.fullmatch(text) and isinstance(value, str | Number):

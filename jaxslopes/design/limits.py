@@ -4,12 +4,15 @@ from jaxslopes.errors import InputError
 
 FORMULA_LENGTH = 20_000
 NESTING = 30
-EXPANSION = 5_000  # terms that one part of a formula may expand to, repeats included
+DEPTH = 200  # of operators and calls
+EXPANSION = 5_000  # terms that one part of a formula may expand to
+PRODUCTS = 100_000  # of terms, formed by one operator, repeats included
+SEQUENCE = 100_000
 INTERACTION = 10
 RANDOM_TERMS = 32
 FIXED_COLUMNS = 2_000
 TERM_COLUMNS = 64  # for one grouping factor
-BASIS_COLUMNS = 100  # of one poly() or bs()
+BASIS_COLUMNS = 100  # of one call, such as poly()
 
 
 def enforce(size: float, limit: int, what: str, remedy: str = "") -> None:

@@ -2,26 +2,24 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxslopes.design import algebra, levels, limits
+from jaxslopes.design import algebra, levels, limits, margins, spelling
+from jaxslopes.design.categories import Category, Contrast, Indicators, as_category, known_codes
 from jaxslopes.design.expression import Expression
-from jaxslopes.design.functions import Category, Contrast, is_numeric, numbers
+from jaxslopes.design.terms import Terms
+from jaxslopes.design.values import is_boolean, is_numeric, numbers, refuse_disguises, refuse_objects
 from jaxslopes.errors import InputError
 
 # Columns are written this many rows at a time, so that a row-major matrix is filled within the cache.
 BLOCK_ENTRIES = 2**16
-# Text that is all numbers is taken for categories only if it has at most this many.
-FEW_CODES = 20
-# A number, perhaps with separators, a currency or a percent sign; or a date.
-QUANTITY = (
-    r"[-+]?[$€£]? ?[-+]?[\d.,]*\d[.,]?([eE][-+]?\d+)? ?[%€]?|\d{1,4}[-/]\d\d?[-/]\d{1,4}([T ][\d:.+Z-]+)?"
-)
 
 
 @dataclass(eq=False)
@@ -33,44 +31,74 @@ class Factor:
     width: int = 0  # of a basis such as poly(); 0 for a single column
     levels: pd.Index | None = None  # of a category
     contrast: Contrast = Contrast()
+    suffixes: list[str] = field(default_factory=list)  # of a basis's columns, if they are not numbered
+    constants: list[str] = field(default_factory=list)  # words such as pi that named no column of the table
+    boolean: bool = False
+    legacy: bool = False  # it was saved in format 1
 
-    def learn(self, table: pd.DataFrame) -> np.ndarray:
-        """Numbers, or a category's codes."""
-        value = Expression(self.text).evaluate(table, self.state)
-        if isinstance(value, pd.Series) and not is_numeric(value) and value.dtype.kind not in "mM":
-            codes, self.levels = _categories(Category(value, Contrast()), self.name, asked=False)
-        elif isinstance(value, Category):
-            (codes, self.levels), self.contrast = _categories(value, self.name, asked=True), value.contrast
-        else:
-            values = self._numbers(value, len(table))
-            self.width = values.shape[1] if values.ndim == 2 else 0
-            if not np.isfinite(values).all():
-                place = tuple(np.argwhere(~np.isfinite(values))[0])
-                raise InputError(
-                    f"{self.name} is {values[place]} in row {table.index[place[0]] + 1}; correct or remove that row"
-                )
-            return values
-        return codes
-
-    def apply(self, table: pd.DataFrame) -> np.ndarray:
-        value = Expression(self.text).evaluate(table, self.state)
-        if self.levels is None:
-            values = self._numbers(value, len(table))
-            if values.shape[1:] != (self.width,) * bool(self.width):
-                raise InputError(f"{self.name} does not give the columns that it gave the fit")
-            return values
-        values = value.values if isinstance(value, Category) else pd.Series(value)
-        codes = levels.find(self.levels, values)
-        if (codes < 0).any():
-            raise InputError(
-                f"{self.name} is {levels.label(values.iloc[codes.argmin()])!r} in row {table.index[codes.argmin()] + 1}, "
-                f"a level that the fit never saw; it knows {', '.join(map(levels.label, self.levels[:12]))}"
-            )
-        return codes
+    @cached_property
+    def expression(self) -> Expression:
+        return Expression(self.text, self.legacy)
 
     @property
     def name(self) -> str:
-        return Expression(self.text).name
+        return self.text[1:-1] if re.fullmatch(r"`[^`]*`", self.text) else self.text
+
+    @property
+    def reads(self) -> list[str]:
+        return self.expression.columns + [
+            word for word in self.expression.constants if word not in self.constants
+        ]
+
+    def learn(self, table: pd.DataFrame) -> np.ndarray:
+        """Numbers, or a category's codes."""
+        self.constants = [word for word in self.expression.constants if word not in table]
+        value = self.expression.evaluate(table, self.state)
+        if isinstance(value, Category) or (isinstance(value, pd.Series) and not is_numeric(value)):
+            values = self._learn_levels(value, table)
+            wrong = values < 0
+        else:
+            if isinstance(value, Indicators):
+                value, self.suffixes = (
+                    (value.matrix, value.labels) if value.labels[1:] else (value.matrix[:, 0], [])
+                )
+            values, self.boolean = self._numbers(value, len(table)), is_boolean(value)
+            self.width, wrong = values.shape[1] if values.ndim == 2 else 0, ~np.isfinite(values)
+        if wrong.any():
+            place = tuple(np.argwhere(wrong)[0])
+            shown = values[place] if self.levels is None else "missing"
+            raise InputError(
+                f"{self.name} is {shown} in row {table.index[place[0]] + 1}; correct or remove that row"
+            )
+        return values
+
+    def _learn_levels(self, value: Category | pd.Series, table: pd.DataFrame) -> np.ndarray:
+        category = self._category(value, table)
+        unasked = isinstance(value, pd.Series) and category.order is None
+        if unasked:
+            refuse_objects(category.values)
+        codes, self.levels = category.learn(self.name)
+        if unasked and pd.api.types.is_string_dtype(self.levels) and codes.min() >= 0:
+            refuse_disguises(category.values, codes, self.levels)
+        if category.contrast.kind not in algebra.CONTRASTS:
+            raise InputError(f"there is no contrast {category.contrast.kind!r}, as {self.name} needs")
+        if len(self.levels) <= limits.FIXED_COLUMNS + 1:
+            self.contrast = category.contrast.settled(list(map(levels.label, self.levels)), self.name)
+            if category.order is None or category.values.dtype == "category":
+                spelling.review_levels(self.name, self.levels, are_ids=False)
+        return codes
+
+    def apply(self, table: pd.DataFrame) -> np.ndarray:
+        """A category's code is -1 where a function such as `cut` gives it no value."""
+        value = self.expression.evaluate(table, self.state)
+        if self.levels is not None:
+            return known_codes(self.levels, self._category(value, table).values, self.name)
+        if isinstance(value, Indicators):
+            value = value.matrix if self.width else value.matrix[:, 0]
+        values = self._numbers(value, len(table))
+        if values.shape[1:] != (self.width,) * bool(self.width):
+            raise InputError(f"{self.name} does not give the columns that it gave the fit")
+        return values
 
     def size(self, by_contrasts: bool) -> int:
         return max(self.width if self.levels is None else len(self.levels) - by_contrasts, 1)
@@ -79,16 +107,22 @@ class Factor:
         """Each level's row of the matrix, for a category, and the columns' names."""
         name = self.name
         if self.levels is None:
-            return None, [f"{name}[{i + 1}]" for i in range(self.width)] or [name]
+            return None, [f"{name}[{each}]" for each in self.suffixes or range(1, self.width + 1)] or [name]
         labels = [levels.label(level) for level in self.levels]
         if not by_contrasts:
             return np.eye(len(labels)), [f"{name}[{label}]" for label in labels]
         if len(labels) == 1:
             return np.zeros((1, 1)), [name]  # a constant, which the fit drops and names
-        if self.contrast.base not in (None, *labels):
-            raise InputError(f"{name} has no level {self.contrast.base!r}; it has {', '.join(labels[:12])}")
         matrix, suffixes = algebra.coding(self.contrast.kind, labels, self.contrast.base)
         return matrix, [name + suffix for suffix in suffixes]
+
+    def _category(self, value: Any, table: pd.DataFrame) -> Category:
+        values = value.values if isinstance(value, Category) else value
+        if not isinstance(values, pd.Series | np.ndarray) or values.shape != (len(table),):
+            raise InputError(f"{self.name} in the formula does not give a label for each row")
+        category = as_category(value)
+        named = category.values.set_axis(table.index).rename(category.values.name or self.name)
+        return replace(category, values=named)
 
     def _numbers(self, value: Any, rows: int) -> np.ndarray:
         if not isinstance(value, pd.Series | np.ndarray) or value.ndim not in (1, 2) or len(value) != rows:
@@ -99,7 +133,7 @@ class Factor:
 @dataclass(frozen=True, eq=False)
 class Recipe:
     factors: dict[str, Factor]
-    products: list[list[tuple[str, bool]]]  # each factor's text, and whether it is coded by its contrasts
+    products: margins.Products
 
     @property
     def width(self) -> int:
@@ -109,15 +143,21 @@ class Recipe:
 
     @property
     def reads(self) -> list[str]:
-        return [column for text in self.factors for column in Expression(text).columns]
+        return [column for factor in self.factors.values() for column in factor.reads]
+
+    @cached_property
+    def _pieces(self) -> list[tuple[str, ...]]:
+        parts = ([self.factors[text].coding(coded)[1] for text, coded in each] for each in self.products)
+        return [column for each in parts for column in _first_fastest(each)]
 
     @property
     def names(self) -> list[str]:
-        names = []
-        for product in self.products:
-            parts = [self.factors[text].coding(coded)[1] for text, coded in product]
-            names += [":".join(each) or "Intercept" for each in _first_fastest(parts)]
-        return names
+        return [":".join(pieces) or "Intercept" for pieces in self._pieces]
+
+    @property
+    def keys(self) -> list[frozenset[str]]:
+        """Equal for two columns that are one product, in whichever order it is written."""
+        return list(map(frozenset, self._pieces))
 
     def apply(self, table: pd.DataFrame) -> Float[np.ndarray, "rows width"]:
         return self.fill({text: factor.apply(table) for text, factor in self.factors.items()}, len(table))
@@ -125,6 +165,8 @@ class Recipe:
     def fill(self, values: dict[str, np.ndarray], rows: int) -> Float[np.ndarray, "rows width"]:
         matrix, block = np.empty((rows, self.width)), max(BLOCK_ENTRIES // max(self.width, 1), 1024)
         codings = {key: self.factors[key[0]].coding(key[1])[0] for each in self.products for key in each}
+        # The code -1 picks a last row of NaN.
+        codings = {key: c if c is None else np.vstack([c, c[:1] * np.nan]) for key, c in codings.items()}
         for start in range(0, rows, block):
             out, column = matrix[start : start + block], 0
             for product in self.products:
@@ -140,8 +182,8 @@ class Recipe:
         return matrix
 
 
-def learn(terms: list[tuple[str, ...]], factors: dict[str, Factor], limit: int, what: str) -> Recipe:
-    """The recipe for these terms, from factors that have seen the training rows."""
+def least_width(terms: Terms, factors: dict[str, Factor], limit: int, what: str) -> tuple[int, str]:
+    """Columns that the terms have however they are coded, held to `limit`; and advice for having fewer."""
     used = {text: factors[text] for term in terms for text in term}
     categories = {text: len(factor.levels) for text, factor in used.items() if factor.levels is not None}
     remedy = ""
@@ -151,46 +193,23 @@ def learn(terms: list[tuple[str, ...]], factors: dict[str, Factor], limit: int, 
         remedy = (
             f"{name} has {categories[largest]:,} categories, and if it is an id it belongs in (1 | {name})"
         )
-    # Every term has at least these columns, and knowing that is quicker than coding them.
-    limits.enforce(
-        sum(math.prod(used[text].size(True) for text in term) for term in terms), limit, what, remedy
+    width = sum(math.prod(used[text].size(True) for text in term) for term in terms)
+    limits.enforce(width, limit, what, remedy)
+    return width, remedy
+
+
+def learn(terms: Terms, factors: dict[str, Factor], limit: int, what: str, diagonal: bool = False) -> Recipe:
+    """The recipe for these terms, from factors that have seen the training rows."""
+    used, remedy = (
+        {text: factors[text] for term in terms for text in term},
+        least_width(terms, factors, limit, what)[1],
     )
-    recipe = Recipe(used, algebra.full_rank(terms, set(categories)))
+    categories = {text for text, factor in used.items() if factor.levels is not None}
+    booleans = {text for text, factor in used.items() if factor.boolean}
+    recipe = Recipe(used, margins.code(terms, categories, booleans, diagonal))
     limits.enforce(recipe.width, limit, what, remedy)
     return recipe
 
 
 def _first_fastest(parts: list[list[str]]) -> list[tuple[str, ...]]:
     return [each[::-1] for each in itertools.product(*parts[::-1])]
-
-
-def _categories(category: Category, name: str, asked: bool) -> tuple[np.ndarray, pd.Index]:
-    """Levels are sorted, unless the formula or a pandas Categorical gives their order."""
-    values = category.values
-    codes, found = levels.encode(values)
-    order = category.levels
-    if order is None and isinstance(values.dtype, pd.CategoricalDtype):
-        order = list(values.cat.categories)
-    elif not asked and pd.api.types.is_string_dtype(found) and _has_strays(codes, found):
-        numbers(values)  # raises, and shows the row
-    if (codes < 0).any():
-        raise InputError(
-            f"{name} is missing in row {values.index[codes.argmin()] + 1}; correct or remove that row"
-        )
-    if order is not None:
-        positions = pd.unique(levels.find(found, pd.Series(order, dtype=object)))
-        positions = positions[positions >= 0]
-        if len(positions) < len(found):
-            raise InputError(
-                f"the levels given in {name} leave out {levels.label(found.delete(positions)[0])!r}"
-            )
-        return np.argsort(positions)[codes], found[positions]
-    return codes, found
-
-
-def _has_strays(codes: np.ndarray, found: pd.Index) -> bool:
-    """Whether text is really numbers. A few whole numbers, perhaps with common words such as a grade K, are codes."""
-    like_numbers = np.asarray(found.str.strip().str.fullmatch(QUANTITY))
-    words = np.sum(~like_numbers[codes])
-    are_codes = len(found) <= FEW_CODES and found[like_numbers].str.fullmatch(r"\d+").all()
-    return words < len(codes) / 2 and not (are_codes and (words == 0 or words >= max(len(codes) / 10, 3)))

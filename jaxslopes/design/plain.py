@@ -7,8 +7,7 @@ import pandas as pd
 
 from jaxslopes.design import algebra, limits
 from jaxslopes.design.blueprint import Blueprint, Group, Part
-from jaxslopes.design.expression import Expression
-from jaxslopes.design.functions import Contrast
+from jaxslopes.design.categories import Contrast
 from jaxslopes.design.matrix import Factor, Recipe
 
 KINDS = {"i": "integer", "f": "float", "b": "boolean", "M": "date"}
@@ -30,13 +29,14 @@ def to_plain(blueprint: Blueprint) -> dict[str, Any]:
     return {"formula": blueprint.formula, "weights": blueprint.weights, **recipes, "groups": groups}
 
 
-def from_plain(plain: dict[str, Any]) -> Blueprint:
-    """The file is not trusted. Anything amiss raises."""
+def from_plain(plain: dict[str, Any], legacy: bool) -> Blueprint:
+    """The file is not trusted. Anything amiss raises. `legacy` is for format 1."""
     groups = []
     limits.enforce(len(plain["groups"]), limits.RANDOM_TERMS, "the number of random terms")
     for each in plain["groups"]:
         parts = [
-            Part(_recipe(p["recipe"], limits.TERM_COLUMNS), typed(p["diagonal"], bool)) for p in each["parts"]
+            Part(_recipe(p["recipe"], limits.TERM_COLUMNS, legacy), typed(p["diagonal"], bool))
+            for p in each["parts"]
         ]
         group = Group(
             [typed(name, str) for name in each["factors"]], list(map(_levels, each["levels"])), parts
@@ -47,7 +47,7 @@ def from_plain(plain: dict[str, Any]) -> Blueprint:
         ):
             raise ValueError("a grouping factor's levels are inconsistent")
         groups.append(group)
-    fixed, offsets = (_recipe(plain[name], limits.FIXED_COLUMNS) for name in ("fixed", "offsets"))
+    fixed, offsets = (_recipe(plain[name], limits.FIXED_COLUMNS, legacy) for name in ("fixed", "offsets"))
     return Blueprint(
         typed(plain["formula"], str), typed(plain["weights"], str | None), fixed, offsets, groups
     )
@@ -67,26 +67,43 @@ def _from_recipe(recipe: Recipe) -> dict[str, Any]:
             "width": factor.width,
             "levels": None if factor.levels is None else _from_levels(factor.levels),
             "contrast": [factor.contrast.kind, factor.contrast.base],
+            "suffixes": factor.suffixes,
+            "constants": factor.constants,
+            "boolean": factor.boolean,
+            "legacy": factor.legacy,
         }
         for factor in recipe.factors.values()
     ]
     return {"factors": factors, "products": recipe.products}
 
 
-def _recipe(plain: dict[str, Any], limit: int) -> Recipe:
-    factors = {}
-    for each in plain["factors"]:
-        text, (kind, base) = typed(each["text"], str), each["contrast"]
-        limits.enforce(len(text), limits.FORMULA_LENGTH, "the formula's length")
-        Expression(text)
-        for value in (value for state in each["state"].values() for value in state.values()):
+def _factor(plain: dict[str, Any]) -> Factor:
+    kind, base = plain["contrast"]
+    for value in (value for state in plain["state"].values() for value in state.values()):
+        if not isinstance(value, list) or set(map(type, value)) != {str}:
             limits.enforce(np.asarray(value, float).size, 4 * limits.BASIS_COLUMNS, "the size of a basis")
-        levels = None if each["levels"] is None else _levels(each["levels"])
-        if kind not in algebra.CONTRASTS or not (levels is None or (len(levels) and levels.is_unique)):
-            raise ValueError("a category is inconsistent")
-        factors[text] = Factor(
-            text, each["state"], typed(each["width"], int), levels, Contrast(kind, typed(base, str | None))
-        )
+    levels = None if plain["levels"] is None else _levels(plain["levels"])
+    if kind not in algebra.CONTRASTS or not (levels is None or (len(levels) and levels.is_unique)):
+        raise ValueError("a category is inconsistent")
+    factor = Factor(
+        typed(plain["text"], str),
+        plain["state"],
+        typed(plain["width"], int),
+        levels,
+        Contrast(kind, typed(base, str | None)),
+        [typed(each, str) for each in typed(plain["suffixes"], list)],
+        [typed(each, str) for each in typed(plain["constants"], list)],
+        typed(plain["boolean"], bool),
+        typed(plain["legacy"], bool),
+    )
+    if len(factor.suffixes) not in (0, factor.width) or factor.width < 0 or not factor.reads:
+        raise ValueError("a factor's columns are inconsistent")
+    return factor
+
+
+def _recipe(plain: dict[str, Any], limit: int, legacy: bool) -> Recipe:
+    added = {"suffixes": [], "constants": [], "boolean": False, "legacy": True} if legacy else {}
+    factors = {each["text"]: _factor(each | added) for each in plain["factors"]}
     recipe = Recipe(
         factors, [[(text, typed(coded, bool)) for text, coded in each] for each in plain["products"]]
     )

@@ -1,6 +1,7 @@
 """Columns by name from pandas, Polars, Arrow or a dict, each as a pandas Series indexed by position."""
 
 import difflib
+import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -23,16 +24,31 @@ def column_names(data: Any) -> list[Any]:
     )
 
 
+def named_columns(data: Any) -> list[str]:
+    """What a dot in a formula can stand for. In Arrow, pandas keeps its index among the columns."""
+    index = _from_pandas(data).get("index_columns", [])
+    return [str(name) for name in column_names(data) if name not in index and "`" not in str(name)]
+
+
 def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
     """Just these columns, with as many rows as the data even if there are none."""
     present, columns = column_names(data), {}
+    # pandas and R put categories in a chosen order. Other programs list them as they happened to appear.
+    keep_order = bool({b"pandas", b"r"} & _metadata(data).keys())
     for name in names:
         matches = [label for label in present if str(label) == name]
         if not matches:
             raise InputError(no_such_column(name, present))
         if len(matches) > 1:
             raise InputError(f"the data have {len(matches)} columns named {name!r}; rename all but one")
-        columns[name] = _series(data[matches[0]], name)
+        try:
+            columns[name] = _native(_series(data[matches[0]], name, keep_order))
+        except InputError:
+            raise
+        except (ValueError, TypeError, NotImplementedError, OverflowError) as error:
+            raise InputError(
+                f"cannot read column {name!r} ({error}); convert it to numbers or text"
+            ) from None
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"the columns differ in length: {lengths}")
@@ -48,14 +64,29 @@ def no_such_column(name: str, present: Iterable[Any]) -> str:
     return f"the data have no column {name!r}; they have {shown or 'none'}{', ...' * (len(labels) > 12)}"
 
 
-def _series(values: Any, name: str) -> pd.Series:
+def pandas_types(data: Any) -> dict[str, dict[str, Any]]:
+    """What pandas recorded of each column, if it made this Arrow table."""
+    return {each["field_name"]: each for each in _from_pandas(data).get("columns", [])}
+
+
+def _metadata(data: Any) -> dict[bytes, bytes]:
+    return (data.schema.metadata or {}) if type(data).__module__.startswith("pyarrow") else {}
+
+
+def _from_pandas(data: Any) -> dict[str, Any]:
+    return json.loads(_metadata(data).get(b"pandas", "{}"))
+
+
+def _series(values: Any, name: str, keep_order: bool) -> pd.Series:
     if hasattr(values, "to_arrow"):  # Polars
+        if str(values.dtype) in ("Int128", "UInt128", "Object"):  # Arrow has no such types
+            return pd.Series(values.to_list(), dtype=object)
         values = values.to_arrow()
     if type(values).__module__.startswith("pyarrow"):
-        return _from_arrow(values)
+        return _from_arrow(values, keep_order)
     if isinstance(values, pd.Series):
         if isinstance(values.dtype, pd.ArrowDtype) and not pd.api.types.is_string_dtype(values.dtype):
-            return _from_arrow(values.array.__arrow_array__())
+            return _from_arrow(values.array.__arrow_array__(), keep_order)
         return values.reset_index(drop=True)
     if isinstance(values, list | tuple) and any(value is None for value in values):
         return pd.Series(values, dtype=object)  # not through floats, which would round long ids
@@ -66,17 +97,38 @@ def _series(values: Any, name: str) -> pd.Series:
     return pd.Series(values, copy=False)
 
 
-def _from_arrow(values: Any) -> pd.Series:
-    import pyarrow as pa
+def _native(values: pd.Series) -> pd.Series:
+    """pandas can hold numbers that are big-endian, sparse, or of 16 or 128 bits, but can do little with them."""
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
+    if not isinstance(values.dtype, np.dtype):
+        return values
+    if values.dtype.kind == "f" and values.dtype.itemsize not in (4, 8):
+        return pd.Series(values.to_numpy().astype(float))
+    return (
+        values
+        if values.dtype.isnative
+        else pd.Series(values.to_numpy().astype(values.dtype.newbyteorder("=")))
+    )
 
+
+def _from_arrow(values: Any, keep_order: bool) -> pd.Series:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_run_end_encoded(values.type):
+        values = pc.run_end_decode(values)
+    if pa.types.is_dictionary(values.type):
+        # pandas cannot take unsigned codes, or a dictionary that holds a null or a repeat.
+        whole = pa.chunked_array([values] if isinstance(values, pa.Array) else values, values.type)
+        parts = [
+            (_from_arrow(c.dictionary, False), c.indices.cast(pa.int64()).fill_null(-1)) for c in whole.chunks
+        ]
+        found = pd.Index(pd.concat([part[0] for part in parts] or [pd.Series([])])).dropna().unique()
+        found = found if keep_order or values.type.ordered else found.sort_values()
+        codes = [np.append(found.get_indexer(own), -1)[indices.to_numpy()] for own, indices in parts]
+        return pd.Series(pd.Categorical.from_codes(np.concatenate([[], *codes]).astype(int), found))
     if pa.types.is_integer(values.type) and values.null_count:
         nullable = pd.UInt64Dtype() if pa.types.is_unsigned_integer(values.type) else pd.Int64Dtype()
         return values.to_pandas(types_mapper=lambda _: nullable).reset_index(drop=True)
-    if pa.types.is_dictionary(values.type) and pa.types.is_unsigned_integer(values.type.index_type):
-        # Polars' codes are unsigned, which older releases of pyarrow cannot give to pandas.
-        values = values.cast(pa.dictionary(pa.int64(), values.type.value_type, values.type.ordered))
-    series = pd.Series(values.to_pandas())
-    if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
-        # Arrow lists such categories as they happened to appear.
-        return series.cat.reorder_categories(series.cat.categories.sort_values())
-    return series
+    return pd.Series(values.to_pandas())

@@ -41,6 +41,7 @@ class Analysis(NamedTuple):
     sampling: Perturbations | None  # their sampling error, and that of σ² over σ²
     fixed_sampling: Float[Array, "perturbations p p"]  # that of β̂'s covariance, between its roots
     fixed_digest: Float[Array, "3"]  # equal for fits whose REML likelihoods can be compared
+    aliases: Float[np.ndarray, "dropped p"]  # for each dropped column, a combination of X's that is zero
     errors: EffectErrors
     links: Any  # for the direct solver, `Linked.matrix`
 
@@ -59,7 +60,7 @@ def analyse(
     """Takes the same steps as `fit` and `infer`, with their options. The arrays are NumPy's, with valid ids."""
     one_of("jit", jit, (None, True, False))
     rows = shard(as_rows(y, X, terms, weights), all_devices, jit)
-    plan, settings, sparsity = configure(rows, **options)
+    plan, settings, sparsity = configure(rows, on_host=not jit and rows.place is None, **options)
     with running(rows, jit, *predicted_seconds(rows, plan.method, plan.solver, sparsity)) as run:
         watch("summing the rows", 0, np.inf)
         problem, sums, state = run.call(_begin, run.rows, settings, sparsity, plan)
@@ -93,6 +94,7 @@ def analyse(
         sampling=solution._sampling,
         fixed_sampling=inference._covariance_perturbations,
         fixed_digest=inference._fixed_digest,
+        aliases=fixed.basis.T[~fixed.kept],
         errors=errors._replace(fixed_factor=sigma * errors.fixed_factor @ (fixed.basis * fixed.kept).T),
         links=errors.linked and errors.linked.matrix(counts),
     )

@@ -8,8 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxslopes.engine import stages
 from jaxslopes.engine.backend.arrays import is_traced
-from jaxslopes.engine.backend.compiling import jit_call
-from jaxslopes.engine.backend.devices import on_device
+from jaxslopes.engine.backend.devices import call_on_mesh, on_device
 from jaxslopes.engine.checks import as_rows, float64, refuse_bad_input
 from jaxslopes.engine.levels.problem import prepare
 from jaxslopes.engine.levels.sparsity import Sparsity
@@ -82,7 +81,7 @@ def fit(
             read_ids=method in ("ml", "reml") or solver == "direct",
         )
         sparsity = worth_compiling(rows, sparsity) if plan.exact else None
-        solution = jit_call(_fit, drop_copies(on_device(rows)), settings, sparsity, plan)
+        solution = call_on_mesh(_fit, drop_copies(on_device(rows)), settings, sparsity, plan)
     if not is_traced(solution):
         refuse_bad_input(rows, solution)
         if not solution.converged:

@@ -8,8 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxslopes.engine.backend import Array
 from jaxslopes.engine.backend.arrays import is_traced
-from jaxslopes.engine.backend.compiling import jit_call
-from jaxslopes.engine.backend.devices import on_device
+from jaxslopes.engine.backend.devices import call_on_mesh, on_device
 from jaxslopes.engine.checks import as_rows, explain_values, float64
 from jaxslopes.engine.inference.assemble import assemble
 from jaxslopes.engine.inference.result import Inference
@@ -51,7 +50,7 @@ def infer(
             raise InputError("solution must be what fit returned for these arrays, but its shapes differ")
         sparsity = worth_compiling(rows, choose_solver(rows, solution.solver)[1])
         given = drop_copies(on_device(rows)), solution, as_seed(seed), sparsity
-        inference = jit_call(_with_effects if effects else _infer, *given)
+        inference = call_on_mesh(_with_effects if effects else _infer, *given)
     if not is_traced(inference) and not inference.converged:
         explain_values(rows)
         warnings.warn("the fit or its standard errors did not converge", FitWarning, stacklevel=2)

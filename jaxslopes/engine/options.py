@@ -33,6 +33,7 @@ def configure(
     max_sweeps: int | None = None,
     seed: int = 0,
     read_ids: bool = True,
+    on_host: bool = False,
 ) -> tuple[Plan, Settings, Sparsity | None]:
     one_of("method", method, METHODS)
     one_of("solver", solver, SOLVERS)
@@ -41,7 +42,7 @@ def configure(
     one_of("accelerate", accelerate, (True, False))
     if method in ("ml", "reml") and not (clubbing and accelerate):
         raise InputError(f"clubbing and accelerate are options of vem and backfit, not of {method}")
-    solver, sparsity = choose_solver(rows, solver, read_ids)
+    solver, sparsity = choose_solver(rows, solver, read_ids, on_host)
     if max_sweeps is None:
         max_sweeps = (
             (300 if solver == "direct" else 100) if method in ("ml", "reml") else 1000 if accelerate else 5000

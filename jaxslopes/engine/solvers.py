@@ -23,6 +23,8 @@ CRAWL = 150
 # A table of all pairs is kept if it takes no longer than this. `fit` allows more, since it must compile again
 # for each new set of observed pairs.
 SMALL_TABLE, COMPILED_TABLE = 0.05, 2.0
+# At the peak of a fit and its inference: the copies of the sums by level, and of a square of the fixed columns.
+LEVEL_COPIES, FIXED_COPIES = 8, 40
 
 
 class Cost(NamedTuple):
@@ -36,18 +38,28 @@ class Forecast(NamedTuple):
     sparsity: Callable[[], Sparsity | None]  # None stands for a table of all pairs
 
 
-def choose_solver(rows: Rows, solver: str, read_ids: bool = True) -> tuple[str, Sparsity | None]:
+def least_bytes(p: int, shapes: list[tuple[int, int]]) -> float:
+    """What any solver needs beside the rows, for p fixed columns and terms of these levels and widths."""
+    return 8 * (LEVEL_COPIES * sum(levels * q * (q + p + 1) for levels, q in shapes) + FIXED_COPIES * p * p)
+
+
+def choose_solver(
+    rows: Rows, solver: str, read_ids: bool = True, on_host: bool = False
+) -> tuple[str, Sparsity | None]:
+    """`on_host` says that the work may be done in the host's memory even where there is a GPU."""
     if solver == "iterative" or len(rows.terms) == 1 or _table(rows).seconds < SMALL_TABLE:
         return "direct" if solver == "auto" else solver, None
-    room, auto = device_memory() or available_memory(), solver == "auto"
+    room, auto = available_memory(), solver == "auto"
+    room = room if on_host else device_memory() or room
+    room -= least_bytes(rows.X.shape[1], [(term.n_levels, width(term)) for term in rows.terms])
     room = min(room, AUTO_BYTES) if auto else room
     direct, iterative, sparsity = forecast(rows, room, auto, read_ids)
     if direct.bytes <= room and (not auto or _allowed(direct, iterative)):
         return "direct", sparsity()
     if not auto:
         raise InputError(
-            f'solver="direct" needs about {direct.bytes / 1e9:,.0f} GB for this model, and there are '
-            f'{room / 1e9:,.0f} GB. Use solver="iterative", whose memory is linear in the rows and levels.'
+            f'solver="direct" needs about {direct.bytes / 1e9:,.1f} GB for this model, and there are '
+            f'{max(room, 0) / 1e9:,.1f} GB. Use solver="iterative", whose memory is linear in the rows and levels.'
         )
     return "iterative", None
 

@@ -2,13 +2,12 @@
 
 import itertools
 import math
-import warnings
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.errors import InputError, warn
 from jaxslopes.model import reports
 from jaxslopes.model.model import Model
 from jaxslopes.model.record import Record
@@ -23,8 +22,8 @@ def anova(*models: Model) -> pd.DataFrame:
     if len(models) < 2 or not all(isinstance(model, Model) for model in models):
         raise InputError("anova compares two or more models from lmm; for a test within one, use model.wald")
     records = sorted((model._record for model in models), key=reports.parameters)
-    for record in records:
-        _check(records[0], record)
+    for first, other in itertools.combinations_with_replacement(records, 2):
+        _check(first, other)
     rows = [
         {
             "parameters": reports.parameters(record),
@@ -38,8 +37,9 @@ def anova(*models: Model) -> pd.DataFrame:
         noise = 2 * math.hypot(small.facts.log_likelihood_se or 0, large.facts.log_likelihood_se or 0)
         df = reports.parameters(large) - reports.parameters(small)
         if df and statistic < -4 * noise - 1e-3:
-            message = f"{large.blueprint.formula!r} fits worse than a smaller model, so they are probably not nested"
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warn(
+                f"{large.blueprint.formula!r} fits worse than a smaller model, so they are probably not nested"
+            )
         row |= {"statistic": statistic, "mc_error": noise, "df": df, "p_value": _tail(statistic, df, noise)}
     return pd.DataFrame(
         rows, index=pd.Index([record.blueprint.formula for record in records], name="formula")
@@ -56,7 +56,10 @@ def _check(first: Record, other: Record) -> None:
         raise InputError(
             f"the fit of {other.blueprint.formula!r} did not converge, so its likelihood means nothing"
         )
-    if a.rows_digest != b.rows_digest:
+    # Fits that dropped different rows of one table can have the same responses by chance.
+    one_table = a.table_rows == b.table_rows > a.n_obs
+    digests = ({each.rows_digest} if one_table else {each.rows_digest, each.values_digest} for each in (a, b))
+    if not set.intersection(*digests):
         raise InputError(
             f"the fits differ in their rows ({a.n_obs:,} and {b.n_obs:,}), the rows' order, the response or the weights; "
             "drop rows with missing values first, and fit each model to that table"

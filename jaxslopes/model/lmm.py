@@ -1,6 +1,5 @@
 """The table door: `lmm`."""
 
-import warnings
 from contextlib import closing
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from jaxslopes.design.advice import review
 from jaxslopes.design.build import build
 from jaxslopes.engine.analysis import analyse, interruptible
-from jaxslopes.errors import FitWarning
+from jaxslopes.errors import warn
 from jaxslopes.model.model import Model
 from jaxslopes.model.progress import Progress
 from jaxslopes.model.recording import record
@@ -64,12 +63,8 @@ def lmm(
     solution, inference = analysis.solution, analysis.inference
     if not inference.converged:
         reason = solution.message if not solution.converged else "the standard errors did not converge"
-        warnings.warn(f"after {solution.iterations} sweeps, {reason}", FitWarning, stacklevel=2)
+        warn(f"after {solution.iterations} sweeps, {reason}")
     if solution.dropped.any():
         names = ", ".join(np.array(design.blueprint.fixed.names)[solution.dropped])
-        warnings.warn(
-            f"dropped fixed columns that are zero or depend on earlier ones: {names}",
-            FitWarning,
-            stacklevel=2,
-        )
+        warn(f"dropped fixed columns that are zero or depend on earlier ones: {names}")
     return model

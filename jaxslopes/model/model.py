@@ -11,9 +11,9 @@ import pandas as pd
 from jaxslopes.design import levels, tables
 from jaxslopes.design.blueprint import NewRows
 from jaxslopes.design.build import read_weights
-from jaxslopes.errors import InputError, is_count
-from jaxslopes.hypotheses import WaldTest, quantile, wald
-from jaxslopes.model import plots, predicting, reports, storage
+from jaxslopes.errors import InputError, is_count, warn
+from jaxslopes.hypotheses import WaldTest, quantile
+from jaxslopes.model import plots, predicting, reports, storage, wald
 from jaxslopes.model.record import Record, Training
 from jaxslopes.model.summary import Summary, summarise
 
@@ -83,7 +83,12 @@ class Model:
     def coef(self) -> dict[str, pd.DataFrame]:
         """Each level's coefficients: the fixed effects plus its own."""
         fixed, coefficients = self.fixef()["estimate"], {}
-        for name, effects in self.ranef().items():
+        recipe = self._record.blueprint.fixed
+        spelt = dict(zip(recipe.keys, recipe.names, strict=True))
+        for group, (name, effects) in zip(self._record.blueprint.groups, self.ranef().items(), strict=True):
+            effects.columns = [
+                spelt.setdefault(*each) for each in zip(group.keys, group.columns, strict=True)
+            ]
             effects = effects.T.groupby(level=0, sort=False).sum().T
             columns = fixed.index.union(effects.columns, sort=False)
             coefficients[name] = effects.reindex(columns=columns, fill_value=0) + fixed.reindex(
@@ -91,13 +96,18 @@ class Model:
             )
         return coefficients
 
-    def fitted(self) -> pd.Series:
-        """For each row used, indexed by its position in the data."""
-        return pd.Series(self._rows().fitted, index=self._rows().rows, name="fitted", copy=True)
+    def fitted(self, *, index: str | None = None) -> pd.Series:
+        """For each row used.
 
-    def residuals(self) -> pd.Series:
-        """The response less `fitted`."""
-        return pd.Series(self._rows().residuals, index=self._rows().rows, name="residual", copy=True)
+        Args:
+            index: `"labels"` for the table's own index, so that the result aligns with it, or `"positions"` to
+                count from 0. The default is positions, with a warning if the two differ.
+        """
+        return pd.Series(self._rows().fitted, index=self._index(index), name="fitted", copy=True)
+
+    def residuals(self, *, index: str | None = None) -> pd.Series:
+        """The response less `fitted`, with the same choice of `index`."""
+        return pd.Series(self._rows().residuals, index=self._index(index), name="residual", copy=True)
 
     def r_squared(self) -> dict[str, float]:
         """The share of variance in the fixed effects (`marginal`), and with the random ones (`conditional`)."""
@@ -109,23 +119,7 @@ class Model:
 
     def wald(self, hypotheses: str | Sequence[str | Mapping[str, float]]) -> WaldTest:
         """Tests that all are zero: coefficients by name, every column of a term, or combinations as dicts."""
-        fixed, names = self._record.fixed, list(self.fixef().index)
-        contrasts: list[Mapping[str, float]] = []
-        for each in [hypotheses] if isinstance(hypotheses, str | Mapping) else hypotheses:
-            if not isinstance(each, str | Mapping):
-                raise InputError(
-                    'a hypothesis is a name, or a combination such as {"x1": 1, "x2": -1}, and not a row of numbers'
-                )
-            of_term = isinstance(each, str) and each not in names and reports.columns_of(self._record, each)
-            contrasts += [each] if isinstance(each, Mapping) else [{name: 1} for name in of_term or [each]]
-        if unknown := [name for contrast in contrasts for name in contrast if name not in names]:
-            raise InputError(
-                f"there is no fixed effect or term {unknown[0]!r}; the effects are {', '.join(names[:20])}"
-            )
-        matrix = [
-            [contrast.get(name, 0) for name in self._record.blueprint.fixed.names] for contrast in contrasts
-        ]
-        return wald(matrix, fixed.beta, fixed.root, fixed.spread)
+        return wald.by_name(self._record, hypotheses)
 
     def predict(
         self, new: Any, *, exclude: str | Sequence[str] = (), interval: str | None = None, level: float = 0.95
@@ -142,6 +136,7 @@ class Model:
         if interval not in (None, "confidence", "prediction"):
             raise InputError(f'interval must be None, "confidence" or "prediction", not {interval!r}')
         rows = self._record.blueprint.apply(new, self._record.blueprint.without(exclude))
+        predicting.review(self._record, rows)
         centre = _scatter(rows, predicting.mean(self._record, rows))
         if interval is None:
             return centre
@@ -167,6 +162,7 @@ class Model:
             )
         groups = self._record.blueprint.groups
         rows = self._record.blueprint.apply(new, range(len(groups)), expect_known=conditional)
+        predicting.review(self._record, rows)
         if not conditional:
             rows = replace(rows, ids={k: np.full_like(ids, -1) for k, ids in rows.ids.items()})
         units = {k: levels.units(tables.select(new, g.factors)[rows.complete]) for k, g in enumerate(groups)}
@@ -198,6 +194,17 @@ class Model:
         if self._training is None:
             raise InputError("a saved model holds no training rows; call predict on the data, and subtract")
         return self._training
+
+    def _index(self, index: str | None) -> Any:
+        rows, labels = self._rows().rows, self._rows().labels
+        if index not in (None, "labels", "positions"):
+            raise InputError(f'index must be "labels" or "positions", not {index!r}')
+        if index is None and not labels.equals(pd.RangeIndex(len(labels))):
+            warn(
+                "the result is indexed by position, and the table has another index, so pandas would align the two "
+                'wrongly; choose index="labels" or index="positions"'
+            )
+        return labels[rows] if index == "labels" else rows
 
     def _weights(self, new: Any, rows: NewRows) -> np.ndarray:
         if (name := self._record.blueprint.weights) is None:

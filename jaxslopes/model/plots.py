@@ -80,7 +80,7 @@ def lines(record: Record, k: int, column: str | None) -> "Figure":
         raise InputError(f'{group.name} has no random slope to draw; try plot("effects")')
     j = _position(group.columns, column or slopes[0], group.name)
     x, means = random.extent[[0, 2], j], random.extent[1]
-    slope = dict(zip(names, record.fixed.beta, strict=True)).get(group.columns[j], 0)
+    slope = dict(zip(record.blueprint.fixed.keys, record.fixed.beta, strict=True)).get(group.keys[j], 0)
     fixed = record.fixed.means @ record.fixed.beta + slope * (x - means[j])
     shown = np.random.default_rng(0).permutation(len(random.effects))[:DRAWN_LINES]
     own = random.effects[shown] @ means - random.effects[shown, j] * means[j]

@@ -5,9 +5,26 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxslopes.design.blueprint import NewRows
+from jaxslopes.errors import warn
 from jaxslopes.model.record import Record
 
 BLOCK_ENTRIES = 2**22
+
+
+def review(record: Record, rows: NewRows) -> None:
+    """Warns of rows that break a dependence among the training rows' columns, as those in an empty cell do."""
+    aliases = record.fixed.aliases.T
+    if (
+        len(aliases.T)
+        and (broken := abs(rows.X @ aliases) > 1e-7 * (abs(rows.X) @ abs(aliases)) + 1e-9).any()
+    ):
+        row, alias = np.argwhere(broken)[0]
+        column = record.blueprint.fixed.names[np.flatnonzero(aliases[:, alias])[-1]]
+        warn(
+            f"the data do not determine the prediction for row {np.flatnonzero(rows.complete)[row] + 1} "
+            f"({broken.any(axis=1).sum():,} in all), as for a combination of levels that the fit never saw; "
+            f"it takes the dropped coefficient of {column} to be zero"
+        )
 
 
 def mean(record: Record, rows: NewRows) -> Float[np.ndarray, " rows"]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxslopes.design.blueprint import Blueprint
@@ -20,6 +21,7 @@ class Fixed:
     # OLS's estimate, standard error, naivety and inefficiency, and the worst combinations for those two.
     ols: Float[np.ndarray, "6 p"]
     ols_worst: Float[np.ndarray, "2"]
+    aliases: Float[np.ndarray, "aliases p"]  # combinations of the columns that are zero in every training row
 
     @property
     def root(self) -> Float[np.ndarray, "p p"]:
@@ -44,7 +46,7 @@ class Random:
     spread: Float[np.ndarray, "perturbations q q"]  # its sampling error, as independent perturbations
     own: Float[np.ndarray, "levels q q"]  # the errors of all effects have covariance own + factorᵀ factor
     factor: Float[np.ndarray, "rank levels q"]
-    second_moment: Float[np.ndarray, "q q"]  # of the columns, over the rows
+    second_moment: Float[np.ndarray, "q q"]  # of the columns, over the rows, weighted
 
     @property
     def covariance(self) -> Float[np.ndarray, "q q"]:
@@ -77,11 +79,13 @@ class Facts:
     sigma2_spread: list[float]
     log_likelihood: float | None
     log_likelihood_se: float | None
-    fixed_variance: float  # of Xβ, over the rows
-    mean_inverse_weight: float
+    fixed_variance: float  # of Xβ, over the rows, weighted
+    mean_inverse_weight: float  # weighted too
     residual_quantiles: list[float]  # scaled, at 0, 25, 50, 75 and 100%
     changes: list[float]  # what the stopping rule saw after each sweep
-    rows_digest: str  # equal for fits to the same rows, response and weights
+    rows_digest: str  # of the rows' positions in the table, their responses and their weights
+    values_digest: str  # the same, as if the table had had no other rows
+    table_rows: int  # before any was dropped; 0 if that is not known
     fixed_digest: list[float]  # equal for fits with the same fixed columns and offset too
     jit: bool  # whether the fit was compiled
 
@@ -99,7 +103,8 @@ class Record:
 class Training:
     """What only the process that made the fit has."""
 
-    rows: np.ndarray
+    rows: np.ndarray  # positions in the table
+    labels: pd.Index  # the index of the whole table
     fitted: Float[np.ndarray, " rows"]
     residuals: Float[np.ndarray, " rows"]
     weights: Float[np.ndarray, " rows"] | None

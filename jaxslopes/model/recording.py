@@ -20,6 +20,8 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
     assert variances is not None
     n, fixed_fit = len(design.y), design.X @ np.asarray(solution.beta)
     fitted, random = fixed_fit.copy(), []
+    weights = 1.0 if design.weights is None else design.weights
+    shares = weights / np.mean(weights) / n
     for k, term in enumerate(design.terms):
         Z = term.Z if term.columns is None else design.X[:, list(term.columns)]
         effects, basis = np.asarray(solution.effects[k]), analysis.bases[k]
@@ -35,12 +37,11 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
             spread=np.zeros((0, *basis.shape)) if spread is None else np.asarray(spread.covariances[k]),
             own=np.asarray(errors.own[k]),
             factor=np.asarray(errors.factors[k]),
-            second_moment=whitened.T @ whitened / n,
+            second_moment=whitened.T * shares @ whitened,
         )
         random.append(each)
 
     ols = inference.ols
-    weights = 1.0 if design.weights is None else design.weights
     residuals = design.y - fitted
     ratios = ols.naivety, ols.inefficiency
     by_column = ols.beta, ols.standard_errors, *(r.each for r in ratios), *(r.combination for r in ratios)
@@ -54,8 +55,10 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
         factor=np.asarray(errors.fixed_factor),
         ols=np.array(by_column),
         ols_worst=np.array([ratio.worst for ratio in ratios]),
+        aliases=analysis.aliases,
     )
     offset = 0.0 if design.offset is None else design.offset
+    rows_digest = _digest(design.rows.to_numpy(), design)
     facts = Facts(
         method=solution.method,
         solver=solution.solver,
@@ -68,17 +71,19 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
         sigma2_spread=[] if spread is None else (solution.sigma2 * spread.sigma2).tolist(),
         log_likelihood=None if inference.log_likelihood is None else float(inference.log_likelihood),
         log_likelihood_se=None if inference.log_likelihood_se is None else float(inference.log_likelihood_se),
-        fixed_variance=float(np.var(fixed_fit + offset, ddof=1)),
-        mean_inverse_weight=float(np.mean(1 / weights)),
+        fixed_variance=float(np.cov(fixed_fit + offset, aweights=design.weights)),
+        mean_inverse_weight=float(1 / np.mean(weights)),
         residual_quantiles=np.quantile(
             residuals * np.sqrt(weights / solution.sigma2), np.linspace(0, 1, 5)
         ).tolist(),
         changes=changes,
         jit=analysis.jit,
-        rows_digest=_digest(design.rows.to_numpy(np.int64), design.response, np.asarray(weights)),
+        rows_digest=rows_digest,
+        values_digest=rows_digest if n == len(design.labels) else _digest(np.arange(n), design),
+        table_rows=len(design.labels),
         fixed_digest=np.asarray(analysis.fixed_digest).tolist(),
     )
-    training = Training(design.rows.to_numpy(), fitted + offset, residuals, design.weights)
+    training = Training(design.rows.to_numpy(), design.labels, fitted + offset, residuals, design.weights)
     linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
     if analysis.links is not None:
         links = analysis.links.tocoo()
@@ -86,8 +91,12 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
     return Record(design.blueprint, facts, fixed, random, linked), training
 
 
-def _digest(*arrays: np.ndarray) -> str:
+def _digest(positions: np.ndarray, design: Design) -> str:
     digest = hashlib.sha256()
-    for array in arrays:
+    for array in (
+        positions.astype(np.int64),
+        design.response,
+        1.0 if design.weights is None else design.weights,
+    ):
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()

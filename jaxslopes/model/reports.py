@@ -2,9 +2,7 @@
 
 import itertools
 import math
-import re
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,17 +33,6 @@ def fixed_effects(record: Record, level: float = 0.95) -> pd.DataFrame:
         "upper": fixed.beta + margin,
     }
     return pd.DataFrame(columns, index=record.blueprint.fixed.names)[~fixed.dropped]
-
-
-def columns_of(record: Record, term: str) -> list[str]:
-    """The fixed effects that code a term, such as "a:b"."""
-    recipe = record.blueprint.fixed
-    wanted = sorted(re.sub(r"[\s`]", "", term).split(":"))
-    own = [
-        each for each in recipe.products if sorted(re.sub(r"[\s`]", "", text) for text, _ in each) == wanted
-    ]
-    dropped = set(np.array(recipe.names)[record.fixed.dropped])
-    return [name for name in replace(recipe, products=own).names if name not in dropped]
 
 
 def variance_components(record: Record) -> pd.DataFrame:

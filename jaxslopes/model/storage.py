@@ -76,10 +76,9 @@ def read(path: str | os.PathLike[str]) -> Record:
 
 
 def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
-    # Version 1 compiled every fit, and kept all shared errors in the factors.
     first = header["version"] == 1
-    blueprint = from_plain(header["design"])
-    facts = Facts(**header["facts"], jit=True) if first else Facts(**header["facts"])
+    added = {"jit": True, "values_digest": header["facts"]["rows_digest"], "table_rows": 0} if first else {}
+    blueprint, facts = from_plain(header["design"], legacy=first), Facts(**header["facts"], **added)
     for name, kind in get_type_hints(Facts).items():
         value = getattr(facts, name)
         for each in typed(value, list) if kind == list[float] else [value]:
@@ -91,6 +90,7 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
 
     own = arrays("fixed", beta=(p,), dropped=(p,), df=(p,), noise=(p,), ols=(6, p), ols_worst=(2,))
     own |= arrays("fixed", means=(p,), spread=(moves, p, p), factor=(-1, p))
+    own |= {"aliases": np.zeros((0, p))} if first else arrays("fixed", aliases=(-1, p))
     fixed, random = Fixed(**own | {"dropped": own["dropped"] != 0}), []
     for k, group in enumerate(blueprint.groups):
         levels, q, prefix = len(group.levels[0]), sum(group.blocks), f"random{k}"

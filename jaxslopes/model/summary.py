@@ -115,6 +115,12 @@ def _notes(record: Record) -> list[str]:
             "Dropped fixed columns: "
             + ", ".join(np.array(record.blueprint.fixed.names)[record.fixed.dropped])
         )
+    for group, part, *_ in reports.parts(record):
+        wide = [f.name for f in part.recipe.factors.values() if f.levels is not None or f.width > 1]
+        if part.diagonal and wide:
+            notes.append(
+                f"The effects of {wide[0]} for {group.name} are uncorrelated, which lme4's || would not make them."
+            )
     if facts.singular:
         notes.append("The fit is singular: a variance is zero or a correlation is perfect.")
     return notes

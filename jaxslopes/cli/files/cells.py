@@ -1,6 +1,5 @@
 """From cells of text to numbers, booleans and labels."""
 
-import warnings
 from collections.abc import Sequence
 
 import pyarrow as pa
@@ -8,7 +7,7 @@ import pyarrow.compute as pc
 
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design.levels import NUMBER
-from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.errors import InputError
 
 # Among numbers, all of these are missing. Among labels, the others may be real: a "None" or a "-".
 MISSING_LABELS = ["NA", "#N/A", "<NA>"]
@@ -40,9 +39,6 @@ def convert(cells: dict[str, pa.ChunkedArray], request: Request, default_mark: s
             values = None  # 007 and 7 are two ids
         if values is None:
             values = text if name in request.ids or chosen else _without(text, MISSING_LABELS)
-            if name in request.ids and not chosen and (count := _count(pc.equal(text, "NA"))):
-                message = f"{name} is NA in {count:,} rows, and that is kept as an id; if it means missing, add --missing NA"
-                warnings.warn(message, FitWarning, stacklevel=2)
         columns[name] = values
     return blank_out(pa.table(columns), request.missing or ())
 
@@ -54,17 +50,24 @@ def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
         pa.float64(),
     )
     for position, column in enumerate(table.columns if markers else ()):
-        if pa.types.is_dictionary(column.type):
-            column = column.cast(column.type.value_type)
+        plain = column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+        if pa.types.is_nested(plain.type) or isinstance(plain.type, pa.BaseExtensionType):
+            continue
         if (
-            pa.types.is_integer(column.type)
-            or pa.types.is_floating(column.type)
-            or pa.types.is_decimal(column.type)
+            pa.types.is_integer(plain.type)
+            or pa.types.is_floating(plain.type)
+            or pa.types.is_decimal(plain.type)
         ):
-            marked = pc.is_in(column.cast(pa.float64(), safe=False), values)
+            marked = pc.is_in(plain.cast(pa.float64(), safe=False), values)
         else:
-            marked = pc.is_in(column.cast(pa.string()), pa.array(markers))
-        table = table.set_column(position, table.column_names[position], pc.if_else(marked, None, column))
+            marked = pc.is_in(plain.cast(pa.large_string()), pa.array(markers, pa.large_string()))
+        if pa.types.is_dictionary(column.type):  # only the codes change, so the categories keep their order
+            whole = column.combine_chunks()
+            codes = pc.if_else(marked, None, whole.indices).combine_chunks()
+            kept = pa.DictionaryArray.from_arrays(codes, whole.dictionary, ordered=column.type.ordered)
+        else:
+            kept = pc.if_else(marked, None, column)
+        table = table.set_column(position, table.column_names[position], kept)
     return table
 
 
@@ -76,7 +79,7 @@ def _values(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray | None:
         except pa.ArrowInvalid:
             pass
     if pc.all(pc.is_in(pc.utf8_lower(text), pa.array(["true", "false", None]))).as_py():
-        return pc.cast(pc.equal(pc.utf8_lower(text), "true"), pa.float64())
+        return pc.equal(pc.utf8_lower(text), "true")
     good = pc.match_substring_regex(text, _pattern(mark))
     if 2 * _count(good) < len(text) - text.null_count:
         return None

@@ -1,21 +1,20 @@
 """CSV and its relatives: the encoding, the delimiter and the header are found here, and Arrow reads the rest."""
 
 import codecs
-import csv
-import io
 import itertools
 import re
 import unicodedata
-import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
+from jaxslopes.cli.files import records
 from jaxslopes.cli.files.cells import convert
+from jaxslopes.cli.files.records import Dialect
 from jaxslopes.cli.files.request import HEADER_ROWS, Request
-from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.errors import InputError, warn
 
 DELIMITERS = ",;\t| "
 MARKS = [
@@ -31,38 +30,52 @@ LOOK_AHEAD = 2**22
 
 class Header(NamedTuple):
     found: int
-    delimiter: str
+    dialect: Dialect
     cells: list[str]
     end: int  # where the data start in the text
 
 
+@records.long_cells()
 def read_delimited(data: bytes, request: Request) -> pa.Table:
     text = unicodedata.normalize("NFC", _decode(data, request.encoding).lstrip("\ufeff").rstrip("\x1a"))
-    candidates = [
-        _header(text[:LOOK_AHEAD], delimiter, request) for delimiter in request.delimiter or DELIMITERS
+    dialects = [
+        Dialect(delimiter, request.quotes is not False) for delimiter in request.delimiter or DELIMITERS
     ]
-    header = max(candidates, key=lambda each: (each.found, each.delimiter != " ", len(each.cells)))
+    candidates = [_header(text[:LOOK_AHEAD], dialect, request) for dialect in dialects]
+    header = max(candidates, key=lambda each: (each.found, each.dialect.delimiter != " ", len(each.cells)))
     if not header.cells:
         raise InputError("it is empty")
-    positions, delimiter = request.locate(header.cells), header.delimiter
+    request, dialect = request.completed(header.cells), header.dialect
+    positions, named, raw = request.locate(header.cells), len(header.cells), text[header.end :]
     # Rows of nothing but delimiters and spaces are empty.
-    body = re.sub(rf'[\r\n](?:[ \t{delimiter}]|"")+(?=[\r\n]|\Z)', "\n", "\n" + text[header.end :])
-    first = next((cells for cells, _ in _records(body[:LOOK_AHEAD], delimiter)), None)
+    body = re.sub(rf'(?<=[\r\n])(?:[ \t{dialect.delimiter}]|"")+(?=[\r\n]|\Z)', "", "\n" + raw)
+    first = next((cells for cells, _ in records.filled(body, dialect)), None)
     if first is None:
         raise InputError("it has a header and no rows")
-    width = len(header.cells)
-    if not "".join(
-        first[width:] + header.cells[len(first) :]
-    ).strip():  # one of them ends in spare delimiters
-        width = len(first)
-    if _is_untidy(body, delimiter):
-        body = _tidy(body, delimiter)
-    columns = _parse(
-        body.encode(errors="replace"), delimiter, width, len(header.cells), set(positions.values()) or {0}
-    )
+    records.refuse_stray_quotes(body, dialect, named, trusted=bool(request.quotes))
+    body = records.tidied(body, dialect)
+    first = next(records.filled(body, dialect))[0]
+    # The header or the rows may end in spare delimiters, and R leaves its row names without a header.
+    spare = not "".join(first[named:] + header.cells[len(first) :]).strip()
+    width = len(first) if spare or len(first) == named + 1 else named
+    wanted = set(positions.values()) or {0}
+    if width > named:
+        wanted |= {0, *(i + 1 for i in wanted), *range(named, width)}
+    columns = _parse(body.encode(errors="replace"), dialect, width, wanted)
+    if any(cell.strip() for i in range(named, width) for cell in columns[i].unique().to_pylist()):
+        if width > named + 1 or not _are_row_names(columns[0], raw.lstrip().startswith('"'), dialect):
+            raise InputError(
+                f"its rows have {width} cells where {named} are expected; name every column in the header, "
+                f"quote cells that hold {dialect.delimiter!r}, or name another --delimiter"
+            )
+        positions = {name: i + 1 for name, i in positions.items()}
+    if request.aligned:
+        lines = raw.rstrip("\r\n").replace("\r\r\n", "\n")
+        rows = sum(1 for _ in records.records(lines, dialect))
+        request.report_empty(max(rows - len(next(iter(columns.values()))), 0))
     if not positions:
         return pa.table({"": columns[0]})
-    default = {",": ".", ";": ","}.get(delimiter, ".")
+    default = {",": ".", ";": ","}.get(dialect.delimiter, ".")
     return convert({name: columns[i] for name, i in positions.items()}, request, default)
 
 
@@ -85,90 +98,65 @@ def _decode(data: bytes, encoding: str | None) -> str:
             ) from None
     text = data.decode("utf-8", "surrogateescape")
     if 2 * len(STRAY.findall(text)) < len(re.findall(r"[^\0-\x7f]", text)):
-        warnings.warn(
-            "the file is not UTF-8 throughout, so its stray bytes are read as cp1252",
-            FitWarning,
-            stacklevel=2,
-        )
+        warn("the file is not UTF-8 throughout, so its stray bytes are read as cp1252")
         return STRAY.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
-    warnings.warn(
-        "the file is not UTF-8, so it is read as cp1252; --encoding names another", FitWarning, stacklevel=2
-    )
+    warn("the file is not UTF-8, so it is read as cp1252; --encoding names another")
     return _decode(data, "cp1252")
 
 
-def _records(text: str, delimiter: str) -> Iterator[tuple[list[str], int]]:
-    """Rows that are not empty, each with the position of its end."""
-    stream = io.StringIO(text, newline="")
-    try:
-        for cells in csv.reader(iter(stream.readline, ""), delimiter=delimiter, skipinitialspace=True):
-            if "".join(cells).strip():
-                yield cells, stream.tell()
-    except csv.Error:
-        return
-
-
-def _header(text: str, delimiter: str, request: Request) -> Header:
+def _header(text: str, dialect: Dialect, request: Request) -> Header:
     """The first row that names the most columns."""
-    rows = itertools.islice(_records(text, delimiter), HEADER_ROWS)
-    headers = [Header(request.found(cells), delimiter, cells, end) for cells, end in rows]
-    return max(
-        headers, key=lambda each: (each.found, len(each.cells) > 1), default=Header(0, delimiter, [], 0)
-    )
+    rows = itertools.islice(records.filled(text, dialect), HEADER_ROWS)
+    headers = [Header(request.found(cells), dialect, cells, end) for cells, end in rows]
+    return max(headers, key=lambda each: (each.found, len(each.cells) > 1), default=Header(0, dialect, [], 0))
 
 
-def _is_untidy(body: str, delimiter: str) -> bool:
-    """Arrow would take a quote after a space for part of the value, and two spaces for an empty cell."""
-    return delimiter == " " or f'{delimiter} "' in body or '\n "' in body or '  "' in body
+def _are_row_names(cells: pa.ChunkedArray, quoted: bool, dialect: Dialect) -> bool:
+    """Without quotes, the extra cell could as well come from a decimal comma or a name that the header lacks."""
+    if len(cells.unique()) < len(cells):
+        return False
+    if quoted or (len(cells) >= 10 and cells.to_pylist() == list(map(str, range(1, len(cells) + 1)))):
+        return True
+    if dialect.delimiter == "," and pc.any(pc.match_substring_regex(cells, r"^[-+]?\d+$")).as_py():
+        return False
+    warn("the header has one name too few, so the first column is taken for row names, as R writes them")
+    return True
 
 
-def _tidy(body: str, delimiter: str) -> str:
-    tidy = io.StringIO()
-    try:
-        rows = csv.reader(io.StringIO(body, newline=""), delimiter=delimiter, skipinitialspace=True)
-        csv.writer(tidy, delimiter=delimiter).writerows(rows)
-    except csv.Error as error:
-        raise InputError(f"a quote is probably not closed ({error})") from None
-    return tidy.getvalue()
-
-
-def _parse(
-    body: bytes, delimiter: str, width: int, named: int, wanted: set[int]
-) -> dict[int, pa.ChunkedArray]:
+def _parse(body: bytes, dialect: Dialect, width: int, wanted: set[int]) -> dict[int, pa.ChunkedArray]:
     ragged: list[pyarrow.csv.InvalidRow] = []
 
     def refuse(row: pyarrow.csv.InvalidRow) -> str:
         ragged.append(row)
         return "error"
 
-    names, used = list(map(str, range(width))), list(map(str, wanted | set(range(named, width))))
-    try:
-        table = pyarrow.csv.read_csv(
+    def read(block_size: int) -> pa.Table:
+        return pyarrow.csv.read_csv(
             pa.BufferReader(body),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=block_size),
             pyarrow.csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=True, invalid_row_handler=refuse
+                delimiter=dialect.delimiter,
+                quote_char='"' if dialect.quotes else False,
+                newlines_in_values=True,
+                invalid_row_handler=refuse,
             ),
             pyarrow.csv.ConvertOptions(include_columns=used, column_types=dict.fromkeys(used, pa.string())),
         )
-    except pa.ArrowException as error:
-        if not ragged:
-            raise InputError(f"it is not valid CSV: {error}") from None
-        raise InputError(
-            f"row {ragged[0].number} has {ragged[0].actual_columns} cells where {width} are expected: "
-            f"{ragged[0].text[:80]!r}; correct it, quote cells that hold {delimiter!r}, or name another --delimiter. Row names need a header too"
-        ) from None
-    if any(cell.strip() for i in range(named, width) for cell in table[str(i)].unique().to_pylist()):
-        raise InputError(f"some rows have more cells than the header's {named}; name every column")
-    if body.count(b'"') % 2 and _unclosed(body.decode(), delimiter):
-        raise InputError("a quote is not closed, which hides the rows after it")
-    return {i: table[str(i)] for i in wanted}
 
-
-def _unclosed(body: str, delimiter: str) -> bool:
-    try:
-        for _ in csv.reader(io.StringIO(body, newline=""), delimiter=delimiter, strict=True):
-            pass
-    except csv.Error:
-        return True
-    return False
+    names, used = list(map(str, range(width))), list(map(str, wanted))
+    for block_size in (2**24, min(len(body) + 1, 2**31 - 1)):  # a row must fit in a block
+        try:
+            table = read(block_size)
+            return {i: table[str(i)] for i in wanted}
+        except pa.ArrowInvalid as error:
+            reason = f"it is not valid CSV: {error}"
+        if ragged:
+            reason = (
+                f"row {ragged[0].number} has {ragged[0].actual_columns} cells where {width} are expected: "
+                f"{ragged[0].text[:80]!r}; correct it, quote cells that hold {dialect.delimiter!r}, or name another "
+                "--delimiter"
+                + ". If quotes in this file are only text, add --no-quotes"
+                * ('"' in ragged[0].text)
+            )
+            break
+    raise InputError(reason)

@@ -1,5 +1,6 @@
 """Writes a table as CSV, TSV or Parquet."""
 
+import io
 import os
 import sys
 from pathlib import Path
@@ -31,6 +32,8 @@ def check_output(path: str | None, *inputs: str, table: bool = True) -> None:
 def write_table(table: pd.DataFrame, path: str | None) -> None:
     """To the standard output if there is no path."""
     if path is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # as in a file, so that no id is lost to a code page
         _inert(table).to_csv(sys.stdout, index=False, lineterminator="\n")
         return
     with replacing(path) as file:

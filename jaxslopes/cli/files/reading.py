@@ -10,16 +10,16 @@ from collections.abc import Callable
 from typing import IO, Any
 
 import pyarrow as pa
-import pyarrow.parquet
 
-from jaxslopes.cli.files.cells import blank_out
+from jaxslopes import memory
 from jaxslopes.cli.files.delimited import read_delimited
+from jaxslopes.cli.files.parquet import read_parquet
 from jaxslopes.cli.files.request import Request
 from jaxslopes.cli.files.workbook import read_workbook
-from jaxslopes.design import limits
 from jaxslopes.errors import InputError
-from jaxslopes.memory import available_memory
 
+# Reading text takes about this many times its size.
+TEXT_COPIES = 8
 UNPACKERS: dict[tuple[bytes, ...], Callable[[bytes], Any]] = {
     (b"\x1f\x8b",): lambda data: gzip.open(io.BytesIO(data)),  # noqa: SIM115
     tuple(b"BZh%d1AY" % level for level in range(1, 10)): lambda data: bz2.open(io.BytesIO(data)),  # noqa: SIM115
@@ -48,7 +48,7 @@ def _read(file: IO[bytes], request: Request) -> pa.Table:
     start = file.read(8)
     file.seek(0)
     if start.startswith(b"PAR1"):
-        return _read_parquet(file, request)
+        return read_parquet(file, request)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old .xls workbook, or has a password; save it as .xlsx or CSV")
     data = file.read()
@@ -65,20 +65,18 @@ def _read(file: IO[bytes], request: Request) -> pa.Table:
     for marks, unpacker in UNPACKERS.items():
         if start.startswith(marks):
             data = _unpack(unpacker(data))
+    memory.require(
+        TEXT_COPIES * len(data), f"reading {len(data) / 1e9:.1f} GB of text", "convert it to Parquet"
+    )
     return read_delimited(data, request)
 
 
 def _unpack(stream: IO[bytes]) -> bytes:
-    """Reading text takes about five times its size."""
-    limit, unpacked = int(available_memory() / 6), io.BytesIO()
+    unpacked, room = io.BytesIO(), memory.available_memory()
     while chunk := stream.read(2**24):
-        unpacked.write(chunk)
-        limits.enforce(unpacked.tell(), limit, "the number of bytes unpacked so far", "convert it to Parquet")
+        if TEXT_COPIES * (unpacked.tell() + unpacked.write(chunk)) > room:
+            raise InputError(
+                f"it unpacks to over {unpacked.tell() / 1e9:.1f} GB, and reading that needs more than the "
+                f"{room / 1e9:.1f} GB of memory that are available; convert it to Parquet"
+            )
     return unpacked.getvalue()
-
-
-def _read_parquet(file: IO[bytes], request: Request) -> pa.Table:
-    schema = pyarrow.parquet.read_schema(file)
-    names = [schema.names[i] for i in request.locate(schema.names).values()] or schema.names[:1]
-    table = pyarrow.parquet.ParquetFile(file).read(names)
-    return blank_out(table.select(names).rename_columns(request.names or names), request.missing or ())

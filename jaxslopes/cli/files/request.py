@@ -1,11 +1,11 @@
 """Which columns to read from a file, and how to find them in its header."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from jaxslopes.design.tables import no_such_column
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, warn
 
 # A header is looked for in this many rows, not counting empty ones.
 HEADER_ROWS = 100
@@ -22,6 +22,10 @@ class Request:
     decimal: str | None = None
     sheet: str | None = None
     missing: Sequence[str] | None = None
+    quotes: bool | None = None
+    # Gives all the variables and ids from the file's columns, where those matter, as they do to a dot.
+    choose: Callable[[list[str]], tuple[list[str], list[str]]] | None = None
+    aligned: bool = False  # whether the output is meant to line up with the file's rows
 
     @property
     def names(self) -> list[str]:
@@ -32,8 +36,21 @@ class Request:
         keys = set(map(_key, header))
         return sum(_key(name) in keys for name in self.names)
 
+    def completed(self, header: Sequence[str]) -> "Request":
+        if self.choose is None:
+            return self
+        spelt = {_key(name): name for name in self.names if name not in map(str.strip, header)}
+        variables, ids = self.choose([spelt.get(_key(cell), cell.strip()) for cell in header if cell.strip()])
+        return replace(self, variables=variables, ids=ids)
+
+    def report_empty(self, count: int) -> None:
+        if count and self.aligned:
+            warn(
+                f"skipped {count:,} empty row{'s' * (count > 1)}, so the output does not line up with the file"
+            )
+
     def locate(self, header: Sequence[str]) -> dict[str, int]:
-        """An exact name is preferred to one that differs in case or padding."""
+        """In the header's order. An exact name is preferred to one that differs in case or padding."""
         positions = {}
         for name in self.names:
             matches = [i for i, cell in enumerate(header) if cell.strip() == name.strip()]
@@ -46,7 +63,7 @@ class Request:
         if len(set(positions.values())) < len(positions):
             clash = [name for name, i in positions.items() if list(positions.values()).count(i) > 1]
             raise InputError(f"{' and '.join(map(repr, clash))} match the same column; spell it one way")
-        return positions
+        return dict(sorted(positions.items(), key=lambda each: each[1]))
 
 
 def _key(name: str) -> str:

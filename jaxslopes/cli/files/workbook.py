@@ -3,57 +3,123 @@
 import datetime
 import io
 import itertools
+import re
 import unicodedata
 import warnings
+import zipfile
 from collections.abc import Iterator
 from typing import Any
 
 import pyarrow as pa
 
+from jaxslopes import memory
 from jaxslopes.cli.files.cells import convert
 from jaxslopes.cli.files.request import HEADER_ROWS, Request
 from jaxslopes.design.levels import label
 from jaxslopes.errors import InputError
 
+# Reading takes about this many times the size of the unpacked XML, and of the cells' text.
+COPIES = 6
+# openpyxl shows neither of these when it streams a sheet's values.
+MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+FORMULA = re.compile(
+    rb"<(?:\w+:)?c\s([^>]*)>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</[\w:]+>)\s*(?:<(?:\w+:)?v\b[^>/]*>([^<]*))?"
+)
+
+Body = dict[int, list[str]]  # by the sheet's row number, the wanted cells of each row that is not empty
+
 
 def read_workbook(data: bytes, request: Request) -> pa.Table:
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
 
+    _require(sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
-        sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
-        titles = [sheet.title for sheet in sheets]
-        if request.sheet is not None and request.sheet not in titles:
-            raise InputError(f"it has no sheet {request.sheet!r}; it has {', '.join(map(repr, titles))}")
-        headers = []
-        for sheet in (sheet for sheet in sheets if request.sheet in (None, sheet.title)):
-            rows = enumerate(itertools.islice(_rows(sheet), HEADER_ROWS))
-            if best := max(rows, key=lambda each: request.found(each[1]), default=None):
-                headers.append((request.found(best[1]), sheet, *best))
-        if not headers:
-            raise InputError("it is empty")
-        if len(whole := [sheet.title for found, sheet, *_ in headers if found == len(request.names)]) > 1:
-            raise InputError(
-                f"the sheets {', '.join(map(repr, whole))} all have these columns; choose one with --sheet"
-            )
-        _, sheet, place, header = max(headers, key=lambda each: each[0])
+        reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+        reader.read()
+        sheet, top, header = _find_header(reader.wb.worksheets, request)
+        request = request.completed(header)
         positions = request.locate(header) or {"": 0}
-        body = [
-            [row[i] if i < len(row) else "" for i in positions.values()]
-            for row in itertools.islice(_rows(sheet), place + 1, None)
-        ]
+        body: Body = {
+            number: [row[i] if i < len(row) else "" for i in positions.values()]
+            for number, row in _rows(sheet, top + 1, max(len(header), 1))
+        }
+        path = next(link.target for entry, link in reader.parser.find_sheets() if entry.name == sheet.title)
+    xml, places = reader.archive.read(path), {column + 1: j for j, column in enumerate(positions.values())}
+    _refuse_bare_formulas(
+        xml, top, places, b"fullCalcOnLoad" in reader.archive.read(reader.parser.workbook_part_name)
+    )
+    _fill_merged(xml, body, places)
+    request.report_empty(max(body, default=top) - top - len(body))
+    _require(sum(len(cell) for row in body.values() for cell in row))
     cells = {
-        name: pa.chunked_array([[row[j] for row in body]], pa.string()) for j, name in enumerate(positions)
+        name: pa.chunked_array([[row[j] for row in body.values()]], pa.string())
+        for j, name in enumerate(positions)
     }
     return convert(cells, request, ".")
 
 
-def _rows(sheet: Any) -> Iterator[list[str]]:
+def _require(size: float) -> None:
+    memory.require(
+        COPIES * size, f"it unpacks to {size / 1e9:,.1f} GB, and reading that", "convert it to Parquet"
+    )
+
+
+def _find_header(sheets: list[Any], request: Request) -> tuple[Any, int, list[str]]:
+    """The sheet, the row's number, and its cells."""
+    titles, headers = [sheet.title for sheet in sheets], []
+    if request.sheet is not None and request.sheet not in titles:
+        raise InputError(f"it has no sheet {request.sheet!r}; it has {', '.join(map(repr, titles))}")
+    for sheet in (sheet for sheet in sheets if request.sheet in (None, sheet.title)):
+        rows = itertools.islice(_rows(sheet, 1, None), HEADER_ROWS)
+        if best := max(rows, key=lambda each: request.found(each[1]), default=None):
+            headers.append((request.found(best[1]), sheet, *best))
+    if not headers:
+        raise InputError("it is empty")
+    if len(whole := [sheet.title for found, sheet, *_ in headers if found == len(request.names)]) > 1:
+        raise InputError(
+            f"the sheets {', '.join(map(repr, whole))} all have these columns; choose one with --sheet"
+        )
+    return max(headers, key=lambda each: each[0])[1:]
+
+
+def _rows(sheet: Any, first: int, width: int | None) -> Iterator[tuple[int, list[str]]]:
     sheet.reset_dimensions()  # some programs record them wrongly
-    for values in sheet.iter_rows(values_only=True):
+    for number, values in enumerate(sheet.iter_rows(min_row=first, max_col=width, values_only=True), first):
+        if number > 2**20:
+            raise InputError("it has rows past the last that a sheet can have")
         row = [unicodedata.normalize("NFC", _text(value)) for value in values]
-        if "".join(row).strip():
-            yield row
+        if any(cell and not cell.isspace() for cell in row):
+            yield number, row
+
+
+def _refuse_bare_formulas(xml: bytes, top: int, places: dict[int, int], recalculates: bool) -> None:
+    """A program that cannot calculate stores no value, or else a zero in every formula and a request to recalculate."""
+    from openpyxl.utils import coordinate_to_tuple
+
+    found = FORMULA.findall(xml) if re.search(rb"[<:]f[ >]", xml) else []
+    all_zero = recalculates and all(value in (b"", b"0") for _, value in found)
+    for attributes, value in found:
+        place = re.search(rb"\br=[\"']([A-Z]+\d+)", attributes)
+        if place and (all_zero or (not value and not re.search(rb"\bt=.str", attributes))):
+            row, column = coordinate_to_tuple(place[1].decode())
+            if row > top and column in places:
+                raise InputError(
+                    f"cell {place[1].decode()} holds a formula with no stored value; open the workbook in a "
+                    "spreadsheet, let it recalculate, and save it"
+                )
+
+
+def _fill_merged(xml: bytes, body: Body, places: dict[int, int]) -> None:
+    """A cell that is merged down several rows stands in each of them."""
+    from openpyxl.utils import range_boundaries
+
+    last = max(body, default=0)
+    for area in MERGED.findall(xml):
+        column, top, _, bottom = range_boundaries(area.decode())
+        if column in places and top in body:
+            for row in (body[number] for number in range(top + 1, min(bottom, last) + 1) if number in body):
+                row[places[column]] = body[top][places[column]]
 
 
 def _text(value: Any) -> str:

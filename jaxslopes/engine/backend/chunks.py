@@ -39,8 +39,12 @@ class Chunk(NamedTuple):
 
 
 def chunk_rows(entries_per_row: int) -> int:
-    factor = 1 if on_numpy() or jax.default_backend() == "cpu" else ACCELERATOR_FACTOR
-    return max(CHUNK_ENTRIES * factor // entries_per_row, 1)
+    return max(CHUNK_ENTRIES * platform_factor() // entries_per_row, 1)
+
+
+def platform_factor() -> int:
+    """How many times larger than a CPU's a batch of work should be."""
+    return 1 if on_numpy() or jax.default_backend() == "cpu" else ACCELERATOR_FACTOR
 
 
 def as_chunk(rows: Rows, live: Bool[Array, " size"], start: Any) -> Chunk:

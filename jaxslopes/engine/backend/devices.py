@@ -1,26 +1,56 @@
 """Puts the rows on their devices."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, auto_axes, get_abstract_mesh, use_abstract_mesh
 
 from jaxslopes.engine.backend.arrays import is_traced, under_transform
+from jaxslopes.engine.backend.compiling import jit_call
 from jaxslopes.engine.backend.passes import Shards
 from jaxslopes.engine.term import Rows
 
 
 def on_device(rows: Rows) -> Rows:
-    """If y is sharded by rows, every array is sharded like it."""
-    traced = under_transform(rows)
-    sharding = jax.typeof(rows.y).sharding if is_traced(rows.y) else getattr(rows.y, "sharding", None)
-    if not isinstance(sharding, NamedSharding) or not any(sharding.spec):
-        return rows if traced else jax.device_put(rows)
-    if traced:
-        return rows._replace(place=Shards(sharding.mesh, sharding.spec[0]))
-    # A mesh of our own, so that the caller's axis types do not govern the engine's arithmetic.
-    return _place(rows, Mesh(np.array(sharding.mesh.devices), sharding.mesh.axis_names), sharding.spec[0])
+    """If any array is sharded by rows, every array is sharded like it. A caller's mesh is noted even if none is."""
+    found = (
+        jax.typeof(a).sharding if is_traced(a) else getattr(a, "sharding", None)
+        for a in jax.tree.leaves(rows)
+    )
+    places = [
+        Shards(s.mesh, (*s.spec, None)[0]) for s in found if isinstance(s, NamedSharding) and not s.mesh.empty
+    ]
+    if not get_abstract_mesh().empty:
+        places.append(Shards(get_abstract_mesh(), None))
+    place = max(places, key=lambda each: each.axis is not None, default=None)
+    if under_transform(rows) or (place and place.axis is None):
+        return rows._replace(place=place)
+    return jax.device_put(rows) if place is None else _place(rows, place)
+
+
+def call_on_mesh(function: Callable[..., Any], rows: Rows, *given: Any) -> Any:
+    """`function(rows, *given)`, compiled. Each device of the caller's mesh gets the whole result."""
+    if rows.place is None:
+        return jit_call(function, rows, *given)
+    return jit_call(_with_auto_axes, jax.tree_util.Partial(function), rows, given)
+
+
+def _with_auto_axes(function: Callable[..., Any], rows: Rows, given: tuple[Any, ...]) -> Any:
+    """Explicit axes would make each of the engine's operations say how its result is sharded."""
+    mesh, axis = rows.place.mesh.abstract_mesh, rows.place.axis
+
+    def run(rows: Rows, given: tuple[Any, ...]) -> Any:
+        return function(
+            rows._replace(place=None if axis is None else Shards(get_abstract_mesh(), axis)), *given
+        )
+
+    with use_abstract_mesh(mesh):
+        if not mesh.explicit_axes:
+            return run(rows, given)
+        return auto_axes(run, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(rows, given)
 
 
 def on_all_devices(rows: Rows) -> Rows:
@@ -30,7 +60,7 @@ def on_all_devices(rows: Rows) -> Rows:
         weights = np.append(np.ones(n) if rows.weights is None else rows.weights, [0] * spare)
         rows = jax.tree.map(lambda array: np.concatenate([array, np.repeat(array[:1], spare, axis=0)]), rows)
         rows = rows._replace(weights=weights)
-    return _place(rows, Mesh(np.array(devices), ("rows",)), "rows")
+    return _place(rows, Shards(Mesh(np.array(devices), ("rows",)), "rows"))
 
 
 def with_host_ids(rows: Rows) -> Rows | None:
@@ -50,5 +80,5 @@ def device_memory() -> float | None:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
 
 
-def _place(rows: Rows, mesh: Mesh, axis: str | tuple[str, ...]) -> Rows:
-    return jax.device_put(rows, NamedSharding(mesh, PartitionSpec(axis)))._replace(place=Shards(mesh, axis))
+def _place(rows: Rows, place: Shards) -> Rows:
+    return jax.device_put(rows, NamedSharding(place.mesh, PartitionSpec(place.axis)))._replace(place=place)

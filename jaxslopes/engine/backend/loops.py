@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxslopes.engine.backend.arrays import on_numpy, xp
+from jaxslopes.engine.backend.arrays import on_numpy
 from jaxslopes.engine.backend.interrupts import check_interrupt
 from jaxslopes.engine.backend.passes import Blocks
 from jaxslopes.engine.term import Rows

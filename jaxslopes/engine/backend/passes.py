@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxslopes import memory
 from jaxslopes.engine.backend.arrays import on_numpy, slice_at, xp
 from jaxslopes.engine.backend.chunks import Chunk, as_chunk, chunk_rows
 from jaxslopes.engine.backend.compiling import on_jax
@@ -34,7 +35,7 @@ class Shards:
     """The mesh axes along which the rows are split."""
 
     mesh: Any
-    axis: str | tuple[str, ...]
+    axis: str | tuple[str, ...] | None  # None if the caller has a mesh, and the rows are whole
 
 
 class Blocks(list[Rows]):
@@ -101,6 +102,10 @@ def as_chunks(rows: Rows) -> Iterator[Chunk]:
 
 
 def as_blocks(rows: Rows) -> Blocks:
+    copy = sum(array.nbytes for array in jax.tree.leaves(rows))
+    memory.require(
+        copy, "the compiled passes' copy of the rows", "use fewer columns, or jit=False (--no-jit)"
+    )
     widths = tuple(map(width, rows.terms))
     size, terms = 2 ** int(np.log2(BLOCK_ENTRIES / (rows.X.shape[1] + sum(widths)))), []
     for k, term in enumerate(rows.terms):

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxslopes.engine.backend import Array
+from jaxslopes.engine.backend.pickling import Float64Pickle
 from jaxslopes.engine.inference.ols import OlsComparison
 from jaxslopes.hypotheses import WaldTest, p_values, quantile, wald
 
@@ -33,7 +34,7 @@ class EffectErrors(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Inference:
+class Inference(Float64Pickle):
     """The uncertainty of a solution. Entries for a dropped column of X are NaN.
 
     Attributes:

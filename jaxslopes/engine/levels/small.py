@@ -9,8 +9,19 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, apply, fori_loop, linalg, slice_at, times, vmap, xp
+from jaxslopes.engine.backend import (
+    Array,
+    apply,
+    fori_loop,
+    linalg,
+    platform_factor,
+    slice_at,
+    times,
+    vmap,
+    xp,
+)
 
+# A batch of this many entries stays in a CPU's cache. A GPU needs far larger ones to be kept busy.
 BATCH_ENTRIES = 2**16
 
 
@@ -99,7 +110,7 @@ def gram_through(left: Float[Array, "levels q q"], stack: Float[Array, "levels q
 def _sum_over_levels(part: Callable[[Array, Array], Array], stack: Array, other: Array) -> Array:
     """Sums a function that is zero where `other` is, over batches of levels that fit in the cache."""
     levels = len(stack)
-    size = max(BATCH_ENTRIES * levels // max(stack.size, 1), 256)
+    size = max(BATCH_ENTRIES * platform_factor() ** 2 * levels // max(stack.size, 1), 256)
     if levels <= 16 * size:
         return part(stack, other)
 

@@ -6,6 +6,7 @@ import jax
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array
+from jaxslopes.engine.backend.pickling import Float64Pickle
 from jaxslopes.engine.search.coordinates import Perturbations
 from jaxslopes.engine.search.driver import Status
 
@@ -39,7 +40,7 @@ MESSAGES = {
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Float64Pickle):
     """A fitted model, in the units of the arrays given. Estimates are NaN if the input was invalid.
 
     Attributes:

@@ -1,0 +1,1 @@
+"""Our columns against R's, for formulas drawn from a grammar."""

@@ -1,0 +1,76 @@
+"""Parquet files, with the types that their writer recorded."""
+
+from typing import IO, Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet
+
+from jaxslopes import memory
+from jaxslopes.cli.files.cells import blank_out
+from jaxslopes.cli.files.request import Request
+from jaxslopes.design import tables
+
+# Columns are held about this many times over on their way into a fit.
+COPIES = 4
+
+
+def read_parquet(file: IO[bytes], request: Request) -> pa.Table:
+    schema = pyarrow.parquet.read_schema(file)
+    empty = schema.empty_table()
+    request = request.completed(tables.named_columns(empty))
+    names = {wanted: schema.names[i] for wanted, i in request.locate(schema.names).items()}
+    names = names or {schema.names[0]: schema.names[0]}
+    # Text is first read as codes, since a few long values that repeat can unpack to any size.
+    texts = [name for name in names.values() if _is_text(schema.field(name).type)]
+    reader = pyarrow.parquet.ParquetFile(file, read_dictionary=texts)
+    _require(_stored_bytes(reader.metadata, set(names.values())))
+    table, recorded = reader.read(list(names.values())), tables.pandas_types(empty)
+    lengths = (pc.binary_length(c.dictionary).take(c.indices) for name in texts for c in table[name].chunks)
+    _require(sum(pc.sum(each).as_py() or 0 for each in lengths))
+    columns = {
+        wanted: _restored(
+            table[name].cast(pa.large_string()) if name in texts else table[name], recorded.get(name, {})
+        )
+        for wanted, name in names.items()
+    }
+    metadata = {key: "{}" for key in (b"pandas", b"r") if key in (schema.metadata or {})}
+    return blank_out(pa.table(columns, metadata=metadata), request.missing or ())
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+
+
+def _stored_bytes(metadata: Any, names: set[str]) -> int:
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    chunks = (
+        (group.column(i), metadata.schema.column(i)) for group in groups for i in range(group.num_columns)
+    )
+    return sum(
+        max(max(column.length, 8) * chunk.num_values, chunk.total_uncompressed_size)
+        for chunk, column in chunks
+        if column.path in names or column.path.split(".")[0] in names
+    )
+
+
+def _require(size: float) -> None:
+    memory.require(
+        COPIES * size, f"it unpacks to {size / 1e9:,.1f} GB, and reading that", "use fewer rows or columns"
+    )
+
+
+def _restored(column: pa.ChunkedArray, recorded: dict[str, Any]) -> pa.ChunkedArray:
+    """Parquet stores periods, and categories that are not text, as plain values. Such categories' order is lost."""
+    if (kind := str(recorded.get("numpy_type"))).startswith("period[") and pa.types.is_integer(column.type):
+        ordinals = column.fill_null(pd.NaT.value).to_numpy()
+        return pa.chunked_array(
+            [pa.array(pd.arrays.PeriodArray(ordinals, dtype=pd.api.types.pandas_dtype(kind)))]
+        )
+    if recorded.get("pandas_type") == "categorical" and not pa.types.is_dictionary(column.type):
+        found = pc.unique(column).drop_null().sort()
+        return pa.chunked_array(
+            [pa.DictionaryArray.from_arrays(pc.index_in(column, found).combine_chunks(), found)]
+        )
+    return column

@@ -1,0 +1,116 @@
+"""Rows of delimited text as Python's `csv` sees them, and quotes that never were quoting."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from jaxslopes.errors import InputError
+
+LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+NUMBER = re.compile(r'\s*"?[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?"?\s*')
+
+
+class Dialect(NamedTuple):
+    delimiter: str
+    quotes: bool  # whether a quote at the start of a cell opens a quotation
+
+    @property
+    def options(self) -> dict[str, Any]:
+        quoting = csv.QUOTE_MINIMAL if self.quotes else csv.QUOTE_NONE
+        return {"delimiter": self.delimiter, "quoting": quoting, "skipinitialspace": True}
+
+
+@contextmanager
+def long_cells() -> Iterator[None]:
+    """`csv` has one limit for the whole process."""
+    before = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+def records(text: str, dialect: Dialect, strict: bool = False) -> Iterator[tuple[list[str], int]]:
+    """Every row, with the position of its end. If `strict`, a quotation that ends badly raises `csv.Error`."""
+    end = 0
+
+    def lines() -> Iterator[str]:
+        nonlocal end
+        for line in LINE.finditer(text):
+            end = line.end()
+            yield line[0]
+
+    for cells in csv.reader(lines(), **dialect.options, strict=strict):
+        yield cells, end
+
+
+def filled(text: str, dialect: Dialect) -> Iterator[tuple[list[str], int]]:
+    return ((cells, end) for cells, end in records(text, dialect) if "".join(cells).strip())
+
+
+def is_well_quoted(text: str, dialect: Dialect) -> bool:
+    try:
+        for _ in records(text, dialect, strict=True):
+            pass
+    except csv.Error:
+        return False
+    return True
+
+
+def tidied(body: str, dialect: Dialect) -> str:
+    """For Arrow, which knows neither R's \\" for a quote, nor spaces before a quotation or between cells."""
+    delimiter = dialect.delimiter
+    if dialect.quotes and '\\"' in body and not is_well_quoted(body, dialect):
+        doubled = body.replace('\\"', '""')
+        body = doubled if is_well_quoted(doubled, dialect) else body
+    if delimiter != " " and not any(start + ' "' in body for start in (delimiter, "\n", " ")):
+        return body
+    tidy = io.StringIO()
+    options = {} if dialect.quotes else {"quoting": csv.QUOTE_NONE, "quotechar": None}
+    csv.writer(tidy, delimiter=delimiter, **options).writerows(  # type: ignore[arg-type]
+        cells for cells, _ in records(body, dialect)
+    )
+    return tidy.getvalue()
+
+
+def refuse_stray_quotes(body: str, dialect: Dialect, width: int, trusted: bool) -> None:
+    """A quotation may hold line breaks, but not if it ends badly or, unless it is `trusted`, holds whole rows."""
+    if not dialect.quotes or '"' not in body:
+        return
+    # Most files have no line that leaves a quotation open, and this finds that much sooner than `csv` could.
+    cell = rf'(?: *+"(?:[^"\r\n]|"")*+"|(?! *"))[^{dialect.delimiter}\r\n]*+'
+    if re.fullmatch(rf"(?:{cell}[{dialect.delimiter}\r\n])*+{cell}", body):
+        return
+    start = row = 0
+    for cells, end in records(body, dialect):
+        text, start, row = body[start:end].strip("\r\n"), end, row + bool(cells)
+        if not re.search(r"[\r\n]", text) and end < len(body):
+            continue
+        lines = text.splitlines()
+        well_quoted = is_well_quoted(re.sub(rf'" +(?={re.escape(dialect.delimiter)}|\Z)', '"', text), dialect)
+        if len(lines) > 1 and (not well_quoted or (not trusted and _are_rows(lines, dialect, width))):
+            raise InputError(
+                f"in row {row} a quote is not closed, which hides the {len(lines) - 1:,} lines after it: {lines[0][:80]!r}. "
+                "If quotes in this file are only text, add --no-quotes"
+                + "; if that is one cell, add --quotes"
+                * well_quoted
+            )
+        if not well_quoted and text.count('"') % 2:
+            raise InputError(
+                f"in row {row} a quote is not closed; if quotes in this file are only text, add --no-quotes"
+            )
+
+
+def _are_rows(lines: list[str], dialect: Dialect, width: int) -> bool:
+    """Whether later lines have the table's width, and numbers where the first line has them."""
+    first, *others = (next(records(line, dialect._replace(quotes=False)))[0] for line in lines if line)
+    numeric = [i for i, cell in enumerate(first[:width]) if NUMBER.fullmatch(cell)]
+    alike = [
+        len(cells) == width
+        and (not numeric or any(NUMBER.fullmatch(cells[i]) or cells[i] in ("", "NA") for i in numeric))
+        for cells in others
+    ]
+    return sum(alike) >= 3 or (len(first) >= width and 2 * sum(alike) >= len(alike) > 0)

@@ -1,0 +1,298 @@
+"""R's factors: the functions that make categories, order their levels and choose their contrasts.
+
+A function that takes `state` fills it from the training rows, and follows it for new ones.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxslopes.design import limits
+from jaxslopes.design.levels import DATE, NUMBER, encode, find, label
+from jaxslopes.design.values import as_list, is_numeric, numbers, scalar, switch
+from jaxslopes.errors import InputError, warn
+
+
+@dataclass(frozen=True)
+class Contrast:
+    kind: str = "treatment"
+    base: str | None = None  # the baseline's label
+    # R's reading of the same words: the baseline's place among the levels, and how many those are.
+    position: float | None = None
+    count: float | None = None
+
+    def settled(self, labels: list[str], name: str) -> "Contrast":
+        """With only a label for its baseline. Where a number could be a label or a position, it is the label."""
+        counted = self.count in (None, len(labels))
+        in_r = (
+            labels[int(self.position or 0) - 1]
+            if counted and self.position in range(1, len(labels) + 1)
+            else None
+        )
+        if self.base in labels and in_r not in (None, self.base):
+            warn(
+                f"the baseline of {name} is the level labelled {self.base}, where R would take the number for a position "
+                f'or a count, and choose {in_r}; write "{self.base}" in quotes for the first, or "{in_r}" for the second'
+            )
+        if self.base in labels or in_r is not None:
+            return Contrast(self.kind, self.base if self.base in labels else in_r)
+        if self.base is None and not counted:
+            raise InputError(f"{name} has {len(labels)} levels, and its contrast is for {self.count:g}")
+        if self.base is not None or self.position is not None:
+            wanted = label(self.position) if self.base is None else self.base
+            raise InputError(f"{name} has no level {wanted!r}; it has {', '.join(labels[:12])}")
+        return Contrast(self.kind)
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """Values that the formula asks to treat as categories."""
+
+    values: pd.Series
+    contrast: Contrast = Contrast()
+    order: list[Any] | None = None  # of the levels, if they are not to be sorted
+    firsts: tuple[Contrast, ...] = ()  # baselines that are moved to the front, in turn
+    keep_unused: bool = True
+
+    def learn(self, name: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
+        """Codes, with -1 for a missing value, and the levels that occur."""
+        codes, found = encode(self.values)
+        positions = np.arange(len(found))
+        if self.order is not None:
+            positions = pd.unique(find(found, pd.Series(self.order, dtype=object)))
+            positions = positions[positions >= 0]
+            if len(positions) < len(found):
+                raise InputError(
+                    f"the levels given in {name} leave out {label(found.delete(positions)[0])!r}"
+                )
+        for first in self.firsts:
+            labels = list(map(label, found[positions]))
+            place = labels.index(first.settled(labels, name).base or "")
+            positions = np.append(positions[place], np.delete(positions, place))
+        return np.append(np.argsort(positions), -1)[codes], found[positions]
+
+    def remembered(self, state: dict[str, Any], key: str = "levels") -> tuple[np.ndarray, list[str]]:
+        """Codes among the training rows' levels, with any unused ones that R would count, and their labels."""
+        name = self.values.name or "a category"
+        if key not in state:
+            unused_too = self.order is not None and self.keep_unused and not self.firsts
+            levels = self.learn(name)[1]
+            state[key] = list(dict.fromkeys(map(label, self.order or () if unused_too else levels)))
+        return known_codes(pd.Index(state[key], dtype=str), self.values, name), state[key]
+
+
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    matrix: Float[np.ndarray, "rows levels"]
+    labels: list[str]
+
+
+def known_codes(levels: pd.Index, values: pd.Series, name: str) -> Int[np.ndarray, " rows"]:
+    """-1 for a missing value, and an error for any other that is not among the levels."""
+    codes = find(levels, values)
+    if (new := (codes < 0) & values.notna().to_numpy()).any():
+        raise InputError(
+            f"{name} is {label(values.iloc[new.argmax()])!r} in row {values.index[new.argmax()] + 1}, "
+            f"a level that the fit never saw; it knows {', '.join(map(label, levels[:12]))}"
+        )
+    return codes
+
+
+def as_category(value: Any) -> Category:
+    if isinstance(value, Category):
+        return value
+    if not isinstance(value, pd.Series | np.ndarray) or value.ndim != 1:
+        raise TypeError("a column is needed")
+    values = pd.Series(value)
+    return Category(values, order=list(values.cat.categories) if values.dtype == "category" else None)
+
+
+def with_contrast(
+    values: Any, contrasts: Any = None, *, contr: Any = None, levels: Any = None, base: Any = None
+) -> Category:
+    """`C`."""
+    category, contrast = as_category(values), contr if contrasts is None else contrasts
+    if isinstance(contrast, str):
+        contrast = Contrast(contrast.removeprefix("contr."))
+    if not isinstance(contrast, Contrast | None) or not isinstance(levels, list | None):
+        raise TypeError("it takes a column, then perhaps a contrast such as contr.sum and levels=c(...)")
+    contrast = contrast or category.contrast
+    if base is not None:
+        if contrast.kind != "treatment":
+            raise TypeError("only contr.treatment takes a base")
+        contrast = Contrast(base=base) if isinstance(base, str) else Contrast(position=scalar(base))
+    return (
+        replace(category, contrast=contrast)
+        if levels is None
+        else Category(category.values, contrast, levels)
+    )
+
+
+def factor(
+    state: dict[str, Any],
+    /,
+    values: Any,
+    levels: Any = None,
+    labels: Any = None,
+    *,
+    ordered: Any = None,
+    **more: Any,
+) -> Category:
+    if isinstance(levels, Contrast):
+        levels, more = None, {"contrasts": levels, **more}
+    category = as_category(values)
+    is_ordered = category.contrast.kind == "poly" if ordered is None else switch(ordered, "ordered")
+    category = replace(category, contrast=Contrast("poly" if is_ordered else "treatment"), keep_unused=False)
+    category = with_contrast(category, **more, levels=None if levels is None else as_list(levels))
+    if labels is None:
+        return category
+    codes, old = category.remembered(state)
+    new = list(map(label, as_list(labels)))
+    new = [f"{new[0]}{i + 1}" for i in range(len(old))] if len(new) == 1 < len(old) else new
+    if len(new) != len(old):
+        raise ValueError(f"it has {len(old)} levels and {len(new)} labels")
+    return _labelled(codes, new, category.values, category.contrast)
+
+
+def relevel(values: Any, ref: Any) -> Category:
+    category = as_category(values)
+    return replace(category, contrast=Contrast(), firsts=(*category.firsts, _baseline(ref)))
+
+
+def treatment(n: Any = None, base: Any = None, *, reference: Any = None) -> Contrast:
+    """`contr.treatment`. In R its first argument counts or lists the levels, and `base` is a position."""
+    base = reference if base is None else base
+    if n is None:
+        return Contrast() if base is None else _baseline(base)
+    if base is None and not isinstance(n, list):
+        return (
+            Contrast(base=label(n), position=1.0, count=n)
+            if isinstance(n, float)
+            else Contrast(base=label(n))
+        )
+    chosen = Contrast(base=base) if isinstance(base, str) else Contrast(position=scalar(base or 1.0))
+    return replace(chosen, count=counted("treatment", n).count)
+
+
+def counted(kind: str, n: Any = None, /) -> Contrast:
+    """The other contrasts, called as in `contr.sum(3)`."""
+    return Contrast(kind, count=None if n is None else len(n) if isinstance(n, list) else scalar(n))
+
+
+def dummy(state: dict[str, Any], /, f: Any, levelstokeep: Any = None) -> Indicators:
+    """lme4's: indicators of the levels named, or of all but the first."""
+    codes, labels = as_category(f).remembered(state)
+    kept = labels[1:] if levelstokeep is None else list(map(label, as_list(levelstokeep)))
+    limits.enforce(len(kept), limits.BASIS_COLUMNS, "the number of columns of dummy()")
+    places = find(pd.Index(labels, dtype=str), pd.Series(kept, dtype=object))
+    if not kept or (places < 0).any():
+        raise ValueError(f"it needs some of the levels {', '.join(labels[:12])}, and no others")
+    return Indicators(np.where(codes[:, None] < 0, np.nan, codes[:, None] == places), kept)
+
+
+def interaction(state: dict[str, Any], /, *columns: Any, sep: Any = ".", drop: Any = False) -> Category:
+    """The first column's levels vary fastest. Combinations with no rows are always dropped."""
+    parts = [as_category(column) for column in columns]
+    codes, labels = zip(*(part.remembered(state, str(i)) for i, part in enumerate(parts)), strict=True)
+    seen, places = np.unique(np.column_stack(codes[::-1]), axis=0, return_inverse=True)
+    names = [str(sep).join(own[code] for own, code in zip(labels, row[::-1], strict=True)) for row in seen]
+    return _labelled(np.where(np.min(codes, axis=0) < 0, -1, places.ravel()), names, parts[0].values)
+
+
+def cut(
+    state: dict[str, Any],
+    /,
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: Any = False,
+    right: Any = True,
+    dig_lab: Any = 3.0,
+    ordered_result: Any = False,
+) -> Category | np.ndarray:
+    values, right, lowest = numbers(x), switch(right, "right"), switch(include_lowest, "include.lowest")
+    if not state:
+        state["breaks"] = _breaks(values, sorted(map(scalar, as_list(breaks))))
+    edges, count = np.array(state["breaks"], float), len(state["breaks"]) - 1
+    codes = np.searchsorted(edges, values, "left" if right else "right") - 1
+    if lowest:
+        codes = np.where(values == edges[0 if right else -1], 0 if right else count - 1, codes)
+    codes = np.where(codes < count, codes, -1)
+    if labels is False:
+        return np.where(codes < 0, np.nan, codes + 1)
+    if labels is None:
+        digits = range(int(scalar(dig_lab)), 18)
+        tried = ([f"{edge + 0:.{d}g}".replace("inf", "Inf") for edge in edges] for d in digits)
+        ends = next((each for each in tried if len(set(each)) == len(each)), list(map(str, edges)))
+        labels = [
+            f"{'[' if not right or (lowest and i == 0) else '('}{ends[i]},{ends[i + 1]}"
+            + ("]" if right or (lowest and i == count - 1) else ")")
+            for i in range(count)
+        ]
+    if len(as_list(labels)) != count:
+        raise ValueError(f"it has {count} intervals and {len(as_list(labels))} labels")
+    contrast = Contrast("poly" if switch(ordered_result, "ordered_result") else "treatment")
+    return _labelled(codes, list(map(label, as_list(labels))), pd.Series(x), contrast)
+
+
+def as_numeric(state: dict[str, Any], /, x: Any) -> Any:
+    """A factor's codes from 1, the numbers that text spells, or the time since 1970."""
+    if isinstance(x, Category) or (isinstance(x, pd.Series) and (x.dtype == "category" or "levels" in state)):
+        if "unit" not in state and (state or not isinstance(x, pd.Series) or x.dtype == "category"):
+            codes = as_category(x).remembered(state)[0]
+            return np.where(codes < 0, np.nan, codes + 1)
+        x = as_category(x).values
+    if not isinstance(x, pd.Series) or is_numeric(x):
+        state.setdefault("unit", 0.0)
+        return numbers(x)
+    codes, found = encode(x)
+    if found.dtype.kind == "M" or all(DATE.fullmatch(label(each)) for each in found):
+        moments = pd.to_datetime(found, utc=True, format="ISO8601")
+        seconds = np.asarray((moments - pd.Timestamp(0, tz="UTC")).total_seconds())
+        # R counts a date in days and a time in seconds, and pandas has one type for both.
+        unit = state.setdefault("unit", 1.0 if (seconds % 86400).any() else 86400.0)
+        return np.append(seconds / unit, np.nan)[codes]
+    state.setdefault("unit", 0.0)
+    if wrong := [each for each in found if not NUMBER.fullmatch(label(each).strip())]:
+        raise ValueError(
+            f"{label(wrong[0])!r} is not a number; for the codes of a category, use as.numeric(factor(f))"
+        )
+    return np.array([*map(float, found), np.nan])[codes]
+
+
+def as_character(x: Any) -> pd.Series:
+    values = as_category(x).values
+    codes, found = encode(values)
+    return _labelled(codes, list(map(label, found)), values).values
+
+
+def _baseline(ref: Any) -> Contrast:
+    if np.ndim(ref) or isinstance(ref, Category | Contrast | None):
+        raise TypeError("the baseline must be one label")
+    return Contrast(base=label(ref), position=ref if isinstance(ref, float) else None)
+
+
+def _labelled(
+    codes: np.ndarray, labels: list[str], like: pd.Series, contrast: Contrast | None = None
+) -> Category:
+    values = pd.Series(np.array([*labels, None], object)[codes], like.index, name=like.name)
+    return Category(values, contrast or Contrast(), labels)
+
+
+def _breaks(values: np.ndarray, breaks: list[float]) -> list[float]:
+    """One number asks for that many equal intervals, with the outer edges moved out by a thousandth."""
+    limits.enforce(
+        breaks[0] if len(breaks) == 1 else len(breaks), limits.BASIS_COLUMNS, "the number of intervals"
+    )
+    if len(breaks) == 1:
+        if breaks[0] < 2:
+            raise ValueError("it needs at least two intervals")
+        low, high = values.min(), values.max()
+        breaks = np.linspace(low, high, int(breaks[0]) + 1).tolist()
+        breaks[0], breaks[-1] = float(low - (high - low) / 1000), float(high + (high - low) / 1000)
+    if not (np.diff(breaks) > 0).all():
+        raise ValueError("its breaks must be distinct numbers")
+    return breaks

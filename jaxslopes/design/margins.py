@@ -1,0 +1,79 @@
+"""Whether each category in a term is coded by its contrasts or by all of its levels.
+
+formulaic's rule gives columns that never overlap, and R's sometimes gives too many. Where the two span the
+same model we use formulaic's, and otherwise R's.
+"""
+
+import itertools
+
+from jaxslopes.design import algebra
+from jaxslopes.design.terms import Terms
+from jaxslopes.errors import warn
+
+Products = list[list[tuple[str, bool]]]  # each factor's text, and whether it is coded by its contrasts
+
+
+def code(terms: Terms, categories: set[str], booleans: set[str], diagonal: bool) -> Products:
+    """Products of factors that span the terms. A boolean is a number here, and a category in R."""
+    products = algebra.full_rank(terms, categories)
+    ours, in_r = (
+        _span(products, categories),
+        _span(_as_in_r(terms, categories | booleans), categories | booleans),
+    )
+    if ours != in_r and (lacking := ours - _span(_as_in_r(terms, categories), categories)):
+        products, margin = (
+            _as_in_r(terms, categories),
+            _shown(min(lacking, key=lambda part: (len(part), sorted(part)))),
+        )
+        ours = _span(products, categories)
+        warn(
+            f"as in R, a category is coded by its contrasts in an interaction although the model lacks {margin}, "
+            f"so the fit depends on which level is the baseline; add {margin} unless you mean that"
+        )
+    # lme4 makes each term before || a formula of its own, with no intercept.
+    doubled = booleans if diagonal else _doubled(terms, categories, booleans) if ours != in_r else set()
+    for name in sorted(text.strip("`") for text in doubled):
+        warn(
+            f"{name} is boolean, and is one column of 0 and 1 here, where R would give it a column for each value; "
+            f"write C({name}) for a category, or as.numeric({name}) for a number"
+        )
+    return products
+
+
+def _as_in_r(terms: Terms, categories: set[str]) -> Products:
+    """A category has contrasts if the rest of its term is empty, or lies within an earlier term."""
+    sets, products = list(map(frozenset, terms)), []
+    has_constant = () in terms
+    for place, term in enumerate(terms):
+        product = []
+        for text in term:
+            rest = sets[place] - {text}
+            coded = (
+                text in categories and has_constant and (not rest or any(map(rest.issubset, sets[:place])))
+            )
+            has_constant |= (
+                text in categories
+            )  # without an intercept, the first category keeps all its levels
+            product.append((text, coded))
+        products.append(product)
+    return products
+
+
+def _span(products: Products, categories: set[str]) -> set[frozenset[str]]:
+    """The independent parts that the products span. All of a category's levels span its contrasts and a constant."""
+    parts = set()
+    for product in products:
+        choices = [
+            [{text}, set()] if text in categories and not coded else [{text}] for text, coded in product
+        ]
+        parts |= {frozenset[str]().union(*choice) for choice in itertools.product(*choices)}
+    return parts
+
+
+def _doubled(terms: Terms, categories: set[str], booleans: set[str]) -> set[str]:
+    products = _as_in_r(terms, categories | booleans)
+    return {text for product in products for text, coded in product if text in booleans and not coded}
+
+
+def _shown(part: frozenset[str]) -> str:
+    return ":".join(sorted(text.strip("`") for text in part)) or "an intercept"

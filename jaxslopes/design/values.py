@@ -1,0 +1,147 @@
+"""What a column holds: numbers, labels, or something that must not pass for either."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxslopes.design.levels import NUMBER
+from jaxslopes.errors import InputError
+
+# Text that is all numbers is taken for categories only if it has at most this many.
+FEW_CODES = 20
+# What Stata, SAS, spreadsheets, databases and pandas write for a value that is missing or could not be computed.
+ERROR_CODE = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!)|Err:\d{3}"
+MISSING_CODE = rf"(?i:|n/?a|nan|nat|null|<na>|#n/a|\\N|\.[a-z_]?|{ERROR_CODE})"
+# These too, among numbers or ids. Among labels they are often meant.
+MISSING_WORD = (
+    rf"(?i:{MISSING_CODE}|none|missing|\(null\)|\(blank\)|undefined|n\.[ad]\.|\?+|[-–—]+|\.\.+|\*+)"
+)
+# A number, perhaps with separators, a currency or a percent sign.
+QUANTITY = r"[-+−]?[$€£]? ?[-+]?[\d.,]*\d[.,]?(?:[eE][-+]?\d+)? ?[%€]?|[-+]?[Ii]nf"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CLOCK = r"\d{1,3}:[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)? ?(?:[ap]m)?"
+_DAY = (
+    rf"\d{{1,4}}[-/]\d\d?[-/]\d{{1,4}}|\d\d?\.\d\d?\.\d{{4}}|\d{{4}}\.\d\d\.\d\d"
+    rf"|\d\d?[-/ ]?{_MONTH}[-/ ]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+)
+TIME = (
+    rf"(?i:(?:{_DAY})(?:[T :][\d:.+Z -]+(?:[a-z]{{2,4}})?)?|{_CLOCK}(?:Z|[-+]\d\d:\d\d)?|-?\d+ days?,? \+?{_CLOCK}"
+    rf"|PT[\d.HMS]+[HMS]|P\d+DT[\d.HMS]+|(?:19|20)\d\d(?:[-m](?:0[1-9]|1[0-2])|[- ]?Q[1-4]|-W\d\d)|{_DAY}/{_DAY})"
+)
+LIST = r"\[[^\]]*\]|\{.*\}|c\(.*\)"
+TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64, np.timedelta64)
+CONTAINERS = (list, tuple, set, frozenset, dict, np.ndarray, complex, np.complexfloating)
+
+
+def is_numeric(values: pd.Series) -> bool:
+    kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+    return values.dtype.kind in "biuf" or (
+        values.dtype == object and pd.api.types.infer_dtype(values) in kinds
+    )
+
+
+def is_boolean(value: Any) -> bool:
+    if isinstance(value, pd.Series) and value.dtype == object:
+        return pd.api.types.infer_dtype(value) == "boolean"
+    return isinstance(value, bool) or (hasattr(value, "dtype") and value.dtype.kind == "b")
+
+
+def numbers(value: Any) -> Float[np.ndarray, "*rows"]:
+    """As floats, or an error that shows the first value that is not a number."""
+    if isinstance(value, pd.Series) and is_numeric(value):
+        try:
+            return value.to_numpy(float, na_value=np.nan) if value.dtype != float else value.to_numpy()
+        except OverflowError:
+            raise InputError(f"column {value.name!r} holds a number too large for float64") from None
+    if isinstance(value, pd.Series):
+        refuse_objects(value)
+        wrong = value[~value.astype(str).str.strip().str.fullmatch(NUMBER.pattern).to_numpy(bool)]
+        if wrong.empty:
+            raise InputError(
+                f"column {value.name!r} holds numbers as text or categories; convert it, or wrap it in C()"
+            )
+        raise _not_numeric(wrong)
+    if not isinstance(value, np.ndarray | np.generic | int | float):
+        raise TypeError("a number is needed")
+    return np.asarray(value, float)
+
+
+def scalar(value: Any) -> float:
+    if isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    if isinstance(value, list) or np.ndim(value):
+        raise TypeError("a single number is needed")
+    return float(numbers(value))
+
+
+def switch(value: Any, name: str) -> bool:
+    if isinstance(value, pd.Series):
+        raise TypeError(f"{name} must be TRUE or FALSE, and {value.name} is a column")
+    if not isinstance(value, bool | float):
+        raise TypeError(f"{name} must be TRUE or FALSE")
+    return bool(value)
+
+
+def as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def refuse_objects(values: pd.Series) -> None:
+    """Dates, times, periods, durations and lists are neither numbers nor labels, unless the formula says which."""
+    if isinstance(values.dtype, pd.CategoricalDtype | pd.StringDtype):
+        return
+    objects = (values if values.dtype == object else values[:1]).to_numpy(object)
+    odd = {kind for kind in set(map(type, objects)) if issubclass(kind, TIMES + CONTAINERS)}
+    if odd:
+        place = next(i for i, value in enumerate(objects) if type(value) in odd)
+        raise _neither(values[place:], isinstance(objects[place], TIMES))
+
+
+def refuse_disguises(values: pd.Series, codes: Int[np.ndarray, " rows"], found: pd.Index) -> None:
+    """Refuses text that is really numbers, times or lists. `found[codes]` is its labels."""
+    texts = found.str.strip()
+
+    def rows(pattern: str) -> np.ndarray:
+        return np.asarray(texts.str.fullmatch(f"(?:{pattern})"), bool)[codes]
+
+    numeric, missing = rows(QUANTITY), rows(MISSING_WORD)
+    if (errors := rows(ERROR_CODE)).any() or (numeric.any() and missing.any() and (numeric | missing).all()):
+        wrong = values[errors if errors.any() else missing]
+        raise InputError(
+            f"column {values.name!r} {'must be numeric' if numeric.any() else 'holds labels'}, but row "
+            f"{wrong.index[0] + 1} holds {wrong.iloc[0]!r}, which looks like a code for "
+            "a missing value; make it missing (in a file, with --missing) or, if it is a label, wrap the column in C()"
+        )
+    # Dilutions such as 1:10 and school years such as 2011-12 are labels, and so are ranges such as [0, 5].
+    times, lists = rows(TIME) & ~rows(r"1:\d0"), rows(LIST) & ~rows(r"\[[^,]*,[^,]*\]")
+    seasons = texts.str.fullmatch(r"\d{4}-\d\d").all() and all(
+        int(t[:4]) % 100 + 1 == int(t[5:]) for t in texts
+    )
+    for odd in (times & (not seasons), lists if len(found) <= FEW_CODES else rows(LIST)):
+        if 2 * odd.sum() > np.sum(~missing):
+            raise _neither(values[odd], times.any())
+    # A few whole numbers, perhaps with common words such as a grade K, are codes.
+    words = np.sum(~numeric)
+    are_codes = len(found) <= FEW_CODES and (numeric == rows(r"\d+")).all()
+    if words < np.sum(~missing) / 2 + missing.sum() and not (
+        are_codes and (words == 0 or words >= max(len(codes) / 10, 3))
+    ):
+        numbers(values)  # raises, and shows the row
+
+
+def _not_numeric(wrong: pd.Series) -> InputError:
+    return InputError(
+        f"column {wrong.name!r} must be numeric, but row {wrong.index[0] + 1} holds {str(wrong.iloc[0])[:40]!r}; "
+        "correct it or, if the column is categorical, wrap it in C()"
+    )
+
+
+def _neither(values: pd.Series, are_times: bool) -> InputError:
+    what = "dates, times or durations" if are_times else "lists or other compound values"
+    return InputError(
+        f"column {values.name!r} holds {what}: row {values.index[0] + 1} holds {str(values.iloc[0])[:40]!r}; "
+        "turn it into numbers, or wrap it in C()"
+    )
