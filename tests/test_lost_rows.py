@@ -85,11 +85,14 @@ def test_real_quotations_may_hold_lines_and_be_long(fit):
 @pytest.mark.parametrize("delimiter", " \t,")
 def test_row_names_as_r_writes_them(delimiter, quoting, fit):
     table = SMALL.rename(index=lambda row: str(row + 1))
-    assert_gives(fit(table.to_csv(sep=delimiter, index_label=False, quoting=quoting)))
+    result, said = fit(table.to_csv(sep=delimiter, index_label=False, quoting=quoting))
+    assert ("row names" in said) == (quoting == csv.QUOTE_NONE)
+    assert_gives((result, ""))
 
 
-def test_quotes_escaped_as_r_does(fit):
-    table = SMALL.assign(note='say "a b" now')
+@pytest.mark.parametrize("note", ['say "a b" now', '5" tall'])
+def test_quotes_escaped_as_r_does(note, fit):
+    table = SMALL.assign(note=note)
     assert_gives(
         fit(
             table.to_csv(
@@ -127,6 +130,12 @@ def test_parquet_keeps_categories(flags, fit):
     )
     formula = "y ~ arm + dose + C(flag) + (1 | subj)"
     assert_gives(fit(table.to_parquet(row_group_size=100), *flags, formula=formula), table, formula)
+
+
+def test_a_marker_is_found_however_its_number_is_stored(fit):
+    ids = SMALL.assign(subj=(SMALL.index // 12).where(SMALL.index > 2, -99) * 1.0).to_csv()
+    single = SMALL.assign(t=SMALL.t.where(SMALL.index > 2, -99.9).astype("f4")).to_parquet()
+    assert [fit(data, "--missing=-99", "--missing=-99.9")[0]["n_obs"] for data in (ids, single)] == [237, 237]
 
 
 def test_periods_in_parquet_are_not_numbers(fit):

@@ -163,6 +163,13 @@ def test_learning_after_rows_are_dropped_is_said():
         assert abs(columns("scale(t)", table)["scale(t)"].mean()) < 1e-12
 
 
+@pytest.mark.parametrize(
+    "text", ["I(as.character(flag) == 'TRUE')", "I(factor(flag) == 'TRUE')", "dummy(flag, 'TRUE')"]
+)
+def test_a_booleans_label_is_rs(text):
+    assert_allclose(columns(text).iloc[:, 1], DATA.flag)
+
+
 def test_dates_as_numbers():
     days = pd.Timestamp("1970-01-03") + pd.to_timedelta(DATA.t, "D")
     for values in (days, days.dt.date, days.astype(str)):

@@ -43,6 +43,10 @@ def test_wald_is_lmertests():
     assert_allclose(test.denominator_df, 39.527963, rtol=1e-4)
 
 
+def test_a_term_without_its_margins_is_tested_whole():
+    assert [lmm(f"y ~ {f} + (1 | subj)", DATA).wald(f.split()[-1]).df for f in ("a:b", "x + x:a:b")] == [5, 5]
+
+
 def test_a_tiny_weight_acts_like_none_in_r_squared():
     tiny, zero = (
         lmm("y ~ x + t + (t | subj)", DATA.assign(w=[w] + [1] * 239), weights="w") for w in (1e-6, 0)

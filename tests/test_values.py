@@ -25,6 +25,9 @@ NEITHER = {
     "duration objects": pd.Series([datetime.timedelta(days=t) for t in DATA.t], dtype=object),
     "lists": [[t, 1, 2] for t in DATA.t],
     "dicts": [{"a": t} for t in DATA.t],
+    "weeks": DAYS.dt.to_period("W"),
+    "pairs": [[t % 3, 1] for t in DATA.t],
+    "days as pandas writes them": [f"{t:.0f} days" for t in DATA.t],
     "spelt dates": DAYS.dt.strftime("%d %b %Y"),
     "German dates": DAYS.dt.strftime("%d.%m.%Y"),
 }
@@ -72,6 +75,17 @@ def test_a_label_typed_two_ways_stays_distinct_with_a_warning(formula, other):
     with pytest.warns(FitWarning, match="v has both .*'low dose'.* kept apart"):
         found = design(np.array(["low dose", other, "high"])[DATA.dose], formula)
     assert 3 in (found.X.shape[1], found.terms[0].n_levels)
+
+
+@pytest.mark.parametrize("form", ["1 {:03.0f}", "{:.0f} kg"])
+def test_many_numbers_with_a_space_or_a_unit_are_refused(form):
+    with pytest.raises(InputError, match="must be numeric, but row 1 holds"):
+        design(DATA.w.map(form.format))
+
+
+def test_series_that_would_align_otherwise_warn():
+    with pytest.warns(FitWarning, match="paired by position"):
+        design(DATA.x.sort_values())
 
 
 def test_case_sensitive_codes_get_no_warning():

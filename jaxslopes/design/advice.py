@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
 from jaxslopes.design.blueprint import Group
@@ -92,11 +93,10 @@ def _columns(design: Design, term: Term) -> list[Float[np.ndarray, " rows"]]:
 def _spans(columns: Float[np.ndarray, "rows p"], target: Float[np.ndarray, " rows"]) -> bool:
     for stop in dict.fromkeys([min(SAMPLE, len(target)), len(target)]):
         X, y = columns[:stop], target[:stop]
-        gram = X.T @ X
-        scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-        if not np.isfinite(gram).all():
+        X = X / np.maximum(abs(X).max(axis=0), 1e-300)
+        if not np.isfinite(X).all() or not np.isfinite(y).all():
             return False
-        solution = np.linalg.pinv(gram / np.outer(scale, scale), 1e-13, hermitian=True) @ (y @ X / scale)
-        if not np.linalg.norm(y - X @ (solution / scale)) < 1e-6 * np.linalg.norm(y):
+        solution = scipy.linalg.lstsq(X, y, 1e-12, lapack_driver="gelsy")[0]
+        if not np.linalg.norm(y - X @ solution) < 1e-6 * np.linalg.norm(y):
             return False
     return True

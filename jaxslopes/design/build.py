@@ -1,5 +1,6 @@
 """Builds y, X and the terms from a table."""
 
+import re
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
@@ -179,7 +180,7 @@ def _usable_rows(
         raise InputError(tables.no_such_column(absent[0], present))
     names = [*plan.variables, *(word for word in plan.constants if word in present), *plan.ids]
     table = tables.select(data, dict.fromkeys([*names, *([] if weights is None else [weights])]))
-    labels = data.index if isinstance(data, pd.DataFrame) else table.index
+    labels = tables.row_labels(data, names, len(table))
     if not len(table):
         raise InputError("the data have no rows")
     missing = {name: column.isna().to_numpy() for name, column in table.items()}
@@ -192,6 +193,8 @@ def _usable_rows(
         message = f"dropped {dropped.sum():,} of {len(dropped):,} rows for missing values ({where})"
         if learners := sorted(SENSITIVE & {name for each in plan.expressions for name in each.learners}):
             message += f"; {learners[0]}() learns from the rows that are left, where R would use them all"
+        if re.search(r"ifelse|na\.rm|%in% *c\(", " ".join(plan.factors)):
+            message += "; R would keep a row for which every term still has a value"
         warn(message)
     precisions = None if weights is None else read_weights(table[weights])
     if precisions is not None and not precisions.all():

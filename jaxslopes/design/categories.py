@@ -26,6 +26,8 @@ class Contrast:
 
     def settled(self, labels: list[str], name: str) -> "Contrast":
         """With only a label for its baseline. Where a number could be a label or a position, it is the label."""
+        if self.base in ("TRUE", "FALSE") and set(labels) <= {"True", "False"}:
+            return Contrast(self.kind, self.base.title()).settled(labels, name)
         counted = self.count in (None, len(labels))
         in_r = (
             labels[int(self.position or 0) - 1]
@@ -78,9 +80,10 @@ class Category:
         """Codes among the training rows' levels, with any unused ones that R would count, and their labels."""
         name = self.values.name or "a category"
         if key not in state:
-            unused_too = self.order is not None and self.keep_unused and not self.firsts
-            levels = self.learn(name)[1]
-            state[key] = list(dict.fromkeys(map(label, self.order or () if unused_too else levels)))
+            levels = list(self.learn(name)[1])
+            if self.order is not None and self.keep_unused:
+                levels = levels[: bool(self.firsts)] + self.order
+            state[key] = list(dict.fromkeys(map(label, levels)))
         return known_codes(pd.Index(state[key], dtype=str), self.values, name), state[key]
 
 
@@ -187,7 +190,8 @@ def dummy(state: dict[str, Any], /, f: Any, levelstokeep: Any = None) -> Indicat
     codes, labels = as_category(f).remembered(state)
     kept = labels[1:] if levelstokeep is None else list(map(label, as_list(levelstokeep)))
     limits.enforce(len(kept), limits.BASIS_COLUMNS, "the number of columns of dummy()")
-    places = find(pd.Index(labels, dtype=str), pd.Series(kept, dtype=object))
+    spelt = [each.title() for each in kept] if set(labels) <= {"True", "False"} else kept
+    places = find(pd.Index(labels, dtype=str), pd.Series(spelt, dtype=object))
     if not kept or (places < 0).any():
         raise ValueError(f"it needs some of the levels {', '.join(labels[:12])}, and no others")
     return Indicators(np.where(codes[:, None] < 0, np.nan, codes[:, None] == places), kept)
@@ -242,11 +246,19 @@ def as_numeric(state: dict[str, Any], /, x: Any) -> Any:
     """A factor's codes from 1, the numbers that text spells, or the time since 1970."""
     if isinstance(x, Category) or (isinstance(x, pd.Series) and (x.dtype == "category" or "levels" in state)):
         if "unit" not in state and (state or not isinstance(x, pd.Series) or x.dtype == "category"):
-            codes = as_category(x).remembered(state)[0]
+            category, learning = as_category(x), not state
+            codes, labels = category.remembered(state)
+            if (
+                learning
+                and category.order is None
+                and not is_numeric(category.values)
+                and not category.firsts
+            ):
+                _review_order(labels, category.values.name)
             return np.where(codes < 0, np.nan, codes + 1)
         x = as_category(x).values
     if not isinstance(x, pd.Series) or is_numeric(x):
-        state.setdefault("unit", 0.0)
+        _no_dates(state)
         return numbers(x)
     codes, found = encode(x)
     if found.dtype.kind == "M" or all(DATE.fullmatch(label(each)) for each in found):
@@ -255,7 +267,7 @@ def as_numeric(state: dict[str, Any], /, x: Any) -> Any:
         # R counts a date in days and a time in seconds, and pandas has one type for both.
         unit = state.setdefault("unit", 1.0 if (seconds % 86400).any() else 86400.0)
         return np.append(seconds / unit, np.nan)[codes]
-    state.setdefault("unit", 0.0)
+    _no_dates(state)
     if wrong := [each for each in found if not NUMBER.fullmatch(label(each).strip())]:
         raise ValueError(
             f"{label(wrong[0])!r} is not a number; for the codes of a category, use as.numeric(factor(f))"
@@ -266,7 +278,21 @@ def as_numeric(state: dict[str, Any], /, x: Any) -> Any:
 def as_character(x: Any) -> pd.Series:
     values = as_category(x).values
     codes, found = encode(values)
-    return _labelled(codes, list(map(label, found)), values).values
+    labels = [label(each).upper() if found.dtype == bool else label(each) for each in found]
+    return _labelled(codes, labels, values).values
+
+
+def _no_dates(state: dict[str, Any]) -> None:
+    if state.setdefault("unit", 0.0):
+        raise TypeError("the fit had dates here, so it needs dates such as 2020-01-31")
+
+
+def _review_order(labels: list[str], name: Any) -> None:
+    if labels != sorted(labels, key=str.casefold):
+        warn(
+            f"the codes of {name} follow the order {', '.join(labels[:12])}, where R would sort them as words; "
+            "give the order with factor(f, levels = c(...))"
+        )
 
 
 def _baseline(ref: Any) -> Contrast:

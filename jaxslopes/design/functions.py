@@ -12,7 +12,7 @@ from scipy import special
 from jaxslopes.design import algebra, bases, categories, limits
 from jaxslopes.design.categories import Category, Contrast
 from jaxslopes.design.operators import elementwise, sequence
-from jaxslopes.design.values import as_list, is_boolean, is_numeric, numbers, scalar
+from jaxslopes.design.values import as_list, is_boolean, is_numeric, numbers, scalar, switch
 
 
 def _unary(function: Callable[..., Any], /, x: Any) -> Any:
@@ -37,8 +37,10 @@ def _round(x: Any, digits: Any = 0.0) -> Any:
     return elementwise(nearer, x)
 
 
-def _parallel(function: Callable[..., Any], /, *operands: Any, na_rm: Any = False) -> Any:
-    return reduce(partial(elementwise, function), operands, operands[0])
+def _parallel(function: np.ufunc, skipping: np.ufunc, /, *operands: Any, na_rm: Any = False) -> Any:
+    return reduce(
+        partial(elementwise, skipping if switch(na_rm, "na.rm") else function), operands, operands[0]
+    )
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
@@ -146,8 +148,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: partial(categories.counted, each.kind) for name, each in CONTRASTS.items() if "." in name},
     "log": _log,
     "round": _round,
-    "pmin": partial(_parallel, np.minimum),
-    "pmax": partial(_parallel, np.maximum),
+    "pmin": partial(_parallel, np.minimum, np.fmin),
+    "pmax": partial(_parallel, np.maximum, np.fmax),
     "ifelse": _ifelse,
     "I": lambda x: x,
     "offset": numbers,

@@ -134,6 +134,7 @@ class Factor:
 class Recipe:
     factors: dict[str, Factor]
     products: margins.Products
+    terms: Terms = field(default_factory=list)  # as the formula has them; one may take several products
 
     @property
     def width(self) -> int:
@@ -158,6 +159,18 @@ class Recipe:
     def keys(self) -> list[frozenset[str]]:
         """Equal for two columns that are one product, in whichever order it is written."""
         return list(map(frozenset, self._pieces))
+
+    def of_term(self, term: tuple[str, ...]) -> "Recipe":
+        """A product belongs to the first term that differs from it only by having more categories."""
+
+        def owner(product: list[tuple[str, bool]]) -> tuple[str, ...] | None:
+            own = {text for text, _ in product}
+            larger = (each for each in self.terms if own <= set(each))
+            return next(
+                (t for t in larger if all(self.factors[f].levels is not None for f in set(t) - own)), None
+            )
+
+        return replace(self, products=[each for each in self.products if owner(each) == term])
 
     def apply(self, table: pd.DataFrame) -> Float[np.ndarray, "rows width"]:
         return self.fill({text: factor.apply(table) for text, factor in self.factors.items()}, len(table))
@@ -206,7 +219,7 @@ def learn(terms: Terms, factors: dict[str, Factor], limit: int, what: str, diago
     )
     categories = {text for text, factor in used.items() if factor.levels is not None}
     booleans = {text for text, factor in used.items() if factor.boolean}
-    recipe = Recipe(used, margins.code(terms, categories, booleans, diagonal))
+    recipe = Recipe(used, margins.code(terms, categories, booleans, diagonal), terms)
     limits.enforce(recipe.width, limit, what, remedy)
     return recipe
 

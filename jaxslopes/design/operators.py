@@ -43,7 +43,10 @@ def operate(symbol: str, operands: list[Any], keep_nan: bool = True) -> Any:
         operands = [each.values if isinstance(each, Category) else each for each in operands]
         if symbol == "%in%":
             return _among(*operands)
-        if any(isinstance(each, pd.Series) and not is_numeric(each) for each in operands):
+        if any(
+            isinstance(each, str) or (isinstance(each, pd.Series) and not is_numeric(each))
+            for each in operands
+        ):
             operands = [_same_labels(*operands), 1.0]
     if symbol in ARITHMETIC:
         return elementwise(ARITHMETIC[symbol], *[0.0] * (len(operands) == 1), *operands)

@@ -74,7 +74,7 @@ def _from_recipe(recipe: Recipe) -> dict[str, Any]:
         }
         for factor in recipe.factors.values()
     ]
-    return {"factors": factors, "products": recipe.products}
+    return {"factors": factors, "products": recipe.products, "terms": recipe.terms}
 
 
 def _factor(plain: dict[str, Any]) -> Factor:
@@ -104,9 +104,9 @@ def _factor(plain: dict[str, Any]) -> Factor:
 def _recipe(plain: dict[str, Any], limit: int, legacy: bool) -> Recipe:
     added = {"suffixes": [], "constants": [], "boolean": False, "legacy": True} if legacy else {}
     factors = {each["text"]: _factor(each | added) for each in plain["factors"]}
-    recipe = Recipe(
-        factors, [[(text, typed(coded, bool)) for text, coded in each] for each in plain["products"]]
-    )
+    products = [[(text, typed(coded, bool)) for text, coded in each] for each in plain["products"]]
+    terms = ([text for text, _ in each] for each in products) if legacy else plain["terms"]
+    recipe = Recipe(factors, products, [tuple(factors[text].text for text in term) for term in terms])
     limits.enforce(
         max(map(len, recipe.products), default=0), limits.INTERACTION, "the size of an interaction"
     )

@@ -1,6 +1,7 @@
 """Labels and ids that look like one value typed in two ways, or like a code for a missing one."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Hashable
 
@@ -11,7 +12,7 @@ from jaxslopes.design.levels import label, meaning
 from jaxslopes.design.values import MISSING_CODE, MISSING_WORD
 from jaxslopes.errors import warn
 
-INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"))
+INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff")) | {ord("’"): "'"}
 # How a spreadsheet shows a long number, once it has lost all but the first digits.
 ROUNDED = r"\d(?:[.,]\d{1,5})?E\+(?:1[1-9]|[2-9]\d)"
 SENTINELS = (-1, -9, -99, -999, -9999, -99999)
@@ -26,8 +27,8 @@ def review_levels(name: str, levels: pd.Index, are_ids: bool) -> None:
     odd = list(levels[levels.str.fullmatch(rf"\s*(?:{pattern})\s*")])
     if (
         are_ids
-        and len(negative := levels[levels.str.fullmatch(r"-\d+")]) == 1
-        and int(negative[0]) in SENTINELS
+        and len(negative := levels[levels.str.fullmatch(r"-\d{1,5}(?:\.0)?")]) == 1
+        and float(negative[0]) in SENTINELS
     ):
         odd += list(negative)
     _missing(name, odd, "an id" if are_ids else "a label")
@@ -49,6 +50,16 @@ def review_levels(name: str, levels: pd.Index, are_ids: bool) -> None:
 
 def review_unknown(name: str, known: pd.Index, unknown: pd.Index) -> None:
     """For new rows' ids that match none of the fit's."""
+    if "f" in (known.dtype.kind, unknown.dtype.kind):  # one of them may have been stored in single precision
+        with np.errstate(all="ignore"):
+            old, new = (
+                pd.to_numeric(each, errors="coerce").to_numpy(float).astype("f4") for each in (known, unknown)
+            )
+            close = np.isin(new, old) & (new % 1 > 0)
+        if close.any():
+            warn(
+                f"{name} has {unknown[close][0]}, which differs from one of the fit's ids only by rounding, and is taken for a new id"
+            )
     if not pd.api.types.is_string_dtype(unknown) and not pd.api.types.is_string_dtype(known):
         return
     known, unknown = (pd.Index(list(map(label, each)), dtype=str) for each in (known, unknown))
@@ -90,7 +101,7 @@ def _missing(name: str, found: list[str], what: str) -> None:
     if found:
         warn(
             f"{name} is {found[0]!r} in some rows, and that is kept as {what}; if it means missing, "
-            f"make it so (in a file, with --missing {found[0]})"
+            f"make it so (in a file, with --missing={shlex.quote(found[0])})"
         )
 
 

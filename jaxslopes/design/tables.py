@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, warn
 
 
 def column_names(data: Any) -> list[Any]:
@@ -49,11 +49,27 @@ def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
             raise InputError(
                 f"cannot read column {name!r} ({error}); convert it to numbers or text"
             ) from None
+    if isinstance(data, Mapping):
+        indexes = [
+            each.index for key, each in data.items() if str(key) in columns and isinstance(each, pd.Series)
+        ]
+        if any(len(each) == len(indexes[0]) and not each.equals(indexes[0]) for each in indexes):
+            warn(
+                "the Series have different indexes, and are paired by position; to align them, use pandas.DataFrame(data)"
+            )
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"the columns differ in length: {lengths}")
     rows = len(next(iter(columns.values()))) if columns else len(data[present[0]]) if present else 0
     return pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False)
+
+
+def row_labels(data: Any, names: Iterable[str], rows: int) -> pd.Index:
+    """The index of a DataFrame, or of the first Series among these columns of a dict."""
+    if isinstance(data, pd.DataFrame):
+        return data.index
+    series = (each for key, each in data.items() if str(key) in names) if isinstance(data, Mapping) else ()
+    return next((each.index for each in series if isinstance(each, pd.Series)), pd.RangeIndex(rows))
 
 
 def no_such_column(name: str, present: Iterable[Any]) -> str:

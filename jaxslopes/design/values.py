@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxslopes.design.levels import NUMBER
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, warn
 
 # Text that is all numbers is taken for categories only if it has at most this many.
 FEW_CODES = 20
@@ -20,16 +20,26 @@ MISSING_WORD = (
     rf"(?i:{MISSING_CODE}|none|missing|\(null\)|\(blank\)|undefined|n\.[ad]\.|\?+|[-–—]+|\.\.+|\*+)"
 )
 # A number, perhaps with separators, a currency or a percent sign.
-QUANTITY = r"[-+−]?[$€£]? ?[-+]?[\d.,]*\d[.,]?(?:[eE][-+]?\d+)? ?[%€]?|[-+]?[Ii]nf"
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLOCK = r"\d{1,3}:[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)? ?(?:[ap]m)?"
-_DAY = (
-    rf"\d{{1,4}}[-/]\d\d?[-/]\d{{1,4}}|\d\d?\.\d\d?\.\d{{4}}|\d{{4}}\.\d\d\.\d\d"
-    rf"|\d\d?[-/ ]?{_MONTH}[-/ ]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+QUANTITY = (
+    r"[-+−]?[$€£]? ?[-+]?(?:[\d.,]|\d[ '’"
+    "\u00a0\u202f"
+    r"]\d\d)*\d[.,]?(?:[eE][-+]?\d+)? ?[%€]?|[-+]?[Ii]nf"
 )
+# A number and its unit. A few of them, such as doses, are labels.
+MEASURE = r"-?\d+(?:[.,]\d+)? [A-Za-zµ°/]{1,7}"
+_MONTH = (
+    r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?"
+    r"|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?"
+)
+_YEAR, _CLOCK = r"(?:19|20)\d\d", r"\d{1,3}:[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)? ?(?:[ap]m)?"
+_DAY = (
+    rf"(?:\d{{1,4}}[-/]\d\d?[-/]\d{{1,4}}|\d\d?\.\d\d?\.\d{{4}}|\d{{4}}[.年]\d\d?[.月]\d\d?日?"
+    rf"|\d\d?[-/ ]?{_MONTH}(?:[-/ ]?\d{{2,4}})?|(?:[a-z]+day, )?{_MONTH}(?: \d\d?,?)?[- ]\d{{2,4}})"
+)
+_PERIOD = rf"{_YEAR}(?:[-/m](?:0[1-9]|1[0-2])|[- ]?Q[1-4]|-W\d\d)|(?:\d\d?/|Q[1-4] ){_YEAR}|{_DAY}/{_DAY}"
+_DURATION = rf"-?\d+ days?,? \+?{_CLOCK}|PT[\d.HMS]+[HMS]|P\d+DT[\d.HMS]+|\d+h ?\d+m(?:in)?"
 TIME = (
-    rf"(?i:(?:{_DAY})(?:[T :][\d:.+Z -]+(?:[a-z]{{2,4}})?)?|{_CLOCK}(?:Z|[-+]\d\d:\d\d)?|-?\d+ days?,? \+?{_CLOCK}"
-    rf"|PT[\d.HMS]+[HMS]|P\d+DT[\d.HMS]+|(?:19|20)\d\d(?:[-m](?:0[1-9]|1[0-2])|[- ]?Q[1-4]|-W\d\d)|{_DAY}/{_DAY})"
+    rf"(?i:{_DAY}(?:[T :][\d:.+Z -]+(?:[a-z]{{2,4}})?)?|{_CLOCK}(?:Z|[-+]\d\d:\d\d)?|{_PERIOD}|{_DURATION})"
 )
 LIST = r"\[[^\]]*\]|\{.*\}|c\(.*\)"
 TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64, np.timedelta64)
@@ -115,15 +125,22 @@ def refuse_disguises(values: pd.Series, codes: Int[np.ndarray, " rows"], found: 
             f"{wrong.index[0] + 1} holds {wrong.iloc[0]!r}, which looks like a code for "
             "a missing value; make it missing (in a file, with --missing) or, if it is a label, wrap the column in C()"
         )
-    # Dilutions such as 1:10 and school years such as 2011-12 are labels, and so are ranges such as [0, 5].
-    times, lists = rows(TIME) & ~rows(r"1:\d0"), rows(LIST) & ~rows(r"\[[^,]*,[^,]*\]")
+    # Dilutions such as 1:10 and school years such as 2011-12 are labels.
+    times, lists = rows(TIME) & ~rows(r"1:\d0"), rows(LIST)
     seasons = texts.str.fullmatch(r"\d{4}-\d\d").all() and all(
         int(t[:4]) % 100 + 1 == int(t[5:]) for t in texts
     )
-    for odd in (times & (not seasons), lists if len(found) <= FEW_CODES else rows(LIST)):
+    if (spans := rows(r"-?[\d.]+ (?:days|secs|mins|hours|weeks)")).all():  # as pandas and R write durations
+        if len(found) > FEW_CODES or rows(r"[01] [a-z]+").any():
+            raise _neither(values[spans], True)
+        warn(
+            f"{values.name} holds durations such as {found[0]!r}, which are taken for categories; to mean that, wrap it in C()"
+        )
+    for odd in (times & (not seasons), lists & (lists | missing).all()):
         if 2 * odd.sum() > np.sum(~missing):
             raise _neither(values[odd], times.any())
     # A few whole numbers, perhaps with common words such as a grade K, are codes.
+    numeric = numeric | rows(MEASURE) if len(found) > FEW_CODES else numeric
     words = np.sum(~numeric)
     are_codes = len(found) <= FEW_CODES and (numeric == rows(r"\d+")).all()
     if words < np.sum(~missing) / 2 + missing.sum() and not (

@@ -14,9 +14,11 @@ BLOCK_ENTRIES = 2**22
 def review(record: Record, rows: NewRows) -> None:
     """Warns of rows that break a dependence among the training rows' columns, as those in an empty cell do."""
     aliases = record.fixed.aliases.T
+    # An alias is scaled by its column's norm, unless that column was all zero, and then it is exact.
+    floors = 1e-9 * (np.count_nonzero(aliases, axis=0) > 1)
     if (
-        len(aliases.T)
-        and (broken := abs(rows.X @ aliases) > 1e-7 * (abs(rows.X) @ abs(aliases)) + 1e-9).any()
+        aliases.size
+        and (broken := abs(rows.X @ aliases) > 1e-7 * (abs(rows.X) @ abs(aliases)) + floors).any()
     ):
         row, alias = np.argwhere(broken)[0]
         column = record.blueprint.fixed.names[np.flatnonzero(aliases[:, alias])[-1]]

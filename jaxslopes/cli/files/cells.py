@@ -49,6 +49,7 @@ def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
         [float(text) for marker in markers if NUMBER.fullmatch(text := marker.replace(",", "."))],
         pa.float64(),
     )
+    texts = [*markers, *(f"{marker}.0" for marker in markers if marker.lstrip("-").isdigit())]
     for position, column in enumerate(table.columns if markers else ()):
         plain = column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
         if pa.types.is_nested(plain.type) or isinstance(plain.type, pa.BaseExtensionType):
@@ -58,9 +59,10 @@ def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
             or pa.types.is_floating(plain.type)
             or pa.types.is_decimal(plain.type)
         ):
-            marked = pc.is_in(plain.cast(pa.float64(), safe=False), values)
+            kind = pa.float32() if pa.types.is_float32(plain.type) else pa.float64()
+            marked = pc.is_in(plain.cast(kind, safe=False), values.cast(kind, safe=False))
         else:
-            marked = pc.is_in(plain.cast(pa.large_string()), pa.array(markers, pa.large_string()))
+            marked = pc.is_in(plain.cast(pa.large_string()), pa.array(texts, pa.large_string()))
         if pa.types.is_dictionary(column.type):  # only the codes change, so the categories keep their order
             whole = column.combine_chunks()
             codes = pc.if_else(marked, None, whole.indices).combine_chunks()

@@ -52,6 +52,7 @@ def read_delimited(data: bytes, request: Request) -> pa.Table:
     first = next((cells for cells, _ in records.filled(body, dialect)), None)
     if first is None:
         raise InputError("it has a header and no rows")
+    body = records.unescaped(body, dialect, named)
     records.refuse_stray_quotes(body, dialect, named, trusted=bool(request.quotes))
     body = records.tidied(body, dialect)
     first = next(records.filled(body, dialect))[0]
@@ -115,9 +116,14 @@ def _are_row_names(cells: pa.ChunkedArray, quoted: bool, dialect: Dialect) -> bo
     """Without quotes, the extra cell could as well come from a decimal comma or a name that the header lacks."""
     if len(cells.unique()) < len(cells):
         return False
-    if quoted or (len(cells) >= 10 and cells.to_pylist() == list(map(str, range(1, len(cells) + 1)))):
+    if quoted:
         return True
-    if dialect.delimiter == "," and pc.any(pc.match_substring_regex(cells, r"^[-+]?\d+$")).as_py():
+    counts = len(cells) >= 10 and cells.to_pylist() == list(map(str, range(1, len(cells) + 1)))
+    if (
+        dialect.delimiter == ","
+        and not counts
+        and pc.any(pc.match_substring_regex(cells, r"^[-+]?\d+$")).as_py()
+    ):
         return False
     warn("the header has one name too few, so the first column is taken for row names, as R writes them")
     return True

@@ -1,5 +1,6 @@
 """Parquet files, with the types that their writer recorded."""
 
+import base64
 from typing import IO, Any
 
 import pandas as pd
@@ -11,13 +12,19 @@ from jaxslopes import memory
 from jaxslopes.cli.files.cells import blank_out
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design import tables
+from jaxslopes.errors import InputError
 
 # Columns are held about this many times over on their way into a fit.
 COPIES = 4
 
 
 def read_parquet(file: IO[bytes], request: Request) -> pa.Table:
-    schema = pyarrow.parquet.read_schema(file)
+    try:
+        schema = pyarrow.parquet.read_schema(file)
+    except pa.ArrowNotImplementedError as error:
+        raise InputError(
+            f"a column has a type that Arrow lacks ({error}); cast it to text and write the file again"
+        ) from None
     empty = schema.empty_table()
     request = request.completed(tables.named_columns(empty))
     names = {wanted: schema.names[i] for wanted, i in request.locate(schema.names).items()}
@@ -29,9 +36,14 @@ def read_parquet(file: IO[bytes], request: Request) -> pa.Table:
     table, recorded = reader.read(list(names.values())), tables.pandas_types(empty)
     lengths = (pc.binary_length(c.dictionary).take(c.indices) for name in texts for c in table[name].chunks)
     _require(sum(pc.sum(each).as_py() or 0 for each in lengths))
+    stored = (reader.metadata.metadata or {}).get(b"ARROW:schema")
+    written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored))) if stored else schema
+    coded = {field.name for field in written if pa.types.is_dictionary(field.type)}
     columns = {
         wanted: _restored(
-            table[name].cast(pa.large_string()) if name in texts else table[name], recorded.get(name, {})
+            table[name].cast(pa.large_string()) if name in texts else table[name],
+            recorded.get(name, {}),
+            name in coded,
         )
         for wanted, name in names.items()
     }
@@ -61,14 +73,14 @@ def _require(size: float) -> None:
     )
 
 
-def _restored(column: pa.ChunkedArray, recorded: dict[str, Any]) -> pa.ChunkedArray:
+def _restored(column: pa.ChunkedArray, recorded: dict[str, Any], coded: bool) -> pa.ChunkedArray:
     """Parquet stores periods, and categories that are not text, as plain values. Such categories' order is lost."""
     if (kind := str(recorded.get("numpy_type"))).startswith("period[") and pa.types.is_integer(column.type):
         ordinals = column.fill_null(pd.NaT.value).to_numpy()
         return pa.chunked_array(
             [pa.array(pd.arrays.PeriodArray(ordinals, dtype=pd.api.types.pandas_dtype(kind)))]
         )
-    if recorded.get("pandas_type") == "categorical" and not pa.types.is_dictionary(column.type):
+    if (coded or recorded.get("pandas_type") == "categorical") and not pa.types.is_dictionary(column.type):
         found = pc.unique(column).drop_null().sort()
         return pa.chunked_array(
             [pa.DictionaryArray.from_arrays(pc.index_in(column, found).combine_chunks(), found)]

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -60,12 +61,21 @@ def is_well_quoted(text: str, dialect: Dialect) -> bool:
     return True
 
 
+def unescaped(body: str, dialect: Dialect, width: int) -> str:
+    """R writes a quote within a quotation as \\". That reading is taken if its rows are nearer the header's width."""
+    if not dialect.quotes or '\\"' not in body:
+        return body
+
+    def misfit(text: str) -> float:
+        lengths = {len(cells) for cells, _ in filled(text, dialect)} or {0}
+        return max(abs(length - width) for length in lengths) if is_well_quoted(text, dialect) else math.inf
+
+    return min(body, body.replace('\\"', '""'), key=misfit)
+
+
 def tidied(body: str, dialect: Dialect) -> str:
-    """For Arrow, which knows neither R's \\" for a quote, nor spaces before a quotation or between cells."""
+    """Arrow would take a quote after a space for part of the value, and two spaces for an empty cell."""
     delimiter = dialect.delimiter
-    if dialect.quotes and '\\"' in body and not is_well_quoted(body, dialect):
-        doubled = body.replace('\\"', '""')
-        body = doubled if is_well_quoted(doubled, dialect) else body
     if delimiter != " " and not any(start + ' "' in body for start in (delimiter, "\n", " ")):
         return body
     tidy = io.StringIO()
