@@ -103,4 +103,6 @@ def verdict(formula: str, table: pd.DataFrame, in_r: Answer | None) -> str:
             return "the same model, where R gives an ordered Categorical polynomial contrasts"
         if re.search(r"flag|I\(", formula):
             return "the same model, where R gives a boolean the columns of a later category"
+    if "model lacks" in said and re.search(r"\bo\b", formula):
+        return "an ordered Categorical's contrasts matter, as a margin is lacking, with a warning"
     return SILENT
