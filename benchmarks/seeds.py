@@ -1,48 +1,34 @@
 """The iterative solver's spread over seeds, beside the Monte Carlo error that it reports."""
 
-import jax
 import numpy as np
 
-import jaxslopes
-from jaxslopes.simulation import simulate
+from benchmarks.designs import model
+from benchmarks.tables import markdown
+from jaxslopes import lmm
 
 SEEDS = 20
+TABLES = {"paper": 100_000, "general": 30_000, "nested": 2_000}
 
 
-def main() -> None:
-    for name, rows in (("diagonal", 5_000), ("general", 10_000)):
-        data, values, errors, sampling = simulate(name, rows), [], [], []
-        for seed in range(SEEDS):
-            solution = jaxslopes.fit(data.y, data.X, data.terms, method="reml", solver="iterative", seed=seed)
-            inference = jaxslopes.infer(data.y, data.X, data.terms, solution, seed=seed)
-            solution, inference = jax.device_get((solution, inference))
-            values.append(
-                _flat(
-                    solution.covariances, solution.sigma2, inference.standard_errors, inference.log_likelihood
-                )
-            )
-            errors.append(_flat(*inference.monte_carlo_errors, inference.log_likelihood_se))
-            sampling.append(_flat(*inference.variance_errors, 1))
-        spread, reported = np.std(values, axis=0, ddof=1), np.sqrt(np.mean(np.square(errors), axis=0))
-        ratios, p = spread / np.where(reported > 0, reported, np.nan), len(data.beta)
-        variances, standard_errors = slice(-p - 1), slice(-p - 1, -1)
-        print(f"{name}, {rows:,} rows. Spread over reported error:")
-        for label, part in (
-            ("variances", variances),
-            ("standard errors", standard_errors),
-            ("likelihood", slice(-1, None)),
-        ):
-            print(f"  {label}: {np.nanmin(ratios[part]):.2f} to {np.nanmax(ratios[part]):.2f}")
-        in_errors = spread[variances] / np.maximum(np.mean(sampling, axis=0)[variances], 1e-300)
-        print(f"  largest spread of a variance: {in_errors.max():.3f} standard errors")
-        print(
-            f"  largest spread of a standard error: {(spread[standard_errors] / np.mean(values, axis=0)[standard_errors]).max():.2%}"
-        )
-
-
-def _flat(covariances: list[np.ndarray], *others: np.ndarray | float) -> np.ndarray:
-    return np.hstack([*map(np.ravel, covariances), *others])
+def spread(name: str, rows: int) -> dict[str, str]:
+    formula, table = model(name, rows)
+    fits = [lmm(formula, table, solver="iterative", seed=seed) for seed in range(SEEDS)]
+    parts = {
+        "Ratio for variances": [(fit.varcorr().estimate, fit.varcorr().mc_error) for fit in fits],
+        "For standard errors": [(fit.fixef().std_error, fit._record.fixed.noise) for fit in fits],
+        "For the log-likelihood": [([fit.log_likelihood], [fit.log_likelihood_se]) for fit in fits],
+    }
+    row, spreads = {"Table": f"`{name}`, {rows:,} rows"}, []
+    for heading, pairs in parts.items():
+        values, errors = np.array(pairs).transpose(1, 0, 2)
+        spreads.append(values.std(axis=0, ddof=1))
+        ratios = spreads[-1] / np.sqrt(np.mean(errors**2, axis=0))
+        row[heading] = " to ".join(dict.fromkeys(f"{each:.2f}" for each in (ratios.min(), ratios.max())))
+    return row | {
+        "Largest spread of a variance": f"{np.max(spreads[0] / fits[0].varcorr().std_error):.2f} standard errors",
+        "Of a standard error": f"{np.max(spreads[1] / fits[0].fixef().std_error):.2%}",
+    }
 
 
 if __name__ == "__main__":
-    main()
+    print(markdown([spread(name, rows) for name, rows in TABLES.items()]))

@@ -87,7 +87,8 @@ def test_other_containers_give_the_clean_table(tmp_path):
         book.getvalue(),
         parquet,
     ):
-        pd.testing.assert_frame_equal(read(tmp_path / "file", data, WANTED[:3]), CLEAN)
+        found = read(tmp_path / "file", data, WANTED[:3])
+        pd.testing.assert_frame_equal(found.astype({"id": CLEAN.id.dtype}), CLEAN)
 
     workbook.copy_worksheet(sheet)
     workbook.save(book := io.BytesIO())

@@ -1,5 +1,7 @@
 """Tables and models that have broken other packages. Most fits share one shape, so it is compiled once."""
 
+import time
+from contextlib import closing
 from functools import cache
 
 import numpy as np
@@ -12,6 +14,7 @@ from numpy.testing import assert_allclose
 from jaxslopes import FitWarning, InputError, lmm, load
 from jaxslopes.design.advice import review
 from jaxslopes.design.build import build
+from jaxslopes.model import progress
 
 FORMULA = "y ~ x + z + (1 + x | g) + (1 | h)"
 rng = np.random.default_rng(0)
@@ -241,6 +244,13 @@ def test_progress_is_shown_only_if_wanted(capsys):
     lmm(FORMULA, DATA, progress=True)
     out, err = capsys.readouterr()
     assert not out and "fitting, sweep 2" in err and "change" in err
+
+
+def test_the_clock_runs_while_the_fit_is_busy(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "TICK", 0.01)
+    with closing(progress.Progress(True)):
+        ticks = (time.sleep(0.01) or capsys.readouterr().err for _ in range(3000))
+        assert "reading the table" in next(filter(None, ticks))
 
 
 def test_labels_are_escaped_and_every_plot_draws():

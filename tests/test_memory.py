@@ -52,7 +52,7 @@ def test_small_files_that_unpack_to_too_much(small_machine, tmp_path):
     for data in (book.getvalue(), zeros, long.to_parquet(store_schema=False)):
         (tmp_path / "file").write_bytes(data)
         assert len(data) < 10**6
-        refused(r"unpacks to \d.\d GB", read_table, str(tmp_path / "file"), Request(["y"], ["g"]))
+        refused(r"unpacks to \d.\d GB", read_table, str(tmp_path / "file"), Request(["y", "g"], []))
 
 
 @pytest.mark.parametrize(

@@ -142,8 +142,11 @@ def _from_arrow(values: Any, keep_order: bool) -> pd.Series:
         ]
         found = pd.Index(pd.concat([part[0] for part in parts] or [pd.Series([])])).dropna().unique()
         found = found if keep_order or values.type.ordered else found.sort_values()
-        codes = [np.append(found.get_indexer(own), -1)[indices.to_numpy()] for own, indices in parts]
-        return pd.Series(pd.Categorical.from_codes(np.concatenate([[], *codes]).astype(int), found))
+        codes = [
+            np.append(found.get_indexer(own), -1).astype(np.int32)[indices.to_numpy()]
+            for own, indices in parts
+        ]
+        return pd.Series(pd.Categorical.from_codes(np.concatenate([np.zeros(0, np.int32), *codes]), found))
     if pa.types.is_integer(values.type) and values.null_count:
         nullable = pd.UInt64Dtype() if pa.types.is_unsigned_integer(values.type) else pd.Int64Dtype()
         return values.to_pandas(types_mapper=lambda _: nullable).reset_index(drop=True)

@@ -62,7 +62,7 @@ def analyse(
     rows = shard(as_rows(y, X, terms, weights), all_devices, jit)
     plan, settings, sparsity = configure(rows, on_host=not jit and rows.place is None, **options)
     with running(rows, jit, *predicted_seconds(rows, plan.method, plan.solver, sparsity)) as run:
-        watch("summing the rows", 0, np.inf)
+        watch("compiling and " * run.jit + "summing the rows", 0, np.inf)
         problem, sums, state = run.call(_begin, run.rows, settings, sparsity, plan)
         problem, sweeps = problem._replace(rows=run.rows), 0
         while int(state.status) == Status.UNFINISHED and sweeps < np.asarray(settings.max_sweeps):

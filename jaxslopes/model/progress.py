@@ -1,11 +1,12 @@
-"""One line of progress on stderr."""
+"""One line of progress on stderr, with a clock that runs whatever the fit is doing."""
 
 import math
 import sys
+import threading
 import time
 
-# A fit that ends sooner than this shows nothing.
-PATIENCE = 1.0
+# Unless progress is asked for, a fit that ends sooner than this shows nothing. In seconds, as is the clock's tick.
+PATIENCE, TICK = 1.0, 0.5
 
 
 class Progress:
@@ -14,20 +15,35 @@ class Progress:
     def __init__(self, show: bool | None) -> None:
         self.changes: list[float] = []
         self._show = sys.stderr is not None and sys.stderr.isatty() if show is None else show
-        self._start, self._width = time.monotonic() - PATIENCE * (show is True), 0
+        self._start, self._patience = time.monotonic(), PATIENCE * (show is None)
+        self._stage, self._width = "reading the table", 0
+        self._closed, self._writing = threading.Event(), threading.RLock()
+        if self._show:
+            threading.Thread(target=self._tick, daemon=True).start()
 
     def __call__(self, stage: str, sweeps: int, change: float) -> None:
         if sweeps > len(self.changes):
             self.changes.append(change)
-        if self._show and (time.monotonic() - self._start >= PATIENCE or not sweeps):
-            counted = f", sweep {sweeps}" if sweeps else ""
-            self._write(
-                f"jaxslopes: {stage}{counted}" + (f", change {change:.1e}" if math.isfinite(change) else "")
-            )
+        self._stage = (
+            stage + f", sweep {sweeps}" * bool(sweeps) + f", change {change:.1e}" * math.isfinite(change)
+        )
+        self._update()
 
     def close(self) -> None:
-        if self._width:
-            self._write("")
+        self._closed.set()
+        with self._writing:
+            if self._width:
+                self._write("")
+
+    def _tick(self) -> None:
+        while not self._closed.wait(TICK):
+            self._update()
+
+    def _update(self) -> None:
+        seconds = time.monotonic() - self._start
+        with self._writing:
+            if self._show and seconds >= self._patience and not self._closed.is_set():
+                self._write(f"jaxslopes: {int(seconds // 60)}:{int(seconds % 60):02} {self._stage}")
 
     def _write(self, line: str) -> None:
         # The cursor returns to the start, so that a warning overwrites the line.

@@ -1,12 +1,17 @@
 """Turns the engine's results into a record."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxslopes.design.build import Design
 from jaxslopes.engine.analysis import Analysis
 from jaxslopes.model.record import Facts, Fixed, Linked, Random, Record, Training
+
+# Rows are summarised this many at a time, within the cache.
+BLOCK = 8192
 
 
 def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Record, Training]:
@@ -18,26 +23,23 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
     )
     noise, variances = inference.monte_carlo_errors, inference.conditional_variances
     assert variances is not None
-    n, fixed_fit = len(design.y), design.X @ np.asarray(solution.beta)
-    fitted, random = fixed_fit.copy(), []
-    weights = 1.0 if design.weights is None else design.weights
-    shares = weights / np.mean(weights) / n
+    n, weights = len(design.y), 1.0 if design.weights is None else design.weights
+    fixed_fit, random = design.X @ np.asarray(solution.beta), []
+    fitted = fixed_fit.copy()
     for k, term in enumerate(design.terms):
-        Z = term.Z if term.columns is None else design.X[:, list(term.columns)]
         effects, basis = np.asarray(solution.effects[k]), analysis.bases[k]
-        fitted += np.einsum("nq,nq->n", Z, effects.take(term.ids, axis=0))
-        whitened = Z @ basis
+        extent, second_moment = _add_term(fitted, design, term, effects, basis)
         each = Random(
             effects=effects,
             variances=np.asarray(variances[k]),
             noise=np.zeros(basis.shape) if noise is None else np.asarray(noise.covariances[k]),
-            extent=np.array([[column.min(), column.mean(), column.max()] for column in Z.T]).T,
+            extent=extent,
             basis=basis,
             prior=np.asarray(analysis.relative[k]),
             spread=np.zeros((0, *basis.shape)) if spread is None else np.asarray(spread.covariances[k]),
             own=np.asarray(errors.own[k]),
             factor=np.asarray(errors.factors[k]),
-            second_moment=whitened.T * shares @ whitened,
+            second_moment=second_moment,
         )
         random.append(each)
 
@@ -48,7 +50,7 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
     fixed = Fixed(
         beta=np.asarray(solution.beta),
         dropped=np.asarray(solution.dropped),
-        means=design.X.mean(axis=0),
+        means=np.ones(n) @ design.X / n,
         spread=np.asarray(analysis.fixed_sampling),
         df=np.asarray(inference.df),
         noise=np.zeros(len(solution.beta)) if noise is None else np.asarray(noise.standard_errors),
@@ -71,7 +73,7 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
         sigma2_spread=[] if spread is None else (solution.sigma2 * spread.sigma2).tolist(),
         log_likelihood=None if inference.log_likelihood is None else float(inference.log_likelihood),
         log_likelihood_se=None if inference.log_likelihood_se is None else float(inference.log_likelihood_se),
-        fixed_variance=float(np.cov(fixed_fit + offset, aweights=design.weights)),
+        fixed_variance=_variance(fixed_fit + offset, design.weights),
         mean_inverse_weight=float(1 / np.mean(weights)),
         residual_quantiles=np.quantile(
             residuals * np.sqrt(weights / solution.sigma2), np.linspace(0, 1, 5)
@@ -89,6 +91,28 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
         links = analysis.links.tocoo()
         linked = Linked(np.array([links.row, links.col, links.data]), np.asarray(errors.linked.dense))
     return Record(design.blueprint, facts, fixed, random, linked), training
+
+
+def _add_term(
+    fitted: Float[np.ndarray, " rows"], design: Design, term: Any, effects: np.ndarray, basis: np.ndarray
+) -> tuple[Float[np.ndarray, "3 q"], Float[np.ndarray, "q q"]]:
+    """Adds its effects to `fitted`. Returns its columns' extent and second moment, without copying them whole."""
+    n, parts = len(fitted), []
+    for rows in (slice(start, start + BLOCK) for start in range(0, n, BLOCK)):
+        Z = np.ascontiguousarray(
+            term.Z[rows].T if term.columns is None else design.X[rows].T[list(term.columns)]
+        )
+        fitted[rows] += np.einsum("qn,nq->n", Z, effects.take(term.ids[rows], axis=0))
+        whitened = basis.T @ Z
+        weighted = whitened if design.weights is None else whitened * design.weights[rows]
+        parts.append((Z.min(axis=1), Z.sum(axis=1), Z.max(axis=1), weighted @ whitened.T))
+    lows, sums, highs, moments = map(np.array, zip(*parts, strict=True))
+    extent = np.array([lows.min(axis=0), sums.sum(axis=0) / n, highs.max(axis=0)])
+    return extent, moments.sum(axis=0) / (n if design.weights is None else design.weights.sum())
+
+
+def _variance(values: Float[np.ndarray, " rows"], weights: Float[np.ndarray, " rows"] | None) -> float:
+    return float(values.var(ddof=1) if weights is None else np.cov(values, aweights=weights))
 
 
 def _digest(positions: np.ndarray, design: Design) -> str:

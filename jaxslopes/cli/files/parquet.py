@@ -34,6 +34,8 @@ def read_parquet(file: IO[bytes], request: Request) -> pa.Table:
     reader = pyarrow.parquet.ParquetFile(file, read_dictionary=texts)
     _require(_stored_bytes(reader.metadata, set(names.values())))
     table, recorded = reader.read(list(names.values())), tables.pandas_types(empty)
+    # Ids can stay as codes, which is also the quickest way to a fit.
+    texts = [name for wanted, name in names.items() if name in texts and wanted in request.variables]
     lengths = (pc.binary_length(c.dictionary).take(c.indices) for name in texts for c in table[name].chunks)
     _require(sum(pc.sum(each).as_py() or 0 for each in lengths))
     stored = (reader.metadata.metadata or {}).get(b"ARROW:schema")

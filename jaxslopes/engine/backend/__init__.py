@@ -6,7 +6,8 @@ The rest of the engine is written against these names, and is traced by JAX unle
 from jax import Array
 
 from jaxslopes.engine.backend.arrays import add_at, block_diag, flatten, put, slice_at, xp
-from jaxslopes.engine.backend.chunks import Chunk, platform_factor
+from jaxslopes.engine.backend.chunks import Chunk
 from jaxslopes.engine.backend.loops import choose, fori_loop, in_batches, vmap, when, while_loop
 from jaxslopes.engine.backend.passes import fold
-from jaxslopes.engine.backend.products import Grouped, apply, sparse_product, times
+from jaxslopes.engine.backend.products import Grouped, apply, column_dots, sparse_product, times
+from jaxslopes.engine.backend.stacks import map_levels, sum_levels

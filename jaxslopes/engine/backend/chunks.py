@@ -2,19 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend.arrays import on_numpy, xp
 from jaxslopes.engine.backend.products import Grouped
+from jaxslopes.engine.backend.stacks import platform_factor
 from jaxslopes.engine.term import Rows
 
 # The most float64 temporaries that a chunk may need. It bounds memory whatever the row count.
 CHUNK_ENTRIES = 2**22
-# A CPU wants chunks that stay in its cache. A GPU wants enough rows to fill it, and few kernel launches.
-ACCELERATOR_FACTOR = 16
 
 
 class Chunk(NamedTuple):
@@ -40,11 +38,6 @@ class Chunk(NamedTuple):
 
 def chunk_rows(entries_per_row: int) -> int:
     return max(CHUNK_ENTRIES * platform_factor() // entries_per_row, 1)
-
-
-def platform_factor() -> int:
-    """How many times larger than a CPU's a batch of work should be."""
-    return 1 if on_numpy() or jax.default_backend() == "cpu" else ACCELERATOR_FACTOR
 
 
 def as_chunk(rows: Rows, live: Bool[Array, " size"], start: Any) -> Chunk:

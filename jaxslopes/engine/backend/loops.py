@@ -79,9 +79,9 @@ def in_batches(start: Any, stop: Any, step: Callable[[Any, State], State], state
         np.clip(BATCH_ENTRIES // sum(rows.sizes), LEAST_BATCH, MAX_BATCH) // LEAST_BATCH
     )
     firsts = [*range(start, stop, batch)]
-    if isinstance(rows.place, Blocks):  # a pass is compiled for each width, so there are only two
+    if isinstance(rows.place, Blocks):  # a pass is compiled for each width, so there are only three
         singles = stop - (stop - start) % LEAST_BATCH
-        firsts = [*range(start, singles, LEAST_BATCH), *range(max(start, singles), stop)]
+        firsts = [*range(start, singles, LEAST_BATCH), *range(max(start, singles), stop, 2)]
     for first, last in pairwise([*firsts, stop]):
         state = step(np.arange(first, last), state)
     return state

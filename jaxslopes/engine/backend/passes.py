@@ -24,7 +24,7 @@ Sums = tuple[dict[int, Any], Any]  # for some terms, arrays with a row for each 
 # A block's arrays have about this many entries.
 BLOCK_ENTRIES = 2**22
 # A pass is shared among threads if its rows need this many entries in all. Blocks are shared in so many groups.
-THREADED_ENTRIES, GROUPS = 2**23, 4
+THREADED_ENTRIES, GROUPS, ROWS_PER_LEVEL = 2**23, 4, 32
 # For each kind of model, the level counts for which its passes were last compiled.
 _capacities: dict[Any, int] = {}
 
@@ -76,8 +76,7 @@ def fold(
         return reduce(_add, each(partial(work, given=given), place or as_chunks(bare)))
 
     def over(own: Rows, given: tuple[Any, ...], first: Array | int = 0) -> Sums:
-        zeros = jax.tree.map(jnp.zeros_like, _first_row.eval_shape(work, own, given))
-        return _accumulate(zeros, work, own, given, first, len(own.y))
+        return _accumulate(_zeros(work, own, given), work, own, given, first, len(own.y))
 
     def on_each(own: Rows, given: tuple[Any, ...]) -> Sums:
         return lax.psum(over(own, given, lax.axis_index(place.axis) * len(own.y)), place.axis)
@@ -111,7 +110,7 @@ def as_blocks(rows: Rows) -> Blocks:
     for k, term in enumerate(rows.terms):
         kind, n = (k, rows.X.shape[1], widths), term.n_levels
         if not n <= _capacities.get(kind, 0) <= max(8 * n, 4096):
-            _capacities[kind] = max(2 ** int(np.ceil(np.log2(1.5 * n))), 4096)
+            _capacities[kind] = int(max(min(2 ** np.ceil(np.log2(1.5 * n)), 1.1 * n + 2**15), 4096))
         terms.append(replace(term, n_levels=_capacities[kind]))
 
     def block(start: int) -> Rows:
@@ -131,8 +130,7 @@ def _fold_blocks(work: _Pass, rows: Rows, tables: Mapping[int, Array], given: tu
     shared = on_jax(lambda: jax.device_put((padded, *given)))
 
     def add_up(indices: range) -> Sums:
-        shapes = _first_row.eval_shape(work, blocks[0], shared)
-        total = jax.device_put(jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), shapes))
+        total = _zeros(work, blocks[0], shared)
         for i in indices:
             check_interrupt()
             total = jax.block_until_ready(
@@ -140,7 +138,9 @@ def _fold_blocks(work: _Pass, rows: Rows, tables: Mapping[int, Array], given: tu
             )
         return jax.device_get(total)
 
-    groups = [range(first, len(blocks), GROUPS) for first in range(min(GROUPS, len(blocks)))]
+    # Each group has its own sums, which cost more than it saves when the levels are many.
+    count = min(GROUPS, len(blocks), max(n // (ROWS_PER_LEVEL * max(t.n_levels for t in rows.terms)), 1))
+    groups = [range(first, len(blocks), count) for first in range(count)]
     by_level, overall = reduce(_add, in_parallel(lambda group: on_jax(partial(add_up, group)), groups))
     return {
         k: jax.tree.map(partial(slice_at, start=0, size=rows.terms[k].n_levels), by_level[k])
@@ -169,8 +169,9 @@ _add_block = jax.jit(_accumulate, donate_argnums=0)
 
 
 @jax.jit
-def _first_row(work: _Pass, rows: Rows, given: tuple[Any, ...]) -> Sums:
-    return work(as_chunk(jax.tree.map(lambda array: array[:1], rows), jnp.ones(1, bool), 0), given)
+def _zeros(work: _Pass, rows: Rows, given: tuple[Any, ...]) -> Sums:
+    first = as_chunk(jax.tree.map(lambda array: array[:1], rows), jnp.ones(1, bool), 0)
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: work(first, given)))
 
 
 def _add(total: Sums, more: Sums) -> Sums:

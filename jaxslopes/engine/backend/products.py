@@ -1,7 +1,7 @@
 """Products of stacks of small matrices, and of sparse matrices: `vmap` and `segment_sum`, or NumPy and SciPy."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -11,25 +11,46 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxslopes.engine.backend.arrays import on_numpy
+from jaxslopes.engine.backend.stacks import map_levels
 
 # XLA runs a short sum several times faster when it is written out. Longer ones gain nothing.
 UNROLL = 6
+# NumPy calls BLAS once for each small matrix of a stack. From this many on, one call for all of them is quicker.
+MANY_LEVELS = 2_000
 
 
 def times(left: Float[Array, "levels a q"], right: Float[Array, "levels q b"]) -> Float[Array, "levels a b"]:
-    if not on_numpy():
-        return jax.vmap(_matmul)(left, right)
-    if left.shape[2] == 1:
-        return left * right
-    return np.einsum("iaq,iqb->iab", left, right) if right.shape[2] == 1 else left @ right
+    return map_levels(_times, left, right) if on_numpy() else jax.vmap(_matmul)(left, right)
 
 
 def apply(matrix: Float[Array, "a q"], stack: Float[Array, "levels q b"]) -> Float[Array, "levels a b"]:
-    if not on_numpy():
-        return jax.vmap(_matmul, (None, 0))(matrix, stack)
-    if matrix.shape[1] == 1:
+    return (
+        map_levels(partial(_apply, matrix), stack)
+        if on_numpy()
+        else jax.vmap(_matmul, (None, 0))(matrix, stack)
+    )
+
+
+def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    (levels, a, q), b = left.shape, right.shape[2]
+    if q == 1:
+        return left * right
+    if b == 1 or levels < MANY_LEVELS or not 0 < a * q * b <= 64:
+        return np.einsum("iaq,iqb->iab", left, right) if b == 1 else left @ right
+    places = np.arange(levels + 1, dtype=np.int32)
+    diagonal = sparse.bsr_array((np.ascontiguousarray(left), places[:-1], places), (levels * a, levels * q))
+    return (diagonal @ right.reshape(levels * q, b)).reshape(levels, a, b)
+
+
+def _apply(matrix: Any, stack: np.ndarray) -> np.ndarray:
+    levels, q, b = stack.shape
+    if q == 1:
         return matrix * stack
-    return (stack[:, :, 0] @ matrix.T)[:, :, None] if stack.shape[2] == 1 else matrix @ stack
+    if b == 1:
+        return (stack[:, :, 0] @ matrix.T)[:, :, None]
+    if levels < MANY_LEVELS or not 0 < q * b <= 16:
+        return matrix @ stack
+    return (stack.reshape(levels, q * b) @ np.kron(matrix.T, np.eye(b))).reshape(levels, len(matrix), b)
 
 
 def _matmul(left: Float[Array, "a q"], right: Float[Array, "q b"]) -> Float[Array, "a b"]:
@@ -37,6 +58,10 @@ def _matmul(left: Float[Array, "a q"], right: Float[Array, "q b"]) -> Float[Arra
     if not 0 < q <= UNROLL:
         return left @ right
     return sum((left[:, j, None] * right[None, j] for j in range(1, q)), left[:, :1] * right[:1])
+
+
+def column_dots(left: Float[Array, "levels q b"], right: Float[Array, "levels q b"]) -> Float[Array, " b"]:
+    return np.einsum("iqb,iqb->b", left, right) if on_numpy() else (left * right).sum(axis=(0, 1))
 
 
 def sparse_product(

@@ -18,11 +18,11 @@ from jaxslopes.engine.term import Rows, width
 from jaxslopes.errors import InputError
 
 # On a CPU: the seconds that it takes to compile the passes, and the share of their time on NumPy that it saves.
-COMPILE_SECONDS, SAVING = 1.4, 0.15
+COMPILE_SECONDS, SAVING = 1.4, 0.08
 # On a GPU all is compiled, which takes about this long.
 WHOLE_SECONDS = 10.0
 # SciPy needs its own copy of each Z. Past this many entries, the memory counts for more than the time.
-MAX_COPIED = 1e7
+MAX_COPIED = 1.6e7
 # In a fit that is predicted to take this long, a single call into NumPy could keep Ctrl-C waiting.
 LONG_SECONDS = 3.0
 

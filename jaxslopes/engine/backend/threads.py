@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any
 
@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from jaxslopes.engine.backend.interrupts import check_interrupt
 
 _limiting, _allowed = threading.Lock(), [1]  # held while the limit is set; and the threads that BLAS had
+_nested = ContextVar("nested", default=False)
 
 
 @cache
@@ -37,10 +38,11 @@ def one_thread() -> Iterator[None]:
 
 def in_parallel(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
     """`map`, on as many threads as BLAS had. The results come in order, so their sum does not depend on that."""
-    if min(_allowed[0], len(items)) == 1:
+    if min(_allowed[0], len(items)) == 1 or _nested.get():
         yield from map(work, items)
         return
     context = copy_context()
+    context.run(_nested.set, True)
     with ThreadPoolExecutor(_allowed[0]) as pool:
         for result in pool.map(lambda item: context.copy().run(work, item), items):
             check_interrupt()

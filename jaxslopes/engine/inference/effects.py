@@ -14,12 +14,15 @@ from jaxtyping import Bool, Float
 from jaxslopes.engine.backend import Array, apply, in_batches, linalg, put, times, xp
 from jaxslopes.engine.inference.columns import Columns
 from jaxslopes.engine.inference.result import EffectErrors
-from jaxslopes.engine.levels.equations import Equations, blank, solve
+from jaxslopes.engine.levels.dense import join
+from jaxslopes.engine.levels.equations import Equations, blank, slack, solve
 from jaxslopes.engine.levels.small import post_multiply
 from jaxslopes.engine.rows.noise import bits, noise_products, signs
 
 # As many draws as visit about this many rows, within these bounds.
 ROW_BUDGET, MIN_DRAWS, MAX_DRAWS = 8_000_000, 4, 128
+# A draw has an energy of about 1 in every direction, however weakly connected, so this leaves none unsolved.
+ENERGY = 0.02
 
 
 class Draws(NamedTuple):
@@ -34,7 +37,7 @@ def effect_errors(equations: Equations, columns: Columns, key: Array) -> tuple[E
     """Also returns whether all solves converged."""
     problem, p, root = equations.problem, len(equations.problem.ols), linalg.cholesky(columns.dense)
     count = min(max(ROW_BUDGET // len(problem.rows.y), MIN_DRAWS), MAX_DRAWS) if equations.rest else 0
-    draws, whitener = _draw(equations, key, count), linalg.invert_lower(root)
+    draws, whitener = _draw(equations, columns, key, count), linalg.invert_lower(root)
     errors = EffectErrors([], [], xp.vstack([root.T[:, :p], xp.zeros((count, p))]), [])
     for k, block in enumerate(equations.blocks):
         exact = post_multiply(xp.tensordot(whitener, columns.spherical[k], axes=1), block.root)
@@ -51,20 +54,24 @@ def effect_errors(equations: Equations, columns: Columns, key: Array) -> tuple[E
     return errors, draws.solved
 
 
-def _draw(equations: Equations, key: Array, count: int) -> Draws:
-    problem, large = equations.problem, tuple(equations.dense.ZF)
+def _draw(equations: Equations, columns: Columns, key: Array, count: int) -> Draws:
+    problem, large, factor = equations.problem, tuple(equations.dense.ZF), linalg.cholesky(columns.dense)
 
     def step(indices: Array, draws: Draws) -> Draws:
         """A right-hand side whose covariance is the equations' matrix, so that the solution's is its inverse."""
-        empty, keys = blank(problem, 1e-2, len(equations.dense.Fy), len(indices)), bits(key, indices)
+        empty, keys = blank(problem, 1e-2, columns=len(indices)), bits(key, indices)
         tables, new = list(empty.offset), Draws({}, {}, draws.solved)
         for k, sums in noise_products(problem.rows, bits(keys, len(tables)), large).items():
             noise = apply(equations.blocks[k].root @ problem.terms[k].columns.used.T, sums)
             tables[k] = noise + signs(bits(keys, k), noise.shape[:2])
-        solved = solve(equations, empty._replace(rhs=empty.rhs._replace(random=tables)))
+        solved = solve(
+            equations, empty._replace(rhs=empty.rhs._replace(random=tables), energy=ENERGY * slack(problem))
+        )
+        # Holding the dense block at zero would slow the solve, so its part is taken out afterwards.
+        held = linalg.cho_solve(factor, join(problem, equations.dense, *solved.solution))
         for k in large:
-            own = equations.blocks[k]
-            new.effects[k] = apply(own.root, solved.solution.random[k])
+            own, along = equations.blocks[k], xp.tensordot(columns.spherical[k], held, axes=(0, 0))
+            new.effects[k] = apply(own.root, solved.solution.random[k] - along)
             new.shared[k] = new.effects[k] - times(own.half.mT, times(own.whitener, tables[k]))
         both = jax.tree.map(
             lambda a, b: put(a, indices, b.transpose(2, 0, 1) / count**0.5), draws[:2], new[:2]

@@ -10,7 +10,18 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.backend import Array, apply, choose, linalg, put, times, while_loop, xp
+from jaxslopes.engine.backend import (
+    Array,
+    apply,
+    choose,
+    column_dots,
+    linalg,
+    put,
+    times,
+    when,
+    while_loop,
+    xp,
+)
 from jaxslopes.engine.levels import dense as block
 from jaxslopes.engine.levels.dense import Dense
 from jaxslopes.engine.levels.posterior import Posterior, posterior
@@ -18,6 +29,7 @@ from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import gram, gram_through, post_multiply
 
 MAX_ITERATIONS = 3000
+COSTLY_ROWS = 100_000
 
 
 class Equations(NamedTuple):
@@ -56,6 +68,9 @@ class Request(NamedTuple):
     guess: list[Float[Array, "levels q columns"]]  # of the spherical effects
     held: Int[Array, ""]  # this many of the dense block's first unknowns are held at zero
     tol: Float[Array, ""]
+    # A column also stops once the squared norm of its residual, or its energy, is under one of these.
+    residual: float = 0.0
+    energy: float = 0.0
 
 
 class Solved(NamedTuple):
@@ -90,6 +105,11 @@ def blank(problem: Problem, tol: Array | float, held: Array | int = 0, columns: 
     return Request(rhs, tables, tables, xp.asarray(held, int), xp.asarray(tol, float))
 
 
+def slack(problem: Problem) -> float:
+    """The share of an allowed error that a solve may use. Where passes cost little, it keeps on for far less."""
+    return min(len(problem.rows.y) / COSTLY_ROWS, 1) ** 3
+
+
 def solve(equations: Equations, request: Request) -> Solved:
     """Iterates on each column until its residual is under `tol` times its spherical effects.
 
@@ -97,11 +117,7 @@ def solve(equations: Equations, request: Request) -> Solved:
     are connected.
     """
     rest, columns, given = equations.rest, request.rhs.fixed.shape[1], _given(equations, request)
-    free = xp.arange(len(equations.dense.Fy)) >= request.held
-    clubs = {
-        k: (linalg.cholesky(xp.where(xp.outer(free, free), matrix, xp.eye(len(free)))), free[:, None])
-        for k, matrix in equations.precisions.items()
-    }
+    clubs = _clubs(equations, request.held)
     lengths, energies = xp.zeros((2, MAX_ITERATIONS if rest else 1, columns))
     if not rest:
         solution, fits, _ = _respond(equations, clubs, given, {})
@@ -128,7 +144,9 @@ def solve(equations: Equations, request: Request) -> Solved:
         energy = _dot(residual, search)
         keep = xp.where(before > 0, energy / before, 0)
         direction = {k: search[k] + _by_column(keep, direction[k]) for k in rest}
-        converged = _dot(residual, residual) <= request.tol**2 * _dot(solution.random, solution.random)
+        squares = _dot(residual, residual)
+        converged = squares <= request.tol**2 * _dot(solution.random, solution.random)
+        converged = converged | (squares < request.residual) | (energy < request.energy)
         records = put(solved.lengths, solved.steps, length), put(solved.energies, solved.steps, energy)
         return Solved(solution, fits, *records, solved.steps + 1, converged), residual, direction
 
@@ -136,6 +154,41 @@ def solve(equations: Equations, request: Request) -> Solved:
     start = Solved(zero, zero.random, lengths, energies, xp.zeros((), int), xp.zeros(columns, bool))
     state = start, {k: zero.random[k] for k in rest}, {k: request.guess[k] for k in rest}
     return while_loop(unfinished, iterate, state)[0]
+
+
+def first_order(
+    equations: Equations, rhs: list[Float[Array, "levels q columns"]]
+) -> Float[Array, " columns"]:
+    """`zᵀ(T - I)z` in one pass, for the preconditioned equations T and a right-hand side that is z to them.
+
+    Products between two terms that are both iterated on are left out.
+    """
+    terms, blocks, largest = equations.problem.terms, equations.blocks, equations.problem.rows.by_size[0]
+    clubs = _clubs(equations, 0)
+    steps = {k: _club_solve(equations, clubs, k, 0, rhs[k])[1] for k in equations.rest}
+    effects = {k: apply(blocks[k].root, v) for k, v in steps.items()}
+    overlap, from_rest = _pull(equations, effects, rhs[largest])
+    pulls = equations.scale(from_rest), apply(blocks[largest].root, overlap)
+    unknowns, own = _club_solve(equations, clubs, largest, *pulls)
+    alone = _dot(effects, {k: times(terms[k].ZZ, u) for k, u in effects.items()})
+    alone = alone + _dot(steps, {k: v - rhs[k] for k, v in steps.items()})
+    return alone - xp.sum(pulls[0] * unknowns, axis=0) - column_dots(pulls[1], own)
+
+
+def _clubs(equations: Equations, held: Array | int) -> dict[int, tuple[Array, Array]]:
+    free = xp.arange(len(equations.dense.Fy)) >= held
+    return {
+        k: (linalg.cholesky(xp.where(xp.outer(free, free), matrix, xp.eye(len(free)))), free[:, None])
+        for k, matrix in equations.precisions.items()
+    }
+
+
+def _pull(equations: Equations, effects: dict[int, Array], like: Array) -> tuple[Array, Array]:
+    """The sums of these terms' fit for the largest term, whose table is `like`, and for the dense block."""
+    problem, dense = equations.problem, equations.dense
+    sums = (gram(dense.ZF[k], table) for k, table in effects.items())
+    overlap = _cross(problem, problem.rows.by_size[0], effects, like)
+    return overlap, sum(sums, xp.zeros((len(dense.Fy), like.shape[2])))
 
 
 def _given(equations: Equations, request: Request) -> _Given:
@@ -159,14 +212,13 @@ def _respond(
     problem, dense = equations.problem, equations.dense
     terms, largest, roots = problem.terms, problem.rows.by_size[0], [each.root for each in equations.blocks]
     net = {k: apply(roots[k], v) - given.offset[k] for k, v in rest.items()}
-    overlaps = {largest: problem.cross(largest, net)[0] if rest else xp.zeros_like(given.offset[largest])}
-    from_rest = sum((gram(dense.ZF[k], table) for k, table in net.items()), xp.zeros_like(given.dense))
-    own_rhs = given.random[largest] - apply(roots[largest], overlaps[largest])
+    overlap, from_rest = _pull(equations, net, given.offset[largest])
+    overlaps, own_rhs = {largest: overlap}, given.random[largest] - apply(roots[largest], overlap)
     unknowns, own = _club_solve(equations, clubs, largest, given.dense - equations.scale(from_rest), own_rhs)
     net[largest] = apply(roots[largest], own) - given.offset[largest]
     net_dense = equations.scale(unknowns) - given.dense_offset
     for k in rest:
-        overlaps[k] = problem.cross(k, {other: table for other, table in net.items() if other != k})[0]
+        overlaps[k] = _cross(problem, k, {other: table for other, table in net.items() if other != k}, net[k])
     fits = {
         k: overlaps[k] + post_multiply(ZF, net_dense) + times(terms[k].ZZ, net[k])
         for k, ZF in dense.ZF.items()
@@ -182,6 +234,14 @@ def _respond(
     return Vector(beta, [spherical[k] for k in order]), [fits[k] for k in order], residual
 
 
+def _cross(problem: Problem, k: int, effects: dict[int, Array], like: Array) -> Array:
+    """A solve often starts from effects that are all zero, and those need no pass."""
+    if not effects:
+        return xp.zeros_like(like)
+    needed = xp.any(xp.array([table.any() for table in effects.values()]))
+    return when(needed, lambda: problem.cross(k, effects)[0], xp.zeros_like(like))
+
+
 def _club_solve(
     equations: Equations, clubs: dict[int, tuple[Array, Array]], k: int, dense_rhs: Array | int, rhs: Array
 ) -> tuple[Array, Array]:
@@ -195,7 +255,7 @@ def _club_solve(
 
 
 def _dot(left: Any, right: Any) -> Float[Array, " columns"]:
-    sums: list[Array] = jax.tree.leaves(jax.tree.map(lambda a, b: xp.sum(a * b, axis=(0, 1)), left, right))
+    sums: list[Array] = jax.tree.leaves(jax.tree.map(column_dots, left, right))
     return sum(sums[1:], sums[0])
 
 

@@ -4,8 +4,6 @@ LAPACK spends longer on a call than on a 4 × 4 matrix, so these are elementwise
 run across all levels at once.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -14,15 +12,12 @@ from jaxslopes.engine.backend import (
     apply,
     fori_loop,
     linalg,
-    platform_factor,
-    slice_at,
+    map_levels,
+    sum_levels,
     times,
     vmap,
     xp,
 )
-
-# A batch of this many entries stays in a CPU's cache. A GPU needs far larger ones to be kept busy.
-BATCH_ENTRIES = 2**16
 
 
 def inverse_cholesky(matrices: Float[Array, "levels q q"]) -> Float[Array, "levels q q"]:
@@ -71,7 +66,7 @@ def symmetric(upper: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 def post_multiply(
     stack: Float[Array, "levels q a"], matrix: Float[Array, "a b"]
 ) -> Float[Array, "levels q b"]:
-    return (flat(stack) @ matrix).reshape(*stack.shape[:2], matrix.shape[1])
+    return map_levels(lambda part: (flat(part) @ matrix).reshape(*part.shape[:2], matrix.shape[1]), stack)
 
 
 def diagonals(stack: Float[Array, "levels q q"]) -> Float[Array, "levels q"]:
@@ -94,7 +89,7 @@ def gram(stack: Float[Array, "levels q a"], other: Float[Array, "levels q b"]) -
     """`Σ_i stack[i].T @ other[i]`. Given three axes, XLA would copy the stack to transpose it."""
     if other.shape[2] == 1:
         return (other.ravel() @ flat(stack))[:, None]
-    return _sum_over_levels(lambda stack, other: flat(stack).T @ flat(other), stack, other)
+    return sum_levels(lambda stack, other: flat(stack).T @ flat(other), stack, other)
 
 
 def gram_through(left: Float[Array, "levels q q"], stack: Float[Array, "levels q a"]) -> Float[Array, "a a"]:
@@ -104,23 +99,7 @@ def gram_through(left: Float[Array, "levels q q"], stack: Float[Array, "levels q
         product = flat(times(left, stack))
         return product.T @ product
 
-    return _sum_over_levels(part, stack, left)
-
-
-def _sum_over_levels(part: Callable[[Array, Array], Array], stack: Array, other: Array) -> Array:
-    """Sums a function that is zero where `other` is, over batches of levels that fit in the cache."""
-    levels = len(stack)
-    size = max(BATCH_ENTRIES * platform_factor() ** 2 * levels // max(stack.size, 1), 256)
-    if levels <= 16 * size:
-        return part(stack, other)
-
-    def add(index: Array, total: Array) -> Array:
-        start = xp.minimum(index * size, levels - size)
-        fresh = (start + xp.arange(size) >= index * size)[:, None, None]
-        own, others = (slice_at(array, start, size) for array in (stack, other))
-        return total + part(own, xp.where(fresh, others, 0))
-
-    return fori_loop(0, -(-levels // size), add, part(stack[:0], other[:0]))
+    return sum_levels(part, stack, left)
 
 
 def outer_sum(stack: Float[Array, "levels q draws"]) -> Float[Array, "q q"]:

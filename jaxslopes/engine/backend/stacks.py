@@ -1,0 +1,67 @@
+"""Work on stacks that have an entry for each level, in batches that suit the machine."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxslopes.engine.backend.arrays import on_numpy, slice_at
+from jaxslopes.engine.backend.threads import in_parallel
+
+# A batch of this many entries stays in a CPU's cache. A GPU needs far larger ones to be kept busy.
+BATCH_ENTRIES = 2**16
+# A CPU wants chunks that stay in its cache. A GPU wants enough rows to fill it, and few kernel launches.
+ACCELERATOR_FACTOR = 16
+# On NumPy, stacks of this many entries are shared among threads, in so many parts.
+THREADED_ENTRIES, PARTS = 2**19, 8
+
+
+def platform_factor() -> int:
+    """How many times larger than a CPU's a chunk of rows should be."""
+    return 1 if on_numpy() or jax.default_backend() == "cpu" else ACCELERATOR_FACTOR
+
+
+def map_levels(function: Callable[..., Any], *stacks: Any) -> Array:
+    """`function(*stacks)`, for a function that treats each level alone."""
+    if not on_numpy() or max(stack.size for stack in stacks) < THREADED_ENTRIES:
+        return function(*stacks)
+    result = np.empty((len(stacks[0]), *function(*(stack[:1] for stack in stacks)).shape[1:]))
+
+    def fill(batches: list[slice]) -> None:
+        for batch in batches:
+            result[batch] = function(*(stack[batch] for stack in stacks))
+
+    list(in_parallel(fill, _parts(stacks)))
+    return result  # type: ignore[return-value]
+
+
+def sum_levels(part: Callable[[Any, Any], Any], stack: Any, other: Any) -> Array:
+    """`part(stack, other)`, for a function that is a sum over the levels, and is zero where `other` is."""
+    levels = len(stack)
+    size = max(BATCH_ENTRIES * platform_factor() ** 2 * levels // max(stack.size, 1), 256)
+    if on_numpy() and stack.size >= THREADED_ENTRIES:
+        sums = in_parallel(
+            lambda batches: sum(part(stack[b], other[b]) for b in batches), _parts((stack, other))
+        )
+        return sum(sums, next(sums))
+    if on_numpy() or levels <= 16 * size:
+        return part(stack, other)
+
+    def add(index: Array, total: Array) -> Array:
+        start = jnp.minimum(index * size, levels - size)
+        fresh = (start + jnp.arange(size) >= index * size)[:, None, None]
+        own, others = (slice_at(array, start, size) for array in (stack, other))
+        return total + part(own, jnp.where(fresh, others, 0))
+
+    return lax.fori_loop(0, -(-levels // size), add, part(stack[:0], other[:0]))
+
+
+def _parts(stacks: tuple[Any, ...]) -> list[list[slice]]:
+    """They do not depend on the number of threads, and so neither does a sum's rounding."""
+    levels = len(stacks[0])
+    size = max(2 * BATCH_ENTRIES * levels // max(stack.size for stack in stacks), 256)
+    batches = [slice(start, start + size) for start in range(0, levels, size)]
+    return [batches[first::PARTS] for first in range(min(PARTS, len(batches)))]
