@@ -11,8 +11,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxslopes.design import limits
-from jaxslopes.design.levels import DATE, NUMBER, encode, find, label
-from jaxslopes.design.values import as_list, is_numeric, numbers, scalar, switch
+from jaxslopes.design.levels import encode, find, label
+from jaxslopes.design.values import as_list, scalar, switch
 from jaxslopes.errors import InputError, warn
 
 
@@ -157,7 +157,7 @@ def factor(
     new = [f"{new[0]}{i + 1}" for i in range(len(old))] if len(new) == 1 < len(old) else new
     if len(new) != len(old):
         raise ValueError(f"it has {len(old)} levels and {len(new)} labels")
-    return _labelled(codes, new, category.values, category.contrast)
+    return labelled(codes, new, category.values, category.contrast)
 
 
 def relevel(values: Any, ref: Any) -> Category:
@@ -203,96 +203,7 @@ def interaction(state: dict[str, Any], /, *columns: Any, sep: Any = ".", drop: A
     codes, labels = zip(*(part.remembered(state, str(i)) for i, part in enumerate(parts)), strict=True)
     seen, places = np.unique(np.column_stack(codes[::-1]), axis=0, return_inverse=True)
     names = [str(sep).join(own[code] for own, code in zip(labels, row[::-1], strict=True)) for row in seen]
-    return _labelled(np.where(np.min(codes, axis=0) < 0, -1, places.ravel()), names, parts[0].values)
-
-
-def cut(
-    state: dict[str, Any],
-    /,
-    x: Any,
-    breaks: Any,
-    labels: Any = None,
-    include_lowest: Any = False,
-    right: Any = True,
-    dig_lab: Any = 3.0,
-    ordered_result: Any = False,
-) -> Category | np.ndarray:
-    values, right, lowest = numbers(x), switch(right, "right"), switch(include_lowest, "include.lowest")
-    if not state:
-        state["breaks"] = _breaks(values, sorted(map(scalar, as_list(breaks))))
-    edges, count = np.array(state["breaks"], float), len(state["breaks"]) - 1
-    codes = np.searchsorted(edges, values, "left" if right else "right") - 1
-    if lowest:
-        codes = np.where(values == edges[0 if right else -1], 0 if right else count - 1, codes)
-    codes = np.where(codes < count, codes, -1)
-    if labels is False:
-        return np.where(codes < 0, np.nan, codes + 1)
-    if labels is None:
-        digits = range(int(scalar(dig_lab)), 18)
-        tried = ([f"{edge + 0:.{d}g}".replace("inf", "Inf") for edge in edges] for d in digits)
-        ends = next((each for each in tried if len(set(each)) == len(each)), list(map(str, edges)))
-        labels = [
-            f"{'[' if not right or (lowest and i == 0) else '('}{ends[i]},{ends[i + 1]}"
-            + ("]" if right or (lowest and i == count - 1) else ")")
-            for i in range(count)
-        ]
-    if len(as_list(labels)) != count:
-        raise ValueError(f"it has {count} intervals and {len(as_list(labels))} labels")
-    contrast = Contrast("poly" if switch(ordered_result, "ordered_result") else "treatment")
-    return _labelled(codes, list(map(label, as_list(labels))), pd.Series(x), contrast)
-
-
-def as_numeric(state: dict[str, Any], /, x: Any) -> Any:
-    """A factor's codes from 1, the numbers that text spells, or the time since 1970."""
-    if isinstance(x, Category) or (isinstance(x, pd.Series) and (x.dtype == "category" or "levels" in state)):
-        if "unit" not in state and (state or not isinstance(x, pd.Series) or x.dtype == "category"):
-            category, learning = as_category(x), not state
-            codes, labels = category.remembered(state)
-            if (
-                learning
-                and category.order is None
-                and not is_numeric(category.values)
-                and not category.firsts
-            ):
-                _review_order(labels, category.values.name)
-            return np.where(codes < 0, np.nan, codes + 1)
-        x = as_category(x).values
-    if not isinstance(x, pd.Series) or is_numeric(x):
-        _no_dates(state)
-        return numbers(x)
-    codes, found = encode(x)
-    if found.dtype.kind == "M" or all(DATE.fullmatch(label(each)) for each in found):
-        moments = pd.to_datetime(found, utc=True, format="ISO8601")
-        seconds = np.asarray((moments - pd.Timestamp(0, tz="UTC")).total_seconds())
-        # R counts a date in days and a time in seconds, and pandas has one type for both.
-        unit = state.setdefault("unit", 1.0 if (seconds % 86400).any() else 86400.0)
-        return np.append(seconds / unit, np.nan)[codes]
-    _no_dates(state)
-    if wrong := [each for each in found if not NUMBER.fullmatch(label(each).strip())]:
-        raise ValueError(
-            f"{label(wrong[0])!r} is not a number; for the codes of a category, use as.numeric(factor(f))"
-        )
-    return np.array([*map(float, found), np.nan])[codes]
-
-
-def as_character(x: Any) -> pd.Series:
-    values = as_category(x).values
-    codes, found = encode(values)
-    labels = [label(each).upper() if found.dtype == bool else label(each) for each in found]
-    return _labelled(codes, labels, values).values
-
-
-def _no_dates(state: dict[str, Any]) -> None:
-    if state.setdefault("unit", 0.0):
-        raise TypeError("the fit had dates here, so it needs dates such as 2020-01-31")
-
-
-def _review_order(labels: list[str], name: Any) -> None:
-    if labels != sorted(labels, key=str.casefold):
-        warn(
-            f"the codes of {name} follow the order {', '.join(labels[:12])}, where R would sort them as words; "
-            "give the order with factor(f, levels = c(...))"
-        )
+    return labelled(np.where(np.min(codes, axis=0) < 0, -1, places.ravel()), names, parts[0].values)
 
 
 def _baseline(ref: Any) -> Contrast:
@@ -301,24 +212,8 @@ def _baseline(ref: Any) -> Contrast:
     return Contrast(base=label(ref), position=ref if isinstance(ref, float) else None)
 
 
-def _labelled(
+def labelled(
     codes: np.ndarray, labels: list[str], like: pd.Series, contrast: Contrast | None = None
 ) -> Category:
     values = pd.Series(np.array([*labels, None], object)[codes], like.index, name=like.name)
     return Category(values, contrast or Contrast(), labels)
-
-
-def _breaks(values: np.ndarray, breaks: list[float]) -> list[float]:
-    """One number asks for that many equal intervals, with the outer edges moved out by a thousandth."""
-    limits.enforce(
-        breaks[0] if len(breaks) == 1 else len(breaks), limits.BASIS_COLUMNS, "the number of intervals"
-    )
-    if len(breaks) == 1:
-        if breaks[0] < 2:
-            raise ValueError("it needs at least two intervals")
-        low, high = values.min(), values.max()
-        breaks = np.linspace(low, high, int(breaks[0]) + 1).tolist()
-        breaks[0], breaks[-1] = float(low - (high - low) / 1000), float(high + (high - low) / 1000)
-    if not (np.diff(breaks) > 0).all():
-        raise ValueError("its breaks must be distinct numbers")
-    return breaks

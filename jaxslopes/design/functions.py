@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxslopes.design import algebra, bases, categories, limits
+from jaxslopes.design import algebra, bases, categories, conversions, limits
 from jaxslopes.design.categories import Category, Contrast
 from jaxslopes.design.operators import elementwise, sequence
 from jaxslopes.design.values import as_list, is_boolean, is_numeric, numbers, scalar, switch
@@ -118,15 +118,15 @@ LEARNING: dict[str, Callable[..., Any]] = {
     "poly": bases.poly,
     "bs": bases.bs,
     "ns": bases.ns,
-    "cut": categories.cut,
+    "cut": conversions.cut,
     "factor": categories.factor,
     "ordered": partial(categories.factor, ordered=True),
     "as.ordered": partial(categories.factor, ordered=True),
     "dummy": categories.dummy,
     "interaction": categories.interaction,
-    "as.numeric": categories.as_numeric,
-    "as.double": categories.as_numeric,
-    "as.integer": lambda state, x: np.trunc(categories.as_numeric(state, x)),
+    "as.numeric": conversions.as_numeric,
+    "as.double": conversions.as_numeric,
+    "as.integer": lambda state, x: np.trunc(conversions.as_numeric(state, x)),
     "mean": partial(_summary, np.mean, False),
     "median": partial(_summary, np.median, False),
     "sd": partial(_summary, partial(np.std, ddof=1), False),
@@ -157,7 +157,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "seq": _seq,
     "C": categories.with_contrast,
     "as.factor": categories.with_contrast,
-    "as.character": categories.as_character,
+    "as.character": conversions.as_character,
     "relevel": categories.relevel,
     "contr.treatment": categories.treatment,
     "Treatment": lambda base=None, reference=None: Contrast(
