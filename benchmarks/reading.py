@@ -33,7 +33,7 @@ def measure(reader: str, path: str, formula: str) -> tuple[float, float]:
         pd.factorize(table.a), pd.factorize(table.b)
     else:
         plan = parse(formula)
-        review(build(formula, read_table(path, Request(plan.variables, plan.ids)), None), "reml", False)
+        review(build(formula, read_table(path, Request(plan.variables(), plan.ids)), None), "reml", False)
     seconds = time.perf_counter() - start
     return seconds, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e6
 

@@ -17,6 +17,11 @@ def require(size: float, what: str, remedy: str) -> None:
         )
 
 
+def require_unpacked(size: float, copies: int, remedy: str) -> None:
+    """For a file that unpacks to `size` bytes, and whose reader holds them `copies` times over."""
+    require(copies * size, f"it unpacks to {size / 1e9:,.1f} GB, and reading that", remedy)
+
+
 def available_memory(root: Path = Path("/")) -> float:
     """The least of what the machine, the container and `ulimit` leave beyond this process's present use, in bytes."""
     mapped = resident = 0

@@ -24,7 +24,7 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
     def choose(columns: list[str]) -> tuple[list[str], list[str]]:
         """Columns that are only removed from a dot must exist, and are left as text."""
         plan = parse(formula, columns)
-        variables = [*plan.variables, *(word for word in plan.constants if word in columns), *weights]
+        variables = [*plan.variables(columns), *weights]
         return variables, [*plan.ids, *(name for name in plan.dot or () if name not in variables)]
 
     weights = [options["weights"]] if "weights" in options else []

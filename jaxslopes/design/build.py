@@ -20,7 +20,7 @@ from jaxslopes.engine.solvers import least_bytes
 from jaxslopes.engine.term import Term
 from jaxslopes.errors import FitWarning, InputError, warn
 
-FIXED = "the number of fixed columns"
+FIXED, RANDOM = "the number of fixed columns", "the number of random columns for "
 # A large table's columns are first counted on this many of its rows.
 SAMPLE = 1_000
 # These learn a number from the rows, and the model can depend on it.
@@ -59,7 +59,7 @@ def build(text: str, data: Any, weights: str | None) -> Design:
     )
     by_group: dict[frozenset[str], tuple[list[str], list[Part]]] = {}
     for bar in plan.bars:
-        what = f"the number of random columns for {bar.group}"
+        what = RANDOM + bar.group
         parts = by_group.setdefault(frozenset(bar.factors), (list(bar.factors), []))[1]
         parts.append(
             Part(matrix.learn(bar.terms, factors, limits.TERM_COLUMNS, what, bar.diagonal), bar.diagonal)
@@ -134,11 +134,9 @@ def _count_columns(plan: Formula, table: pd.DataFrame) -> None:
         for text in bases:
             with suppress(InputError):  # the whole table will show if it is one
                 factors[text].learn(sample)
-    matrix.least_width(plan.fixed, factors, limits.FIXED_COLUMNS, FIXED)
+    matrix.limit_width(plan.fixed, factors, limits.FIXED_COLUMNS, FIXED)
     for bar in plan.bars:
-        matrix.least_width(
-            bar.terms, factors, limits.TERM_COLUMNS, f"the number of random columns for {bar.group}"
-        )
+        matrix.limit_width(bar.terms, factors, limits.TERM_COLUMNS, RANDOM + bar.group)
     width = sum(factor.width for factor in factors.values())
     memory.require(
         2 * 8 * len(table) * width, f"building {width:,} columns on {len(table):,} rows", "use fewer"
@@ -178,7 +176,7 @@ def _usable_rows(
     present = list(map(str, tables.column_names(data)))
     if absent := [name for name in plan.dot or () if name not in present]:
         raise InputError(tables.no_such_column(absent[0], present))
-    names = [*plan.variables, *(word for word in plan.constants if word in present), *plan.ids]
+    names = [*plan.variables(present), *plan.ids]
     table = tables.select(data, dict.fromkeys([*names, *([] if weights is None else [weights])]))
     labels = tables.row_labels(data, names, len(table))
     if not len(table):

@@ -51,7 +51,7 @@ def cut(
 def as_numeric(state: dict[str, Any], /, x: Any) -> Any:
     """A factor's codes from 1, the numbers that text spells, or the time since 1970."""
     if isinstance(x, Category) or (isinstance(x, pd.Series) and (x.dtype == "category" or "levels" in state)):
-        if "unit" not in state and (state or not isinstance(x, pd.Series) or x.dtype == "category"):
+        if "unit" not in state:
             category, learning = as_category(x), not state
             codes, labels = category.remembered(state)
             if (

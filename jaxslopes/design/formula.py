@@ -45,14 +45,11 @@ class Formula:
     def expressions(self) -> list[Expression]:
         return [Expression(text) for text in (self.response, *self.factors)]
 
-    @property
-    def variables(self) -> list[str]:
-        return list(dict.fromkeys(name for each in self.expressions for name in each.columns))
-
-    @property
-    def constants(self) -> list[str]:
-        """Words such as `pi`, which are columns if the data have them."""
-        return list(dict.fromkeys(name for each in self.expressions for name in each.constants))
+    def variables(self, present: Sequence[str] = ()) -> list[str]:
+        """The columns that it reads, but for ids. A word such as `pi` is one only if it is `present`."""
+        columns = [name for each in self.expressions for name in each.columns]
+        words = [word for each in self.expressions for word in each.constants if word in present]
+        return list(dict.fromkeys(columns + words))
 
     @property
     def ids(self) -> list[str]:

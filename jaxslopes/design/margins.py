@@ -16,10 +16,9 @@ Products = list[list[tuple[str, bool]]]  # each factor's text, and whether it is
 def code(terms: Terms, categories: set[str], booleans: set[str], diagonal: bool) -> Products:
     """Products of factors that span the terms. A boolean is a number here, and a category in R."""
     products = algebra.full_rank(terms, categories)
-    ours, in_r = (
-        _span(products, categories),
-        _span(_as_in_r(terms, categories | booleans), categories | booleans),
-    )
+    factors = categories | booleans
+    coded_in_r = _as_in_r(terms, factors)
+    ours, in_r = _span(products, categories), _span(coded_in_r, factors)
     if ours != in_r and (lacking := ours - _span(_as_in_r(terms, categories), categories)):
         products, margin = (
             _as_in_r(terms, categories),
@@ -30,8 +29,11 @@ def code(terms: Terms, categories: set[str], booleans: set[str], diagonal: bool)
             f"as in R, a category is coded by its contrasts in an interaction although the model lacks {margin}, "
             f"so the fit depends on which level is the baseline; add {margin} unless you mean that"
         )
+    whole = (
+        {text for product in coded_in_r for text, coded in product if not coded} if ours != in_r else set()
+    )
     # lme4 makes each term before || a formula of its own, with no intercept.
-    doubled = booleans if diagonal else _doubled(terms, categories, booleans) if ours != in_r else set()
+    doubled = booleans if diagonal else booleans & whole
     for name in sorted(text.strip("`") for text in doubled):
         warn(
             f"{name} is boolean, and is one column of 0 and 1 here, where R would give it a column for each value; "
@@ -51,9 +53,8 @@ def _as_in_r(terms: Terms, categories: set[str]) -> Products:
             coded = (
                 text in categories and has_constant and (not rest or any(map(rest.issubset, sets[:place])))
             )
-            has_constant |= (
-                text in categories
-            )  # without an intercept, the first category keeps all its levels
+            # Without an intercept, the first category keeps all its levels.
+            has_constant |= text in categories
             product.append((text, coded))
         products.append(product)
     return products
@@ -68,11 +69,6 @@ def _span(products: Products, categories: set[str]) -> set[frozenset[str]]:
         ]
         parts |= {frozenset[str]().union(*choice) for choice in itertools.product(*choices)}
     return parts
-
-
-def _doubled(terms: Terms, categories: set[str], booleans: set[str]) -> set[str]:
-    products = _as_in_r(terms, categories | booleans)
-    return {text for product in products for text, coded in product if text in booleans and not coded}
 
 
 def _shown(part: frozenset[str]) -> str:

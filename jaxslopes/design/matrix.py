@@ -195,8 +195,8 @@ class Recipe:
         return matrix
 
 
-def least_width(terms: Terms, factors: dict[str, Factor], limit: int, what: str) -> tuple[int, str]:
-    """Columns that the terms have however they are coded, held to `limit`; and advice for having fewer."""
+def limit_width(terms: Terms, factors: dict[str, Factor], limit: int, what: str) -> str:
+    """Refuses terms that have too many columns however they are coded. Returns advice for having fewer."""
     used = {text: factors[text] for term in terms for text in term}
     categories = {text: len(factor.levels) for text, factor in used.items() if factor.levels is not None}
     remedy = ""
@@ -208,15 +208,13 @@ def least_width(terms: Terms, factors: dict[str, Factor], limit: int, what: str)
         )
     width = sum(math.prod(used[text].size(True) for text in term) for term in terms)
     limits.enforce(width, limit, what, remedy)
-    return width, remedy
+    return remedy
 
 
 def learn(terms: Terms, factors: dict[str, Factor], limit: int, what: str, diagonal: bool = False) -> Recipe:
     """The recipe for these terms, from factors that have seen the training rows."""
-    used, remedy = (
-        {text: factors[text] for term in terms for text in term},
-        least_width(terms, factors, limit, what)[1],
-    )
+    remedy = limit_width(terms, factors, limit, what)
+    used = {text: factors[text] for term in terms for text in term}
     categories = {text for text, factor in used.items() if factor.levels is not None}
     booleans = {text for text, factor in used.items() if factor.boolean}
     recipe = Recipe(used, margins.code(terms, categories, booleans, diagonal), terms)

@@ -1,6 +1,5 @@
 """The array door: `fit`."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +17,7 @@ from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers import worth_compiling
 from jaxslopes.engine.stages import Plan, Settings
 from jaxslopes.engine.term import Rows, Term
-from jaxslopes.errors import FitWarning
+from jaxslopes.errors import warn
 
 
 def fit(
@@ -85,14 +84,12 @@ def fit(
     if not is_traced(solution):
         refuse_bad_input(rows, solution)
         if not solution.converged:
-            warnings.warn(
-                f"after {int(solution.iterations)} sweeps, {solution.message}", FitWarning, stacklevel=2
-            )
+            warn(f"after {int(solution.iterations)} sweeps, {solution.message}")
         if (dropped := np.flatnonzero(solution.dropped)).size:
             message = (
                 f"columns {dropped.tolist()} of X depend on earlier ones, so their coefficients are set to 0"
             )
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warn(message)
     return solution
 
 

@@ -1,6 +1,5 @@
 """The array door to uncertainty: `infer`. It is apart from `fit`, so that estimates alone cost less."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -20,7 +19,7 @@ from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers import choose_solver, worth_compiling
 from jaxslopes.engine.stages import solver_sums
 from jaxslopes.engine.term import Rows, Term, width
-from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.errors import InputError, warn
 
 
 def infer(
@@ -53,7 +52,7 @@ def infer(
         inference = call_on_mesh(_with_effects if effects else _infer, *given)
     if not is_traced(inference) and not inference.converged:
         explain_values(rows)
-        warnings.warn("the fit or its standard errors did not converge", FitWarning, stacklevel=2)
+        warn("the fit or its standard errors did not converge")
     return inference
 
 

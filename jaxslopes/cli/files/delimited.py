@@ -49,8 +49,7 @@ def read_delimited(data: bytes, request: Request) -> pa.Table:
     positions, named, raw = request.locate(header.cells), len(header.cells), text[header.end :]
     # Rows of nothing but delimiters and spaces are empty.
     body = re.sub(rf'(?<=[\r\n])(?:[ \t{dialect.delimiter}]|"")+(?=[\r\n]|\Z)', "", "\n" + raw)
-    first = next((cells for cells, _ in records.filled(body, dialect)), None)
-    if first is None:
+    if not any(records.filled(body, dialect)):
         raise InputError("it has a header and no rows")
     body = records.unescaped(body, dialect, named)
     records.refuse_stray_quotes(body, dialect, named, trusted=bool(request.quotes))

@@ -16,6 +16,7 @@ from jaxslopes.errors import InputError
 
 # Columns are held about this many times over on their way into a fit.
 COPIES = 4
+REMEDY = "use fewer rows or columns"
 
 
 def read_parquet(file: IO[bytes], request: Request) -> pa.Table:
@@ -32,12 +33,12 @@ def read_parquet(file: IO[bytes], request: Request) -> pa.Table:
     # Text is first read as codes, since a few long values that repeat can unpack to any size.
     texts = [name for name in names.values() if _is_text(schema.field(name).type)]
     reader = pyarrow.parquet.ParquetFile(file, read_dictionary=texts)
-    _require(_stored_bytes(reader.metadata, set(names.values())))
+    memory.require_unpacked(_stored_bytes(reader.metadata, set(names.values())), COPIES, REMEDY)
     table, recorded = reader.read(list(names.values())), tables.pandas_types(empty)
     # Ids can stay as codes, which is also the quickest way to a fit.
     texts = [name for wanted, name in names.items() if name in texts and wanted in request.variables]
     lengths = (pc.binary_length(c.dictionary).take(c.indices) for name in texts for c in table[name].chunks)
-    _require(sum(pc.sum(each).as_py() or 0 for each in lengths))
+    memory.require_unpacked(sum(pc.sum(each).as_py() or 0 for each in lengths), COPIES, REMEDY)
     stored = (reader.metadata.metadata or {}).get(b"ARROW:schema")
     written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored))) if stored else schema
     coded = {field.name for field in written if pa.types.is_dictionary(field.type)}
@@ -66,12 +67,6 @@ def _stored_bytes(metadata: Any, names: set[str]) -> int:
         max(max(column.length, 8) * chunk.num_values, chunk.total_uncompressed_size)
         for chunk, column in chunks
         if column.path in names or column.path.split(".")[0] in names
-    )
-
-
-def _require(size: float) -> None:
-    memory.require(
-        COPIES * size, f"it unpacks to {size / 1e9:,.1f} GB, and reading that", "use fewer rows or columns"
     )
 
 

@@ -20,6 +20,7 @@ from jaxslopes.errors import InputError
 
 # Reading takes about this many times the size of the unpacked XML, and of the cells' text.
 COPIES = 6
+REMEDY = "convert it to Parquet"
 # openpyxl shows neither of these when it streams a sheet's values.
 MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 FORMULA = re.compile(
@@ -32,7 +33,9 @@ Body = dict[int, list[str]]  # by the sheet's row number, the wanted cells of ea
 def read_workbook(data: bytes, request: Request) -> pa.Table:
     from openpyxl.reader.excel import ExcelReader
 
-    _require(sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()))
+    memory.require_unpacked(
+        sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()), COPIES, REMEDY
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
         reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
@@ -51,18 +54,12 @@ def read_workbook(data: bytes, request: Request) -> pa.Table:
     )
     _fill_merged(xml, body, places)
     request.report_empty(max(body, default=top) - top - len(body))
-    _require(sum(len(cell) for row in body.values() for cell in row))
+    memory.require_unpacked(sum(len(cell) for row in body.values() for cell in row), COPIES, REMEDY)
     cells = {
         name: pa.chunked_array([[row[j] for row in body.values()]], pa.string())
         for j, name in enumerate(positions)
     }
     return convert(cells, request, ".")
-
-
-def _require(size: float) -> None:
-    memory.require(
-        COPIES * size, f"it unpacks to {size / 1e9:,.1f} GB, and reading that", "convert it to Parquet"
-    )
 
 
 def _find_header(sheets: list[Any], request: Request) -> tuple[Any, int, list[str]]:

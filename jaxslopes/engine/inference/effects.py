@@ -37,7 +37,7 @@ def effect_errors(equations: Equations, columns: Columns, key: Array) -> tuple[E
     """Also returns whether all solves converged."""
     problem, p, root = equations.problem, len(equations.problem.ols), linalg.cholesky(columns.dense)
     count = min(max(ROW_BUDGET // len(problem.rows.y), MIN_DRAWS), MAX_DRAWS) if equations.rest else 0
-    draws, whitener = _draw(equations, columns, key, count), linalg.invert_lower(root)
+    draws, whitener = _draw(equations, columns, root, key, count), linalg.invert_lower(root)
     errors = EffectErrors([], [], xp.vstack([root.T[:, :p], xp.zeros((count, p))]), [])
     for k, block in enumerate(equations.blocks):
         exact = post_multiply(xp.tensordot(whitener, columns.spherical[k], axes=1), block.root)
@@ -54,8 +54,9 @@ def effect_errors(equations: Equations, columns: Columns, key: Array) -> tuple[E
     return errors, draws.solved
 
 
-def _draw(equations: Equations, columns: Columns, key: Array, count: int) -> Draws:
-    problem, large, factor = equations.problem, tuple(equations.dense.ZF), linalg.cholesky(columns.dense)
+def _draw(equations: Equations, columns: Columns, root: Float[Array, "d d"], key: Array, count: int) -> Draws:
+    """`root` is the Cholesky factor of `columns.dense`."""
+    problem, large = equations.problem, tuple(equations.dense.ZF)
 
     def step(indices: Array, draws: Draws) -> Draws:
         """A right-hand side whose covariance is the equations' matrix, so that the solution's is its inverse."""
@@ -68,7 +69,7 @@ def _draw(equations: Equations, columns: Columns, key: Array, count: int) -> Dra
             equations, empty._replace(rhs=empty.rhs._replace(random=tables), energy=ENERGY * slack(problem))
         )
         # Holding the dense block at zero would slow the solve, so its part is taken out afterwards.
-        held = linalg.cho_solve(factor, join(problem, equations.dense, *solved.solution))
+        held = linalg.cho_solve(root, join(problem, equations.dense, *solved.solution))
         for k in large:
             own, along = equations.blocks[k], xp.tensordot(columns.spherical[k], held, axes=(0, 0))
             new.effects[k] = apply(own.root, solved.solution.random[k] - along)
