@@ -51,7 +51,8 @@ def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
     )
     texts = [*markers, *(f"{marker}.0" for marker in markers if marker.lstrip("-").isdigit())]
     for position, column in enumerate(table.columns if markers else ()):
-        plain = column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+        coded = column.combine_chunks() if pa.types.is_dictionary(column.type) else None
+        plain = column if coded is None else coded.dictionary
         if pa.types.is_nested(plain.type) or isinstance(plain.type, pa.BaseExtensionType):
             continue
         if (
@@ -63,12 +64,11 @@ def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
             marked = pc.is_in(plain.cast(kind, safe=False), values.cast(kind, safe=False))
         else:
             marked = pc.is_in(plain.cast(pa.large_string()), pa.array(texts, pa.large_string()))
-        if pa.types.is_dictionary(column.type):  # only the codes change, so the categories keep their order
-            whole = column.combine_chunks()
-            codes = pc.if_else(marked, None, whole.indices).combine_chunks()
-            kept = pa.DictionaryArray.from_arrays(codes, whole.dictionary, ordered=column.type.ordered)
-        else:
+        if coded is None:
             kept = pc.if_else(marked, None, column)
+        else:  # only the codes change, so the categories keep their order and are never unpacked
+            codes = pc.if_else(marked.take(coded.indices), None, coded.indices)
+            kept = pa.DictionaryArray.from_arrays(codes, plain, ordered=column.type.ordered)
         table = table.set_column(position, table.column_names[position], kept)
     return table
 
