@@ -1,13 +1,25 @@
-"""How much of the host's memory this process may use."""
+"""The host's memory: how much of it this process may use, and arrays that need no copy."""
 
+import math
 import os
 from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxslopes.errors import InputError
 
 # Needs below this many bytes are not worth the look.
 TRIFLE = 5e7
+ALIGNMENT = 64
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """An empty array that JAX on a CPU can use where it is. Any other would be copied."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + ALIGNMENT, np.uint8)
+    return buffer[-buffer.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def require(size: float, what: str, remedy: str) -> None:

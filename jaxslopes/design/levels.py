@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxslopes import memory
+
 NUMBER = re.compile(r"[+-]?(\d{1,40}\.?\d{0,40}|\.\d{1,40})([eE][+-]?\d{1,3})?")
 DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?(Z|[+-]\d\d:\d\d)?")
 
@@ -31,7 +33,8 @@ def encode(values: pd.Series) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
         order = np.lexsort((np.argsort(levels.argsort()), levels.str.len()))
     else:
         order = levels.argsort()
-    return np.append(np.argsort(order)[merged], -1).astype(np.int32)[codes], levels[order]
+    ranks = np.append(np.argsort(order)[merged], -1).astype(np.int32)
+    return ranks.take(codes, out=memory.aligned(codes.shape, np.int32), mode="wrap"), levels[order]
 
 
 def combine(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxslopes import memory
 from jaxslopes.design import algebra, levels, limits, margins, spelling
 from jaxslopes.design.categories import Category, Contrast, Indicators, as_category, known_codes
 from jaxslopes.design.expression import Expression
@@ -176,7 +177,7 @@ class Recipe:
         return self.fill({text: factor.apply(table) for text, factor in self.factors.items()}, len(table))
 
     def fill(self, values: dict[str, np.ndarray], rows: int) -> Float[np.ndarray, "rows width"]:
-        matrix, block = np.empty((rows, self.width)), max(BLOCK_ENTRIES // max(self.width, 1), 1024)
+        matrix, block = memory.aligned((rows, self.width)), max(BLOCK_ENTRIES // max(self.width, 1), 1024)
         codings = {key: self.factors[key[0]].coding(key[1])[0] for each in self.products for key in each}
         # The code -1 picks a last row of NaN.
         codings = {key: c if c is None else np.vstack([c, c[:1] * np.nan]) for key, c in codings.items()}

@@ -204,7 +204,7 @@ class Model:
                 "the result is indexed by position, and the table has another index, so pandas would align the two "
                 'wrongly; choose index="labels" or index="positions"'
             )
-        return labels[rows] if index == "labels" else rows
+        return labels[rows.to_numpy()] if index == "labels" else rows.to_numpy()
 
     def _weights(self, new: Any, rows: NewRows) -> np.ndarray:
         if (name := self._record.blueprint.weights) is None:

@@ -103,7 +103,7 @@ class Record:
 class Training:
     """What only the process that made the fit has."""
 
-    rows: np.ndarray  # positions in the table
+    rows: pd.Index  # positions in the table
     labels: pd.Index  # the index of the whole table
     fitted: Float[np.ndarray, " rows"]
     residuals: Float[np.ndarray, " rows"]

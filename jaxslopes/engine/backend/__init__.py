@@ -5,7 +5,7 @@ The rest of the engine is written against these names, and is traced by JAX unle
 
 from jax import Array
 
-from jaxslopes.engine.backend.arrays import add_at, block_diag, flatten, put, slice_at, xp
+from jaxslopes.engine.backend.arrays import add_at, any_nonzero, block_diag, flatten, put, slice_at, xp, zeros
 from jaxslopes.engine.backend.chunks import Chunk
 from jaxslopes.engine.backend.loops import choose, fori_loop, in_batches, vmap, when, while_loop
 from jaxslopes.engine.backend.passes import fold

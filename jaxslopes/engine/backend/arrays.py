@@ -50,6 +50,18 @@ def under_transform(*trees: Any) -> bool:
     return is_traced(trees, jax.device_put(np.int32(0)))
 
 
+def zeros(shape: tuple[int, ...]) -> Array:
+    """For reading only. On NumPy it takes no memory."""
+    return xp.broadcast_to(xp.zeros(()), shape)
+
+
+def any_nonzero(*tables: Array) -> Array:
+    """NumPy would read all of a table even after it had found one, and all of `zeros`."""
+    if not on_numpy():
+        return jnp.array([table.any() for table in tables]).any()
+    return np.bool_(any(a[:16].any() or (any(a.strides) and a.any()) for a in map(np.asarray, tables)))  # type: ignore[return-value]
+
+
 def put(array: Any, index: Any, values: Any) -> Array:
     """`array` with `values` at `index`. NumPy overwrites it, so the caller must own it and use only the result."""
     if not on_numpy():

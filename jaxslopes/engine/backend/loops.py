@@ -20,6 +20,8 @@ State = TypeVar("State")
 
 # On NumPy, columns are solved together to share Python's overhead, while their tables stay near the cache.
 LEAST_BATCH, MAX_BATCH, BATCH_ENTRIES = 4, 64, 2**18
+# With this many columns, reading the sums by level half as often is worth a wider compiled pass.
+MANY_COLUMNS = 24
 
 
 def while_loop(unfinished: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
@@ -79,9 +81,11 @@ def in_batches(start: Any, stop: Any, step: Callable[[Any, State], State], state
         np.clip(BATCH_ENTRIES // sum(rows.sizes), LEAST_BATCH, MAX_BATCH) // LEAST_BATCH
     )
     firsts = [*range(start, stop, batch)]
-    if isinstance(rows.place, Blocks):  # a pass is compiled for each width, so there are only three
-        singles = stop - (stop - start) % LEAST_BATCH
-        firsts = [*range(start, singles, LEAST_BATCH), *range(max(start, singles), stop, 2)]
+    if isinstance(rows.place, Blocks):  # a pass is compiled for each width, so there are few
+        firsts = [start]
+        for width in (2 * LEAST_BATCH,) * int(stop - start >= MANY_COLUMNS) + (LEAST_BATCH, 2, 1):
+            firsts += range(firsts[-1] + width, stop + 1, width)
+        firsts = firsts[:-1]
     for first, last in pairwise([*firsts, stop]):
         state = step(np.arange(first, last), state)
     return state

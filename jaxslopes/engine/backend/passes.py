@@ -25,6 +25,8 @@ Sums = tuple[dict[int, Any], Any]  # for some terms, arrays with a row for each 
 BLOCK_ENTRIES = 2**22
 # A pass is shared among threads if its rows need this many entries in all. Blocks are shared in so many groups.
 THREADED_ENTRIES, GROUPS, ROWS_PER_LEVEL = 2**23, 4, 32
+# A term of this many effects has tables that do not fit in a CPU's cache.
+UNCACHED_EFFECTS = 500_000
 # For each kind of model, the level counts for which its passes were last compiled.
 _capacities: dict[Any, int] = {}
 
@@ -40,6 +42,8 @@ class Shards:
 
 class Blocks(list[Rows]):
     """The rows on a device, in pieces whose shapes depend on neither the row count nor the exact level counts."""
+
+    in_order: Rows | None = None  # see `in_level_order`
 
 
 @jax.tree_util.register_static
@@ -92,6 +96,32 @@ def regrouped(rows: Rows, terms: tuple[Term, ...]) -> Rows:
     return rows._replace(terms=terms, place=rows.place if isinstance(rows.place, Shards) else None)
 
 
+def in_level_order(rows: Rows) -> Rows:
+    """The rows for a pass that reads only their terms and weights, and may take them in any order."""
+    return (rows.place.in_order or rows) if isinstance(rows.place, Blocks) else rows
+
+
+def with_level_order(rows: Rows) -> Rows:
+    """Where the largest term's tables outgrow the cache, adds a narrow copy of the rows, sorted by its levels.
+
+    That makes a cross pass three times as quick.
+    """
+    shared = sorted({column for term in rows.terms for column in term.columns or ()})
+    copy = len(rows.y) * (8 * len(shared) + sum(4 + 8 * width(t) * (t.columns is None) for t in rows.terms))
+    if max(rows.sizes) < UNCACHED_EFFECTS or 8 * copy > memory.available_memory():
+        return rows
+    terms = [replace(t, columns=t.columns and tuple(map(shared.index, t.columns))) for t in rows.terms]
+    order = np.argsort(rows.terms[rows.by_size[0]].ids)
+
+    def gather(array: Any) -> np.ndarray:
+        return array.take(order, axis=0, out=memory.aligned(array.shape, array.dtype), mode="clip")
+
+    narrow = Rows(np.zeros(len(order), bool), rows.X.take(shared, axis=1), tuple(terms), rows.weights)  # type: ignore[arg-type]
+    narrow = jax.tree.map(gather, narrow)
+    rows.place.in_order = narrow._replace(place=as_blocks(narrow))
+    return rows
+
+
 def as_chunks(rows: Rows) -> Iterator[Chunk]:
     """For NumPy. Each chunk's sums have a row for every level, so it takes at least as many rows."""
     size = max(chunk_rows(2 * (rows.X.shape[1] + 64)), *(term.n_levels for term in rows.terms))
@@ -101,7 +131,7 @@ def as_chunks(rows: Rows) -> Iterator[Chunk]:
 
 
 def as_blocks(rows: Rows) -> Blocks:
-    copy = sum(array.nbytes for array in jax.tree.leaves(rows))
+    copy = sum(a.nbytes for a in jax.tree.leaves(rows) if a.ctypes.data % memory.ALIGNMENT)
     memory.require(
         copy, "the compiled passes' copy of the rows", "use fewer columns, or jit=False (--no-jit)"
     )
@@ -179,5 +209,8 @@ def _add(total: Sums, more: Sums) -> Sums:
 
 
 def _padded(array: Any, length: int) -> np.ndarray:
-    spare = np.zeros((length - len(array), *array.shape[1:]), array.dtype)
-    return np.concatenate([array, spare]) if len(spare) else array
+    if len(array) == length:
+        return array
+    whole = memory.aligned((length, *array.shape[1:]), array.dtype)
+    whole[: len(array)], whole[len(array) :] = array, 0
+    return whole

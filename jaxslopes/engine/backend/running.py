@@ -12,7 +12,7 @@ from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.compiling import forked, jit_call, on_jax
 from jaxslopes.engine.backend.devices import on_all_devices
 from jaxslopes.engine.backend.interrupts import in_background
-from jaxslopes.engine.backend.passes import as_blocks, as_chunks
+from jaxslopes.engine.backend.passes import as_blocks, as_chunks, with_level_order
 from jaxslopes.engine.backend.threads import one_thread
 from jaxslopes.engine.term import Rows, width
 from jaxslopes.errors import InputError
@@ -55,5 +55,6 @@ def running(rows: Rows, jit: bool | None, in_passes: float, in_all: float) -> It
         return
     jit = worthwhile if jit is None else jit
     with using(np), one_thread():
-        place = as_blocks(rows) if jit else list(as_chunks(rows))
-        yield Run(rows._replace(place=place), in_background if large or in_all > LONG_SECONDS else call, jit)
+        rows = rows._replace(place=as_blocks(rows) if jit else list(as_chunks(rows)))
+        rows = in_background(with_level_order, rows) if jit else rows
+        yield Run(rows, in_background if large or in_all > LONG_SECONDS else call, jit)

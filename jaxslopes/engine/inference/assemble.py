@@ -82,9 +82,11 @@ def assemble(
     covariance = xp.where(xp.outer(known, known), root.T @ root, xp.nan)
     errors = xp.sqrt(xp.diagonal(covariance))
 
+    slopes = [xp.tensordot(fits, fits, axes=(1, 1)) for fits in solves.fits if solution._sampling is not None]
+
     def propagate(changes: Perturbations) -> tuple[Errors, Array]:
         whitener = linalg.invert_lower(factor)
-        moves = whitener @ _perturbed(solves, relative, changes) @ whitener.T
+        moves = whitener @ _perturbed(gls, slopes, relative, changes) @ whitener.T
         outward = (
             units.perturbations_out(problem, changes, solution.sigma2),
             xp.sum(moves @ root * root[None], axis=1),
@@ -130,13 +132,11 @@ def assemble(
 
 
 def _perturbed(
-    solves: Solves, relative: list[Array], changes: Perturbations
+    gls: Array, slopes: list[Float[Array, "p q p q"]], relative: list[Array], changes: Perturbations
 ) -> Float[Array, "perturbations p p"]:
     """How the covariance of β̂ follows each perturbation of the variances, all over σ²."""
-    total = changes.sigma2[:, None, None] * solves.gls[None]
-    for fits, matrix, moves in zip(solves.fits, relative, changes.covariances, strict=True):
+    total = changes.sigma2[:, None, None] * gls[None]
+    for slope, matrix, moves in zip(slopes, relative, changes.covariances, strict=True):
         in_relative = moves - changes.sigma2[:, None, None] * matrix[None]
-        total = total + xp.tensordot(
-            in_relative, xp.tensordot(fits, fits, axes=(1, 1)), axes=((1, 2), (1, 3))
-        )
+        total = total + xp.tensordot(in_relative, slope, axes=((1, 2), (1, 3)))
     return total

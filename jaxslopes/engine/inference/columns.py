@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, in_batches, linalg, put, xp
 from jaxslopes.engine.levels import dense as block
-from jaxslopes.engine.levels.equations import Equations, Vector, blank, slack, solve
+from jaxslopes.engine.levels.conjugate_gradients import solve
+from jaxslopes.engine.levels.equations import Equations, Vector, blank, slack
 from jaxslopes.engine.levels.small import post_multiply
 
 TOL = 1e-7
@@ -31,7 +32,7 @@ def inverse_columns(equations: Equations) -> tuple[Columns, Bool[Array, ""]]:
     d, p = len(dense.Fy), len(problem.ols)
 
     # With these right-hand sides the answer is at least the identity, so an absolute error is a relative one too.
-    largest, roots = problem.rows.by_size[0], [each.root for each in equations.blocks]
+    largest, roots = equations.largest, [each.root for each in equations.blocks]
     basis = linalg.cholesky(equations.precisions[largest])
 
     def step(indices: Array, state: tuple[Columns, Array]) -> tuple[Columns, Array]:

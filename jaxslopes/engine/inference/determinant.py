@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, apply, fori_loop, in_batches, linalg, times, while_loop, xp
-from jaxslopes.engine.levels.equations import Equations, Request, Solved, blank, first_order, slack, solve
+from jaxslopes.engine.levels.conjugate_gradients import Solved, first_order, solve
+from jaxslopes.engine.levels.equations import Equations, Request, blank, slack
 from jaxslopes.engine.levels.small import gram, post_multiply
 from jaxslopes.engine.rows.noise import bits, signs
 

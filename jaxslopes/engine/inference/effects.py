@@ -14,8 +14,9 @@ from jaxtyping import Bool, Float
 from jaxslopes.engine.backend import Array, apply, in_batches, linalg, put, times, xp
 from jaxslopes.engine.inference.columns import Columns
 from jaxslopes.engine.inference.result import EffectErrors
+from jaxslopes.engine.levels.conjugate_gradients import solve
 from jaxslopes.engine.levels.dense import join
-from jaxslopes.engine.levels.equations import Equations, blank, slack, solve
+from jaxslopes.engine.levels.equations import Equations, blank, slack
 from jaxslopes.engine.levels.small import post_multiply
 from jaxslopes.engine.rows.noise import bits, noise_products, signs
 

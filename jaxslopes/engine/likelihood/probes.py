@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, apply, fori_loop, in_batches, put, times, when, xp
-from jaxslopes.engine.levels.equations import Equations, Request, blank, solve
+from jaxslopes.engine.levels.conjugate_gradients import solve
+from jaxslopes.engine.levels.equations import Equations, Request, blank
 from jaxslopes.engine.levels.small import flat
 from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search import cone

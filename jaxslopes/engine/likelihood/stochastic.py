@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, apply, block_diag, times, xp
+from jaxslopes.engine.levels.conjugate_gradients import solve
 from jaxslopes.engine.levels.dense import Dense
-from jaxslopes.engine.levels.equations import blank, mixed_model_equations, solve
+from jaxslopes.engine.levels.equations import blank, mixed_model_equations
 from jaxslopes.engine.levels.posterior import information
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import outer_sum, spectral

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, Chunk, fold
+from jaxslopes.engine.backend.passes import in_level_order
 from jaxslopes.engine.term import Rows, width
 
 # Chunks of this pass are kept this many times smaller than memory allows, so that they stay in cache.
@@ -15,7 +16,7 @@ def cross(
     rows: Rows, k: int, effects: Mapping[int, Float[Array, "levels q draws"]], squared: bool = False
 ) -> tuple[Float[Array, "levels q draws"], Float[Array, " draws"]]:
     """With `f = Σ_l Z_l effects[l]`, returns `Z_kᵀ f` by level and `fᵀf` if `squared`, both weighted."""
-    draws = next(iter(effects.values())).shape[2]
+    draws, rows = next(iter(effects.values())).shape[2], in_level_order(rows)
     sums, squares = fold(
         _visit, rows, CACHE_FACTOR * draws * sum(map(width, rows.terms)), effects, k=k, squared=squared
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, apply, times, when, xp
+from jaxslopes.engine.backend import Array, any_nonzero, apply, times, when, xp
 from jaxslopes.engine.levels.posterior import Posterior, club, clubbed_beta, posterior
 from jaxslopes.engine.levels.problem import Levels, Problem
 from jaxslopes.engine.levels.small import gram, post_multiply
@@ -82,4 +82,4 @@ def _others(
 
     if not may_be_zero:
         return run()
-    return when(xp.any(xp.array([table.any() for table in others.values()])), run, nothing)
+    return when(any_nonzero(*others.values()), run, nothing)

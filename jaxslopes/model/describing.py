@@ -1,0 +1,79 @@
+"""What a record keeps of the training rows, found a block at a time so that no column is copied whole."""
+
+import hashlib
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxslopes.design.build import Design
+
+# A block stays within the cache. A thread takes a run of rows at a time.
+BLOCK, RUN = 8192, 2**20
+
+
+class Description(NamedTuple):
+    predictor: Float[np.ndarray, " rows"]  # with the offset and all effects
+    means: Float[np.ndarray, " p"]
+    fixed_variance: float
+    extents: list[Float[np.ndarray, "3 q"]]
+    second_moments: list[Float[np.ndarray, "q q"]]
+    digests: list[str]  # of the rows at their positions and, if some were dropped, as if none had been
+
+
+def describe(
+    design: Design, beta: Float[np.ndarray, " p"], effects: list[np.ndarray], bases: list[np.ndarray]
+) -> Description:
+    n = len(design.y)
+    predictor = np.empty(n)
+
+    def block(start: int) -> list[Any]:
+        rows = slice(start, start + BLOCK)
+        X, fit = design.X[rows], predictor[rows]
+        weights = np.ones(len(X)) if design.weights is None else design.weights[rows]
+        fit[:] = X @ beta + (0 if design.offset is None else design.offset[rows])
+        centre = weights @ fit / weights.sum()
+        parts = [np.ones(len(X)) @ X, weights.sum(), weights @ weights, centre, weights @ (fit - centre) ** 2]
+        for term, table, basis in zip(design.terms, effects, bases, strict=True):
+            Z = np.ascontiguousarray(term.Z[rows].T if term.columns is None else X.T[list(term.columns)])
+            fit += np.einsum("qn,nq->n", Z, table.take(term.ids[rows], axis=0))
+            whitened = basis.T @ Z
+            parts += [Z.min(axis=1), Z.sum(axis=1), Z.max(axis=1), whitened * weights @ whitened.T]
+        return parts
+
+    def run(start: int) -> list[list[Any]]:
+        return list(map(block, range(start, min(start + RUN, n), BLOCK)))
+
+    with ThreadPoolExecutor(2) as pool:
+        positions = [design.rows] + [pd.RangeIndex(n)] * (n < len(design.labels))
+        digests = pool.map(lambda each: _digest(each, design), positions)
+        blocks = [each for parts in pool.map(run, range(0, n, RUN)) for each in parts]
+    sums, weights, squares, centres, within, *by_term = map(np.array, zip(*blocks, strict=True))
+    total = weights.sum()
+    scatter = within.sum() + weights @ (centres - weights @ centres / total) ** 2
+    extents = [
+        np.array([lows.min(axis=0), columns.sum(axis=0) / n, highs.max(axis=0)])
+        for lows, columns, highs in zip(by_term[::4], by_term[1::4], by_term[2::4], strict=True)
+    ]
+    moments = [each.sum(axis=0) / total for each in by_term[3::4]]
+    variance = float(scatter / (total - squares.sum() / total))
+    return Description(predictor, sums.sum(axis=0) / n, variance, extents, moments, list(digests))
+
+
+def quartiles(values: Float[np.ndarray, " rows"]) -> list[float]:
+    """With both ends. It sorts `values` in place, which is quicker than `np.quantile`."""
+    values.sort()
+    below, share = np.divmod(np.linspace(0, len(values) - 1, 5), 1)
+    low, high = values[below.astype(int)], values[(below + (share > 0)).astype(int)]
+    return (low + share * (high - low)).tolist()
+
+
+def _digest(positions: pd.Index, design: Design) -> str:
+    digest = hashlib.sha256()
+    for start in range(0, len(positions), RUN):
+        digest.update(np.ascontiguousarray(positions[start : start + RUN], np.int64).data)
+    for array in (design.response, 1.0 if design.weights is None else design.weights):
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
