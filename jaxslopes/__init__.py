@@ -1,4 +1,4 @@
-"""Linear mixed models with crossed random effects and random slopes, in time linear in the rows."""
+"""Linear and generalised mixed models with crossed random effects and random slopes, in time linear in the rows."""
 
 import signal
 import threading
@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from jaxslopes.engine.infer import infer
     from jaxslopes.engine.term import Term
     from jaxslopes.model.anova import anova
+    from jaxslopes.model.glmm import glmm
     from jaxslopes.model.lmm import lmm
     from jaxslopes.model.model import load
 
 __version__ = "0.1.0"
-__all__ = ["FitWarning", "InputError", "Term", "anova", "fit", "infer", "lmm", "load"]
+__all__ = ["FitWarning", "InputError", "Term", "anova", "fit", "glmm", "infer", "lmm", "load"]
 
 # Loaded on first use, so that `--help` waits for neither JAX nor pandas, and `fit` not for pandas.
 _HOMES = {
@@ -24,6 +25,7 @@ _HOMES = {
     "fit": "engine.fit",
     "infer": "engine.infer",
     "lmm": "model.lmm",
+    "glmm": "model.glmm",
     "load": "model.model",
     "anova": "model.anova",
 }

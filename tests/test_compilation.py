@@ -18,8 +18,8 @@ from jaxslopes.simulation import simulate
 
 
 def test_new_values_and_tolerances_do_not_retrace(monkeypatch):
-    traces, prepare = [], door.prepare
-    monkeypatch.setattr(door, "prepare", lambda rows: traces.append(1) or prepare(rows))
+    traces, prepare = [], door.stages.prepare
+    monkeypatch.setattr(door.stages, "prepare", lambda *given: traces.append(1) or prepare(*given))
     for seed, tol, sweeps in [(0, 1e-6, 1000), (1, 1e-4, 2000), (2, np.float32(1e-5), np.int32(3000))]:
         make(1, seed, rows=97).fit(tol=tol, max_sweeps=sweeps, accelerate=False)
     assert len(traces) == 1

@@ -48,11 +48,24 @@ COMMANDS: dict[str, tuple[str, Options]] = {
             "file": FILE,
             "--formula": {"help": "as in lme4: 'y ~ x + (1 + x | user) + (1 | item)'"},
             "--method": {
-                "choices": ["reml", "ml", "vem", "backfit"],
-                "help": "reml by default; vem is the fastest",
+                "choices": ["reml", "ml", "vem", "backfit", "ep", "laplace", "quadrature"],
+                "metavar": "METHOD",
+                "help": "reml (the default), ml, vem or backfit; with a family, ep (the default), laplace or quadrature",
+            },
+            "--family": {
+                "choices": ["gaussian", "binomial", "poisson", "negative_binomial", "ordinal"],
+                "metavar": "FAMILY",
+                "help": "gaussian (the default), binomial, poisson, negative_binomial or ordinal",
+            },
+            "--link": {
+                "choices": ["identity", "logit", "probit", "cloglog", "log"],
+                "help": "by default logit, or log for counts",
             },
             "--solver": {"choices": ["auto", "direct", "iterative"], "help": "auto by default"},
-            "--weights": {"metavar": "COLUMN", "help": "each row's relative precision"},
+            "--weights": {
+                "metavar": "COLUMN",
+                "help": "each row's relative precision, trials, or number of copies",
+            },
             "--json": {"action": "store_true", "help": "print JSON in place of the summary"},
             "--save": {"metavar": "MODEL", "help": "write the model here, if it converges"},
             "--seed": {"type": int, "help": "of the iterative solver's draws"},
@@ -83,6 +96,14 @@ COMMANDS: dict[str, tuple[str, Options]] = {
                 "choices": ["confidence", "prediction"],
                 "help": "for a row's mean, or for a new response",
             },
+            "--scale": {
+                "choices": ["response", "link"],
+                "help": "of a generalised model; response by default",
+            },
+            "--average": {
+                "action": "store_true",
+                "help": "average a generalised mean over uncertain and new effects",
+            },
             "--level": {"type": float, "help": "of the interval; 0.95 by default"},
             "--exclude": {
                 "action": "append",
@@ -95,7 +116,10 @@ COMMANDS: dict[str, tuple[str, Options]] = {
     "simulate": (
         "write a simulated data set, and show its formula",
         {
-            "workload": {"choices": ["paper", "diagonal", "general", "retail"], "help": "the design"},
+            "workload": {
+                "choices": ["paper", "diagonal", "general", "retail", "clicks"],
+                "help": "the design",
+            },
             "--rows": {"type": int, "metavar": "N", "help": "10000 by default"},
             "--seed": {"type": int, "help": "0 by default"},
             "--out": OUT,

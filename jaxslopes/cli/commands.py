@@ -14,6 +14,8 @@ from jaxslopes.cli.files.reading import read_table
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design import tables
 from jaxslopes.design.formula import parse
+from jaxslopes.engine.options import choose_family
+from jaxslopes.model.glmm import glmm
 from jaxslopes.model.lmm import lmm
 from jaxslopes.model.model import load
 
@@ -28,10 +30,16 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
         return variables, [*plan.ids, *(name for name in plan.dot or () if name not in variables)]
 
     weights = [options["weights"]] if "weights" in options else []
+    family, link = options.pop("family", "gaussian"), options.pop("link", None)
+    generalised = choose_family(family, link)
     request = _request(*choose([]), options, choose=choose)
     check_output(save, file, table=False)
     table = read_table(file, request)
-    model = lmm(formula, table, **options)
+    model = (
+        glmm(formula, table, family=family, link=link, **options)
+        if generalised
+        else lmm(formula, table, **options)
+    )
     print(dumps(model.to_dict(), indent=2) if json else model.summary())
     if save is not None and model.converged:
         model.save(save)
@@ -52,6 +60,8 @@ def predict(
     weights = [blueprint.weights] if blueprint.weights and options.get("interval") == "prediction" else []
     table = read_table(file, _request([*blueprint.covariates(groups), *weights], ids, options, aligned=True))
     result = fitted.predict(table, exclude=left_out, **options)
+    if isinstance(result, pd.DataFrame) and "interval" not in options:
+        result = result.rename(columns=lambda label: f"P({label})")
     result = result if isinstance(result, pd.DataFrame) else pd.DataFrame({"prediction": result})
     labels = tables.select(table, ids).rename(columns=lambda name: f"{name} id" if name in result else name)
     write_table(pd.concat([labels, result], axis=1), out)
@@ -62,7 +72,11 @@ def simulate(workload: str, rows: int = 10_000, seed: int = 0, out: str | None =
     check_output(out)
     data = simulation.simulate(workload, rows, seed=seed)
     write_table(pd.DataFrame(data.table()), out)
-    print(f"jaxslopes: the true model is {data.formula}", file=sys.stderr)
+    print(
+        f"jaxslopes: the true model is {data.formula}"
+        + f", with --family {data.family}" * (data.family != "gaussian"),
+        file=sys.stderr,
+    )
     return True
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxslopes.design.blueprint import Group
 from jaxslopes.design.build import Design
+from jaxslopes.engine.families import Family
 from jaxslopes.engine.term import Term, constant_within
 from jaxslopes.errors import InputError, warn
 
@@ -15,10 +16,10 @@ from jaxslopes.errors import InputError, warn
 SAMPLE = 20_000
 
 
-def review(design: Design, method: str, allow_saturated: bool) -> None:
+def review(design: Design, method: str, allow_saturated: bool, family: Family | None = None) -> None:
     groups = list(zip(design.blueprint.groups, design.terms, strict=True))
     for group, term in groups:
-        _review_size(design, group, term, allow_saturated)
+        _review_size(design, group, term, allow_saturated, family)
         _review_columns(design, group, term)
     for (inner, term), (outer, other) in itertools.permutations(groups, 2):
         alike = term.n_levels == other.n_levels and set(inner.keys) & set(outer.keys)
@@ -36,15 +37,21 @@ def review(design: Design, method: str, allow_saturated: bool) -> None:
             )
 
 
-def _review_size(design: Design, group: Group, term: Term, allow_saturated: bool) -> None:
-    n = len(design.y)
+def _review_size(
+    design: Design, group: Group, term: Term, allow_saturated: bool, family: Family | None
+) -> None:
+    n, trials = len(design.y), design.weights is not None and design.weights.max() > 1
+    # Counts have a variance of their own, so an effect for each row can show that they vary more.
+    counts = family is not None and (family.link == "log" or (family.name == "binomial" and trials))
     # With a level for each row, a term can only model how the residual variance differs between rows.
-    if term.n_levels == 1 or (term.n_levels == n and _mimics_residual(design, group, term)):
+    if term.n_levels == 1 or (
+        term.n_levels == n and not counts and (family or _mimics_residual(design, group, term))
+    ):
         problem = "only one level" if term.n_levels == 1 else "one row in every level"
         raise InputError(
             f"the grouping factor {group.name} has {problem}, so its variance cannot be estimated; remove its term"
         )
-    if n <= (effects := term.n_levels * max(group.blocks)) and not allow_saturated:
+    if n + counts <= (effects := term.n_levels * max(group.blocks)) and not allow_saturated:
         raise InputError(
             f"the term for {group.name} has {effects:,} effects ({', '.join(group.columns[:5])}) and there are only "
             f"{n:,} rows, so its variances are probably not identified; simplify it, or pass allow_saturated=True "

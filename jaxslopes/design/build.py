@@ -3,7 +3,7 @@
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ from jaxslopes.design import levels, limits, matrix, spelling, tables
 from jaxslopes.design.blueprint import Blueprint, Group, Part
 from jaxslopes.design.formula import Formula, parse
 from jaxslopes.design.matrix import Factor, Recipe
+from jaxslopes.design.response import Response, read_response
 from jaxslopes.design.values import numbers
+from jaxslopes.engine.families import Family
 from jaxslopes.engine.solvers import least_bytes
 from jaxslopes.engine.term import Term
 from jaxslopes.errors import FitWarning, InputError, warn
@@ -32,15 +34,15 @@ class Design:
     blueprint: Blueprint
     rows: pd.Index  # the positions of the rows used
     labels: pd.Index  # the index of the whole table
-    response: Float[np.ndarray, " rows"]
-    y: Float[np.ndarray, " rows"]  # less any offset
+    response: Response
+    y: Float[np.ndarray, " rows"]  # in a linear model, less any offset
     offset: Float[np.ndarray, " rows"] | None
     X: Float[np.ndarray, "rows p"]
     terms: list[Term]
     weights: Float[np.ndarray, " rows"] | None
 
 
-def build(text: str, data: Any, weights: str | None) -> Design:
+def build(text: str, data: Any, weights: str | None, family: Family | None = None) -> Design:
     plan = parse(text, tables.named_columns(data))
     if plan.after_bars:
         warn(
@@ -48,9 +50,14 @@ def build(text: str, data: Any, weights: str | None) -> Design:
             "put the fixed terms first, as in y ~ 0 + (1 | g)"
         )
     table, labels, precisions = _usable_rows(plan, data, weights)
+    response = read_response(plan.response, table, precisions, family)
+    if response.weights is not None and not (tried := response.weights > 0).all():
+        table, response = table[tried], response.where(tried)
+    if family and family.name == "ordinal" and () not in plan.fixed:  # the thresholds stand for an intercept
+        plan = replace(plan, fixed=[(), *plan.fixed])
     encoded = {name: _encode_ids(table[name]) for name in plan.ids}
     _count_columns(plan, table)
-    n, y = len(table), _response(plan.response, table)
+    n, y = len(table), response.y
     factors = {text: Factor(text) for text in plan.factors}
     values = {text: factor.learn(table) for text, factor in factors.items()}
     fixed = matrix.learn(plan.fixed, factors, limits.FIXED_COLUMNS, FIXED)
@@ -81,12 +88,12 @@ def build(text: str, data: Any, weights: str | None) -> Design:
         blueprint,
         table.index,
         labels,
-        y,
-        y if offset is None else y - offset,
+        response,
+        y if offset is None or family else y - offset,
         offset,
         fixed.fill(values, n),
         terms_out,
-        precisions,
+        response.weights,
     )
 
 
@@ -98,20 +105,6 @@ def read_weights(column: pd.Series) -> Float[np.ndarray, " rows"]:
             "weights must be finite and not negative"
         )
     return values
-
-
-def _response(text: str, table: pd.DataFrame) -> Float[np.ndarray, " rows"]:
-    response = Factor(text)
-    try:
-        y = response.learn(table)
-        if response.levels is not None or y.ndim != 1:
-            numbers(table[response.reads[0]])  # raises for text, and shows the row
-            raise InputError("it must be one column of numbers")
-    except InputError as error:
-        raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None
-    if y.min() == y.max():
-        raise InputError(f"the response {response.name} is constant, so there is nothing to model")
-    return y
 
 
 def _term(group: Group, ids: np.ndarray, fixed: list[str], values: dict[str, np.ndarray]) -> Term:

@@ -154,6 +154,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
     "offset": numbers,
     "c": _combine,
+    "cbind": lambda *columns: np.column_stack(np.broadcast_arrays(*map(numbers, columns))),
     "seq": _seq,
     "C": categories.with_contrast,
     "as.factor": categories.with_contrast,

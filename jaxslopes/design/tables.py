@@ -146,7 +146,8 @@ def _from_arrow(values: Any, keep_order: bool) -> pd.Series:
             np.append(found.get_indexer(own), -1).astype(np.int32)[indices.to_numpy()]
             for own, indices in parts
         ]
-        return pd.Series(pd.Categorical.from_codes(np.concatenate([np.zeros(0, np.int32), *codes]), found))
+        joined = np.concatenate([np.zeros(0, np.int32), *codes])
+        return pd.Series(pd.Categorical.from_codes(joined, found, ordered=values.type.ordered))
     if pa.types.is_integer(values.type) and values.null_count:
         nullable = pd.UInt64Dtype() if pa.types.is_unsigned_integer(values.type) else pd.Int64Dtype()
         return values.to_pandas(types_mapper=lambda _: nullable).reset_index(drop=True)

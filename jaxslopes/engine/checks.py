@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslopes.engine.backend.arrays import is_traced, under_transform
+from jaxslopes.engine.backend.arrays import is_traced, under_transform, using
+from jaxslopes.engine.families import Family
 from jaxslopes.engine.search.driver import Status
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.term import Rows, Term, width
@@ -27,7 +28,7 @@ def float64(*arguments: Any) -> Iterator[None]:
         yield
 
 
-def as_rows(y: Any, X: Any, terms: Sequence[Term], weights: Any) -> Rows:
+def as_rows(y: Any, X: Any, terms: Sequence[Term], weights: Any, offset: Any = None) -> Rows:
     """Checks all that shapes and dtypes can show."""
     if isinstance(terms, Term):
         terms = [terms]
@@ -41,7 +42,10 @@ def as_rows(y: Any, X: Any, terms: Sequence[Term], weights: Any) -> Rows:
         raise InputError("there are no rows")
     fixed = as_array(X, "X", (n, None))
     checked = tuple(_as_term(term, f"terms[{k}]", fixed, term.Z is X) for k, term in enumerate(terms))
-    return Rows(response, fixed, checked, None if weights is None else as_array(weights, "weights", (n,)))
+    weights, offset = (
+        a if a is None else as_array(a, name, (n,)) for name, a in (("weights", weights), ("offset", offset))
+    )
+    return Rows(response, fixed, checked, weights, offset=offset)
 
 
 def as_array(value: Any, name: str, shape: tuple[int | None, ...]) -> Any:
@@ -94,18 +98,18 @@ def _as_term(term: Term, name: str, X: Any, is_X: bool) -> Term:
     return checked
 
 
-def refuse_bad_input(rows: Rows, solution: Solution) -> None:
+def refuse_bad_input(rows: Rows, solution: Solution, family: Family | None) -> None:
     if int(solution.status) == Status.INVALID_INPUT:
-        explain_values(rows)
+        explain_values(rows, family)
     if int(solution.status) in (Status.INVALID_INPUT, Status.NO_RESIDUAL):
         raise InputError(solution.message)
 
 
-def explain_values(rows: Rows) -> None:
+def explain_values(rows: Rows, family: Family | None) -> None:
     """Raises for the first bad value. The passes have only reported that there is one."""
     if not all(getattr(array, "is_fully_addressable", True) for array in jax.tree.leaves(rows)):
         return
-    arrays = {"y": rows.y, "X": rows.X, "weights": rows.weights}
+    arrays = {"y": rows.y, "X": rows.X, "weights": rows.weights, "offset": rows.offset}
     arrays |= {f"terms[{k}].Z": term.Z for k, term in enumerate(rows.terms)}
     for name, array in arrays.items():
         if array is not None:
@@ -121,6 +125,16 @@ def explain_values(rows: Rows) -> None:
         _refuse("weights", weights, weights < 0, "weights cannot be negative")
         if not weights.any():
             raise InputError("every weight is zero, so there are no rows to fit")
+    if family:
+        y, weights = np.asarray(rows.y, float), np.asarray(1 if rows.weights is None else rows.weights, float)
+        with using(np):
+            _refuse("y", y, (weights > 0) & ~family.allows(y, weights), f"it must be {family.support}")  # type: ignore[arg-type]
+        if empty := sorted(
+            set(range(family.categories)) - set(np.unique(y[np.broadcast_to(weights > 0, y.shape)]))
+        ):
+            raise InputError(
+                f"no row has the category {empty[0]}; leave out the option categories, or renumber y"
+            )
 
 
 def _refuse(name: str, values: np.ndarray, bad: np.ndarray, rule: str) -> None:

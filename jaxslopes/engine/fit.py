@@ -9,9 +9,9 @@ from jaxslopes.engine import stages
 from jaxslopes.engine.backend.arrays import is_traced
 from jaxslopes.engine.backend.devices import call_on_mesh, on_device
 from jaxslopes.engine.checks import as_rows, float64, refuse_bad_input
-from jaxslopes.engine.levels.problem import prepare
 from jaxslopes.engine.levels.sparsity import Sparsity
-from jaxslopes.engine.options import configure
+from jaxslopes.engine.options import choose_family, configure
+from jaxslopes.engine.responses import for_family, with_ones, without_ones
 from jaxslopes.engine.rows.copies import drop_copies
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers import worth_compiling
@@ -25,7 +25,11 @@ def fit(
     X: ArrayLike,
     terms: Sequence[Term],
     *,
-    method: str = "vem",
+    method: str | None = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    offset: ArrayLike | None = None,
+    categories: int | None = None,
     weights: ArrayLike | None = None,
     clubbing: bool = True,
     accelerate: bool = True,
@@ -37,7 +41,7 @@ def fit(
     max_sweeps: int | None = None,
     seed: int = 0,
 ) -> Solution:
-    """Fits `y = Xβ + Σ_k Z_k u_k[ids_k] + ε`, where `ε ~ N(0, σ² / weights)`.
+    """Fits `y = Xβ + Σ_k Z_k u_k[ids_k] + ε`, where `ε ~ N(0, σ² / weights)`, or a generalised model.
 
     It is compiled once for each set of shapes, and works inside `jax.jit` and under `jax.vmap`.
 
@@ -45,9 +49,15 @@ def fit(
         y: The response, of shape (rows,).
         X: The fixed columns, of shape (rows, p), with the intercept if you want one.
         terms: The random terms.
-        method: `"ml"` or `"reml"` for the exact likelihood, `"vem"` for variational EM, or `"backfit"`
+        method: `"ml"` or `"reml"` for the exact likelihood, `"vem"` for variational EM (the default), or `"backfit"`
             for backfitting at fixed variances: those given, or else the method of moments'.
-        weights: Each row's relative precision. A row of weight zero is left out.
+            With a family: `"ep"` (the default), `"laplace"` or `"quadrature"`.
+        family: `"gaussian"`, `"binomial"`, `"poisson"`, `"negative_binomial"` or `"ordinal"`.
+        link: As in `glmm`.
+        offset: A known part of each row's linear predictor.
+        categories: For an ordinal y coded from 0, how many there are. It is needed only if y is traced.
+        weights: Each row's relative precision. A row of weight zero is left out. A binomial y is a proportion,
+            and these are its trials. For other families they count copies of the row.
         clubbing: Refit β jointly with each term.
         accelerate: `False` runs the algorithms as the paper prints them, with its stopping rule.
         solver: `"direct"` is exact, and `"iterative"` has linear cost. `"auto"` picks by predicted cost.
@@ -63,11 +73,14 @@ def fit(
         InputError: For bad arrays or options. Inside `jit` or `vmap`, bad values cannot raise:
             `converged` is then false and the estimates are NaN.
     """
-    with float64(y, X, terms, weights, covariances, sigma2, tol, max_sweeps, seed):
-        rows = as_rows(y, X, terms, weights)
+    with float64(y, X, terms, weights, offset, covariances, sigma2, tol, max_sweeps, seed):
+        given = as_rows(y, X, terms, weights, offset)
+        rows, chosen = for_family(given, choose_family(family, link), categories)
+        method = ("ep" if chosen else "vem") if method is None else method
         plan, settings, sparsity = configure(
             rows,
             method=method,
+            family=chosen,
             clubbing=clubbing,
             accelerate=accelerate,
             solver=solver,
@@ -77,14 +90,16 @@ def fit(
             tol=tol,
             max_sweeps=max_sweeps,
             seed=seed,
-            read_ids=method in ("ml", "reml") or solver == "direct",
+            read_ids=method not in ("vem", "backfit") or solver == "direct",
         )
-        sparsity = worth_compiling(rows, sparsity) if plan.exact else None
+        sparsity = worth_compiling(rows, sparsity) if plan.exact or chosen else None
         solution = call_on_mesh(_fit, drop_copies(on_device(rows)), settings, sparsity, plan)
     if not is_traced(solution):
-        refuse_bad_input(rows, solution)
+        refuse_bad_input(given._replace(y=rows.y) if chosen else given, solution, chosen)
         if not solution.converged:
-            warn(f"after {int(solution.iterations)} sweeps, {solution.message}")
+            columns = [] if solution.separated is None else np.flatnonzero(solution.separated).tolist()
+            named = f" (columns {columns} of X)" * bool(columns)
+            warn(f"after {int(solution.iterations)} sweeps, {solution.message}{named}")
         if (dropped := np.flatnonzero(solution.dropped)).size:
             message = (
                 f"columns {dropped.tolist()} of X depend on earlier ones, so their coefficients are set to 0"
@@ -94,7 +109,7 @@ def fit(
 
 
 def _fit(rows: Rows, settings: Settings, sparsity: Sparsity | None, plan: Plan) -> Solution:
-    problem = prepare(rows)
-    sums = stages.solver_sums(problem, plan.solver, sparsity) if plan.exact else None
+    problem = stages.prepare(with_ones(rows, plan.family), plan)
+    sums = stages.solver_sums(problem, plan, sparsity) if plan.exact or plan.family else None
     state = stages.advance(problem, sums, stages.begin(problem, settings, plan), settings, plan)
-    return stages.finish(problem, state, plan)
+    return without_ones(stages.finish(problem, state, plan))

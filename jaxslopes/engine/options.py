@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxslopes.engine.backend.arrays import is_traced
 from jaxslopes.engine.checks import as_array
+from jaxslopes.engine.families import FAMILIES, Family
+from jaxslopes.engine.generalised.quadrature import NODES
 from jaxslopes.engine.levels.sparsity import Sparsity
 from jaxslopes.engine.solvers import choose_solver
 from jaxslopes.engine.stages import Plan, Settings
@@ -16,6 +18,7 @@ from jaxslopes.engine.variational.start import is_covariance
 from jaxslopes.errors import InputError, is_count
 
 METHODS = ("reml", "ml", "vem", "backfit")
+GENERALISED_METHODS = ("ep", "laplace", "quadrature")
 SOLVERS = ("auto", "direct", "iterative")
 
 
@@ -23,6 +26,7 @@ def configure(
     rows: Rows,
     *,
     method: str,
+    family: Family | None = None,
     clubbing: bool = True,
     accelerate: bool = True,
     solver: str = "auto",
@@ -35,14 +39,24 @@ def configure(
     read_ids: bool = True,
     on_host: bool = False,
 ) -> tuple[Plan, Settings, Sparsity | None]:
-    one_of("method", method, METHODS)
+    one_of("method", method, GENERALISED_METHODS if family else METHODS)
     one_of("solver", solver, SOLVERS)
     one_of("start", start, (None, "moments"))
     one_of("clubbing", clubbing, (True, False))
     one_of("accelerate", accelerate, (True, False))
-    if method in ("ml", "reml") and not (clubbing and accelerate):
+    if method == "quadrature":
+        _check_quadrature(rows)
+        solver = "direct"  # one term needs no iteration
+    if family and (start or sigma2 is not None):
+        raise InputError(
+            "start and sigma2 are options of linear models; a generalised one may start from covariances"
+        )
+    sigma2 = 1.0 if family and covariances is not None else sigma2
+    if method not in ("vem", "backfit") and not (clubbing and accelerate):
         raise InputError(f"clubbing and accelerate are options of vem and backfit, not of {method}")
-    solver, sparsity = choose_solver(rows, solver, read_ids, on_host)
+    solver, sparsity = choose_solver(rows, solver, read_ids, on_host, bool(family))
+    if max_sweeps is None and family:
+        max_sweeps = 1000
     if max_sweeps is None:
         max_sweeps = (
             (300 if solver == "direct" else 100) if method in ("ml", "reml") else 1000 if accelerate else 5000
@@ -55,8 +69,25 @@ def configure(
     if variances is not None and start is not None:
         raise InputError('give either covariances or start="moments", not both')
     from_moments = start == "moments" or (method == "backfit" and variances is None)
-    plan = Plan(method, bool(clubbing), bool(accelerate), from_moments, solver)
+    plan = Plan(method, bool(clubbing), bool(accelerate), from_moments, solver, family)
     return plan, Settings(_scalar(tol, float), _scalar(max_sweeps, int), as_seed(seed), variances), sparsity
+
+
+def choose_family(name: str, link: str | None) -> Family | None:
+    """None for a linear model."""
+    one_of("family", name, ("gaussian", *FAMILIES))
+    links = FAMILIES[name].links if name in FAMILIES else ("identity",)
+    one_of(f"the link for the {name} family", link or links[0], links)
+    return FAMILIES[name](link or links[0]) if name in FAMILIES else None
+
+
+def _check_quadrature(rows: Rows) -> None:
+    if len(rows.terms) > 1 or width(rows.terms[0]) not in NODES:
+        has = f"{len(rows.terms)} factors" if len(rows.terms) > 1 else f"{width(rows.terms[0])} effects"
+        raise InputError(
+            f'method="quadrature" needs one grouping factor with up to {max(NODES)} effects, and this model has '
+            f'{has}; use method="ep"'
+        )
 
 
 def as_seed(seed: Any) -> Any:

@@ -20,6 +20,8 @@ from jaxslopes.memory import available_memory
 EXACT_RATIO, EXACT_SECONDS, AUTO_BYTES = 1.2, 0.15, 8e9
 # The iterative solver takes this many times longer when one large term is nested in another.
 CRAWL = 150
+# Beside the iterative solver, the direct one costs this many times more in a generalised fit than in a linear one.
+GENERALISED = 3
 # A table of all pairs is kept if it takes no longer than this. `fit` allows more, since it must compile again
 # for each new set of observed pairs.
 SMALL_TABLE, COMPILED_TABLE = 0.05, 2.0
@@ -44,17 +46,20 @@ def least_bytes(p: int, shapes: list[tuple[int, int]]) -> float:
 
 
 def choose_solver(
-    rows: Rows, solver: str, read_ids: bool = True, on_host: bool = False
+    rows: Rows, solver: str, read_ids: bool = True, on_host: bool = False, generalised: bool = False
 ) -> tuple[str, Sparsity | None]:
     """`on_host` says that the work may be done in the host's memory even where there is a GPU."""
-    if solver == "iterative" or len(rows.terms) == 1 or _table(rows).seconds < SMALL_TABLE:
+    weight = GENERALISED if generalised else 1
+    if solver == "iterative" or len(rows.terms) == 1 or weight * _table(rows).seconds < SMALL_TABLE:
         return "direct" if solver == "auto" else solver, None
     room, auto = available_memory(), solver == "auto"
     room = room if on_host else device_memory() or room
     room -= least_bytes(rows.X.shape[1], [(term.n_levels, width(term)) for term in rows.terms])
     room = min(room, AUTO_BYTES) if auto else room
     direct, iterative, sparsity = forecast(rows, room, auto, read_ids)
-    if direct.bytes <= room and (not auto or _allowed(direct, iterative)):
+    if direct.bytes <= room and (
+        not auto or _allowed(direct._replace(seconds=weight * direct.seconds), iterative)
+    ):
         return "direct", sparsity()
     if not auto:
         raise InputError(
@@ -97,7 +102,9 @@ def forecast(rows: Rows, room: float, auto: bool, read_ids: bool = True) -> Fore
 def predicted_seconds(rows: Rows, method: str, solver: str, sparsity: Sparsity | None) -> tuple[float, float]:
     """Of the passes over the rows, and of the whole fit."""
     if solver == "iterative":
-        passes, rest = (seconds * (1 if method in ("ml", "reml") else 0.4) for seconds in _iterative(rows))
+        passes, rest = (
+            seconds * (0.4 if method in ("vem", "backfit") else 1) for seconds in _iterative(rows)
+        )
         return passes, passes + rest
     if sparsity is None:
         return 0, _table(rows).seconds

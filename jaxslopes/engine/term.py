@@ -51,6 +51,7 @@ class Rows(NamedTuple):
     terms: tuple[Term, ...]
     weights: Real[jax.Array, " rows"] | None
     place: Any = None  # how the backend has laid them out
+    offset: Real[jax.Array, " rows"] | None = None  # of a generalised model
 
     @property
     def sizes(self) -> list[int]:

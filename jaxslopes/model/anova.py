@@ -20,7 +20,9 @@ def anova(*models: Model) -> pd.DataFrame:
     model sets a variance to zero.
     """
     if len(models) < 2 or not all(isinstance(model, Model) for model in models):
-        raise InputError("anova compares two or more models from lmm; for a test within one, use model.wald")
+        raise InputError(
+            "anova compares two or more models from lmm or glmm; for a test within one, use model.wald"
+        )
     records = sorted((model._record for model in models), key=reports.parameters)
     for first, other in itertools.combinations_with_replacement(records, 2):
         _check(first, other)
@@ -48,6 +50,16 @@ def anova(*models: Model) -> pd.DataFrame:
 
 def _check(first: Record, other: Record) -> None:
     a, b = first.facts, other.facts
+    kinds = {
+        (fit.family, fit.link) if fit else ("gaussian", "identity")
+        for fit in (first.generalised, other.generalised)
+    }
+    # The Poisson is the negative binomial's limit.
+    if len(kinds) > 1 and {link for _, link in kinds} != {"log"}:
+        shown = " and ".join(f"{family} ({link})" for family, link in sorted(kinds))
+        raise InputError(f"the fits are {shown}, so neither is nested in the other")
+    if first.generalised and a.method != b.method:
+        raise InputError(f"the fits must all be by one method, not by {a.method} and {b.method}")
     if b.log_likelihood is None or a.method != b.method:
         raise InputError(
             f'the fits must all be by "ml" or all by "reml", not by {" and ".join(sorted({a.method, b.method}))}'

@@ -74,6 +74,6 @@ def _digest(positions: pd.Index, design: Design) -> str:
     digest = hashlib.sha256()
     for start in range(0, len(positions), RUN):
         digest.update(np.ascontiguousarray(positions[start : start + RUN], np.int64).data)
-    for array in (design.response, 1.0 if design.weights is None else design.weights):
+    for array in (design.response.y, 1.0 if design.weights is None else design.weights):
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()

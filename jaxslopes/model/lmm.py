@@ -1,17 +1,19 @@
 """The table door: `lmm`."""
 
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxslopes.design.advice import review
 from jaxslopes.design.build import build
-from jaxslopes.engine.analysis import analyse, interruptible
+from jaxslopes.engine.analysis import Family, analyse, interruptible
 from jaxslopes.errors import warn
 from jaxslopes.model.model import Model
 from jaxslopes.model.progress import Progress
 from jaxslopes.model.recording import record
+from jaxslopes.model.summary import separation
 
 
 def lmm(
@@ -46,25 +48,42 @@ def lmm(
     Raises:
         InputError: If the formula, data or options cannot be used.
     """
-    watch = Progress(progress)
-    options: dict[str, Any] = {
-        "method": method,
+    options = {
         "solver": solver,
         "seed": seed,
         "tol": tol,
         "max_sweeps": max_sweeps,
+        "all_devices": all_devices,
     }
-    with interruptible(), closing(watch):
-        design = build(formula, data, weights)
-        review(design, method, allow_saturated)
-        arrays = design.y, design.X, design.terms, design.weights
-        analysis = analyse(*arrays, watch, jit=jit, all_devices=all_devices, **options)
-        model = Model(*record(design, analysis, watch.changes))
-    solution, inference = analysis.solution, analysis.inference
-    if not inference.converged:
+    return fit_table(formula, data, None, method, weights, allow_saturated, progress, jit=jit, **options)
+
+
+def fit_table(
+    formula: str,
+    data: Any,
+    family: Family | None,
+    method: str,
+    weights: str | None,
+    allow_saturated: bool,
+    progress: bool | None,
+    **options: Any,
+) -> Model:
+    """`family` is None for a linear model."""
+    with interruptible(), closing(watch := Progress(progress)):
+        design = build(formula, data, weights, family)
+        review(design, method, allow_saturated, family)
+        if family:
+            categories = len(design.response.labels) * (family.name == "ordinal")
+            options |= {"family": replace(family, categories=categories), "offset": design.offset}
+        analysis = analyse(design.y, design.X, design.terms, design.weights, watch, method=method, **options)
+        fitted, training = record(design, analysis, watch.changes)
+    solution = analysis.solution
+    if fitted.generalised and fitted.generalised.separated:
+        warn(f"the fit did not converge: {separation(fitted.generalised)}")
+    elif not fitted.facts.converged:
         reason = solution.message if not solution.converged else "the standard errors did not converge"
         warn(f"after {solution.iterations} sweeps, {reason}")
     if solution.dropped.any():
         names = ", ".join(np.array(design.blueprint.fixed.names)[solution.dropped])
         warn(f"dropped fixed columns that are zero or depend on earlier ones: {names}")
-    return model
+    return Model(fitted, training)

@@ -2,18 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxslopes.design import levels, tables
-from jaxslopes.design.blueprint import NewRows
-from jaxslopes.design.build import read_weights
 from jaxslopes.errors import InputError, is_count, warn
-from jaxslopes.hypotheses import WaldTest, quantile
-from jaxslopes.model import plots, predicting, reports, storage, wald
+from jaxslopes.hypotheses import WaldTest
+from jaxslopes.model import distribution, new_rows, plots, reports, storage, wald
 from jaxslopes.model.record import Record, Training
 from jaxslopes.model.summary import Summary, summarise
 
@@ -22,12 +18,14 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """What `lmm` and `load` return.
+    """What `lmm`, `glmm` and `load` return.
 
     Attributes:
         formula, method, solver, n_obs, converged, singular, sigma2: As the summary shows them.
         jit: Whether the fit ran compiled code.
         log_likelihood, log_likelihood_se, aic, bic: None for `vem` and `backfit`.
+        family, link: `"gaussian"` and `"identity"` for a linear model. In any other, `sigma2` is 1.
+        shape: Of a negative binomial response, and otherwise None.
     """
 
     def __init__(self, record: Record, training: Training | None) -> None:
@@ -37,6 +35,9 @@ class Model:
         self.sigma2, self.log_likelihood = facts.sigma2, facts.log_likelihood
         self.log_likelihood_se, self.jit = facts.log_likelihood_se, facts.jit
         self.aic, self.bic = reports.criteria(record).values()
+        fit = record.generalised
+        self.family, self.link = (fit.family, fit.link) if fit else ("gaussian", "identity")
+        self.shape = fit.parameters[0] if fit and fit.family == "negative_binomial" else None
 
     def summary(self) -> Summary:
         """The fit as text."""
@@ -97,17 +98,46 @@ class Model:
         return coefficients
 
     def fitted(self, *, index: str | None = None) -> pd.Series:
-        """For each row used.
+        """The response's mean for each row used. An ordinal category counts as its number, or else as its rank.
 
         Args:
             index: `"labels"` for the table's own index, so that the result aligns with it, or `"positions"` to
                 count from 0. The default is positions, with a warning if the two differ.
         """
-        return pd.Series(self._rows().fitted, index=self._index(index), name="fitted", copy=True)
+        fit, eta = self._record.generalised, self._rows().predictor
+        values = distribution.moments(fit, eta)[0] if fit else eta
+        return pd.Series(values, index=self._index(index), name="fitted", copy=True)
 
-    def residuals(self, *, index: str | None = None) -> pd.Series:
-        """The response less `fitted`, with the same choice of `index`."""
-        return pd.Series(self._rows().residuals, index=self._index(index), name="residual", copy=True)
+    def residuals(self, *, index: str | None = None, kind: str = "response", seed: int = 0) -> pd.Series:
+        """For each row used, with the same choice of `index` as `fitted`.
+
+        Args:
+            kind: `"response"` for the response less `fitted`; `"pearson"` for that over its standard deviation; or
+                `"quantile"` for residuals that are standard normal if the model is right.
+            seed: Fixes the quantile residuals of a discrete response, which are random.
+        """
+        if kind not in ("response", "pearson", "quantile") or not is_count(seed, 0):
+            raise InputError(
+                f'kind must be "response", "pearson" or "quantile", and seed an integer of at least 0, not {kind!r} and {seed!r}'
+            )
+        values = reports.residuals(self._record, self._rows(), kind, seed)
+        return pd.Series(values, index=self._index(index), name="residual")
+
+    def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The exponentials of the fixed effects, with intervals: odds, rate or hazard ratios, by the link."""
+        return reports.ratios(self._record, level)
+
+    def thresholds(self, *, level: float = 0.95) -> pd.DataFrame:
+        """An ordinal model's thresholds, with standard errors and intervals."""
+        return reports.thresholds(self._record, level)
+
+    def overdispersion(self) -> reports.Overdispersion:
+        """Tests whether counts vary more than their family allows, by the sum of squared Pearson residuals."""
+        if (test := reports.overdispersion(self._record)) is None:
+            raise InputError(
+                "only counts, and binomial responses with several trials, can show overdispersion"
+            )
+        return test
 
     def r_squared(self) -> dict[str, float]:
         """The share of variance in the fixed effects (`marginal`), and with the random ones (`conditional`)."""
@@ -122,7 +152,14 @@ class Model:
         return wald.by_name(self._record, hypotheses)
 
     def predict(
-        self, new: Any, *, exclude: str | Sequence[str] = (), interval: str | None = None, level: float = 0.95
+        self,
+        new: Any,
+        *,
+        exclude: str | Sequence[str] = (),
+        interval: str | None = None,
+        level: float = 0.95,
+        scale: str = "response",
+        average: bool = False,
     ) -> Any:
         """One value for each row of `new`, in order: NaN where a covariate is missing.
 
@@ -132,44 +169,20 @@ class Model:
             exclude: Grouping factors to leave out, or `"all"`. Their columns are not needed.
             interval: `"confidence"` for the row's mean, or `"prediction"` for a new response. The result is then a
                 DataFrame of `prediction`, `std_error`, `lower` and `upper`, and not an array.
+            scale: `"response"` for the mean, or `"link"` for the linear predictor. On the first, an ordinal model
+                gives a DataFrame with each category's probability.
+            average: Average a generalised model's mean over all that is uncertain in the row's effects, those of
+                new levels included, in place of taking them at their predicted values.
         """
-        if interval not in (None, "confidence", "prediction"):
-            raise InputError(f'interval must be None, "confidence" or "prediction", not {interval!r}')
-        rows = self._record.blueprint.apply(new, self._record.blueprint.without(exclude))
-        predicting.review(self._record, rows)
-        centre = _scatter(rows, predicting.mean(self._record, rows))
-        if interval is None:
-            return centre
-        weights = self._weights(new, rows) if interval == "prediction" else None
-        variance, df = predicting.variance(self._record, rows, weights)
-        error, reach = _scatter(rows, np.sqrt(variance)), _scatter(rows, quantile(level, df))
-        columns = {
-            "prediction": centre,
-            "std_error": error,
-            "lower": centre - reach * error,
-            "upper": centre + reach * error,
-        }
-        return pd.DataFrame(columns, index=new.index if isinstance(new, pd.DataFrame) else None)
+        return new_rows.predict(self._record, new, exclude, interval, level, scale, average)
 
     def simulate(self, new: Any, *, draws: int = 1, seed: int = 0, conditional: bool = False) -> np.ndarray:
         """Responses for the rows of `new` at the fitted parameters, of shape (rows, draws).
 
         Every level gets new effects in each draw, unless `conditional` keeps those that the fit predicted.
+        A `cbind` response gives the successes, and an ordinal one each category's number, or else its rank.
         """
-        if not is_count(draws, 1) or not is_count(seed, 0):
-            raise InputError(
-                f"draws must be a positive integer and seed one of at least 0, not {draws!r} and {seed!r}"
-            )
-        groups = self._record.blueprint.groups
-        rows = self._record.blueprint.apply(new, range(len(groups)), expect_known=conditional)
-        predicting.review(self._record, rows)
-        if not conditional:
-            rows = replace(rows, ids={k: np.full_like(ids, -1) for k, ids in rows.ids.items()})
-        units = {k: levels.units(tables.select(new, g.factors)[rows.complete]) for k, g in enumerate(groups)}
-        weights, rng = self._weights(new, rows), np.random.default_rng(seed)
-        return np.column_stack(
-            [_scatter(rows, predicting.draw(self._record, rows, units, weights, rng)) for _ in range(draws)]
-        )
+        return new_rows.simulate(self._record, new, draws, seed, conditional)
 
     def plot(self, kind: str = "effects", *, group: str | None = None, column: str | None = None) -> "Figure":
         """A matplotlib figure of `"effects"`, `"lines"`, `"residuals"`, `"convergence"` or `"ols"`.
@@ -206,23 +219,7 @@ class Model:
             )
         return labels[rows.to_numpy()] if index == "labels" else rows.to_numpy()
 
-    def _weights(self, new: Any, rows: NewRows) -> np.ndarray:
-        if (name := self._record.blueprint.weights) is None:
-            return np.ones(len(rows.X))
-        if name not in map(str, tables.column_names(new)):
-            raise InputError(
-                f"a new response's variance depends on its weight, so the rows need the column {name!r}"
-            )
-        weights = read_weights(tables.select(new, [name])[name])[rows.complete]
-        return np.where(weights > 0, weights, np.nan)
-
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Opens a model that `Model.save` wrote, in this release or an earlier one."""
     return Model(storage.read(path), None)
-
-
-def _scatter(rows: NewRows, values: np.ndarray) -> np.ndarray:
-    whole = np.full(len(rows.complete), np.nan)
-    whole[rows.complete] = values
-    return whole

@@ -94,28 +94,32 @@ def lines(record: Record, k: int, column: str | None) -> "Figure":
         [*panel.plot(x, fixed, color=ORANGE, linewidth=3), drawn[0]],
         ["fixed", f"each {_text(group.name)}{sample}"],
     )
-    panel.set(xlabel=_text(group.columns[j]), ylabel=_text(record.blueprint.formula.split("~")[0].strip()))
+    scale = f", on the {record.generalised.link} scale" if record.generalised else ""
+    panel.set(
+        xlabel=_text(group.columns[j]), ylabel=_text(record.blueprint.formula.split("~")[0].strip()) + scale
+    )
     if len(names) > 2 or len(group.columns) > 2:
         panel.set_title("Other columns are at their means", size=10)
     return figure
 
 
 def residuals(record: Record, training: Training) -> "Figure":
-    weights = 1 if training.weights is None else training.weights
-    scaled, n = training.residuals * np.sqrt(weights / record.facts.sigma2), len(training.residuals)
+    """A discrete response's are quantile residuals, since any other kind falls in bands."""
+    scaled, n = reports.residuals(record, training, "quantile"), len(training.y)
+    x, y = ("linear predictor", "quantile residual") if record.generalised else ("fitted", "scaled residual")
     figure, (against, quantiles) = _panels(2, width=4.4)
     if n <= DRAWN_POINTS:
-        against.plot(training.fitted, scaled, "o", color=BLUE, alpha=0.5, markersize=3)
+        against.plot(training.predictor, scaled, "o", color=BLUE, alpha=0.5, markersize=3)
     else:
-        counts, *edges = np.histogram2d(training.fitted, scaled, bins=80)
+        counts, *edges = np.histogram2d(training.predictor, scaled, bins=80)
         mesh = against.pcolormesh(*edges, np.ma.masked_equal(counts.T, 0), norm="log", cmap="viridis")
         figure.colorbar(mesh, label="rows")
     against.axhline(0, color=GREY, linewidth=0.8)
-    against.set(xlabel="fitted", ylabel="scaled residual")
+    against.set(xlabel=x, ylabel=y)
     shown = _thinned(n)
     quantiles.plot(special.ndtri((shown + 0.5) / n), np.sort(scaled)[shown], "o", color=BLUE, markersize=2.5)
     quantiles.axline((0, 0), slope=scaled.std(), color=GREY, linewidth=0.8)
-    quantiles.set(xlabel="normal quantile", ylabel="scaled residual")
+    quantiles.set(xlabel="normal quantile", ylabel=y)
     return figure
 
 
@@ -124,7 +128,7 @@ def convergence(record: Record) -> "Figure":
     figure, [panel] = _panels(1, width=5.5)
     panel.semilogy(np.arange(1, len(changes) + 1), np.maximum(changes, 1e-16), "o-", color=BLUE, markersize=4)
     panel.set(
-        xlabel="step" if exact else "sweep",
+        xlabel="step" if exact and not record.generalised else "sweep",
         ylabel="estimated distance from the optimum",
         xlim=(0, len(changes) + 1),
     )

@@ -51,7 +51,11 @@ def variance(
     linked = _linked_variance(record, rows)
     for part in (slice(start, start + block) for start in range(0, n, block)):
         X = rows.X[part]
-        shared, own, moves = fixed.factor @ X.T, linked[part].copy(), np.zeros((len(spread), len(X)))
+        shared, own, moves = (
+            fixed.factor @ X.T,
+            linked[part].copy(),
+            np.zeros((len(facts.sigma2_spread), len(X))),
+        )
         for k, columns in rows.Z.items():
             group, ids = record.random[k], rows.ids[k][part]
             Z = columns[part] @ group.basis
@@ -108,10 +112,10 @@ def _linked_variance(record: Record, rows: NewRows) -> Float[np.ndarray, " rows"
 
 
 def draw(
-    record: Record, rows: NewRows, units: dict[int, np.ndarray], weights: np.ndarray, rng: np.random.Generator
+    record: Record, rows: NewRows, units: dict[int, np.ndarray], rng: np.random.Generator
 ) -> Float[np.ndarray, " rows"]:
-    """One response for each row. A level without an effect in `rows` gets a new one, shared within `units`."""
-    total = mean(record, rows) + np.sqrt(record.facts.sigma2 / weights) * rng.standard_normal(len(weights))
+    """Each row's linear predictor. A level without an effect in `rows` gets a new one, shared within `units`."""
+    total = mean(record, rows)
     for k, Z in rows.Z.items():
         values, vectors = np.linalg.eigh(record.random[k].prior)
         effects = (

@@ -91,12 +91,32 @@ class Facts:
 
 
 @dataclass(frozen=True, eq=False)
+class Generalised:
+    """What only a generalised fit has. Its σ² is 1, and an ordinal model's intercept counts as dropped."""
+
+    family: str
+    link: str
+    labels: list[str]  # of the ordinal categories, or of a binary failure and success
+    values: list[float]  # of ordinal categories that are numbers
+    paired: bool  # the response is cbind(successes, failures)
+    parameters: list[float]  # the thresholds, or the shape
+    errors: list[float]  # their standard errors
+    at_limit: bool  # the shape is as good as infinite
+    separated: list[str]  # the fixed columns that separate the outcomes
+    quadrature_shift: float  # how many standard errors the true likelihood would move the fit; 0 if unknown
+    pearson: float  # the sum of squared Pearson residuals
+    residual_df: float  # its expectation; 0 where the family leaves no room for overdispersion
+    latent_variance: float  # what stands for σ² in R²
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
     blueprint: Blueprint
     facts: Facts
     fixed: Fixed
     random: list[Random]
     linked: Linked
+    generalised: Generalised | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +125,6 @@ class Training:
 
     rows: pd.Index  # positions in the table
     labels: pd.Index  # the index of the whole table
-    fitted: Float[np.ndarray, " rows"]
-    residuals: Float[np.ndarray, " rows"]
+    y: Float[np.ndarray, " rows"]  # as `Response` has it
+    predictor: Float[np.ndarray, " rows"]  # on the scale of the link
     weights: Float[np.ndarray, " rows"] | None

@@ -1,11 +1,15 @@
 """Turns the engine's results into a record."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from jaxslopes.design.build import Design
 from jaxslopes.engine.analysis import Analysis
+from jaxslopes.model import distribution
 from jaxslopes.model.describing import describe, quartiles
-from jaxslopes.model.record import Facts, Fixed, Linked, Random, Record, Training
+from jaxslopes.model.record import Facts, Fixed, Generalised, Linked, Random, Record, Training
 
 
 def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Record, Training]:
@@ -18,9 +22,10 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
     noise, variances = inference.monte_carlo_errors, inference.conditional_variances
     assert variances is not None
     n, random = len(design.y), []
-    rows = describe(
-        design, np.asarray(solution.beta), list(map(np.asarray, solution.effects)), analysis.bases
-    )
+    # The intercept of an ordinal model is in its thresholds.
+    own = np.arange(design.X.shape[1]) >= (solution.family == "ordinal")
+    beta = np.asarray(solution.beta) * own
+    rows = describe(design, beta, list(map(np.asarray, solution.effects)), analysis.bases)
     for k, basis in enumerate(analysis.bases):
         each = Random(
             effects=np.asarray(solution.effects[k]),
@@ -36,23 +41,23 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
         )
         random.append(each)
 
-    ols = inference.ols
-    ratios = ols.naivety, ols.inefficiency
-    by_column = ols.beta, ols.standard_errors, *(r.each for r in ratios), *(r.combination for r in ratios)
     fixed = Fixed(
-        beta=np.asarray(solution.beta),
-        dropped=np.asarray(solution.dropped),
+        beta=beta,
+        dropped=np.asarray(solution.dropped) | ~own,
         means=rows.means,
         spread=np.asarray(analysis.fixed_sampling),
         df=np.asarray(inference.df),
         noise=np.zeros(len(solution.beta)) if noise is None else np.asarray(noise.standard_errors),
-        factor=np.asarray(errors.fixed_factor),
-        ols=np.array(by_column),
-        ols_worst=np.array([ratio.worst for ratio in ratios]),
+        factor=np.asarray(errors.fixed_factor) * own,
+        **_ols(inference.ols, len(beta)),
         aliases=analysis.aliases,
     )
-    scaled = design.response - rows.predictor
-    scaled *= np.sqrt((1 if design.weights is None else design.weights) / solution.sigma2)
+    generalised = None
+    if analysis.diagnosis:
+        generalised, scaled = _generalised(design, analysis, rows.predictor)
+    else:
+        scaled = design.response.y - rows.predictor
+        scaled *= np.sqrt((1 if design.weights is None else design.weights) / solution.sigma2)
     facts = Facts(
         method=solution.method,
         solver=solution.solver,
@@ -75,15 +80,55 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
         table_rows=len(design.labels),
         fixed_digest=np.asarray(analysis.fixed_digest).tolist(),
     )
-    training = Training(
-        design.rows,
-        design.labels,
-        rows.predictor,
-        np.subtract(design.response, rows.predictor, out=scaled),
-        design.weights,
-    )
+    # The response may be a view of the caller's table, which can change. Its copy reuses an array.
+    np.copyto(scaled, design.response.y)
+    training = Training(design.rows, design.labels, scaled, rows.predictor, design.weights)
     linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
     if analysis.links is not None:
         links = analysis.links.tocoo()
         linked = Linked(np.array([links.row, links.col, links.data]), np.asarray(errors.linked.dense))
-    return Record(design.blueprint, facts, fixed, random, linked), training
+    return Record(design.blueprint, facts, fixed, random, linked, generalised), training
+
+
+def _ols(ols: Any, p: int) -> dict[str, np.ndarray]:
+    if ols is None:
+        return {"ols": np.full((6, p), np.nan), "ols_worst": np.full(2, np.nan)}
+    ratios = ols.naivety, ols.inefficiency
+    by_column = ols.beta, ols.standard_errors, *(r.each for r in ratios), *(r.combination for r in ratios)
+    return {"ols": np.array(by_column), "ols_worst": np.array([ratio.worst for ratio in ratios])}
+
+
+def _generalised(design: Design, analysis: Analysis, predictor: np.ndarray) -> tuple[Generalised, np.ndarray]:
+    """Also returns the Pearson residuals."""
+    solution, diagnosis, response, weights = (
+        analysis.solution,
+        analysis.diagnosis,
+        design.response,
+        design.weights,
+    )
+    assert diagnosis and solution.separated is not None
+    names = np.array(design.blueprint.fixed.names, object)[solution.separated | diagnosis.separated].tolist()
+    given = [each for each in (solution.thresholds, solution.shape) if each is not None]
+    fit = Generalised(
+        family=solution.family,
+        link=solution.link,
+        labels=response.labels,
+        values=response.values,
+        paired=response.paired,
+        parameters=np.ravel(given).tolist(),
+        errors=np.ravel(np.asarray(analysis.inference.family_errors)).tolist(),
+        at_limit=solution.shape is not None and bool(diagnosis.at_limit[0]),
+        separated=[name for name in names if name != "Intercept"] or names,
+        quadrature_shift=float(diagnosis.quadrature_shift),
+        pearson=0.0,
+        residual_df=0.0,
+        latent_variance=0.0,
+    )
+    pearson = distribution.residuals(fit, "pearson", response.y, predictor, weights)
+    rows = len(pearson) if weights is None or fit.family == "binomial" else weights.sum()
+    free = fit.link == "log" or (fit.family == "binomial" and weights is not None and weights.max() > 1)
+    df = max(rows - diagnosis.leverage - np.sum(~solution.dropped) - len(fit.parameters), 0) * free
+    latent = distribution.latent_variance(fit, float(np.average(response.y, weights=weights)))
+    return replace(
+        fit, pearson=float(pearson @ pearson), residual_df=float(df), latent_variance=latent
+    ), pearson

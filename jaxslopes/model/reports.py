@@ -3,14 +3,26 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxslopes.design.blueprint import Group, Part
+from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import p_values, quantile
-from jaxslopes.model.record import Random, Record
+from jaxslopes.model import distribution
+from jaxslopes.model.record import Random, Record, Training
+
+RATIOS = {"logit": "odds_ratio", "log": "rate_ratio", "cloglog": "hazard_ratio"}
+
+
+class Overdispersion(NamedTuple):
+    ratio: float  # near 1 if the family is right
+    statistic: float
+    df: float
+    p_value: float
 
 
 def parts(record: Record) -> Iterator[tuple[Group, Part, Random, slice]]:
@@ -61,14 +73,52 @@ def variance_components(record: Record) -> pd.DataFrame:
                     noise[i, j],
                 )
             )
-    error = math.hypot(*facts.sigma2_spread) or np.nan
-    rows.append(("Residual", "", "", facts.sigma2, math.sqrt(facts.sigma2), error, facts.sigma2_noise))
+    if not record.generalised:
+        error = math.hypot(*facts.sigma2_spread) or np.nan
+        rows.append(("Residual", "", "", facts.sigma2, math.sqrt(facts.sigma2), error, facts.sigma2_noise))
     return pd.DataFrame(
         rows, columns=["group", "column", "other", "estimate", "sd_or_corr", "std_error", "mc_error"]
     )
 
 
+def ratios(record: Record, level: float) -> pd.DataFrame:
+    link = record.generalised.link if record.generalised else "identity"
+    if link not in RATIOS:
+        raise InputError(f"with the {link} link, a coefficient's exponential is no ratio; use fixef()")
+    table = fixed_effects(record, level)
+    with np.errstate(over="ignore"):
+        bounds = np.exp(table[["estimate", "lower", "upper"]]).rename(columns={"estimate": RATIOS[link]})
+    return bounds.assign(p_value=table["p_value"])
+
+
+def thresholds(record: Record, level: float = 0.95) -> pd.DataFrame:
+    if (fit := record.generalised) is None or fit.family != "ordinal":
+        raise InputError("only an ordinal model has thresholds")
+    values, errors = np.array(fit.parameters), np.array(fit.errors)
+    margin = quantile(level, np.inf) * errors
+    columns = {"estimate": values, "std_error": errors, "lower": values - margin, "upper": values + margin}
+    return pd.DataFrame(columns, index=list(map("|".join, itertools.pairwise(fit.labels))))
+
+
+def overdispersion(record: Record) -> Overdispersion | None:
+    if (fit := record.generalised) is None or not fit.residual_df > 0:
+        return None
+    tail = float(special.chdtrc(fit.residual_df, fit.pearson))
+    return Overdispersion(fit.pearson / fit.residual_df, fit.pearson, fit.residual_df, tail)
+
+
+def residuals(record: Record, training: Training, kind: str, seed: int = 0) -> np.ndarray:
+    if record.generalised:
+        return distribution.residuals(
+            record.generalised, kind, training.y, training.predictor, training.weights, seed
+        )
+    weights, raw = 1 if training.weights is None else training.weights, training.y - training.predictor
+    return raw if kind == "response" else raw * np.sqrt(weights / record.facts.sigma2)
+
+
 def ols_comparison(record: Record) -> pd.DataFrame:
+    if record.generalised:
+        raise InputError("only a linear model can be compared with OLS")
     names = ["estimate", "std_error", "naivety", "inefficiency", "most_naive", "least_efficient"]
     table = pd.DataFrame(record.fixed.ols.T, index=record.blueprint.fixed.names, columns=names)[
         ~record.fixed.dropped
@@ -82,13 +132,22 @@ def r_squared(record: Record) -> dict[str, float]:
     """Nakagawa and Schielzeth's, with Johnson's mean random variance for slopes."""
     facts = record.facts
     random = sum(float(np.vdot(each.prior, each.second_moment)) for each in record.random)
-    total = facts.fixed_variance + random + facts.sigma2 * facts.mean_inverse_weight
+    fit = record.generalised
+    total = (
+        facts.fixed_variance
+        + random
+        + (fit.latent_variance if fit else facts.sigma2 * facts.mean_inverse_weight)
+    )
     return {"marginal": facts.fixed_variance / total, "conditional": (facts.fixed_variance + random) / total}
 
 
 def parameters(record: Record) -> int:
     free = sum(size * (size + 1) // 2 for group in record.blueprint.groups for size in group.blocks)
-    return int(np.sum(~record.fixed.dropped)) + free + 1
+    return (
+        int(np.sum(~record.fixed.dropped))
+        + free
+        + (len(record.generalised.parameters) if record.generalised else 1)
+    )
 
 
 def criteria(record: Record) -> dict[str, float | None]:
@@ -129,6 +188,11 @@ def as_dict(record: Record) -> dict[str, Any]:
         "satterthwaite_df": fixed["df"].to_dict() if exact else None,
         "random": random,
     }
+    if fit := record.generalised:
+        del plain["sigma2"], plain["satterthwaite_df"]
+        plain |= {"family": fit.family, "link": fit.link}
+        plain |= {"thresholds": fit.parameters, "categories": fit.labels} if fit.family == "ordinal" else {}
+        plain |= {"shape": fit.parameters[0]} if fit.family == "negative_binomial" else {}
     return _for_json(plain)
 
 

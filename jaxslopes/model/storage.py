@@ -5,18 +5,19 @@ import math
 import os
 import zipfile
 from dataclasses import asdict, fields
-from typing import Any, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from jaxslopes.design import limits
 from jaxslopes.design.plain import from_plain, to_plain, typed
+from jaxslopes.engine.analysis import choose_family
 from jaxslopes.errors import InputError
-from jaxslopes.model.record import Facts, Fixed, Linked, Random, Record
+from jaxslopes.model.record import Facts, Fixed, Generalised, Linked, Random, Record
 from jaxslopes.model.summary import summarise
 from jaxslopes.writing import replacing
 
-FORMAT, VERSION = "jaxslopes model", 2
+FORMAT, VERSION = "jaxslopes model", 3
 # We write without compression, so this refuses only an archive that was made to explode.
 UNPACKED_BYTES, UNPACKED_RATIO = 32 * 10**9, 20
 
@@ -26,6 +27,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "version": VERSION,
         "facts": asdict(record.facts),
+        "generalised": record.generalised and asdict(record.generalised),
         "design": to_plain(record.blueprint),
     }
     owners: dict[str, Any] = {
@@ -79,10 +81,11 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     first = header["version"] == 1
     added = {"jit": True, "values_digest": header["facts"]["rows_digest"], "table_rows": 0} if first else {}
     blueprint, facts = from_plain(header["design"], legacy=first), Facts(**header["facts"], **added)
-    for name, kind in get_type_hints(Facts).items():
-        value = getattr(facts, name)
-        for each in typed(value, list) if kind == list[float] else [value]:
-            typed(each, float if kind == list[float] else kind)
+    generalised = header["generalised"] if header["version"] > 2 else None
+    generalised = None if generalised is None else Generalised(**generalised)
+    _check_types(facts)
+    if generalised:
+        _check_family(generalised)
     p, moves = blueprint.fixed.width, len(facts.sigma2_spread)
 
     def arrays(prefix: str, **shapes: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -105,7 +108,22 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     if not first:
         linked = Linked(**arrays("linked", links=(3, -1), dense=(-1, -1)))
     _check_links(linked, sum(each.effects.size for each in random))
-    return Record(blueprint, facts, fixed, random, linked)
+    return Record(blueprint, facts, fixed, random, linked, generalised)
+
+
+def _check_types(owner: Any) -> None:
+    for name, kind in get_type_hints(type(owner)).items():
+        many, value = get_origin(kind) is list, getattr(owner, name)
+        for each in typed(value, list) if many else [value]:
+            typed(each, get_args(kind)[0] if many else kind)
+
+
+def _check_family(fit: Generalised) -> None:
+    _check_types(fit)
+    count = {"ordinal": len(fit.labels) - 1, "negative_binomial": 1}.get(fit.family, 0)
+    sized = len(fit.parameters) == len(fit.errors) == count and len(fit.values) in (0, len(fit.labels))
+    if not choose_family(fit.family, fit.link) or not sized:
+        raise ValueError("its family is inconsistent")
 
 
 def _check_links(linked: Linked, effects: int) -> None:

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from jaxslopes.model import reports
-from jaxslopes.model.record import Record
+from jaxslopes.model.record import Generalised, Record
 from jaxslopes.text import align, printable
 
 METHODS = {
@@ -14,7 +14,14 @@ METHODS = {
     "ml": "maximum likelihood",
     "vem": "variational EM",
     "backfit": "backfitting with the method of moments",
+    "ep": "expectation propagation",
+    "laplace": "the Laplace approximation",
+    "quadrature": "adaptive Gauss-Hermite quadrature",
 }
+# Quadrature is advised if it would move the fit by this many standard errors.
+WORTH_QUADRATURE = 0.25
+# Overdispersion is noted from this ratio up, if it is this significant.
+OVERDISPERSED, SIGNIFICANT = 1.1, 0.01
 
 
 class Summary(str):
@@ -29,18 +36,22 @@ class Summary(str):
 
 def summarise(record: Record) -> Summary:
     facts, groups, squares = record.facts, record.blueprint.groups, reports.r_squared(record)
-    exact = facts.log_likelihood is not None
-    steps = f"{facts.iterations} " + (f"steps of the {facts.solver} solver" if exact else "sweeps")
+    exact, fit = facts.log_likelihood is not None, record.generalised
+    steps = (
+        f"{facts.iterations} {'steps' if exact and not fit else 'sweeps'}"
+        + f" of the {facts.solver} solver" * exact
+    )
     quantiles = [["Min", "1Q", "Median", "3Q", "Max"], [f"{value:.3f}" for value in facts.residual_quantiles]]
     sections = [
         [
-            f"Linear mixed model fit by {METHODS[facts.method]}",
+            f"{'Generalised linear' if fit else 'Linear'} mixed model fit by {METHODS[facts.method]}",
+            *([_family(fit)] if fit else []),
             f"Formula: {record.blueprint.formula}",
             *([f"Weights: {record.blueprint.weights}"] if record.blueprint.weights else []),
             f"Converged in {steps}" if facts.converged else f"NOT CONVERGED after {steps}",
         ],
         _likelihood(record),
-        ["Scaled residuals:", *align(quantiles, left=0)],
+        ["Pearson residuals:" if fit else "Scaled residuals:", *align(quantiles, left=0)],
         [
             "Random effects:",
             *_random(record),
@@ -48,12 +59,58 @@ def summarise(record: Record) -> Summary:
             + ", ".join(f"{group.name} {len(group.levels[0])}" for group in groups),
         ],
         ["Fixed effects:", *_fixed(record)],
+        _family_parameters(record),
         [
             f"R-squared: marginal {squares['marginal']:.3f}, conditional {squares['conditional']:.3f}",
             *_notes(record),
         ],
     ]
     return Summary("\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines))
+
+
+def separation(fit: Generalised) -> str:
+    return (
+        f"the outcomes are separated by {', '.join(fit.separated)}, so the estimate is infinite and what is shown for it "
+        "means nothing; remove it, or merge its categories"
+    )
+
+
+def _family(fit: Generalised) -> str:
+    binary = fit.family == "binomial" and fit.labels
+    return f"Family: {fit.family} ({fit.link} link)" + (f"; a success is {fit.labels[1]}" if binary else "")
+
+
+def _family_parameters(record: Record) -> list[str]:
+    if (fit := record.generalised) is None or not fit.parameters:
+        return []
+    if fit.at_limit:
+        return ['Shape: infinite. The counts show no overdispersion, so this is the fit of family="poisson".']
+    if fit.family != "ordinal":
+        return [f"Shape: {fit.parameters[0]:.5g} (standard error {fit.errors[0]:.3g})"]
+    rows = [
+        [str(name), f"{r.estimate:.5g}", f"{r.std_error:.5g}"]
+        for name, r in reports.thresholds(record).iterrows()
+    ]
+    return ["Thresholds:", *align([["", "Estimate", "Std. Error"], *rows], left=1)]
+
+
+def _advice(record: Record, fit: Generalised) -> list[str]:
+    notes, test = (
+        [f"NOT CONVERGED: {separation(fit)}."] if fit.separated else [],
+        reports.overdispersion(record),
+    )
+    if record.facts.converged and fit.quadrature_shift > WORTH_QUADRATURE:
+        notes.append(
+            f"The true likelihood would move this fit by about {fit.quadrature_shift:.1f} standard errors; "
+            'use method="quadrature".'
+        )
+    if test and test.ratio > OVERDISPERSED and test.p_value < SIGNIFICANT:
+        remedy = 'family="negative_binomial", or ' * (fit.family == "poisson")
+        notes.append(
+            f"Overdispersion: the response varies {test.ratio:.3g} times as much as its family allows, so standard errors "
+            f"are too small; try {remedy}a term with a level for each row."
+        )
+    return notes
 
 
 def _likelihood(record: Record) -> list[str]:
@@ -84,12 +141,13 @@ def _random(record: Record) -> list[str]:
                     *correlations,
                 ]
             )
-    rows.append(["Residual", "", f"{sigma2:.5g}", f"{math.sqrt(sigma2):.5g}"])
+    if not record.generalised:
+        rows.append(["Residual", "", f"{sigma2:.5g}", f"{math.sqrt(sigma2):.5g}"])
     return align([["Groups", "Name", "Variance", "Std.Dev.", "Corr"][: max(map(len, rows))], *rows], left=2)
 
 
 def _fixed(record: Record) -> list[str]:
-    exact = record.facts.log_likelihood is not None
+    exact = record.facts.log_likelihood is not None and not record.generalised
     rows = [
         ["", "Estimate", "Std. Error", *(["df", "t value", "Pr(>|t|)"] if exact else ["z value", "Pr(>|z|)"])]
     ]
@@ -110,11 +168,9 @@ def _notes(record: Record) -> list[str]:
         notes.append(
             f"Monte Carlo error: {facts.log_likelihood_se:.2g} in logLik, {relative:.2%} in standard errors"
         )
-    if record.fixed.dropped.any():
-        notes.append(
-            "Dropped fixed columns: "
-            + ", ".join(np.array(record.blueprint.fixed.names)[record.fixed.dropped])
-        )
+    dropped, fit = np.array(record.blueprint.fixed.names)[record.fixed.dropped], record.generalised
+    if len(dropped := dropped[bool(fit and fit.family == "ordinal") :]):
+        notes.append("Dropped fixed columns: " + ", ".join(dropped))
     for group, part, *_ in reports.parts(record):
         wide = [f.name for f in part.recipe.factors.values() if f.levels is not None or f.width > 1]
         if part.diagonal and wide:
@@ -123,4 +179,4 @@ def _notes(record: Record) -> list[str]:
             )
     if facts.singular:
         notes.append("The fit is singular: a variance is zero or a correlation is perfect.")
-    return notes
+    return notes + (_advice(record, fit) if fit else [])

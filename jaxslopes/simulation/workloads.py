@@ -1,7 +1,8 @@
-"""The four simulated data sets on which speed and memory are measured.
+"""The simulated data sets on which speed and memory are measured.
 
 `paper`, `diagonal` and `general` are the paper's three designs. `retail` has the shape of its Stitch Fix
 Model 1: many clients with few rows each, skewed item counts, 30 fixed effects and an uncentred slope.
+`clicks` has as few rows for each client, and a binary response.
 """
 
 from dataclasses import dataclass, replace
@@ -26,10 +27,11 @@ class Workload:
     beta: Float[np.ndarray, " p"]
     covariances: list[Float[np.ndarray, "q q"]]
     sigma2: float
+    family: str = "gaussian"  # or "binomial", with the logit link
 
     @property
     def formula(self) -> str:
-        """The true model, for `lmm` on `table()`."""
+        """The true model, for `lmm` or `glmm` on `table()`."""
         parts = [f"x{column}" for column in range(1, self.X.shape[1])]
         for name, term in zip("ab", self.terms, strict=True):
             slopes = " + ".join(f"x{column}" if column else "1" for column in term.columns or ())
@@ -42,7 +44,7 @@ class Workload:
 
 
 def simulate(name: str, rows: int, *, seed: int = 0) -> Workload:
-    """Draws the workload `"paper"`, `"diagonal"`, `"general"` or `"retail"`."""
+    """Draws the workload `"paper"`, `"diagonal"`, `"general"`, `"retail"` or `"clicks"`."""
     if name not in WORKLOADS:
         raise InputError(f"there is no workload {name!r}; choose from {', '.join(WORKLOADS)}")
     if not is_count(rows, MIN_ROWS):
@@ -95,6 +97,17 @@ def _retail(rng: Generator, rows: int) -> Workload:
     return Workload(np.empty(0), X, terms, beta, covariances, 4.454)
 
 
+def _clicks(rng: Generator, rows: int) -> Workload:
+    clients, items = round(rows / 6.5), round(6318 * (rows / 5e6) ** 0.57)
+    a, b = _skewed(rng, rows, clients, 0.6), _skewed(rng, rows, items, 1.0)
+    X = rng.standard_normal((rows, 4))
+    X[:, 0] = 1.0
+    terms = [Term(a, None, clients, columns=(0, 1)), Term(b, None, items, columns=(0, 1))]
+    covariance = np.array([[1.0, 0.2], [0.2, 0.5]])
+    beta = np.array([-1.0, 0.5, 0.3, -0.2])
+    return Workload(np.empty(0), X, terms, beta, [covariance, covariance / 2], 0.0, "binomial")
+
+
 def _exchangeable(size: int) -> Float[np.ndarray, "size size"]:
     return 0.8 * np.eye(size) + 0.2
 
@@ -113,7 +126,15 @@ def respond(rng: Generator, design: Workload) -> Workload:
         effects = rng.standard_normal((term.n_levels, len(covariance))) @ np.linalg.cholesky(covariance).T
         for position, column in enumerate(term.columns or ()):
             y += design.X[:, column] * effects[term.ids, position]
+    if design.family == "binomial":
+        y = (y + rng.logistic(size=len(y)) > 0).astype(float)
     return replace(design, y=y)
 
 
-WORKLOADS = {"paper": _paper, "diagonal": _diagonal, "general": _general, "retail": _retail}
+WORKLOADS = {
+    "paper": _paper,
+    "diagonal": _diagonal,
+    "general": _general,
+    "retail": _retail,
+    "clicks": _clicks,
+}

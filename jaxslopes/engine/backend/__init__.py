@@ -10,4 +10,5 @@ from jaxslopes.engine.backend.chunks import Chunk
 from jaxslopes.engine.backend.loops import choose, fori_loop, in_batches, vmap, when, while_loop
 from jaxslopes.engine.backend.passes import fold
 from jaxslopes.engine.backend.products import Grouped, apply, column_dots, sparse_product, times
+from jaxslopes.engine.backend.special import special
 from jaxslopes.engine.backend.stacks import map_levels, sum_levels

@@ -23,6 +23,11 @@ class Chunk(NamedTuple):
     live: Bool[Array, " size"]  # false for padding, or a row that an earlier chunk has covered
     valid: Bool[Array, " size"]  # every id is in range and the weight is not negative
     start: Array  # the position of the first row
+    offset: Float[Array, " size"] | None
+
+    @property
+    def ids(self) -> list[Array]:
+        return [term.ids for term in self.terms]
 
     def weigh(self, values: Float[Array, "size b"]) -> Float[Array, "size b"]:
         return values if self.weights is None else values * self.weights[:, None]
@@ -49,7 +54,8 @@ def as_chunk(rows: Rows, live: Bool[Array, " size"], start: Any) -> Chunk:
         valid = valid & (term.ids >= 0) & (ids < term.n_levels) & (ids.astype(term.ids.dtype) == term.ids)
         Z = xp.asarray(term.Z, float) if term.columns is None else pick(X, term.columns)
         terms.append(Grouped(xp.where(live, ids, xp.uint32(term.n_levels)), Z, term.n_levels))
-    return Chunk(xp.asarray(rows.y, float), X, tuple(terms), weights, live, valid, start)
+    offset = None if rows.offset is None else xp.asarray(rows.offset, float)
+    return Chunk(xp.asarray(rows.y, float), X, tuple(terms), weights, live, valid, start, offset)
 
 
 def pick(X: Float[Array, "size p"], columns: tuple[int, ...]) -> Float[Array, "size q"]:

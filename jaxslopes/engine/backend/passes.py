@@ -111,15 +111,17 @@ def with_level_order(rows: Rows) -> Rows:
     if max(rows.sizes) < UNCACHED_EFFECTS or 8 * copy > memory.available_memory():
         return rows
     terms = [replace(t, columns=t.columns and tuple(map(shared.index, t.columns))) for t in rows.terms]
-    order = np.argsort(rows.terms[rows.by_size[0]].ids)
+    narrow = Rows(np.zeros(len(rows.y), bool), rows.X.take(shared, axis=1), tuple(terms), rows.weights)  # type: ignore[arg-type]
+    narrow = in_order(narrow, np.argsort(rows.terms[rows.by_size[0]].ids))
+    rows.place.in_order = narrow._replace(place=as_blocks(narrow))
+    return rows
 
+
+def in_order(rows: Rows, order: np.ndarray) -> Rows:
     def gather(array: Any) -> np.ndarray:
         return array.take(order, axis=0, out=memory.aligned(array.shape, array.dtype), mode="clip")
 
-    narrow = Rows(np.zeros(len(order), bool), rows.X.take(shared, axis=1), tuple(terms), rows.weights)  # type: ignore[arg-type]
-    narrow = jax.tree.map(gather, narrow)
-    rows.place.in_order = narrow._replace(place=as_blocks(narrow))
-    return rows
+    return jax.tree.map(gather, rows)
 
 
 def as_chunks(rows: Rows) -> Iterator[Chunk]:
@@ -145,9 +147,7 @@ def as_blocks(rows: Rows) -> Blocks:
 
     def block(start: int) -> Rows:
         check_interrupt()
-        cut = jax.tree.map(
-            lambda a: _padded(a[start : start + size], size), rows._replace(terms=tuple(terms))
-        )
+        cut = jax.tree.map(lambda a: padded(a[start : start + size], size), rows._replace(terms=tuple(terms)))
         return jax.device_put(cut)
 
     return on_jax(lambda: Blocks(map(block, range(0, len(rows.y), size))))
@@ -156,8 +156,8 @@ def as_blocks(rows: Rows) -> Blocks:
 def _fold_blocks(work: _Pass, rows: Rows, tables: Mapping[int, Array], given: tuple[Any, ...]) -> Sums:
     blocks, n, size = rows.place, len(rows.y), len(rows.place[0].y)
 
-    padded = {k: _padded(table, blocks[0].terms[k].n_levels) for k, table in tables.items()}
-    shared = on_jax(lambda: jax.device_put((padded, *given)))
+    wide = {k: padded(table, blocks[0].terms[k].n_levels) for k, table in tables.items()}
+    shared = on_jax(lambda: jax.device_put((wide, *given)))
 
     def add_up(indices: range) -> Sums:
         total = _zeros(work, blocks[0], shared)
@@ -208,7 +208,7 @@ def _add(total: Sums, more: Sums) -> Sums:
     return jax.tree.map(lambda a, b: a + b, total, more)
 
 
-def _padded(array: Any, length: int) -> np.ndarray:
+def padded(array: Any, length: int) -> np.ndarray:
     if len(array) == length:
         return array
     whole = memory.aligned((length, *array.shape[1:]), array.dtype)

@@ -42,7 +42,9 @@ def shard(rows: Rows, all_devices: bool, jit: bool | None) -> Rows:
 
 
 @contextmanager
-def running(rows: Rows, jit: bool | None, in_passes: float, in_all: float) -> Iterator[Run]:
+def running(
+    rows: Rows, jit: bool | None, in_passes: float, in_all: float, fixed_weights: bool = True
+) -> Iterator[Run]:
     """`in_passes` and `in_all` are the predicted seconds on NumPy."""
     large = len(rows.y) * sum(map(width, rows.terms)) >= MAX_COPIED
     if jit is None and forked():
@@ -56,5 +58,5 @@ def running(rows: Rows, jit: bool | None, in_passes: float, in_all: float) -> It
     jit = worthwhile if jit is None else jit
     with using(np), one_thread():
         rows = rows._replace(place=as_blocks(rows) if jit else list(as_chunks(rows)))
-        rows = in_background(with_level_order, rows) if jit else rows
+        rows = in_background(with_level_order, rows) if jit and fixed_weights else rows
         yield Run(rows, in_background if large or in_all > LONG_SECONDS else call, jit)

@@ -1,6 +1,6 @@
 """All inference for a solution, from either solver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Bool, Float
@@ -35,8 +35,8 @@ class Solves(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def _direct(problem: Problem, gram: Gram, solution: Solution, effects: bool) -> Solves:
-    point, errors = evaluate(problem, gram, solution._relative, True), None
+def _direct(problem: Problem, gram: Gram, relative: list[Array], effects: bool) -> Solves:
+    point, errors = evaluate(problem, gram, relative, True), None
     gls, roots = point.gls.T @ point.gls, point.roots
     columns = [post_multiply(each, point.gls) for each in point.factor.unstack(point.fixed)]
     fits = [apply(root.inverse.T, each).transpose(2, 0, 1) for root, each in zip(roots, columns, strict=True)]
@@ -54,25 +54,32 @@ def _direct(problem: Problem, gram: Gram, solution: Solution, effects: bool) -> 
     return Solves(gls, fits, point.log_det, xp.zeros(()), errors, xp.isfinite(point.log_det))
 
 
-def _iterative(problem: Problem, dense: Dense, solution: Solution, seed: Array, effects: bool) -> Solves:
-    equations, p = mixed_model_equations(problem, dense, solution._relative), len(problem.ols)
+def _iterative(
+    problem: Problem, dense: Dense, relative: list[Array], seed: Array, effects: bool, likelihood: bool
+) -> Solves:
+    equations, p = mixed_model_equations(problem, dense, relative), len(problem.ols)
     columns, solved = inverse_columns(equations)
     value, error, probed, errors, drawn = xp.zeros(()), xp.zeros(()), xp.array(True), None, xp.array(True)
-    if solution._sampling is not None:
+    if likelihood:
         value, error, probed = estimate_log_det(equations, bits(seed, 1))
     if effects:
         errors, drawn = effect_errors(equations, columns, bits(seed, 2))
     return Solves(columns.dense[:p, :p], columns.fits, value, error, errors, solved & probed & drawn)
 
 
+def solves_at(
+    problem: Problem, sums: Gram | Dense, relative: list[Array], seed: Array, effects: bool, likelihood: bool
+) -> Solves:
+    if isinstance(sums, Gram):
+        return _direct(problem, sums, relative, effects)
+    return _iterative(problem, sums, relative, seed, effects, likelihood)
+
+
 def assemble(
-    problem: Problem, sums: Gram | Dense, solution: Solution, seed: Array, effects: bool
+    problem: Problem, sums: Any, solution: Solution, seed: Array, effects: bool
 ) -> tuple[Inference, EffectErrors | None]:
     relative, sigma2, p = solution._relative, solution.sigma2 / problem.y_scale**2, len(problem.ols)
-    if isinstance(sums, Gram):
-        solves = _direct(problem, sums, solution, effects)
-    else:
-        solves = _iterative(problem, sums, solution, seed, effects)
+    solves = solves_at(problem, sums, relative, seed, effects, solution._sampling is not None)
     gls, solved = solves.gls, solves.converged
     known = problem.fixed.kept & problem.valid & solved
 

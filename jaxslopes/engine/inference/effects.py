@@ -55,17 +55,24 @@ def effect_errors(equations: Equations, columns: Columns, key: Array) -> tuple[E
     return errors, draws.solved
 
 
+def random_sides(equations: Equations, keys: Array) -> dict[int, Float[Array, "levels q draws"]]:
+    """For the large terms. Their covariance is the equations' matrix, so that the solution's is its inverse."""
+    problem, sides = equations.problem, {}
+    for k, sums in noise_products(
+        problem.rows, bits(keys, len(problem.terms)), tuple(equations.dense.ZF)
+    ).items():
+        noise = apply(equations.blocks[k].root @ problem.terms[k].columns.used.T, sums)
+        sides[k] = noise + signs(bits(keys, k), noise.shape[:2])
+    return sides
+
+
 def _draw(equations: Equations, columns: Columns, root: Float[Array, "d d"], key: Array, count: int) -> Draws:
     """`root` is the Cholesky factor of `columns.dense`."""
     problem, large = equations.problem, tuple(equations.dense.ZF)
 
     def step(indices: Array, draws: Draws) -> Draws:
-        """A right-hand side whose covariance is the equations' matrix, so that the solution's is its inverse."""
-        empty, keys = blank(problem, 1e-2, columns=len(indices)), bits(key, indices)
-        tables, new = list(empty.offset), Draws({}, {}, draws.solved)
-        for k, sums in noise_products(problem.rows, bits(keys, len(tables)), large).items():
-            noise = apply(equations.blocks[k].root @ problem.terms[k].columns.used.T, sums)
-            tables[k] = noise + signs(bits(keys, k), noise.shape[:2])
+        empty, sides = blank(problem, 1e-2, columns=len(indices)), random_sides(equations, bits(key, indices))
+        tables, new = [sides.get(k, zero) for k, zero in enumerate(empty.offset)], Draws({}, {}, draws.solved)
         solved = solve(
             equations, empty._replace(rhs=empty.rhs._replace(random=tables), energy=ENERGY * slack(problem))
         )

@@ -41,14 +41,16 @@ class Inference(Float64Pickle):
         beta: The fixed effects.
         covariance: Theirs, at the estimated variances.
         standard_errors: The square roots of its diagonal.
-        df: Satterthwaite's degrees of freedom. Infinite, which gives z-tests, for `vem` and `backfit`.
+        df: Satterthwaite's degrees of freedom. Infinite, which gives z-tests, for `vem`, `backfit`
+            and generalised models.
         log_likelihood: Restricted for `reml`. None for `vem` and `backfit`, as are the next three.
         log_likelihood_se: Its Monte Carlo error.
         variance_errors: The sampling errors of the variances, and so of the standard errors.
         monte_carlo_errors: Their Monte Carlo errors, which are zero for the direct solver.
-        ols: What OLS would have given, with its naivety and inefficiency.
+        ols: What OLS would have given, with its naivety and inefficiency. None for a generalised model.
         converged: Whether the fit and the solves behind these figures converged.
         conditional_variances: Of each term's effects given y and β, if `infer` was asked for them.
+        family_errors: The standard errors of the thresholds, or of the shape.
     """
 
     beta: Float[Array, " p"]
@@ -59,12 +61,13 @@ class Inference(Float64Pickle):
     log_likelihood_se: Float[Array, ""] | None
     variance_errors: Errors | None
     monte_carlo_errors: Errors | None
-    ols: OlsComparison
+    ols: OlsComparison | None
     converged: Bool[Array, ""]
     conditional_variances: list[Float[Array, "levels q q"]] | None
     _root: Float[Array, "p p"]  # the covariance is rootᵀ root
     _covariance_perturbations: Float[Array, "perturbations p p"]  # its sampling error is rootᵀ spread root
     _fixed_digest: Float[Array, "3"]  # equal for fits whose REML likelihoods can be compared
+    family_errors: Float[Array, " parameters"] | None = None
 
     # What follows is NumPy and SciPy, for use outside `jit`.
 

@@ -137,9 +137,10 @@ class Inverse(NamedTuple):
     blocks: list[Float[Array, "levels q q"]]  # each term's diagonal blocks of C
     complements: list[Float[Array, "levels q q"]]  # and of `I - C`, found without subtracting
     dense: Float[Array, "d d"]  # the upper triangle of C's dense block
+    entries: Float[Array, " slots"]  # of C; the first term's are there only if its `pairs` were asked for
 
 
-def invert(factor: Factor) -> Inverse:
+def invert(factor: Factor, pairs: bool = False) -> Inverse:
     """Takahashi's recursion: back through the steps, each needs C only where the factor is not zero."""
     sparsity, dense = factor.sparsity, linalg.cho_inverse(factor.dense).T
     sections, eliminated = sparsity.sections, len(factor.steps)
@@ -160,10 +161,10 @@ def invert(factor: Factor) -> Inverse:
         alone, shared = times(whitener.mT, whitener), times(whitener.mT, times(through, whitener))
         blocks.insert(0, alone + shared)
         complements.insert(0, times(alone, block) - shared)
-        if place:
+        if place or pairs:
             own = xp.concatenate([blocks[0].ravel(), product.scaled(-whitener.mT).values.ravel()])
             inverse = put(inverse, slice(sections[2 * place], sections[2 * place + 2]), own)
-    return Inverse(factor.by_term(blocks), factor.by_term(complements), dense)
+    return Inverse(factor.by_term(blocks), factor.by_term(complements), dense, inverse)
 
 
 def _section(

@@ -58,8 +58,8 @@ class Request(NamedTuple):
     held: Int[Array, ""]  # this many of the dense block's first unknowns are held at zero
     tol: Float[Array, ""]
     # A column also stops once the squared norm of its residual, or its energy, is under one of these.
-    residual: float = 0.0
-    energy: float = 0.0
+    residual: Array | float = 0.0
+    energy: Array | float = 0.0
 
 
 def mixed_model_equations(problem: Problem, dense: Dense, relative: list[Float[Array, "q q"]]) -> Equations:

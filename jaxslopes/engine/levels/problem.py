@@ -54,6 +54,10 @@ class Problem(NamedTuple):
     def patterns(self) -> list[Bool[np.ndarray, "q q"]]:
         return [pattern(term) for term in self.rows.terms]
 
+    @property
+    def whitenings(self) -> tuple[Whitening, list[Whitening]]:
+        return self.fixed, [levels.columns for levels in self.terms]
+
     def df(self, restricted: bool) -> Float[Array, ""]:
         """What the sum of squares is divided by."""
         return self.n - restricted * self.fixed.kept.sum()

@@ -91,11 +91,22 @@ def expected(point: Point, inverse: Inverse, restricted: bool) -> list[Float[Arr
 
 def average_information(point: Point, moves: list[Float[Array, "m q q"]]) -> Float[Array, "m m"]:
     """`yᵀPV_aPV_bPy / σ²`, for m changes in the covariances."""
-    by_term = zip(point.roots, moves, point.scores, strict=True)
-    x = point.factor.stack([xp.tensordot(s[:, :, 0], (r.inverse @ move).T, axes=1) for r, move, s in by_term])
-    along = point.fixed.T @ x
-    products = x.T @ cholesky.solve(point.factor, cholesky.multiply(point.factor, x)) - along.T @ along
-    return (products + products.T) / (2 * point.estimate.sigma2)
+    return score_products(point.factor, point.roots, point.fixed, point.scores, moves) / point.estimate.sigma2
+
+
+def score_products(
+    factor: Factor,
+    roots: list[Root],
+    fixed: Float[Array, "effects p"],
+    scores: list[Array],
+    moves: list[Array],
+) -> Float[Array, "m m"]:
+    """The same without σ², from a point's fields."""
+    by_term = zip(roots, moves, scores, strict=True)
+    x = factor.stack([xp.tensordot(s[:, :, 0], (r.inverse @ move).T, axes=1) for r, move, s in by_term])
+    along = fixed.T @ x
+    products = x.T @ cholesky.solve(factor, cholesky.multiply(factor, x)) - along.T @ along
+    return (products + products.T) / 2
 
 
 def dense_fisher(

@@ -153,18 +153,13 @@ def _fisher(
     restricted: bool,
 ) -> Float[Array, "m m"]:
     """`tr(PV_aPV_b)`, the fall in the gradient's first part. For large eliminated terms, its closed form costs
-    more than a difference. Each is taken along a positive semidefinite direction, so as to stay in the cone."""
+    more than a difference."""
     owner, sparsity = np.repeat(np.arange(len(coordinates.sizes)), coordinates.sizes), gram.sparsity
     eliminated = np.isin(owner, sparsity.order[: len(sparsity.edges)])
     moves = coordinates.move(xp.eye(len(owner)))
     if sparsity.starts[-1] <= min(CLOSED[0] + eliminated.sum() * sparsity.d / 2, CLOSED[1]):
         return deviance.dense_fisher(point, inverse, moves, restricted, 0)
-    identity = np.concatenate(
-        [np.trace(cone.directions(free), axis1=1, axis2=2) for free in problem.patterns]
-    )
-    directions = (np.eye(len(owner)) + np.outer(1 - identity, identity) * (owner[:, None] == owner))[
-        eliminated
-    ]
+    directions = coordinates.inward_directions()[eliminated]
 
     def difference(index: Array, rows: Array) -> Array:
         move = xp.asarray(directions)[index] * widths

@@ -1,4 +1,4 @@
-"""The passes made once: sums of products of columns, overall and by level."""
+"""Sums of products of columns, overall and by level."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, Chunk, fold, xp
+from jaxslopes.engine.backend import Array, Chunk, apply, fold, xp
 from jaxslopes.engine.backend.chunks import pick
 from jaxslopes.engine.term import Rows, width
 
@@ -109,6 +109,34 @@ def _mapped(chunk: Chunk, _: Any, fixed_map: Array, term_maps: list[Array]) -> t
     Xy = xp.column_stack([chunk.X, chunk.y]) @ fixed_map
     terms = [replace(term, Z=term.Z @ each) for term, each in zip(chunk.terms, term_maps, strict=True)]
     return {k: t.sums(chunk.weigh(xp.column_stack([t.Z, Xy]))) for k, t in enumerate(terms)}, chunk.gram(Xy)
+
+
+def weighted_products(
+    rows: Rows, fixed_map: Float[Array, "p p"], term_maps: list[Float[Array, "q q"]]
+) -> Products:
+    """Like `mapped_products`, with y as it is. One side is mapped after summing, which is quicker."""
+    entries = 2 * sum(q * (q + len(fixed_map) + 1) for q in map(width, rows.terms))
+    sums, gram = fold(_weighted, rows, max(entries, LEAST_ENTRIES // 4), {}, fixed_map, term_maps)
+    terms = []
+    for (ZZ, ZXy), each in zip(sums.values(), term_maps, strict=True):
+        ZZ, ZXy = apply(each.T, ZZ), apply(each.T, ZXy)
+        terms.append(LevelProducts((ZZ + ZZ.mT) / 2, ZXy[:, :, :-1], ZXy[:, :, -1]))
+    return Products(gram, tuple(terms))
+
+
+def _weighted(chunk: Chunk, _: Any, fixed_map: Array, term_maps: list[Array]) -> tuple[dict, Array]:
+    Xy = xp.column_stack([chunk.X @ fixed_map, chunk.y])
+    weighted, by_term = chunk.weigh(Xy), enumerate(zip(chunk.terms, term_maps, strict=True))
+    sums = {k: [term.sums(chunk.weigh(term.Z @ each)), term.sums(weighted)] for k, (term, each) in by_term}
+    return sums, chunk.only_live(Xy).T @ weighted
+
+
+def response_products(rows: Rows) -> dict[int, Float[Array, "levels q 1"]]:
+    return fold(_response, rows, 8 * sum(map(width, rows.terms)), {})[0]
+
+
+def _response(chunk: Chunk, _: Any) -> tuple[dict, None]:
+    return {k: term.sums(chunk.weigh(chunk.y[:, None])) for k, term in enumerate(chunk.terms)}, None
 
 
 def residual_products(

@@ -39,6 +39,20 @@ class Coordinates(NamedTuple):
         by_term = zip(self.frames, self.parts(vector), self.patterns, strict=True)
         return [frame.axes @ cone.unpack(part, free) @ frame.axes for frame, part, free in by_term]
 
+    def vector(self, moves: list[Float[Array, "q q"]]) -> Float[Array, " m"]:
+        """Undoes `move`."""
+        return xp.concatenate(
+            [cone.pack(*each) for each in zip(self._points(moves), self.patterns, strict=True)]
+        )
+
+    def inward_directions(self) -> Float[np.ndarray, "m m"]:
+        """A basis of positive semidefinite moves, along which a difference stays within the cone."""
+        owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        identity = np.concatenate(
+            [np.trace(cone.directions(free), axis1=1, axis2=2) for free in self.patterns]
+        )
+        return np.eye(len(owner)) + np.outer(1 - identity, identity) * (owner[:, None] == owner)
+
     def slope(self, matrices: list[Float[Array, "*batch q q"]]) -> Float[Array, "*batch m"]:
         """A gradient as a vector, from its matrices."""
         by_term = zip(self.frames, matrices, self.patterns, strict=True)

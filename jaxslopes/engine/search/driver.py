@@ -21,10 +21,11 @@ class Status(enum.IntEnum):
     NEGATIVE_MOMENTS = 5
     WEAKLY_CONNECTED = 6
     LITTLE_RESIDUAL = 7
+    SEPARATED = 8
 
 
 def has_estimates(status: Int[Array, ""] | int) -> Bool[Array, ""] | bool:
-    return (status <= Status.UNFINISHED) | (status == Status.LITTLE_RESIDUAL)
+    return (status <= Status.UNFINISHED) | (status >= Status.LITTLE_RESIDUAL)
 
 
 class Estimate(NamedTuple):

@@ -1,6 +1,7 @@
 """What `fit` returns."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 from jaxtyping import Bool, Float, Int
@@ -18,7 +19,7 @@ MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "invalid input: a value is not finite or overflows when squared, an id is out of range, "
-        "a weight is negative, no weight is positive, or a given variance is not valid"
+        "a response is outside its family's range, a weight is negative, no weight is positive, or a given variance is not valid"
     ),
     Status.NO_RESIDUAL: "the response is constant or an exact linear function of the fixed columns, so no variance is left to model",
     Status.NOT_FINITE: (
@@ -31,6 +32,10 @@ MESSAGES = {
     Status.LITTLE_RESIDUAL: (
         "not converged: the random terms leave almost no residual, so rounding makes the estimates unreliable; "
         "if the response is constant or exactly linear within levels, fit one row for each level"
+    ),
+    Status.SEPARATED: (
+        "not converged: a fixed effect separates the outcomes, so its estimate is infinite; "
+        "remove it, or merge its categories"
     ),
     Status.NEGATIVE_MOMENTS: (
         "not converged: the moments give a residual variance that is not positive; use another method"
@@ -45,7 +50,7 @@ class Solution(Float64Pickle):
 
     Attributes:
         beta: The fixed effects; zero where `dropped`.
-        sigma2: The residual variance of a row of weight 1.
+        sigma2: The residual variance of a row of weight 1. It is 1 in a generalised model.
         covariances: Each term's Σ.
         effects: Each term's predicted effects.
         iterations: Sweeps made, rejected ones too. For `ml` and `reml`, the optimiser's steps.
@@ -56,6 +61,9 @@ class Solution(Float64Pickle):
         bound: The variational lower bound on the log-likelihood, for `vem` and `backfit`.
         method: The method that ran.
         solver: `"direct"` or `"iterative"`: what ran for `ml` and `reml`, and what `infer` will use.
+        family, link: The response's distribution, and the link.
+        thresholds, shape: Of an ordinal and of a negative binomial response. Otherwise None.
+        separated: For a generalised model, the columns of X that separate the outcomes.
     """
 
     beta: Float[Array, " p"]
@@ -74,6 +82,12 @@ class Solution(Float64Pickle):
     _noise: Perturbations | None  # and their Monte Carlo error
     method: str = field(metadata={"static": True})
     solver: str = field(metadata={"static": True})
+    family: str = field(default="gaussian", metadata={"static": True})
+    link: str = field(default="identity", metadata={"static": True})
+    thresholds: Float[Array, " categories-1"] | None = None
+    shape: Float[Array, ""] | None = None
+    separated: Bool[Array, " p"] | None = None
+    _parameters: Any = None  # the family's
 
     @property
     def message(self) -> str:

@@ -15,10 +15,10 @@ from jaxslopes.engine.backend import Array, apply, choose, flatten, times, xp
 from jaxslopes.engine.levels.posterior import information
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import spectral
+from jaxslopes.engine.search import anderson
 from jaxslopes.engine.search.cone import Frame
 from jaxslopes.engine.search.driver import Estimate, State, Status, between, first_state
 from jaxslopes.engine.search.scoring import scoring_step
-from jaxslopes.engine.variational import anderson
 from jaxslopes.engine.variational.sweep import Swept, sweep
 
 EPSILON = 2.0**-52

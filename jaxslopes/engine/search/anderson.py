@@ -26,13 +26,18 @@ def mix(
 ) -> tuple[History, Float[Array, " size"]]:
     """Records a step, perhaps in place. Returns the affine combination of outputs whose residual is least."""
     known = (xp.arange(DEPTH) < history.steps)[:, None]
-    differences = xp.where(known, history.residuals - residual[None], 0)
-    products = differences @ differences.T
-    # Early residuals dwarf late ones, so scale each to unit length before regularising.
-    lengths = xp.sqrt(xp.where(xp.diagonal(products) > 0, xp.diagonal(products), 1))
-    factor = linalg.cholesky(products / xp.outer(lengths, lengths) + 1e-12 * xp.eye(DEPTH))
-    weights = -linalg.cho_solve(factor, differences @ residual / lengths) / lengths
-    mixed = output + weights @ xp.where(known, history.outputs - output[None], 0)
+    shares = weights(history.residuals, history.steps, residual)
+    mixed = output + shares @ xp.where(known, history.outputs - output[None], 0)
     slot = history.steps % DEPTH
     outputs, residuals = put(history.outputs, slot, output), put(history.residuals, slot, residual)
     return History(outputs, residuals, history.steps + 1), mixed
+
+
+def weights(earlier: Float[Array, "depth norm"], steps: Array, residual: Array) -> Float[Array, " depth"]:
+    """The share of each earlier step, of which the first `steps` count. The latest has what they leave of 1."""
+    differences = xp.where((xp.arange(len(earlier)) < steps)[:, None], earlier - residual[None], 0)
+    products = differences @ differences.T
+    # Early residuals dwarf late ones, so scale each to unit length before regularising.
+    lengths = xp.sqrt(xp.where(xp.diagonal(products) > 0, xp.diagonal(products), 1))
+    factor = linalg.cholesky(products / xp.outer(lengths, lengths) + 1e-12 * xp.eye(len(earlier)))
+    return -linalg.cho_solve(factor, differences @ residual / lengths) / lengths
