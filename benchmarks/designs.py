@@ -1,10 +1,12 @@
 """Simulated tables whose grouping factors are related in the ways that decide which solver is quicker."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from jaxslopes.simulation.workloads import WORKLOADS, simulate
+from jaxslopes.simulation.workloads import WORKLOADS, respond, simulate
 
 Groups = dict[str, np.ndarray]
 
@@ -38,6 +40,12 @@ DESIGNS = {design.__name__: design for design in (nested, moving, ratings, exper
 
 def model(name: str, rows: int) -> tuple[str, pd.DataFrame]:
     """A workload, or a design with intercepts. With `-slopes` after its name, each factor has a slope too."""
+    if name == "clicks-independent":
+        base = simulate("clicks", rows)
+        terms = [replace(term, covariance="diagonal") for term in base.terms]
+        covariances = [np.diag(np.diag(each)) for each in base.covariances]
+        workload = respond(np.random.default_rng(1), replace(base, terms=terms, covariances=covariances))
+        return workload.formula, pd.DataFrame(workload.table())
     if name in WORKLOADS:
         workload = simulate(name, rows)
         return workload.formula, pd.DataFrame(workload.table())

@@ -21,6 +21,11 @@ def estimates(fit, *arrays):
     return {m: np.hstack([s.beta, s.sigma2, *map(np.ravel, s.covariances)]).tolist() for m, s in fits.items()}
 
 
+def clicks(fit, *arrays, **options):
+    solution = fit(*arrays, method="ep", solver="iterative", **options)
+    return np.hstack([solution.beta, *map(np.ravel, solution.covariances)])
+
+
 def layouts(sharding, y, X, terms):
     """β̂ by variational EM, however the caller has placed and transformed the arrays."""
     fit, plain = jaxslopes.fit, (DATA.y, DATA.X, DATA.terms)
@@ -53,6 +58,7 @@ def main(out, port=None, rank=None):
     arrays = jax.tree.map(lambda array: place(array[own]), (DATA.y, DATA.X, DATA.terms))
     results = estimates(jaxslopes.fit, *arrays)
     if port is None:
+        results["clicks"] = clicks(jaxslopes.fit, arrays[0] > 0, *arrays[1:], family="binomial").tolist()
         text = jax.jit(jaxslopes.fit).lower(*arrays).compile().as_text()
         results["collectives"] = [name for name in ("all-reduce", "all-gather", "all-to-all") if name in text]
         results["layouts"] = layouts(sharding, *arrays)

@@ -10,6 +10,8 @@ import sharded
 from numpy.testing import assert_allclose
 from oracle import at_once
 
+from jaxslopes.engine.options import choose_family
+
 
 @pytest.mark.parametrize("processes", [1, 2])
 def test_split_rows_change_nothing(processes, tmp_path):
@@ -36,5 +38,10 @@ def test_split_rows_change_nothing(processes, tmp_path):
         if processes == 1:
             for name, beta in results["layouts"].items():
                 assert_allclose(beta, expected["vem"][: len(beta)], atol=1e-5, err_msg=name)
+            options = {"family": choose_family("binomial", None)}
+            clicks = sharded.clicks(
+                lambda *a, **k: at_once(*a, **k).solution, data.y > 0, data.X, data.terms, **options
+            )
+            assert_allclose(results["clicks"], clicks, atol=1e-5)
             assert results["collectives"] == ["all-reduce"]
             assert_allclose(*results["lmm"], rtol=1e-9)

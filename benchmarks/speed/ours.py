@@ -12,12 +12,13 @@ import numpy as np
 
 import jaxslopes
 from benchmarks.speed.trial import Trial, answer, likelihood
-from jaxslopes import lmm
+from jaxslopes import glmm, lmm
 from jaxslopes.engine.backend.devices import on_all_devices
 from jaxslopes.engine.checks import as_rows
 from jaxslopes.engine.rows.cross import cross
 from jaxslopes.engine.rows.products import raw_products
 from jaxslopes.engine.term import Rows
+from jaxslopes.simulation import simulate
 
 
 def arrays(trial: Trial, method: str, all_devices: bool = False, copies: bool = False) -> dict[str, Any]:
@@ -35,30 +36,33 @@ def arrays(trial: Trial, method: str, all_devices: bool = False, copies: bool = 
     return _times(first, seconds) | estimates | _devices(rows) | {"sweeps": int(fit.iterations)}
 
 
-def table(trial: Trial) -> dict[str, Any]:
-    """The first call of `lmm` by REML, from a DataFrame to the text of its summary."""
-    seconds, model = trial.once(partial(_summarised, *trial.model, trial.weights))
+def table(trial: Trial, method: str = "lmm") -> dict[str, Any]:
+    """The first call of `lmm` by REML, or of `glmm` by this method, from a DataFrame to the text of its summary."""
+    options = trial.family | {"method": method} if trial.family else {"weights": trial.weights}
+    seconds, model = trial.once(partial(_summarised, *trial.model, **options))
     fit = model.to_dict()
     facts = {"rows": model.n_obs, "sweeps": fit["iterations"], "device": jax.devices()[0].device_kind}
-    facts |= {"way": model.solver + ", compiled" * model.jit}
-    return (
-        {"seconds": seconds} | likelihood(model.log_likelihood, model.sigma2, model.log_likelihood_se) | facts
-    )
+    facts |= {"way": model.solver + ", compiled" * model.jit, "seconds": seconds}
+    if trial.data.startswith("clicks"):
+        truth = np.hstack(list(map(np.diag, simulate("clicks", 100).covariances)))
+        variances = np.hstack([np.diag(term["covariance"]) for term in fit["random"]])
+        facts["variance_error"] = np.abs(variances / truth - 1).max()
+    return facts | likelihood(model.log_likelihood, model.sigma2, model.log_likelihood_se, method)
 
 
 def folds(trial: Trial) -> dict[str, Any]:
     """Five folds of cross-validation, each fitted twice. The first fold only warms the process."""
     formula, rows = trial.model
     fold = np.random.default_rng(0).integers(0, 5, len(rows))
-    calls = [partial(_summarised, formula, rows[fold != k], trial.weights) for k in range(5)]
+    calls = [partial(_summarised, formula, rows[fold != k], weights=trial.weights) for k in range(5)]
     new, repeated = np.mean([[trial.once(call)[0] for _ in range(2)] for call in calls][1:], axis=0)
     return {"seconds": new, "new_over_repeated": new / repeated, "rows": len(rows)}
 
 
-def _summarised(formula: str, rows: Any, weights: str | None) -> Any:
-    model = lmm(formula, rows, weights=weights)
+def _summarised(formula: str, rows: Any, **options: Any) -> Any:
+    model = (glmm if "family" in options else lmm)(formula, rows, **options)
     if not (model.summary() and model.converged):
-        raise RuntimeError("lmm did not converge")
+        raise RuntimeError("the fit did not converge")
     return model
 
 
@@ -116,6 +120,7 @@ FITTERS = {
     **{f"{m}, all devices": partial(arrays, method=m, all_devices=True) for m in ("vem", "ml", "reml")},
     "vem, copies of Z": partial(arrays, method="vem", copies=True),
     "lmm": table,
+    **{method: partial(table, method=method) for method in ("ep", "laplace")},
     "folds": folds,
     "passes": passes,
     "passes, all devices": partial(passes, all_devices=True),

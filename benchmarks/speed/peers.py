@@ -16,6 +16,8 @@ from benchmarks.speed.trial import Absent, Trial, answer, likelihood
 
 # GPBoost's default is 50, which takes three times as long and changes the fourth digit.
 GPBOOST_PROBES = 10
+# It does not report the error that they leave in the log-likelihood. This much for each root row is allowed.
+GPBOOST_ERROR = 0.01
 
 
 def baseline(trial: Trial) -> dict[str, Any]:
@@ -30,34 +32,59 @@ def baseline(trial: Trial) -> dict[str, Any]:
 
 def gpboost(trial: Trial) -> dict[str, Any]:
     """By ML, with iterative solves. Its slopes are independent, so it fits only `diagonal`."""
+    if trial.family:
+        return _gpboost_binary(trial)
     package, data = _load("gpboost"), trial.workload()
     groups, slopes = np.column_stack([term.ids for term in data.terms]), data.X[:, 1:]
-
-    def call() -> Any:
-        model = package.GPModel(
-            group_data=groups,
-            group_rand_coef_data=np.hstack([slopes, slopes]),
-            ind_effect_group_rand_coef=np.repeat([1, 2], slopes.shape[1]),
-            matrix_inversion_method="iterative",
-        )
-        model.fit(y=data.y, X=data.X, params={"num_rand_vec_trace": GPBOOST_PROBES})
-        return model
-
-    seconds, model = trial.median(call)
+    seconds, model = trial.median(partial(_boosted, package, data.y, data.X, groups, slopes, "gaussian"))
     sigma2, a, b, *rest = model.get_cov_pars(format_pandas=False)
     covariances = {"a": np.diag([a, *rest[: slopes.shape[1]]]), "b": np.diag([b, *rest[slopes.shape[1] :]])}
     estimates = answer("ml", model.get_coef(format_pandas=False), covariances, sigma2)
     return _facts("gpboost", seconds, len(data.y), model._get_num_optim_iter()) | estimates
 
 
+def _gpboost_binary(trial: Trial) -> dict[str, Any]:
+    """`clicks-independent` by the Laplace approximation, without standard errors."""
+    package, table = _load("gpboost"), trial.model[1].assign(one=1.0)
+    arrays = [table[each].to_numpy() for each in ("y", ["one", "x1", "x2", "x3"], ["a", "b"], ["x1"])]
+    seconds, model = trial.once(partial(_boosted, package, *arrays, "bernoulli_logit"))
+    found = likelihood(-model.get_current_neg_log_likelihood(), method="laplace")
+    found["error"] = GPBOOST_ERROR * len(table) ** 0.5
+    return _facts("gpboost", seconds, len(table), model._get_num_optim_iter()) | found
+
+
+def _boosted(package: ModuleType, y: Any, X: Any, groups: Any, slopes: Any, family: str) -> Any:
+    model = package.GPModel(
+        group_data=groups,
+        group_rand_coef_data=np.hstack([slopes, slopes]),
+        ind_effect_group_rand_coef=np.repeat([1, 2], slopes.shape[1]),
+        matrix_inversion_method="iterative",
+        likelihood=family,
+    )
+    model.fit(y=y, X=X, params={"num_rand_vec_trace": GPBOOST_PROBES})
+    return model
+
+
 def glmm(trial: Trial) -> dict[str, Any]:
-    """By REML, with its defaults."""
+    """By REML or the Laplace approximation, with its defaults but for the refits behind its ANOVA tables."""
     package, (formula, table) = _load("glmm"), trial.model
-    if "||" in formula:
-        raise Absent("glmm has no independent slopes")
-    weights = trial.weights and table[trial.weights].to_numpy()
-    seconds, fit = trial.once(lambda: _summarised(package.fit(table, formula, weights=weights)))
-    return _facts("glmm", seconds, len(table), fit.n_eval) | likelihood(fit.loglik, fit.dispersion)
+    if "||" in formula or trial.family.get("family") == "ordinal":
+        raise Absent("glmm has no independent slopes, and no ordinal family")
+    options = {"weights": trial.weights and table[trial.weights].to_numpy()}
+    if trial.family:
+        options = {key: value.replace("_", "") for key, value in trial.family.items()} | {
+            "anova_test": "Wald"
+        }
+        if formula.startswith("cbind"):  # it has no arithmetic there
+            formula, table = (
+                formula.replace("size - incidence", "well"),
+                table.eval("well = size - incidence"),
+            )
+    seconds, fit = trial.once(lambda: _summarised(package.fit(table, formula, **options)))
+    found = (
+        likelihood(fit.loglik, method="laplace") if trial.family else likelihood(fit.loglik, fit.dispersion)
+    )
+    return _facts("glmm", seconds, len(table), fit.n_eval) | found
 
 
 def mixedlm(trial: Trial) -> dict[str, Any]:
@@ -69,22 +96,24 @@ def mixedlm(trial: Trial) -> dict[str, Any]:
     return _facts("mixedlm", seconds, len(table), fit.n_iter) | likelihood(fit.logLik().value, fit.sigma**2)
 
 
-def lme4(trial: Trial) -> dict[str, Any]:
-    """By REML. R's start and its reading of the table are not timed."""
+def in_r(trial: Trial, package: str) -> dict[str, Any]:
+    """lme4 by REML, or glmmTMB for a binary response. R's start and its reading of the table are not timed."""
+    remedy = f"on Debian, install r-cran-{package.lower()}"
     if not shutil.which("Rscript"):
-        raise Absent("R is not installed; on Debian, install r-cran-lme4")
+        raise Absent(f"R is not installed; {remedy}")
     formula, table = trial.model
     table.assign(prior_weight=table[trial.weights] if trial.weights else 1).to_csv(
         path := trial.folder / "rows.csv", index=False
     )
-    command = ["Rscript", Path(__file__).with_name("lme4.R"), formula, path]
+    command = ["Rscript", Path(__file__).with_name("peers.R"), package, formula, path]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
         if (release := process.stdout.readline().strip()) == "absent":
-            raise Absent("R has no lme4; on Debian, install r-cran-lme4")
+            raise Absent(f"R has no {package}; {remedy}")
         print(file=process.stdin, flush=True)
         seconds, line = trial.once(process.stdout.readline)
     value, sigma2, evaluations = map(float, line.split())
-    return _facts("lme4", seconds, len(table), evaluations, release) | likelihood(value, sigma2)
+    found = likelihood(value, sigma2, method="laplace" if trial.family else "lmm")
+    return _facts(package, seconds, len(table), evaluations, release) | found
 
 
 def _summarised(fit: Any) -> Any:
@@ -104,4 +133,5 @@ def _facts(package: str, seconds: float, rows: int, sweeps: float, release: str 
     return {"seconds": seconds, "rows": rows, "sweeps": int(sweeps), "version": name, "device": "cpu"}
 
 
-FITTERS = {peer.__name__: peer for peer in (baseline, gpboost, glmm, mixedlm, lme4)}
+FITTERS = {peer.__name__: peer for peer in (baseline, gpboost, glmm, mixedlm)}
+FITTERS |= {package: partial(in_r, package=package) for package in ("lme4", "glmmTMB")}

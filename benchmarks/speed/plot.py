@@ -23,7 +23,10 @@ def plot(runs: dict[str, dict[str, Any]], path: Path) -> None:
     colours = list(dict.fromkeys(fitter for lines in panels.values() for fitter in lines))
     for axis, (workload, lines) in zip(axes, panels.items(), strict=True):
         for fitter, points in lines.items():
-            colour, ours = f"C{colours.index(fitter)}", fitter.split(",")[0] in ("vem", "ml", "reml", "lmm")
+            colour, ours = (
+                f"C{colours.index(fitter)}",
+                fitter.split(",")[0] in ("vem", "ml", "reml", "lmm", "ep", "laplace"),
+            )
             rows, seconds, _ = zip(*points, strict=True)
             axis.loglog(
                 rows,

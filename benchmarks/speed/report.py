@@ -12,6 +12,7 @@ Run = dict[str, Any]
 VARIANCE_GAP, FIXED_GAP = 0.02, 0.01
 # And in the log-likelihood, beyond four Monte Carlo errors.
 LIKELIHOOD_GAP = 0.05
+NOT_FITS = ("imports", "first answer", "demo", "folds")
 
 
 def report(results: dict[str, Any], targets: list[dict[str, Any]]) -> str:
@@ -37,7 +38,7 @@ def agreement(peer: Run, candidates: list[Run]) -> tuple[bool, str]:
     gaps = [abs(ours["sigma2"] / peer["sigma2"] - 1)]
     if "log_likelihood" in peer:
         gap = peer["log_likelihood"] - ours["log_likelihood"]
-        if abs(gap) <= LIKELIHOOD_GAP + 4 * ours["error"] and gaps[0] <= VARIANCE_GAP:
+        if abs(gap) <= LIKELIHOOD_GAP + 4 * (ours["error"] + peer["error"]) and gaps[0] <= VARIANCE_GAP:
             return True, f"{gap:.0e}"
         return False, f"differs: log-likelihood {gap:+.2f}, σ² {gaps[0]:.1%}"
     for own, theirs in zip(ours["covariances"], peer["covariances"], strict=True):
@@ -47,6 +48,11 @@ def agreement(peer: Run, candidates: list[Run]) -> tuple[bool, str]:
     if gap <= VARIANCE_GAP and fixed <= FIXED_GAP:
         return True, f"{gap:.0e}"
     return False, f"differs: covariances {gap:.1%}, fixed effects {fixed:.2g} σ"
+
+
+def _beside(runs: dict[str, Run], name: str) -> list[Run]:
+    """The runs on the same data."""
+    return [run for key, run in runs.items() if key.split(": ")[0] == name.split(": ")[0]]
 
 
 def _target(runs: dict[str, Run], target: dict[str, Any]) -> dict[str, str]:
@@ -68,7 +74,7 @@ def _target(runs: dict[str, Run], target: dict[str, Any]) -> dict[str, str]:
             "Measured": f"> {ratio:.3g}",
             "Met": "yes, with no answer to check" if ratio >= bound else "unknown",
         }
-    if top["peer"] and not (check := agreement(top, [below]))[0]:
+    if top["peer"] and not (check := agreement(top, _beside(runs, target["run"])))[0]:
         return row | {"Measured": check[1], "Met": "unknown"}
     ratio = (top[measure] + target.get("plus", 0)) / below[measure]
     return row | {
@@ -79,24 +85,26 @@ def _target(runs: dict[str, Run], target: dict[str, Any]) -> dict[str, str]:
 
 def _first_calls(runs: dict[str, Run]) -> list[dict[str, str]]:
     """Seconds on each table that has peers. A peer whose answer differs is marked."""
-    rows = []
-    for data, ours in ((name.split(": ")[0], run) for name, run in runs.items() if "way" in run):
-        row = {"Model": data, "Rows": f"{ours['rows']:,}", "Solver": ours["way"]}
-        for fitter in ("lmm", "glmm", "mixedlm", "lme4"):
+    rows, tables = [], {name.split(": ")[0]: run for name, run in runs.items() if "way" in run}
+    fitters = dict.fromkeys(name.split(": ")[1] for name in runs)
+    fitters = [f for f in fitters if any(f"{data}: {f}" in runs for data in tables) and f not in NOT_FITS]
+    for data, ours in tables.items():
+        row, beside = {"Model": data, "Rows": f"{ours['rows']:,}", "Solver": ours["way"]}, _beside(runs, data)
+        for fitter in fitters:
             run = runs.get(f"{data}: {fitter}", {"status": ""})
             if run["status"] == "done":
                 row[fitter] = f"{run['seconds']:.2g}" if run["seconds"] < 10 else f"{run['seconds']:.0f}"
-                row[fitter] += " (differs)" * (run["peer"] and not agreement(run, [ours])[0])
+                row[fitter] += " (differs)" * (run["peer"] and not agreement(run, beside)[0])
             else:
                 row[fitter] = f"> {run['limit']:g}" if "limit" in run else run["status"]
-        rows += [row] * any(row[peer] for peer in ("glmm", "mixedlm", "lme4"))
+        rows += [row] * (len(beside) > 1)
     return rows
 
 
 def _curves(runs: dict[str, Run]) -> dict[str, list[Run]]:
     curves: dict[str, list[Run]] = {}
     for name, run in runs.items():
-        if "way" in run and " " in name.split(": ")[0]:
+        if "way" in run and run["method"] == "lmm" and " " in name.split(": ")[0]:
             curves.setdefault(name.split()[0], []).append(run)
     return {design: curve for design, curve in curves.items() if len(curve) > 1}
 
@@ -124,7 +132,6 @@ def _passes(name: str, run: Run) -> dict[str, str]:
 
 def _run(runs: dict[str, Run], name: str) -> dict[str, str]:
     run, (data, fitter) = runs[name], name.split(": ")
-    same_data = [other for key, other in runs.items() if key.startswith(f"{data}:")]
 
     def show(key: str, style: str) -> str:
         return format(run[key], style) if run.get(key) is not None else ""
@@ -138,5 +145,5 @@ def _run(runs: dict[str, Run], name: str) -> dict[str, str]:
         "Compile, s": show("compile_seconds", ".1f"),
         "Peak GB": " + ".join(filter(None, [show("peak_gb", ".1f"), show("device_peak_gb", ".1f")])),
         "Device": ", ".join(filter(None, [run.get("device"), run.get("way")])),
-        "Gap from ours": agreement(run, same_data)[1] if run.get("peer") else "",
+        "Gap from ours": agreement(run, _beside(runs, name))[1] if run.get("peer") else "",
     }

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import designs, reference
+from benchmarks import designs, glmm_reference, reference
 from jaxslopes import Term
 from jaxslopes.simulation.workloads import WORKLOADS, Workload, respond, simulate
 
@@ -40,8 +40,17 @@ class Trial:
         """The formula and the table."""
         if self.data in reference.FORMULAS:
             return reference.FORMULAS[self.data], reference.table(self.data)
+        if self.data in glmm_reference.ANSWERS:
+            return glmm_reference.ANSWERS[self.data]["formula"], glmm_reference.table(self.data)
         name, rows = self.data.split()
         return designs.model(name, int(float(rows)))
+
+    @property
+    def family(self) -> dict[str, str]:
+        """`glmm`'s family and link, or nothing for a linear model."""
+        case = {"family": "binomial", "link": "logit"} if self.data.startswith("clicks") else {}
+        case = glmm_reference.ANSWERS.get(self.data, case)
+        return {key: case[key] for key in ("family", "link") if key in case}
 
     @property
     def weights(self) -> str | None:
@@ -75,9 +84,9 @@ def answer(method: str, beta: Any, covariances: dict[str, Any], sigma2: float) -
     }
 
 
-def likelihood(value: float, sigma2: float, error: float = 0) -> dict[str, Any]:
-    """The same for a fit by REML to a table, where fitters name and order their estimates differently."""
-    return {"method": "lmm", "log_likelihood": float(value), "error": error, "sigma2": float(sigma2)}
+def likelihood(value: float, sigma2: float = 1, error: float = 0, method: str = "lmm") -> dict[str, Any]:
+    """The same for a fit to a table, where fitters name and order their estimates differently."""
+    return {"method": method, "log_likelihood": float(value), "error": error, "sigma2": float(sigma2)}
 
 
 def _widened(name: str, rows: int) -> Workload:

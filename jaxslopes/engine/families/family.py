@@ -70,7 +70,7 @@ class Family:
         self, y: Each, slopes: list[Each], parameters: Parameters
     ) -> Float[Array, "rows size"]:
         """Those derivatives, the constant's included, from the means of `slopes`."""
-        return xp.zeros((len(y), 0))
+        raise NotImplementedError
 
     def reported(self, parameters: Parameters, beta: Float[Array, " p"]) -> Float[Array, " reported"]:
         """The parameters as users know them. Prediction and simulation, below, take these, and run on NumPy."""

@@ -158,7 +158,9 @@ def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Tota
     scale = xp.sqrt(new.sites.precision + old.precision + TYPICAL_PRECISION / 100)
     moves = xp.stack([(pull - rise * mean) / scale, rise * variance / 2], axis=1)
     counted = chunk.live & (row.weights > 0)
-    scores = rule.family.parameter_scores(chunk.y, new.slopes, given.parameters)
+    scores = xp.zeros((len(mean), 0))
+    if new.slopes:
+        scores = rule.family.parameter_scores(chunk.y, new.slopes, given.parameters)
     weighted = xp.where(counted[:, None], row.weights[:, None] * scores, 0)
     parts = new.log_likelihood, moves[:, 0] ** 2 + moves[:, 1] ** 2, variance**2, old.precision * variance
     value, moved, variances, leverage = (xp.where(counted, each, 0).sum() for each in parts)
