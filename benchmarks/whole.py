@@ -16,7 +16,7 @@ from benchmarks.designs import model
 from benchmarks.tables import markdown
 from jaxslopes import lmm
 from jaxslopes.engine.levels import problem
-from jaxslopes.model import lmm as door
+from jaxslopes.model import fitting as door
 from jaxslopes.model.progress import Progress
 from jaxslopes.simulation import simulate
 

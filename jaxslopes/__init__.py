@@ -8,31 +8,32 @@ from typing import TYPE_CHECKING, Any
 from jaxslopes.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
+    from jaxslopes.engine.deviance import deviance
     from jaxslopes.engine.fit import fit
     from jaxslopes.engine.infer import infer
     from jaxslopes.engine.term import Term
     from jaxslopes.model.anova import anova
-    from jaxslopes.model.glmm import glmm
-    from jaxslopes.model.lmm import lmm
+    from jaxslopes.model.fitting import glmm, lmm
     from jaxslopes.model.model import load
 
 __version__ = "0.1.0"
-__all__ = ["FitWarning", "InputError", "Term", "anova", "fit", "glmm", "infer", "lmm", "load"]
+__all__ = ["FitWarning", "InputError", "Term", "anova", "deviance", "fit", "glmm", "infer", "lmm", "load"]
 
 # Loaded on first use, so that `--help` waits for neither JAX nor pandas, and `fit` not for pandas.
 _HOMES = {
     "Term": "engine.term",
     "fit": "engine.fit",
     "infer": "engine.infer",
-    "lmm": "model.lmm",
-    "glmm": "model.glmm",
+    "deviance": "engine.deviance",
+    "lmm": "model.fitting",
+    "glmm": "model.fitting",
     "load": "model.model",
     "anova": "model.anova",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name == "simulation":
+    if name in ("simulation", "sklearn"):
         return _import_whole(name)
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxslopes' has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Tests and intervals, in NumPy and SciPy."""
+"""Tests and intervals for linear combinations of the fixed effects, in NumPy and SciPy."""
 
 from typing import NamedTuple
 
@@ -9,48 +9,97 @@ from scipy import special
 
 from jaxslopes.errors import InputError
 
+# The t and F distributions are taken at no more degrees of freedom than this.
+MOST_DF = 1e12
 
-class WaldTest(NamedTuple):
+
+class _Test(NamedTuple):
     statistic: float  # F: the chi-squared statistic over `df`
     df: int
     denominator_df: float
     p_value: float
 
 
+class WaldTest(_Test):
+    """It unpacks into four values. `estimate` has the value of each combination that was tested."""
+
+    estimate: Float[np.ndarray, " combinations"]
+
+
+class Sampling(NamedTuple):
+    """β̂ and its distribution. Its covariance is `rootᵀ root`, with the error `rootᵀ (±spread) root`."""
+
+    beta: Float[np.ndarray, " p"]
+    root: Float[np.ndarray, "p p"]
+    spread: Float[np.ndarray, "perturbations p p"]
+    inflation: Float[np.ndarray, "p p"] | None = (
+        None  # Kenward and Roger's covariance is `rootᵀ inflation root`
+    )
+
+    def errors(
+        self, matrix: Float[np.ndarray, "rows p"]
+    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+        """Each row's standard error, and its degrees of freedom."""
+        along = matrix @ self.root.T
+        variance = np.sum(along**2, axis=1)
+        scatter = sum((np.sum(along @ each * along, axis=1) ** 2 for each in self.spread), 0 * variance)
+        adjusted = variance if self.inflation is None else np.sum(along @ self.inflation * along, axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.sqrt(adjusted), np.where(scatter > 0, 2 * variance**2 / scatter, np.inf)
+
+
 def quantile(level: float, df: ArrayLike) -> np.ndarray:
     """How many standard errors a two-sided interval reaches."""
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-    return special.stdtrit(np.minimum(np.asarray(df), 1e12), (1 + level) / 2)
+    return special.stdtrit(np.minimum(np.asarray(df), MOST_DF), (1 + level) / 2)
 
 
 def p_values(statistics: ArrayLike, df: ArrayLike) -> np.ndarray:
-    return 2 * special.stdtr(np.minimum(np.asarray(df), 1e12), -np.abs(statistics))
+    return 2 * special.stdtr(np.minimum(np.asarray(df), MOST_DF), -np.abs(statistics))
 
 
-def wald(
-    contrasts: ArrayLike,
-    beta: Float[np.ndarray, " p"],
-    root: Float[np.ndarray, "p p"],
-    spread: Float[np.ndarray, "perturbations p p"],
-) -> WaldTest:
-    """An F-test, with Fai and Cornelius's degrees of freedom. β̂ has covariance `rootᵀ (I ± spread) root`."""
-    matrix = np.atleast_2d(np.asarray(contrasts, float))
-    known = root.any(axis=0)
-    if matrix.shape[1:] != known.shape or not np.isfinite(matrix).all() or not matrix.any():
+def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
+    """An F-test that `contrasts @ β` is zero."""
+    beta, root, spread, inflation = sampling
+    given, known = np.atleast_2d(np.asarray(contrasts, float)), root.any(axis=0)
+    if given.shape[1:] != known.shape or not np.isfinite(given).all() or not given.any():
         raise InputError(f"contrasts must be finite, not all zero, and have {known.size} columns")
-    if matrix[:, ~known].any():
+    if given[:, ~known].any():
         raise InputError("the contrasts involve a fixed column that was dropped")
-    matrix = matrix[matrix.any(axis=1)]
+    matrix = given[given.any(axis=1)]
     errors = matrix @ root.T
     scales = np.linalg.norm(errors, axis=1, keepdims=True)
     left, sizes, components = np.linalg.svd(errors / scales, full_matrices=False)
     rank = int(np.sum(sizes > 1e-11 * sizes[0]))
-    statistic = np.mean((matrix / scales @ beta @ left[:, :rank] / sizes[:rank]) ** 2)
-    # As in lmerTest, each principal component of the contrasts' covariance has its own degrees of freedom.
-    principal = np.linalg.svd(errors @ components[:rank].T, full_matrices=False).Vh @ components[:rank]
-    with np.errstate(divide="ignore"):
-        each = 2 / np.sum(np.sum(principal @ spread * principal, axis=2) ** 2, axis=0)
-        df = 2 + 1 / np.mean(1 / (each - 2)) if each.min() > 2 else each[0] if np.ptp(each) < 1e-8 else 2
+    scores, components = matrix / scales @ beta @ left[:, :rank] / sizes[:rank], components[:rank]
+    if inflation is None:
+        principal = np.linalg.svd(errors @ components.T, full_matrices=False).Vh @ components
+        statistic, df = np.mean(scores**2), _satterthwaite(np.sum(principal @ spread * principal, axis=2))
+    else:
+        scale, df = _kenward_roger(components @ spread @ components.T)
+        statistic = scale * scores @ np.linalg.solve(components @ inflation @ components.T, scores) / rank
     tail = special.chdtrc(rank, rank * statistic) if np.isinf(df) else special.fdtrc(rank, df, statistic)
-    return WaldTest(float(statistic), rank, float(df), float(tail))
+    test = WaldTest(float(statistic), rank, float(df), float(tail))
+    test.estimate = given @ beta
+    return test
+
+
+def _satterthwaite(moves: Float[np.ndarray, "perturbations rank"]) -> float:
+    """Fai and Cornelius's degrees of freedom. As in lmerTest, each principal component first has its own."""
+    with np.errstate(divide="ignore"):
+        each = 2 / np.sum(moves**2, axis=0)
+        return 2 + 1 / np.mean(1 / (each - 2)) if each.min() > 2 else each[0] if np.ptp(each) < 1e-8 else 2
+
+
+def _kenward_roger(moves: Float[np.ndarray, "perturbations rank rank"]) -> tuple[float, float]:
+    """The scale of F and its degrees of freedom, which match two moments. The letters are Kenward and Roger's."""
+    rank, A1, A2 = moves.shape[1], np.sum(np.trace(moves, axis1=1, axis2=2) ** 2), np.sum(moves**2)
+    if abs(A1 - rank * A2) < 1e-6 * A1:  # as in a balanced design, where the test is exact
+        return 1.0, 2 * rank / A2
+    B, g = (A1 + 6 * A2) / (2 * rank), ((rank + 1) * A1 - (rank + 4) * A2) / ((rank + 2) * A2)
+    c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))
+    rho = ((1 - A2 / rank) / (1 - c2 * B)) ** 2 * (1 + c1 * B) / (1 - c3 * B) / rank
+    df = 4 + (rank + 2) / (rank * rho - 1)
+    scale = df * (1 - A2 / rank) / (df - 2)
+    return (scale, df) if scale > 0 and df > 0 else (np.nan, np.nan)

@@ -1,6 +1,10 @@
 """Text for a terminal."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
+
+# A column turns scientific if it would need this many digits. A number this far below the largest is rounding.
+WIDEST, NEGLIGIBLE = 10, 1e-12
 
 
 def align(rows: Sequence[Sequence[str]], left: int) -> list[str]:
@@ -14,3 +18,23 @@ def align(rows: Sequence[Sequence[str]], left: int) -> list[str]:
 def printable(line: str) -> str:
     """A label cannot move the cursor or colour the terminal."""
     return "".join(character if character.isprintable() else " " for character in line)
+
+
+def column(values: Iterable[float], errors: Iterable[float] | None = None, digits: int = 3) -> list[str]:
+    """Numbers in one notation, in which the smallest has these significant digits, or else the smallest of `errors`."""
+    values = list(values)
+    sizes = [abs(value) for value in values if math.isfinite(value)]
+    scales = [error for error in errors if 0 < error < math.inf] if errors is not None else []
+    scales = scales or [size for size in sizes if size > NEGLIGIBLE * max(sizes)] or [1]
+    places = max(digits - 1 - math.floor(math.log10(min(scales))), 0)
+    if places + max(math.log10(max([*sizes, 1])), 0) < WIDEST:
+        return decimals(values, places)
+    return ["" if math.isnan(value) else f"{value:.{digits}e}" for value in values]
+
+
+def decimals(values: Iterable[float], places: int) -> list[str]:
+    return ["" if math.isnan(value) else f"{value:z.{places}f}" for value in values]
+
+
+def p_values(values: Iterable[float]) -> list[str]:
+    return ["<0.0001" if value < 1e-4 else decimals([value], 4)[0] for value in values]

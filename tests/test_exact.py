@@ -13,7 +13,7 @@ from jaxslopes.engine import solvers
 from jaxslopes.engine.checks import as_rows
 from jaxslopes.engine.likelihood import direct
 from jaxslopes.engine.solvers import choose_solver
-from jaxslopes.hypotheses import wald
+from jaxslopes.hypotheses import Sampling, wald
 
 pytestmark = pytest.mark.usefixtures("way")
 
@@ -206,5 +206,5 @@ def test_wald_pools_the_principal_components_degrees_of_freedom():
     spread = np.array([np.diag([np.sqrt(2 / 4), 0]), np.diag([0, np.sqrt(2 / 200)])])
     expected = 4 / 2 + 200 / 198  # the mean of 2F
     for contrasts in ([[2, 0], [0, 1]], [[3, 1], [3, -1]]):
-        test = wald(contrasts, np.ones(2), np.eye(2), spread)
+        test = wald(contrasts, Sampling(np.ones(2), np.eye(2), spread))
         assert_allclose(test.denominator_df, 2 * expected / (expected - 2))

@@ -15,6 +15,7 @@ LAYERS = [
     "writing",
     "memory",
     "hypotheses",
+    "multiplicity",
     "engine.term",
     "engine.backend",
     "engine.families",
@@ -29,6 +30,7 @@ LAYERS = [
     "simulation",
     "design",
     "model",
+    "sklearn",
     "cli",
     "__main__",
     "__init__",
@@ -66,7 +68,7 @@ def test_table_libraries_stay_out_of_the_engine():
 def test_the_model_has_one_door_to_the_engine():
     doors = {t.rpartition(".")[0] for module, t in imports() if ".model." in module and ".engine" in t}
     assert doors == {"jaxslopes.engine.analysis"}
-    for path in (ROOT / "model").glob("*.py"):
+    for path in (ROOT / "model").rglob("*.py"):
         assert not re.findall(
             r"\b(?:analysis|solution|inference|errors)\._\w+", path.read_text(encoding="utf-8")
         )

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxslopes
 from benchmarks.reference import LME4, table
 from jaxslopes import FitWarning, InputError
+from jaxslopes.model import likelihood_ratio
 
 SMALL = ["sleepstudy", "sleepstudy_diagonal", "sleepstudy_weighted", "dyestuff2", "penicillin", "pastes"]
 
@@ -45,11 +46,9 @@ def test_likelihood_ratio_test():
 
 
 def test_a_noisy_likelihood_ratio_keeps_its_size():
-    from jaxslopes.model.anova import _tail
-
     rng = np.random.default_rng(0)
     critical = np.quantile(rng.chisquare(2, 400_000) + 3 * rng.normal(size=400_000), 0.95)
-    assert_allclose(_tail(critical, 2, 3.0), 0.05, atol=0.002)
+    assert_allclose(likelihood_ratio.tail(critical, 2, 3.0), 0.05, atol=0.002)
 
 
 def test_fits_that_cannot_be_compared_are_refused():
@@ -109,6 +108,6 @@ def test_vem_warns_on_a_nested_design():
     assert model.log_likelihood is None
 
 
-def test_wald_asks_for_names_in_place_of_a_matrix():
+def test_wald_refuses_a_mixture_of_names_and_numbers():
     with pytest.raises(InputError, match="a name, or a combination"):
-        fit("sleepstudy", "reml").wald(np.array([[0, 1]]))
+        fit("sleepstudy", "reml").wald(["Days", [0, 1]])

@@ -114,7 +114,7 @@ def test_an_interrupt_that_python_discards_still_ends_the_fit(jit, monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr("jaxslopes.model.lmm.review", swallow)
+            patch.setattr("jaxslopes.model.fitting.review", swallow)
             lmm(FORMULA, table(0), weights="w", jit=jit)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:

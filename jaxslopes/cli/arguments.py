@@ -66,6 +66,31 @@ COMMANDS: dict[str, tuple[str, Options]] = {
                 "metavar": "COLUMN",
                 "help": "each row's relative precision, trials, or number of copies",
             },
+            "--contrasts": {
+                "choices": ["treatment", "sum", "helmert", "poly", "SAS", "diff"],
+                "metavar": "KIND",
+                "help": "the coding of categories: treatment (the default), sum, helmert, poly, SAS or diff",
+            },
+            "--anova": {"action": "store_true", "help": "also print the ANOVA table"},
+            "--type": {"type": int, "choices": [2, 3], "help": "of the ANOVA table; 3 by default"},
+            "--means": {
+                "action": "append",
+                "metavar": "COLUMN",
+                "help": "also print its marginal means (repeat it to cross several)",
+            },
+            "--by": {
+                "action": "append",
+                "metavar": "COLUMN",
+                "help": "give the means within each of its levels (repeatable)",
+            },
+            "--pairs": {
+                "action": "store_true",
+                "help": "also compare each pair of means, with Tukey's adjustment",
+            },
+            "--df": {
+                "choices": ["satterthwaite", "kenward-roger"],
+                "help": "for the ANOVA table and the means",
+            },
             "--json": {"action": "store_true", "help": "print JSON in place of the summary"},
             "--save": {"metavar": "MODEL", "help": "write the model here, if it converges"},
             "--seed": {"type": int, "help": "of the iterative solver's draws"},
@@ -103,6 +128,10 @@ COMMANDS: dict[str, tuple[str, Options]] = {
             "--average": {
                 "action": "store_true",
                 "help": "average a generalised mean over uncertain and new effects",
+            },
+            "--given": {
+                "metavar": "FILE",
+                "help": "rows with the response, from which new ids get their effects",
             },
             "--level": {"type": float, "help": "of the interval; 0.95 by default"},
             "--exclude": {

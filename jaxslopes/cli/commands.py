@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from json import dumps
+from json import dumps, loads
 from typing import Any
 
 import pandas as pd
@@ -15,11 +15,14 @@ from jaxslopes.cli.files.request import Request
 from jaxslopes.design import tables
 from jaxslopes.design.formula import parse
 from jaxslopes.engine.options import choose_family
-from jaxslopes.model.glmm import glmm
-from jaxslopes.model.lmm import lmm
-from jaxslopes.model.model import load
+from jaxslopes.errors import InputError
+from jaxslopes.model.fitting import glmm, lmm
+from jaxslopes.model.given import columns_needed
+from jaxslopes.model.model import Model, load
 
 __all__ = ["demo", "fit", "predict", "simulate"]
+
+TITLES = {"anova": "Analysis of variance", "means": "Marginal means", "contrasts": "Contrasts"}
 
 
 def fit(file: str, formula: str, json: bool = False, save: str | None = None, **options: Any) -> bool:
@@ -31,6 +34,10 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
 
     weights = [options["weights"]] if "weights" in options else []
     family, link = options.pop("family", "gaussian"), options.pop("link", None)
+    extras: dict[str, Any] = {
+        name: options.pop(name) for name in ("anova", "type", "means", "by", "pairs", "df") if name in options
+    }
+    _check_extras(extras)
     generalised = choose_family(family, link)
     request = _request(*choose([]), options, choose=choose)
     check_output(save, file, table=False)
@@ -40,24 +47,64 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
         if generalised
         else lmm(formula, table, **options)
     )
-    print(dumps(model.to_dict(), indent=2) if json else model.summary())
+    if not json:
+        print(model.summary())
     if save is not None and model.converged:
         model.save(save)
     elif save is not None:
         print(f"jaxslopes: {save} was not written, since the fit did not converge", file=sys.stderr)
+    more = _tables(model, **extras)
+    if json:
+        records = {
+            name: loads(
+                table.reset_index(drop=name != "anova").to_json(
+                    orient="records", double_precision=15, date_format="iso"
+                )
+            )
+            for name, table in more.items()
+        }
+        print(dumps(model.to_dict() | records, indent=2))
+    else:
+        print(*(f"\n{TITLES[name]}:\n{table}\n" for name, table in more.items()), sep="", end="")
     return model.converged
+
+
+def _check_extras(given: dict[str, Any]) -> None:
+    needs = {"type": ["anova"], "by": ["means"], "pairs": ["means"], "df": ["anova", "means"]}
+    for name, any_of in needs.items():
+        if given.get(name) and not any(map(given.get, any_of)):
+            raise InputError(f"--{name} needs --{' or --'.join(any_of)}")
+
+
+def _tables(
+    model: Model,
+    anova: bool = False,
+    type: int = 3,
+    means: Sequence[str] = (),
+    by: Sequence[str] = (),
+    pairs: bool = False,
+    df: str = "satterthwaite",
+) -> dict[str, pd.DataFrame]:
+    found = {"anova": model.anova(type=type, df=df)} if anova else {}
+    found |= {"means": model.means(means, by=by, df=df)} if means else {}
+    return found | ({"contrasts": model.contrasts(means, by=by, df=df)} if pairs else {})
 
 
 def predict(
     model: str, file: str, out: str | None = None, exclude: Sequence[str] = (), **options: Any
 ) -> bool:
-    check_output(out, model, file)
+    check_output(out, model, file, *filter(None, [options.get("given")]))
     fitted = load(model)
     left_out = "all" if "all" in exclude else exclude
     blueprint = fitted._record.blueprint
     groups = blueprint.without(left_out)
     ids = list(dict.fromkeys(name for k in groups for name in blueprint.groups[k].factors))
     weights = [blueprint.weights] if blueprint.weights and options.get("interval") == "prediction" else []
+    if "given" in options:
+        every = range(len(blueprint.groups))
+        variables = [*columns_needed(fitted._record), *blueprint.covariates(every)]
+        factors = list(dict.fromkeys(name for group in blueprint.groups for name in group.factors))
+        options["given"] = read_table(options["given"], _request(variables, factors, dict(options)))
     table = read_table(file, _request([*blueprint.covariates(groups), *weights], ids, options, aligned=True))
     result = fitted.predict(table, exclude=left_out, **options)
     if isinstance(result, pd.DataFrame) and "interval" not in options:

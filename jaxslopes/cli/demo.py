@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from jaxslopes.model.lmm import lmm
+from jaxslopes.model.fitting import lmm
 from jaxslopes.simulation import simulate
 from jaxslopes.text import align
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.design import levels, spelling, tables
+from jaxslopes.design import levels, spelling, syntax, tables
+from jaxslopes.design.grid import Axis
 from jaxslopes.design.matrix import Recipe
 from jaxslopes.errors import InputError, warn
 
@@ -81,6 +82,14 @@ class Blueprint:
     fixed: Recipe
     offsets: Recipe
     groups: list[Group]
+    # Files before format 3 have neither of these.
+    axes: dict[str, Axis] | None  # of the reference grid
+    response_state: dict[str, Any] | None  # what the response learnt, as in scale(y)
+
+    @property
+    def response(self) -> str:
+        tilde = next((token for token in syntax.TOKEN.finditer(self.formula) if token[0] == "~"), None)
+        return self.formula[: tilde and tilde.start()].strip()
 
     def position(self, group: str) -> int:
         names = [each.name for each in self.groups]

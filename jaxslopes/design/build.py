@@ -11,11 +11,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxslopes import memory
-from jaxslopes.design import levels, limits, matrix, spelling, tables
+from jaxslopes.design import algebra, levels, limits, matrix, spelling, tables
 from jaxslopes.design.blueprint import Blueprint, Group, Part
 from jaxslopes.design.formula import Formula, parse
+from jaxslopes.design.grid import learn_axes
 from jaxslopes.design.matrix import Factor, Recipe
-from jaxslopes.design.response import Response, read_response
+from jaxslopes.design.response import Response, read_response, refuse_constant
 from jaxslopes.design.values import numbers
 from jaxslopes.engine.families import Family
 from jaxslopes.engine.solvers import least_bytes
@@ -42,7 +43,9 @@ class Design:
     weights: Float[np.ndarray, " rows"] | None
 
 
-def build(text: str, data: Any, weights: str | None, family: Family | None = None) -> Design:
+def build(
+    text: str, data: Any, weights: str | None, family: Family | None = None, contrasts: Any = "treatment"
+) -> Design:
     plan = parse(text, tables.named_columns(data))
     if plan.after_bars:
         warn(
@@ -50,7 +53,8 @@ def build(text: str, data: Any, weights: str | None, family: Family | None = Non
             "put the fixed terms first, as in y ~ 0 + (1 | g)"
         )
     table, labels, precisions = _usable_rows(plan, data, weights)
-    response = read_response(plan.response, table, precisions, family)
+    response = read_response(left := Factor(plan.response), table, precisions, family)
+    refuse_constant(left.name, response, family)
     if response.weights is not None and not (tried := response.weights > 0).all():
         table, response = table[tried], response.where(tried)
     if family and family.name == "ordinal" and () not in plan.fixed:  # the thresholds stand for an intercept
@@ -59,7 +63,16 @@ def build(text: str, data: Any, weights: str | None, family: Family | None = Non
     _count_columns(plan, table)
     n, y = len(table), response.y
     factors = {text: Factor(text) for text in plan.factors}
-    values = {text: factor.learn(table) for text, factor in factors.items()}
+    kinds = _contrasts(contrasts, factors, plan.offsets)
+    values = {text: factor.learn(table, kinds[text]) for text, factor in factors.items()}
+    if wrong := [
+        f.name
+        for f in factors.values()
+        if isinstance(contrasts, dict) and f.name in contrasts and f.levels is None and not f.boolean
+    ]:
+        raise InputError(
+            f"{wrong[0]} is a number, and has no contrast; to make it a category, write factor({wrong[0]})"
+        )
     fixed = matrix.learn(plan.fixed, factors, limits.FIXED_COLUMNS, FIXED)
     offsets = Recipe(
         {text: factors[text] for text in plan.offsets}, [[(text, False)] for text in plan.offsets]
@@ -83,7 +96,8 @@ def build(text: str, data: Any, weights: str | None, family: Family | None = Non
     _check_memory(n, fixed, groups)
     terms_out = [_term(group, codes, fixed.names, values) for group, codes in zip(groups, ids, strict=True)]
     offset = offsets.fill(values, n).sum(axis=1) if plan.offsets else None
-    blueprint = Blueprint(text, weights, fixed, offsets, groups)
+    axes = learn_axes([*fixed.factors.values(), *offsets.factors.values()], values, table)
+    blueprint = Blueprint(text, weights, fixed, offsets, groups, axes, left.state)
     return Design(
         blueprint,
         table.index,
@@ -105,6 +119,23 @@ def read_weights(column: pd.Series) -> Float[np.ndarray, " rows"]:
             "weights must be finite and not negative"
         )
     return values
+
+
+def _contrasts(given: Any, factors: dict[str, Factor], offsets: list[str]) -> dict[str, str]:
+    """Each factor's kind of contrast, from one kind for all, or a dict of them by name."""
+    names = {text: factor.name for text, factor in factors.items()}
+    chosen = given if isinstance(given, dict) else dict.fromkeys(names.values(), given)
+    for kind in chosen.values() if isinstance(given, dict) else [given]:
+        if not isinstance(kind, str) or kind.removeprefix("contr.") not in algebra.CONTRASTS:
+            raise InputError(
+                f"contrasts must be one of {', '.join(algebra.CONTRASTS)}, or a dict of those, not {kind!r}"
+            )
+    if unknown := [name for name in chosen if name not in names.values()]:
+        raise InputError(
+            f"contrasts names {unknown[0]!r}, and the formula has {', '.join(names.values()) or 'no factor'}"
+        )
+    kinds = {text: chosen.get(name, "treatment").removeprefix("contr.") for text, name in names.items()}
+    return kinds | dict.fromkeys(offsets, "treatment")
 
 
 def _term(group: Group, ids: np.ndarray, fixed: list[str], values: dict[str, np.ndarray]) -> Term:

@@ -3,7 +3,7 @@
 A function that takes `state` fills it from the training rows, and follows it for new ones.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ class Contrast:
     # R's reading of the same words: the baseline's place among the levels, and how many those are.
     position: float | None = None
     count: float | None = None
+    chosen: bool = field(default=False, compare=False)  # the formula names it
 
     def settled(self, labels: list[str], name: str) -> "Contrast":
         """With only a label for its baseline. Where a number could be a label or a position, it is the label."""
@@ -122,7 +123,7 @@ def with_contrast(
         contrast = Contrast(contrast.removeprefix("contr."))
     if not isinstance(contrast, Contrast | None) or not isinstance(levels, list | None):
         raise TypeError("it takes a column, then perhaps a contrast such as contr.sum and levels=c(...)")
-    contrast = contrast or category.contrast
+    contrast = replace(contrast, chosen=True) if contrast else category.contrast
     if base is not None:
         if contrast.kind != "treatment":
             raise TypeError("only contr.treatment takes a base")

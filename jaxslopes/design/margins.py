@@ -17,11 +17,11 @@ def code(terms: Terms, categories: set[str], booleans: set[str], diagonal: bool)
     """Products of factors that span the terms. A boolean is a number here, and a category in R."""
     products = algebra.full_rank(terms, categories)
     factors = categories | booleans
-    coded_in_r = _as_in_r(terms, factors)
+    coded_in_r = as_in_r(terms, factors)
     ours, in_r = _span(products, categories), _span(coded_in_r, factors)
-    if ours != in_r and (lacking := ours - _span(_as_in_r(terms, categories), categories)):
+    if ours != in_r and (lacking := ours - _span(as_in_r(terms, categories), categories)):
         products, margin = (
-            _as_in_r(terms, categories),
+            as_in_r(terms, categories),
             _shown(min(lacking, key=lambda part: (len(part), sorted(part)))),
         )
         ours = _span(products, categories)
@@ -42,7 +42,7 @@ def code(terms: Terms, categories: set[str], booleans: set[str], diagonal: bool)
     return products
 
 
-def _as_in_r(terms: Terms, categories: set[str]) -> Products:
+def as_in_r(terms: Terms, categories: set[str]) -> Products:
     """A category has contrasts if the rest of its term is empty, or lies within an earlier term."""
     sets, products = list(map(frozenset, terms)), []
     has_constant = () in terms

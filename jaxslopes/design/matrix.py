@@ -51,12 +51,13 @@ class Factor:
             word for word in self.expression.constants if word not in self.constants
         ]
 
-    def learn(self, table: pd.DataFrame) -> np.ndarray:
-        """Numbers, or a category's codes."""
+    def learn(self, table: pd.DataFrame, kind: str = "treatment") -> np.ndarray:
+        """Numbers, or a category's codes. `kind` is its contrast, unless the formula names one."""
         self.constants = [word for word in self.expression.constants if word not in table]
         value = self.expression.evaluate(table, self.state)
-        if isinstance(value, Category) or (isinstance(value, pd.Series) and not is_numeric(value)):
-            values = self._learn_levels(value, table)
+        labelled = isinstance(value, Category) or (isinstance(value, pd.Series) and not is_numeric(value))
+        if labelled or (kind != "treatment" and is_boolean(value)):
+            values = self._learn_levels(value, table, kind)
             wrong = values < 0
         else:
             if isinstance(value, Indicators):
@@ -73,8 +74,10 @@ class Factor:
             )
         return values
 
-    def _learn_levels(self, value: Category | pd.Series, table: pd.DataFrame) -> np.ndarray:
+    def _learn_levels(self, value: Category | pd.Series, table: pd.DataFrame, kind: str) -> np.ndarray:
         category = self._category(value, table)
+        if category.contrast == Contrast() and not category.contrast.chosen:
+            category = replace(category, contrast=Contrast(kind))
         unasked = isinstance(value, pd.Series) and category.order is None
         if unasked:
             refuse_objects(category.values)

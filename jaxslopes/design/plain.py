@@ -8,6 +8,7 @@ import pandas as pd
 from jaxslopes.design import algebra, limits
 from jaxslopes.design.blueprint import Blueprint, Group, Part
 from jaxslopes.design.categories import Contrast
+from jaxslopes.design.grid import Axis
 from jaxslopes.design.matrix import Factor, Recipe
 
 KINDS = {"i": "integer", "f": "float", "b": "boolean", "M": "date"}
@@ -26,7 +27,13 @@ def to_plain(blueprint: Blueprint) -> dict[str, Any]:
         for group in blueprint.groups
     ]
     recipes = {"fixed": _from_recipe(blueprint.fixed), "offsets": _from_recipe(blueprint.offsets)}
-    return {"formula": blueprint.formula, "weights": blueprint.weights, **recipes, "groups": groups}
+    axes = (
+        None
+        if blueprint.axes is None
+        else {name: [_from_levels(axis.values), axis.span] for name, axis in blueprint.axes.items()}
+    )
+    added = {"axes": axes, "response_state": blueprint.response_state}
+    return {"formula": blueprint.formula, "weights": blueprint.weights, **recipes, "groups": groups, **added}
 
 
 def from_plain(plain: dict[str, Any], legacy: bool) -> Blueprint:
@@ -48,8 +55,15 @@ def from_plain(plain: dict[str, Any], legacy: bool) -> Blueprint:
             raise ValueError("a grouping factor's levels are inconsistent")
         groups.append(group)
     fixed, offsets = (_recipe(plain[name], limits.FIXED_COLUMNS, legacy) for name in ("fixed", "offsets"))
+    axes, state = (typed(plain.get(name), dict | None) for name in ("axes", "response_state"))
+    axes = axes and {
+        name: Axis(_levels(values), typed(span, float | None)) for name, (values, span) in axes.items()
+    }
+    if axes is not None and set(axes) != {*fixed.reads, *offsets.reads}:
+        raise ValueError("its reference grid is inconsistent")
+    _check_state(state or {})
     return Blueprint(
-        typed(plain["formula"], str), typed(plain["weights"], str | None), fixed, offsets, groups
+        typed(plain["formula"], str), typed(plain["weights"], str | None), fixed, offsets, groups, axes, state
     )
 
 
@@ -77,11 +91,15 @@ def _from_recipe(recipe: Recipe) -> dict[str, Any]:
     return {"factors": factors, "products": recipe.products, "terms": recipe.terms}
 
 
-def _factor(plain: dict[str, Any]) -> Factor:
-    kind, base = plain["contrast"]
-    for value in (value for state in plain["state"].values() for value in state.values()):
+def _check_state(states: dict[str, Any]) -> None:
+    for value in (value for state in states.values() for value in state.values()):
         if not isinstance(value, list) or set(map(type, value)) != {str}:
             limits.enforce(np.asarray(value, float).size, 4 * limits.BASIS_COLUMNS, "the size of a basis")
+
+
+def _factor(plain: dict[str, Any]) -> Factor:
+    kind, base = plain["contrast"]
+    _check_state(plain["state"])
     levels = None if plain["levels"] is None else _levels(plain["levels"])
     if kind not in algebra.CONTRASTS or not (levels is None or (len(levels) and levels.is_unique)):
         raise ValueError("a category is inconsistent")

@@ -30,25 +30,31 @@ class Response:
         return replace(self, y=self.y[kept], weights=None if self.weights is None else self.weights[kept])
 
 
-def read_response(text: str, table: pd.DataFrame, weights: Column | None, family: Family | None) -> Response:
-    factor, name = Factor(text), family and family.name
+def read_response(
+    factor: Factor, table: pd.DataFrame, weights: Column | None, family: Family | None
+) -> Response:
+    """If the factor has `levels` already, they are a fit's labels."""
     try:
+        if factor.levels is not None:
+            return Response(factor.apply(table).astype(float), weights)
         values = factor.learn(table)
-        if name == "binomial":
-            response = _binomial(factor, values, table, weights)
-        elif name == "ordinal":
-            response = _ordinal(factor, values, table, weights)
-        else:
-            response = Response(_one_column(factor, values, table), weights)
-            if family:
-                _require_counts(factor.name, values, table, 0)
+        if family and family.name in ("binomial", "ordinal"):
+            return (_binomial if family.name == "binomial" else _ordinal)(factor, values, table, weights)
+        response = Response(_one_column(factor, values, table), weights)
+        if family:
+            _require_counts(factor.name, values, table, 0)
+        return response
     except InputError as error:
         raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None
+
+
+def refuse_constant(name: str, response: Response, family: Family | None) -> None:
     y = response.y if response.weights is None else response.y[response.weights > 0]
     # Equal counts or proportions still have a finite estimate, unless they are at the end of their range.
-    if not len(y) or (y.min() == y.max() and (not family or y[0] == 0 or (name == "binomial" and y[0] == 1))):
-        raise InputError(f"the response {factor.name} is constant, so there is nothing to model")
-    return response
+    if not len(y) or (
+        y.min() == y.max() and (not family or y[0] == 0 or (family.name == "binomial" and y[0] == 1))
+    ):
+        raise InputError(f"the response {name} is constant, so there is nothing to model")
 
 
 def _one_column(factor: Factor, values: np.ndarray, table: pd.DataFrame) -> Column:

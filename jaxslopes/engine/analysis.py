@@ -1,6 +1,7 @@
 """The door for `model/`: a fit with all of its inference, a step at a time, in whichever way is quickest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +14,15 @@ from jaxslopes.engine.backend import Array
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.interrupts import interruptible
 from jaxslopes.engine.backend.passes import in_order
-from jaxslopes.engine.backend.running import running, shard
+from jaxslopes.engine.backend.running import Run, running, shard
 from jaxslopes.engine.checks import as_rows, refuse_bad_input
 from jaxslopes.engine.families import Family
 from jaxslopes.engine.generalised import inference as generalised
 from jaxslopes.engine.generalised.inference import Diagnosis, Inferred
+from jaxslopes.engine.generalised.sites import Observed, derivatives
 from jaxslopes.engine.generalised.state import at_estimate
 from jaxslopes.engine.inference.assemble import assemble
+from jaxslopes.engine.inference.kenward_roger import Adjustment, kenward_roger
 from jaxslopes.engine.inference.result import EffectErrors, Inference
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.sparsity import Sparsity
@@ -27,15 +30,32 @@ from jaxslopes.engine.options import choose_family, configure, one_of
 from jaxslopes.engine.search.coordinates import Perturbations
 from jaxslopes.engine.search.driver import State, Status, has_estimates
 from jaxslopes.engine.search.solution import Solution
-from jaxslopes.engine.solvers import predicted_seconds
+from jaxslopes.engine.solvers import choose_solver, predicted_seconds
 from jaxslopes.engine.stages import Plan, Settings, Sums
+from jaxslopes.engine.surface import GeneralisedSurface, LinearSurface, Surface
 from jaxslopes.engine.term import Rows, Term
 from jaxslopes.errors import InputError
 
-__all__ = ["Analysis", "Family", "analyse", "choose_family", "interruptible", "using"]
+__all__ = [
+    "Analysis",
+    "Family",
+    "Observed",
+    "Surface",
+    "Term",
+    "adjustment",
+    "analyse",
+    "choose_family",
+    "derivatives",
+    "estimate",
+    "exact_seconds",
+    "interruptible",
+    "surface",
+    "using",
+]
 
 # A generalised fit makes so many passes that it sorts the rows first, if a term has this many effects.
 SORTED_EFFECTS = 50_000
+EXACT: dict[str, Any] = {"solver": "direct", "jit": False, "all_devices": False}
 
 Watch = Callable[[str, int, float], None]  # the stage, the sweeps so far, and the last change
 
@@ -52,25 +72,39 @@ class Analysis(NamedTuple):
     fixed_sampling: Float[Array, "perturbations p p"]  # that of β̂'s covariance, between its roots
     fixed_digest: Float[Array, "3"]  # equal for fits whose REML likelihoods can be compared
     aliases: Float[np.ndarray, "dropped p"]  # for each dropped column, a combination of X's that is zero
+    whitening: tuple[Array, Array]  # a basis in which X is orthonormal with the weights, and its inverse
     errors: EffectErrors
     links: Any  # for the direct solver, `Linked.matrix`
     diagnosis: Diagnosis | None = None  # of a generalised fit
 
 
-def analyse(
+class Search(NamedTuple):
+    """A finished search, while its way of running is still in force."""
+
+    run: Run
+    problem: Problem
+    sums: Any
+    state: State
+    solution: Solution
+    plan: Plan
+    seed: Array
+
+
+@contextmanager
+def searched(
     y: Any,
     X: Any,
     terms: Sequence[Term],
     weights: Any,
     watch: Watch,
     *,
-    jit: bool | None,
-    all_devices: bool,
+    jit: bool | None = None,
+    all_devices: bool = False,
     family: Family | None = None,
     offset: Any = None,
     **options: Any,
-) -> Analysis:
-    """Takes the same steps as `fit` and `infer`, with their options. The arrays are NumPy's, with valid ids.
+) -> Iterator[Search]:
+    """Takes the same steps as `fit`, with its options. The arrays are NumPy's, with valid ids.
 
     For an ordinal response, X's first column is ones.
     """
@@ -96,8 +130,51 @@ def analyse(
         if not has_estimates(int(solution.status)):
             reason = solution.message.removeprefix("not converged: ")
             raise InputError(f"{plan.method} cannot fit this model to these data: {reason}")
-        watch("finding standard errors", sweeps, float(state.change))
-        inferred = run.call(_infer, problem, sums, state if family else None, solution, settings.seed, plan)
+        yield Search(run, problem, sums, state, solution, plan, settings.seed)
+
+
+def estimate(*arrays: Any, **options: Any) -> Solution:
+    """With the arguments of `searched`, as are the next three."""
+    with searched(*arrays, **options) as search:
+        return jax.device_get(search.solution)
+
+
+@contextmanager
+def surface(*arrays: Any, **options: Any) -> Iterator[Surface | None]:
+    """None if the fit did not converge."""
+    with searched(*arrays, **options | EXACT) as (_, problem, sums, state, solution, plan, seed):
+        if not solution.converged:
+            yield None
+        elif plan.family:
+            yield GeneralisedSurface(stages.task(problem, sums, plan, seed), state)
+        else:
+            yield LinearSurface(problem, sums, state)
+
+
+def adjustment(*arrays: Any, **options: Any) -> Adjustment:
+    with searched(*arrays, **options | EXACT) as search:
+        return search.run.call(kenward_roger, search.problem, search.sums, search.solution._relative)
+
+
+def exact_seconds(y: Any, X: Any, terms: Sequence[Term]) -> float:
+    """A linear fit's predicted time with the direct solver. It raises if that would not fit in memory."""
+    rows = as_rows(y, X, terms, None)
+    return predicted_seconds(rows, "ml", *choose_solver(rows, "direct", on_host=True))[1]
+
+
+def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, **options: Any) -> Analysis:
+    """A fit with all that `infer` adds."""
+    with searched(y, X, terms, weights, watch, **options) as (
+        run,
+        problem,
+        sums,
+        state,
+        solution,
+        plan,
+        seed,
+    ):
+        watch("finding standard errors", int(state.sweeps), float(state.change))
+        inferred = run.call(_infer, problem, sums, state if plan.family else None, solution, seed, plan)
     solution, (inference, diagnosis, errors, (fixed, columns), relative, sampling) = jax.device_get(
         (solution, inferred)
     )
@@ -112,6 +189,7 @@ def analyse(
         fixed_sampling=inference._covariance_perturbations,
         fixed_digest=inference._fixed_digest,
         aliases=fixed.basis.T[~fixed.kept],
+        whitening=(fixed.basis, fixed.inverse),
         errors=errors._replace(fixed_factor=sigma * errors.fixed_factor @ (fixed.basis * fixed.kept).T),
         links=errors.linked and errors.linked.matrix(counts),
         diagnosis=diagnosis,

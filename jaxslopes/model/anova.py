@@ -5,15 +5,15 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxslopes.errors import InputError, warn
-from jaxslopes.model import reports
+from jaxslopes.model import likelihood_ratio, reports
 from jaxslopes.model.model import Model
 from jaxslopes.model.record import Record
+from jaxslopes.model.table import Table
 
 
-def anova(*models: Model) -> pd.DataFrame:
+def anova(*models: Model) -> Table:
     """Tests each model against the next smaller one, in which it must be nested.
 
     The p-value allows for Monte Carlo error in the likelihoods. As in lme4, it is conservative where the smaller
@@ -21,7 +21,7 @@ def anova(*models: Model) -> pd.DataFrame:
     """
     if len(models) < 2 or not all(isinstance(model, Model) for model in models):
         raise InputError(
-            "anova compares two or more models from lmm or glmm; for a test within one, use model.wald"
+            "anova compares two or more models from lmm or glmm; for a test within one, use model.anova()"
         )
     records = sorted((model._record for model in models), key=reports.parameters)
     for first, other in itertools.combinations_with_replacement(records, 2):
@@ -42,10 +42,13 @@ def anova(*models: Model) -> pd.DataFrame:
             warn(
                 f"{large.blueprint.formula!r} fits worse than a smaller model, so they are probably not nested"
             )
-        row |= {"statistic": statistic, "mc_error": noise, "df": df, "p_value": _tail(statistic, df, noise)}
-    return pd.DataFrame(
-        rows, index=pd.Index([record.blueprint.formula for record in records], name="formula")
-    )
+        row |= {
+            "statistic": statistic,
+            "mc_error": noise,
+            "df": df,
+            "p_value": likelihood_ratio.tail(statistic, df, noise) if df else math.nan,
+        }
+    return Table(rows, index=pd.Index([record.blueprint.formula for record in records], name="formula"))
 
 
 def _check(first: Record, other: Record) -> None:
@@ -80,12 +83,3 @@ def _check(first: Record, other: Record) -> None:
         raise InputError(
             'REML fits with different fixed effects cannot be compared; refit them with method="ml"'
         )
-
-
-def _tail(statistic: float, df: int, noise: float) -> float:
-    """`P(χ² + N(0, noise²) ≥ statistic)`."""
-    if df == 0:
-        return math.nan
-    errors = np.linspace(-12, 12, 4801)
-    weights = np.exp(-(errors**2) / 2)
-    return float(special.chdtrc(df, np.maximum(statistic - noise * errors, 0)) @ weights / weights.sum())

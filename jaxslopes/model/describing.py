@@ -21,13 +21,14 @@ class Description(NamedTuple):
     extents: list[Float[np.ndarray, "3 q"]]
     second_moments: list[Float[np.ndarray, "q q"]]
     digests: list[str]  # of the rows at their positions and, if some were dropped, as if none had been
+    fingerprint: list[float]
 
 
 def describe(
     design: Design, beta: Float[np.ndarray, " p"], effects: list[np.ndarray], bases: list[np.ndarray]
 ) -> Description:
     n = len(design.y)
-    predictor = np.empty(n)
+    predictor, marks = np.empty(n), np.cos(np.arange(BLOCK) ** 2)
 
     def block(start: int) -> list[Any]:
         rows = slice(start, start + BLOCK)
@@ -36,12 +37,15 @@ def describe(
         fit[:] = X @ beta + (0 if design.offset is None else design.offset[rows])
         centre = weights @ fit / weights.sum()
         parts = [np.ones(len(X)) @ X, weights.sum(), weights @ weights, centre, weights @ (fit - centre) ** 2]
+        own = marks[: len(X)] * (2 + np.cos(start))
+        marked = [own @ X, 0 if design.offset is None else own @ design.offset[rows]]
         for term, table, basis in zip(design.terms, effects, bases, strict=True):
             Z = np.ascontiguousarray(term.Z[rows].T if term.columns is None else X.T[list(term.columns)])
             fit += np.einsum("qn,nq->n", Z, table.take(term.ids[rows], axis=0))
             whitened = basis.T @ Z
             parts += [Z.min(axis=1), Z.sum(axis=1), Z.max(axis=1), whitened * weights @ whitened.T]
-        return parts
+            marked += [Z @ own, own @ term.ids[rows]]
+        return [np.hstack(marked), *parts]
 
     def run(start: int) -> list[list[Any]]:
         return list(map(block, range(start, min(start + RUN, n), BLOCK)))
@@ -50,7 +54,7 @@ def describe(
         positions = [design.rows] + [pd.RangeIndex(n)] * (n < len(design.labels))
         digests = pool.map(lambda each: _digest(each, design), positions)
         blocks = [each for parts in pool.map(run, range(0, n, RUN)) for each in parts]
-    sums, weights, squares, centres, within, *by_term = map(np.array, zip(*blocks, strict=True))
+    marked, sums, weights, squares, centres, within, *by_term = map(np.array, zip(*blocks, strict=True))
     total = weights.sum()
     scatter = within.sum() + weights @ (centres - weights @ centres / total) ** 2
     extents = [
@@ -59,7 +63,26 @@ def describe(
     ]
     moments = [each.sum(axis=0) / total for each in by_term[3::4]]
     variance = float(scatter / (total - squares.sum() / total))
-    return Description(predictor, sums.sum(axis=0) / n, variance, extents, moments, list(digests))
+    return Description(
+        predictor,
+        sums.sum(axis=0) / n,
+        variance,
+        extents,
+        moments,
+        list(digests),
+        marked.sum(axis=0).tolist(),
+    )
+
+
+def triangle(
+    design: Design, basis: Float[np.ndarray, "p p"], inverse: Float[np.ndarray, "p p"]
+) -> Float[np.ndarray, "p p"]:
+    """A root of XᵀX without the weights, from a basis in which X is orthonormal with them."""
+    if design.weights is None:
+        return inverse
+    blocks = (design.X[start : start + BLOCK] @ basis for start in range(0, len(design.X), BLOCK))
+    values, vectors = np.linalg.eigh(sum(block.T @ block for block in blocks))
+    return (vectors * np.sqrt(values.clip(0))).T @ inverse
 
 
 def quartiles(values: Float[np.ndarray, " rows"]) -> list[float]:

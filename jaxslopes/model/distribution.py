@@ -9,22 +9,25 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxslopes.engine.analysis import choose_family, using
+from jaxslopes.engine.analysis import Observed, choose_family, derivatives, using
 from jaxslopes.model.record import Generalised
 
 Column = Float[np.ndarray, " rows"]
 NODES = 48
 
 
-@contextmanager
-def _family(fit: Generalised) -> Iterator[tuple[Any, np.ndarray]]:
+def family_of(fit: Generalised | None) -> Any:
+    if fit is None:
+        return None
     family = choose_family(fit.family, fit.link)
     assert family
+    return replace(family, categories=len(fit.labels) * (fit.family == "ordinal"))
+
+
+@contextmanager
+def _family(fit: Generalised) -> Iterator[tuple[Any, np.ndarray]]:
     with using(np):
-        yield (
-            replace(family, categories=len(fit.labels) * (fit.family == "ordinal")),
-            np.array(fit.parameters),
-        )
+        yield family_of(fit), np.array(fit.parameters)
 
 
 def scores(fit: Generalised) -> Float[np.ndarray, " categories"]:
@@ -76,12 +79,34 @@ def residuals(
     return raw * np.sqrt((1 if weights is None else weights) / np.maximum(variance, 1e-300))
 
 
+def on_response_scale(fit: Generalised, eta: Column, error: Column, reach: Column) -> dict[str, Column]:
+    """The mean, its standard error by the delta method, and the ends of an interval of this reach in η."""
+    slope = (expected(fit, eta + 1e-4) - expected(fit, eta - 1e-4)) / 2e-4
+    ends = {"lower": expected(fit, eta - reach), "upper": expected(fit, eta + reach)}
+    return {"estimate": expected(fit, eta), "std_error": slope * error, **ends}
+
+
+def score(fit: Generalised, y: Any, eta: Any, weights: Any) -> tuple[Column, Column]:
+    """The log-likelihood's first derivative in η, and its second negated."""
+    with _family(fit) as (family, reported):
+        parameters, shift = family.from_reported(reported)
+        first, second, _ = derivatives(
+            Observed(family, parameters, y, 0 * y + 1 if weights is None else weights), eta + shift
+        )
+        return np.asarray(first), np.maximum(second, 0)
+
+
+def counts(fit: Generalised, eta: Column, trials: Column, rng: np.random.Generator) -> np.ndarray:
+    """Random successes, counts, or ordinal categories from 0."""
+    with _family(fit) as (family, parameters):
+        return family.draw(rng, eta, trials, parameters)
+
+
 def draw(fit: Generalised, eta: Column, trials: Column, rng: np.random.Generator) -> Column:
     """Successes for `cbind` and otherwise proportions; counts; or ordinal categories' `scores`."""
     known, drawn = ~np.isnan(eta + trials), np.full(len(eta), np.nan)
-    with _family(fit) as (family, parameters):
-        counts = family.draw(rng, eta[known], trials[known], parameters)
-    drawn[known] = scores(fit)[counts] if fit.family == "ordinal" else counts
+    values = counts(fit, eta[known], trials[known], rng)
+    drawn[known] = scores(fit)[values] if fit.family == "ordinal" else values
     return drawn if fit.paired else drawn / trials
 
 

@@ -15,6 +15,7 @@ from jaxslopes.design.formula import parse
 from jaxslopes.errors import InputError, is_count
 from jaxslopes.hypotheses import quantile
 from jaxslopes.model import distribution, predicting
+from jaxslopes.model.given import learn
 from jaxslopes.model.record import Record
 
 
@@ -26,6 +27,7 @@ def predict(
     level: float,
     scale: str,
     average: bool,
+    given: Any,
 ) -> Any:
     if interval not in (None, "confidence", "prediction"):
         raise InputError(f'interval must be None, "confidence" or "prediction", not {interval!r}')
@@ -42,26 +44,29 @@ def predict(
         raise InputError(
             f'{"averages" if average else "ordinal probabilities"} have no interval; use scale="link"'
         )
-    rows = record.blueprint.apply(new, record.blueprint.without(exclude))
+    rows = record.blueprint.apply(new, record.blueprint.without(exclude), expect_known=given is None)
     predicting.review(record, rows)
     centre, index = predicting.mean(record, rows), new.index if isinstance(new, pd.DataFrame) else None
+    learnt = None if given is None else learn(record, new, rows, given, bool(interval or (average and fit)))
+    centre = centre + learnt.mean if learnt else centre
     if interval is None and fit is None:
         return _scatter(rows, centre)
     if interval is None and fit:
-        variance = predicting.variance(record, rows, np.full(len(centre), np.inf))[0] if average else None
+        variance = (
+            predicting.variance(record, rows, np.full(len(centre), np.inf), learnt)[0] if average else None
+        )
         means = _scatter(rows, distribution.expected(fit, centre, variance))
         return pd.DataFrame(means, index=index, columns=fit.labels) if fit.family == "ordinal" else means
     variance, df = predicting.variance(
-        record, rows, _weights(record, new, rows) if interval == "prediction" else None
+        record, rows, _weights(record, new, rows) if interval == "prediction" else None, learnt
     )
     error = np.sqrt(variance)
     reach = error * quantile(level, np.inf if record.generalised else df)
     columns = {"prediction": centre, "std_error": error, "lower": centre - reach, "upper": centre + reach}
     if fit:
-        slope = (distribution.expected(fit, centre + 1e-4) - distribution.expected(fit, centre - 1e-4)) / 2e-4
-        columns = {name: distribution.expected(fit, eta) for name, eta in columns.items()} | {
-            "std_error": slope * error
-        }
+        columns = dict(
+            zip(columns, distribution.on_response_scale(fit, centre, error, reach).values(), strict=True)
+        )
     return pd.DataFrame({name: _scatter(rows, values) for name, values in columns.items()}, index=index)
 
 

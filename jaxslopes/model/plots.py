@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from jaxslopes.design.levels import label
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9650f", "#777777"
+COLOURS = BLUE, ORANGE, "#2a9d6f", "#8e5bb5", "#c23b5a", "#8a6d3b", "#1aa3b8", GREY
 NAMED_LEVELS, DRAWN_LEVELS, DRAWN_LINES, DRAWN_POINTS, NAMED_COLUMNS = 40, 150, 100, 3000, 40
 REACH = float(special.ndtri(0.975))
 
@@ -25,7 +27,7 @@ def draw(record: Record, kind: str, group: str | None, column: str | None) -> "F
         return convergence(record) if kind == "convergence" else ols(record)
     if kind not in ("effects", "lines"):
         raise InputError(
-            f'kind must be "effects", "lines", "residuals", "convergence" or "ols", not {kind!r}'
+            f'kind must be "effects", "lines", "means", "residuals", "convergence" or "ols", not {kind!r}'
         )
 
     def suits(name: str) -> bool:
@@ -101,6 +103,50 @@ def lines(record: Record, k: int, column: str | None) -> "Figure":
     if len(names) > 2 or len(group.columns) > 2:
         panel.set_title("Other columns are at their means", size=10)
     return figure
+
+
+def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | None) -> "Figure":
+    """The first factor runs along the axis, and there is a line for each combination of the others."""
+    if table.shape[1] == 5:
+        raise InputError('name the factor whose means to draw, as in plot("means", column="f")')
+    first, *others = table.columns[:-5]
+    groups = list(table.groupby(others, sort=False)) if others else [((), table)]
+    figure, [panel] = _panels(1, width=max(5.5, 0.3 * len(groups[0][1])), height=4)
+    for i, (key, rows) in enumerate(groups):
+        x = np.arange(len(rows)) + (i - (len(groups) - 1) / 2) * min(0.08, 0.5 / len(groups))
+        reach, name = (
+            abs(rows[["lower", "upper"]].to_numpy().T - rows.estimate.to_numpy()),
+            ", ".join(map(label, key)),
+        )
+        panel.errorbar(
+            x,
+            rows.estimate,
+            reach,
+            fmt="o-",
+            color=COLOURS[i % len(COLOURS)],
+            linewidth=1.2,
+            label=_text(name),
+        )
+    ticks = [_text(f"{each:.4g}" if isinstance(each, float) else label(each)) for each in groups[0][1][first]]
+    crowded = sum(map(len, ticks)) > 50
+    panel.set_xticks(range(len(ticks)), ticks, rotation=40 * crowded, ha="right" if crowded else "center")
+    what = _response(record, scale != "response")
+    panel.set(
+        xlabel=_text(first),
+        ylabel=f"slope of {what} in {_text(slope)}" if slope else what,
+        xlim=(-0.5, len(ticks) - 0.5),
+    )
+    panel.set_title("Marginal means, with confidence intervals", size=11)
+    if others:
+        figure.legend(title=_text(", ".join(others)), frameon=False, loc="outside right center")
+    return figure
+
+
+def _response(record: Record, on_link: bool) -> str:
+    fit = record.generalised
+    return _text(record.blueprint.response.strip("`")) + (
+        f", on the {fit.link} scale" if fit and on_link else ""
+    )
 
 
 def residuals(record: Record, training: Training) -> "Figure":

@@ -1,25 +1,32 @@
 """Predictions, their uncertainty, and simulation, in NumPy."""
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import sparse
 
 from jaxslopes.design.blueprint import NewRows
 from jaxslopes.errors import warn
-from jaxslopes.model.record import Record
+from jaxslopes.model.comparisons.sampling import broken_aliases
+from jaxslopes.model.record import Random, Record
 
 BLOCK_ENTRIES = 2**22
 
 
+class Learnt(NamedTuple):
+    """What rows with a response say of the rows to predict, through the new levels that they share."""
+
+    mean: Float[np.ndarray, " rows"]
+    informed: dict[int, Bool[np.ndarray, " rows"]]  # by group, the rows whose level they have
+    variance: Float[np.ndarray, " rows"]  # if the fit's own estimates were exact
+    shares: sparse.csr_array  # of each given row's residual in each prediction
+    given: NewRows
+
+
 def review(record: Record, rows: NewRows) -> None:
-    """Warns of rows that break a dependence among the training rows' columns, as those in an empty cell do."""
     aliases = record.fixed.aliases.T
-    # An alias is scaled by its column's norm, unless that column was all zero, and then it is exact.
-    floors = 1e-9 * (np.count_nonzero(aliases, axis=0) > 1)
-    if (
-        aliases.size
-        and (broken := abs(rows.X @ aliases) > 1e-7 * (abs(rows.X) @ abs(aliases)) + floors).any()
-    ):
+    if aliases.size and (broken := broken_aliases(record, rows.X)).any():
         row, alias = np.argwhere(broken)[0]
         column = record.blueprint.fixed.names[np.flatnonzero(aliases[:, alias])[-1]]
         warn(
@@ -37,7 +44,7 @@ def mean(record: Record, rows: NewRows) -> Float[np.ndarray, " rows"]:
 
 
 def variance(
-    record: Record, rows: NewRows, weights: np.ndarray | None
+    record: Record, rows: NewRows, weights: np.ndarray | None, learnt: Learnt | None = None
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
     """The variance of the mean's error or, given `weights`, of a new response's; and its degrees of freedom.
 
@@ -45,58 +52,89 @@ def variance(
     levels, and β's share.
     """
     fixed, facts, n = record.fixed, record.facts, len(rows.X)
-    total, scatter = np.empty(n), np.empty(n)
+    X, z, total, scatter = rows.X, _known_effects(record, rows), np.zeros(n), np.empty(n)
+    if learnt:  # a new level's effects make up for part of any error in the others
+        X, total = X - learnt.shares @ learnt.given.X, total + learnt.variance
+        z = [a - learnt.shares @ b for a, b in zip(z, _known_effects(record, learnt.given), strict=True)]
     spread, p = fixed.spread, len(fixed.beta)
     block = max(BLOCK_ENTRIES // (len(fixed.factor) * 8 + len(spread) * (p + 1) + 1), 1)
-    linked = _linked_variance(record, rows)
+    total += _linked_variance(record, z)
     for part in (slice(start, start + block) for start in range(0, n, block)):
-        X = rows.X[part]
-        shared, own, moves = (
-            fixed.factor @ X.T,
-            linked[part].copy(),
-            np.zeros((len(facts.sigma2_spread), len(X))),
-        )
-        for k, columns in rows.Z.items():
-            group, ids = record.random[k], rows.ids[k][part]
-            Z = columns[part] @ group.basis
-            seen, new = Z * (ids >= 0)[:, None], Z * (ids < 0)[:, None]
-            shared += np.einsum("rnq,nq->rn", group.factor[:, ids], seen)
-            own += np.einsum("na,nab,nb->n", seen, group.own[ids], seen) + np.sum(
-                new @ group.prior * new, axis=1
+        shared, own = fixed.factor @ X[part].T, total[part]
+        moves = np.zeros((len(facts.sigma2_spread), len(own)))
+        for k, group in enumerate(record.random):
+            used, coefficients = _compressed(z[k][part], len(group.prior))
+            shared += group.factor[:, used].reshape(len(shared), coefficients.shape[1]) @ coefficients.T
+            blocks = sparse.bsr_array(
+                (group.own[used], np.arange(len(used)), np.arange(len(used) + 1)),
+                shape=(coefficients.shape[1],) * 2,
             )
-            moves += np.sum(new @ group.spread * new, axis=2)
+            own += (coefficients @ blocks.tocsr() * coefficients).sum(axis=1)
+            if k in rows.Z:
+                unknown = (rows.ids[k][part] < 0) & (~learnt.informed[k][part] if learnt else True)
+                new = rows.Z[k][part] @ group.basis * unknown[:, None]
+                own += np.sum(new @ group.prior * new, axis=1)
+                moves += np.sum(new @ group.spread * new, axis=2)
+            elif weights is not None:
+                own += np.vdot(group.prior, group.second_moment)
+                moves += np.sum(group.spread * group.second_moment, axis=(1, 2))[:, None]
         # The factor's first p rows are β's error, with all that follows from it in the effects.
-        along = X @ fixed.root.T
+        along = X[part] @ fixed.root.T
         with np.errstate(divide="ignore", invalid="ignore"):
             share = np.sum(shared[:p] ** 2, axis=0) / np.sum(along**2, axis=1)
         moves += np.nan_to_num(np.minimum(share, 1)) * np.sum(along @ spread * along, axis=2)
         if weights is not None:
             own += facts.sigma2 / weights[part]
             moves += np.outer(facts.sigma2_spread, 1 / weights[part])
-            for group in (each for k, each in enumerate(record.random) if k not in rows.Z):
-                own += np.vdot(group.prior, group.second_moment)
-                moves += np.sum(group.spread * group.second_moment, axis=(1, 2))[:, None]
         total[part], scatter[part] = np.maximum(own + np.sum(shared**2, axis=0), 0), np.sum(moves**2, axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         df = np.where(scatter > 0, 2 * total**2 / scatter, np.inf)
     return total, np.minimum(df, facts.n_obs) if len(spread) else df
 
 
-def _linked_variance(record: Record, rows: NewRows) -> Float[np.ndarray, " rows"]:
-    (starts, ends, values), upper = record.linked.links, record.linked.dense
-    firsts, total = np.cumsum([0, *(group.effects.size for group in record.random)]), np.zeros(len(rows.X))
-    if not len(values) or not rows.Z:
-        return total
-    size, block = 2 * firsts[-1], max(BLOCK_ENTRIES // (len(upper) + 64), 1)
-    links = sparse.csr_array((values, (starts.astype(int), ends.astype(int))), shape=(size, size))
-    Z = np.hstack([Z @ record.random[k].basis * (rows.ids[k] >= 0)[:, None] for k, Z in rows.Z.items()])
-    places = [
-        firsts[k] + rows.ids[k].clip(0)[:, None].astype(int) * Z.shape[1] + np.arange(Z.shape[1])
-        for k, Z in rows.Z.items()
-    ]
-    z = sparse.csr_array(
-        (Z.ravel(), np.hstack(places).ravel(), np.arange(0, Z.size + 1, Z.shape[1])), shape=(len(Z), size)
+def by_level(Z: Float[np.ndarray, "rows q"], ids: np.ndarray, levels: int) -> sparse.csr_array:
+    """Each row's coefficients on all of a term's effects. It has none if its id is -1."""
+    known, q = ids >= 0, Z.shape[1]
+    places = ids[known, None].astype(int) * q + np.arange(q)
+    return sparse.csr_array(
+        (Z[known].ravel(), places.ravel(), np.r_[0, np.cumsum(known) * q]), shape=(len(Z), levels * q)
     )
+
+
+def covariance_root(random: Random) -> Float[np.ndarray, "q q"]:
+    values, vectors = np.linalg.eigh(random.prior)
+    return random.basis @ (vectors * values.clip(0) ** 0.5)
+
+
+def _known_effects(record: Record, rows: NewRows) -> list[sparse.csr_array]:
+    return [
+        by_level(rows.Z[k] @ group.basis, rows.ids[k], len(group.effects))
+        if k in rows.Z
+        else sparse.csr_array((len(rows.X), group.effects.size))
+        for k, group in enumerate(record.random)
+    ]
+
+
+def _compressed(z: sparse.csr_array, q: int) -> tuple[np.ndarray, sparse.csr_array]:
+    """The levels that it uses, and its columns for those alone."""
+    used, places = np.unique(z.indices // q, return_inverse=True)
+    return used, sparse.csr_array(
+        (z.data, places * q + z.indices % q, z.indptr), shape=(z.shape[0], len(used) * q)
+    )
+
+
+def _linked_variance(record: Record, by_group: list[sparse.csr_array]) -> Float[np.ndarray, " rows"]:
+    (starts, ends, values), upper, total = (
+        record.linked.links,
+        record.linked.dense,
+        np.zeros(by_group[0].shape[0]),
+    )
+    if not len(values):
+        return total
+    z = sparse.hstack(by_group, format="csr")
+    size, block = 2 * z.shape[1], max(BLOCK_ENTRIES // (len(upper) + 64), 1)
+    links = sparse.csr_array((values, (starts.astype(int), ends.astype(int))), shape=(size, size))
+    z.resize(len(total), size)
     for part in (slice(start, start + block) for start in range(0, len(total), block)):
         errors = step = z[part] @ links
         for _ in record.random:  # each term passes errors on only to those that are eliminated after it
@@ -117,10 +155,8 @@ def draw(
     """Each row's linear predictor. A level without an effect in `rows` gets a new one, shared within `units`."""
     total = mean(record, rows)
     for k, Z in rows.Z.items():
-        values, vectors = np.linalg.eigh(record.random[k].prior)
-        effects = (
-            rng.standard_normal((units[k].max(initial=0) + 1, len(values)))
-            @ (vectors * values.clip(0) ** 0.5).T
+        effects = rng.standard_normal((units[k].max(initial=0) + 1, Z.shape[1]))
+        total += np.einsum("nq,nq->n", Z @ covariance_root(record.random[k]), effects[units[k]]) * (
+            rows.ids[k] < 0
         )
-        total += np.einsum("nq,nq->n", Z @ record.random[k].basis, effects[units[k]]) * (rows.ids[k] < 0)
     return total

@@ -24,9 +24,12 @@ class Progress:
     def __call__(self, stage: str, sweeps: int, change: float) -> None:
         if sweeps > len(self.changes):
             self.changes.append(change)
-        self._stage = (
+        self.show(
             stage + f", sweep {sweeps}" * bool(sweeps) + f", change {change:.1e}" * math.isfinite(change)
         )
+
+    def show(self, stage: str) -> None:
+        self._stage = stage
         self._update()
 
     def close(self) -> None:

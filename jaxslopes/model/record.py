@@ -1,6 +1,7 @@
 """All that a fit leaves behind, as plain data with no training row. It is what a saved file holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ class Fixed:
     ols: Float[np.ndarray, "6 p"]
     ols_worst: Float[np.ndarray, "2"]
     aliases: Float[np.ndarray, "aliases p"]  # combinations of the columns that are zero in every training row
+    triangle: Float[
+        np.ndarray, "rank p"
+    ]  # a root of the unweighted XᵀX; empty if generalised, or before format 3
 
     @property
     def root(self) -> Float[np.ndarray, "p p"]:
@@ -88,6 +92,7 @@ class Facts:
     table_rows: int  # before any was dropped; 0 if that is not known
     fixed_digest: list[float]  # equal for fits with the same fixed columns and offset too
     jit: bool  # whether the fit was compiled
+    fingerprint: list[float]  # a weighted sum of each column and of the ids; empty before format 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +106,7 @@ class Generalised:
     paired: bool  # the response is cbind(successes, failures)
     parameters: list[float]  # the thresholds, or the shape
     errors: list[float]  # their standard errors
+    centre_covariance: list[float]  # of the thresholds' mean, with each fixed effect and then with itself
     at_limit: bool  # the shape is as good as infinite
     separated: list[str]  # the fixed columns that separate the outcomes
     quadrature_shift: float  # how many standard errors the true likelihood would move the fit; 0 if unknown
@@ -117,6 +123,7 @@ class Record:
     random: list[Random]
     linked: Linked
     generalised: Generalised | None
+    options: dict[str, Any]  # those of the call that can change the answer; empty before format 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,3 +135,5 @@ class Training:
     y: Float[np.ndarray, " rows"]  # as `Response` has it
     predictor: Float[np.ndarray, " rows"]  # on the scale of the link
     weights: Float[np.ndarray, " rows"] | None
+    table: Any = None  # the caller's own, and not a copy
+    running: dict[str, Any] = field(default_factory=dict)  # the call's other options

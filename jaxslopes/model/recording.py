@@ -8,11 +8,13 @@ import numpy as np
 from jaxslopes.design.build import Design
 from jaxslopes.engine.analysis import Analysis
 from jaxslopes.model import distribution
-from jaxslopes.model.describing import describe, quartiles
+from jaxslopes.model.describing import describe, quartiles, triangle
 from jaxslopes.model.record import Facts, Fixed, Generalised, Linked, Random, Record, Training
 
 
-def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Record, Training]:
+def record(
+    design: Design, analysis: Analysis, changes: list[float], options: dict[str, Any]
+) -> tuple[Record, Training]:
     solution, inference, errors, spread = (
         analysis.solution,
         analysis.inference,
@@ -51,6 +53,9 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
         factor=np.asarray(errors.fixed_factor) * own,
         **_ols(inference.ols, len(beta)),
         aliases=analysis.aliases,
+        triangle=np.zeros((0, len(beta)))
+        if analysis.diagnosis
+        else triangle(design, *map(np.asarray, analysis.whitening)),
     )
     generalised = None
     if analysis.diagnosis:
@@ -75,6 +80,7 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
         residual_quantiles=quartiles(scaled),
         changes=changes,
         jit=analysis.jit,
+        fingerprint=rows.fingerprint,
         rows_digest=rows.digests[0],
         values_digest=rows.digests[-1],
         table_rows=len(design.labels),
@@ -87,7 +93,7 @@ def record(design: Design, analysis: Analysis, changes: list[float]) -> tuple[Re
     if analysis.links is not None:
         links = analysis.links.tocoo()
         linked = Linked(np.array([links.row, links.col, links.data]), np.asarray(errors.linked.dense))
-    return Record(design.blueprint, facts, fixed, random, linked, generalised), training
+    return Record(design.blueprint, facts, fixed, random, linked, generalised, options), training
 
 
 def _ols(ols: Any, p: int) -> dict[str, np.ndarray]:
@@ -109,6 +115,10 @@ def _generalised(design: Design, analysis: Analysis, predictor: np.ndarray) -> t
     assert diagnosis and solution.separated is not None
     names = np.array(design.blueprint.fixed.names, object)[solution.separated | diagnosis.separated].tolist()
     given = [each for each in (solution.thresholds, solution.shape) if each is not None]
+    shared, p = (
+        np.asarray(diagnosis.family_covariance).sum(axis=0) / max(np.size(given), 1),
+        design.X.shape[1],
+    )
     fit = Generalised(
         family=solution.family,
         link=solution.link,
@@ -117,6 +127,9 @@ def _generalised(design: Design, analysis: Analysis, predictor: np.ndarray) -> t
         paired=response.paired,
         parameters=np.ravel(given).tolist(),
         errors=np.ravel(np.asarray(analysis.inference.family_errors)).tolist(),
+        centre_covariance=[]
+        if solution.thresholds is None
+        else [*shared[:p].tolist(), float(shared[p:].mean())],
         at_limit=solution.shape is not None and bool(diagnosis.at_limit[0]),
         separated=[name for name in names if name != "Intercept"] or names,
         quadrature_shift=float(diagnosis.quadrature_shift),

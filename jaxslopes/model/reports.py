@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from jaxslopes.design.blueprint import Group, Part
 from jaxslopes.errors import InputError
-from jaxslopes.hypotheses import p_values, quantile
+from jaxslopes.hypotheses import Sampling, p_values, quantile
 from jaxslopes.model import distribution
 from jaxslopes.model.record import Random, Record, Training
+from jaxslopes.model.table import Table
 
 RATIOS = {"logit": "odds_ratio", "log": "rate_ratio", "cloglog": "hazard_ratio"}
 
@@ -34,20 +34,23 @@ def parts(record: Record) -> Iterator[tuple[Group, Part, Random, slice]]:
             start += part.recipe.width
 
 
-def fixed_effects(record: Record, level: float = 0.95) -> pd.DataFrame:
+def fixed_effects(record: Record, level: float = 0.95, sampling: Sampling | None = None) -> Table:
+    """With Satterthwaite's degrees of freedom, unless `sampling` has Kenward and Roger's."""
     fixed = record.fixed
-    errors = np.sqrt(np.diag(fixed.covariance))
-    statistics, margin = fixed.beta / errors, quantile(level, fixed.df) * errors
-    columns = {"estimate": fixed.beta, "std_error": errors, "df": fixed.df, "statistic": statistics}
+    errors, df = np.sqrt(np.diag(fixed.covariance)), fixed.df
+    if sampling and sampling.inflation is not None:
+        errors, df = np.where(fixed.dropped, np.nan, sampling.errors(np.eye(len(df))))
+    statistics, margin = fixed.beta / errors, quantile(level, df) * errors
+    columns = {"estimate": fixed.beta, "std_error": errors, "df": df, "statistic": statistics}
     columns |= {
-        "p_value": p_values(statistics, fixed.df),
+        "p_value": p_values(statistics, df),
         "lower": fixed.beta - margin,
         "upper": fixed.beta + margin,
     }
-    return pd.DataFrame(columns, index=record.blueprint.fixed.names)[~fixed.dropped]
+    return Table(columns, index=record.blueprint.fixed.names)[~fixed.dropped]
 
 
-def variance_components(record: Record) -> pd.DataFrame:
+def variance_components(record: Record) -> Table:
     rows, facts = list[tuple[Any, ...]](), record.facts
     for group, part, random, place in parts(record):
         names = part.recipe.names
@@ -76,12 +79,12 @@ def variance_components(record: Record) -> pd.DataFrame:
     if not record.generalised:
         error = math.hypot(*facts.sigma2_spread) or np.nan
         rows.append(("Residual", "", "", facts.sigma2, math.sqrt(facts.sigma2), error, facts.sigma2_noise))
-    return pd.DataFrame(
+    return Table(
         rows, columns=["group", "column", "other", "estimate", "sd_or_corr", "std_error", "mc_error"]
     )
 
 
-def ratios(record: Record, level: float) -> pd.DataFrame:
+def ratios(record: Record, level: float) -> Table:
     link = record.generalised.link if record.generalised else "identity"
     if link not in RATIOS:
         raise InputError(f"with the {link} link, a coefficient's exponential is no ratio; use fixef()")
@@ -91,13 +94,13 @@ def ratios(record: Record, level: float) -> pd.DataFrame:
     return bounds.assign(p_value=table["p_value"])
 
 
-def thresholds(record: Record, level: float = 0.95) -> pd.DataFrame:
+def thresholds(record: Record, level: float = 0.95) -> Table:
     if (fit := record.generalised) is None or fit.family != "ordinal":
         raise InputError("only an ordinal model has thresholds")
     values, errors = np.array(fit.parameters), np.array(fit.errors)
     margin = quantile(level, np.inf) * errors
     columns = {"estimate": values, "std_error": errors, "lower": values - margin, "upper": values + margin}
-    return pd.DataFrame(columns, index=list(map("|".join, itertools.pairwise(fit.labels))))
+    return Table(columns, index=list(map("|".join, itertools.pairwise(fit.labels))))
 
 
 def overdispersion(record: Record) -> Overdispersion | None:
@@ -116,11 +119,11 @@ def residuals(record: Record, training: Training, kind: str, seed: int = 0) -> n
     return raw if kind == "response" else raw * np.sqrt(weights / record.facts.sigma2)
 
 
-def ols_comparison(record: Record) -> pd.DataFrame:
+def ols_comparison(record: Record) -> Table:
     if record.generalised:
         raise InputError("only a linear model can be compared with OLS")
     names = ["estimate", "std_error", "naivety", "inefficiency", "most_naive", "least_efficient"]
-    table = pd.DataFrame(record.fixed.ols.T, index=record.blueprint.fixed.names, columns=names)[
+    table = Table(record.fixed.ols.T, index=record.blueprint.fixed.names, columns=names)[
         ~record.fixed.dropped
     ]
     if len(table):

@@ -28,6 +28,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "version": VERSION,
         "facts": asdict(record.facts),
         "generalised": record.generalised and asdict(record.generalised),
+        "options": record.options,
         "design": to_plain(record.blueprint),
     }
     owners: dict[str, Any] = {
@@ -80,12 +81,17 @@ def read(path: str | os.PathLike[str]) -> Record:
 def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     first = header["version"] == 1
     added = {"jit": True, "values_digest": header["facts"]["rows_digest"], "table_rows": 0} if first else {}
+    added |= {"fingerprint": []} if header["version"] < 3 else {}
     blueprint, facts = from_plain(header["design"], legacy=first), Facts(**header["facts"], **added)
-    generalised = header["generalised"] if header["version"] > 2 else None
+    generalised, options = (
+        (header["generalised"], typed(header["options"], dict)) if header["version"] > 2 else (None, {})
+    )
+    if not set(options) <= {"solver", "seed", "tol", "max_sweeps", "contrasts", "allow_saturated"}:
+        raise ValueError("it has an unknown option")
     generalised = None if generalised is None else Generalised(**generalised)
     _check_types(facts)
     if generalised:
-        _check_family(generalised)
+        _check_family(generalised, blueprint.fixed.width)
     p, moves = blueprint.fixed.width, len(facts.sigma2_spread)
 
     def arrays(prefix: str, **shapes: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -94,6 +100,7 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     own = arrays("fixed", beta=(p,), dropped=(p,), df=(p,), noise=(p,), ols=(6, p), ols_worst=(2,))
     own |= arrays("fixed", means=(p,), spread=(moves, p, p), factor=(-1, p))
     own |= {"aliases": np.zeros((0, p))} if first else arrays("fixed", aliases=(-1, p))
+    own |= {"triangle": np.zeros((0, p))} if header["version"] < 3 else arrays("fixed", triangle=(-1, p))
     fixed, random = Fixed(**own | {"dropped": own["dropped"] != 0}), []
     for k, group in enumerate(blueprint.groups):
         levels, q, prefix = len(group.levels[0]), sum(group.blocks), f"random{k}"
@@ -108,7 +115,7 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     if not first:
         linked = Linked(**arrays("linked", links=(3, -1), dense=(-1, -1)))
     _check_links(linked, sum(each.effects.size for each in random))
-    return Record(blueprint, facts, fixed, random, linked, generalised)
+    return Record(blueprint, facts, fixed, random, linked, generalised, options)
 
 
 def _check_types(owner: Any) -> None:
@@ -118,10 +125,11 @@ def _check_types(owner: Any) -> None:
             typed(each, get_args(kind)[0] if many else kind)
 
 
-def _check_family(fit: Generalised) -> None:
+def _check_family(fit: Generalised, p: int) -> None:
     _check_types(fit)
     count = {"ordinal": len(fit.labels) - 1, "negative_binomial": 1}.get(fit.family, 0)
     sized = len(fit.parameters) == len(fit.errors) == count and len(fit.values) in (0, len(fit.labels))
+    sized &= len(fit.centre_covariance) == (p + 1) * (fit.family == "ordinal")
     if not choose_family(fit.family, fit.link) or not sized:
         raise ValueError("its family is inconsistent")
 

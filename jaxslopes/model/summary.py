@@ -1,11 +1,11 @@
 """A fit as text, laid out as lme4 does."""
 
 import html
-import math
 
 import numpy as np
 
-from jaxslopes.model import reports
+from jaxslopes import text
+from jaxslopes.model import reports, singular
 from jaxslopes.model.record import Generalised, Record
 from jaxslopes.text import align, printable
 
@@ -87,11 +87,12 @@ def _family_parameters(record: Record) -> list[str]:
         return ['Shape: infinite. The counts show no overdispersion, so this is the fit of family="poisson".']
     if fit.family != "ordinal":
         return [f"Shape: {fit.parameters[0]:.5g} (standard error {fit.errors[0]:.3g})"]
-    rows = [
-        [str(name), f"{r.estimate:.5g}", f"{r.std_error:.5g}"]
-        for name, r in reports.thresholds(record).iterrows()
+    table = reports.thresholds(record)
+    columns = [
+        table.index,
+        *(text.column(table[name], table.std_error, 4) for name in ("estimate", "std_error")),
     ]
-    return ["Thresholds:", *align([["", "Estimate", "Std. Error"], *rows], left=1)]
+    return ["Thresholds:", *align([["", "Estimate", "Std. Error"], *zip(*columns, strict=True)], left=1)]
 
 
 def _advice(record: Record, fit: Generalised) -> list[str]:
@@ -123,42 +124,45 @@ def _likelihood(record: Record) -> list[str]:
 
 
 def _random(record: Record) -> list[str]:
-    rows, sigma2 = [], record.facts.sigma2
+    labels, variances, correlations = [], [], []
     for group, part, random, place in reports.parts(record):
         covariance = random.covariance[place, place]
         deviations = np.sqrt(np.diag(covariance).clip(0))
         for i, name in enumerate(part.recipe.names):
             scales = [] if part.diagonal else deviations[i] * deviations[:i]
-            correlations = [
-                f"{covariance[i, j] / scale:.2f}" if scale else "." for j, scale in enumerate(scales)
-            ]
-            rows.append(
-                [
-                    "" if i else group.name,
-                    name,
-                    f"{covariance[i, i]:.5g}",
-                    f"{deviations[i]:.5g}",
-                    *correlations,
-                ]
+            labels.append(["" if i else group.name, name])
+            variances.append(deviations[i] ** 2)
+            correlations.append(
+                [f"{covariance[i, j] / scale:z.2f}" if scale else "" for j, scale in enumerate(scales)]
             )
     if not record.generalised:
-        rows.append(["Residual", "", f"{sigma2:.5g}", f"{math.sqrt(sigma2):.5g}"])
+        labels, variances, correlations = (
+            [*labels, ["Residual", ""]],
+            [*variances, record.facts.sigma2],
+            [*correlations, []],
+        )
+    numbers = zip(text.column(variances, digits=4), text.column(np.sqrt(variances), digits=4), strict=True)
+    rows = [[*a, *b, *c] for a, b, c in zip(labels, numbers, correlations, strict=True)]
     return align([["Groups", "Name", "Variance", "Std.Dev.", "Corr"][: max(map(len, rows))], *rows], left=2)
 
 
 def _fixed(record: Record) -> list[str]:
-    exact = record.facts.log_likelihood is not None and not record.generalised
-    rows = [
-        ["", "Estimate", "Std. Error", *(["df", "t value", "Pr(>|t|)"] if exact else ["z value", "Pr(>|z|)"])]
-    ]
-    for name, row in reports.fixed_effects(record).iterrows():
-        test = [
-            *[f"{row.df:.1f}"] * exact,
-            f"{row.statistic:.2f}",
-            "<2e-16" if row.p_value < 2e-16 else f"{row.p_value:.3g}",
-        ]
-        rows.append([str(name), f"{row.estimate:.5g}", f"{row.std_error:.5g}", *test])
-    return align(rows, left=1) if len(rows) > 1 else [" none"]
+    table, exact = (
+        reports.fixed_effects(record),
+        record.facts.log_likelihood is not None and not record.generalised,
+    )
+    columns = {"": list(table.index)}
+    columns |= {
+        "Estimate": text.column(table.estimate, table.std_error, 4),
+        "Std. Error": text.column(table.std_error, table.std_error, 4),
+    }
+    columns |= {"df": text.decimals(table.df, 1)} if exact else {}
+    letter = "t" if exact else "z"
+    columns |= {
+        f"{letter} value": text.decimals(table.statistic, 2),
+        f"Pr(>|{letter}|)": text.p_values(table.p_value),
+    }
+    return align([list(columns), *zip(*columns.values(), strict=True)], left=1) if len(table) else [" none"]
 
 
 def _notes(record: Record) -> list[str]:
@@ -178,5 +182,7 @@ def _notes(record: Record) -> list[str]:
                 f"The effects of {wide[0]} for {group.name} are uncorrelated, which lme4's || would not make them."
             )
     if facts.singular:
-        notes.append("The fit is singular: a variance is zero or a correlation is perfect.")
+        causes, simpler = singular.advice(record)
+        notes.append(" ".join(["The fit is singular.", *causes]))
+        notes.append(f"Try: {simpler}" if simpler else "A regression with no random term fits as well.")
     return notes + (_advice(record, fit) if fit else [])

@@ -41,6 +41,10 @@ def on_numpy() -> bool:
     return _library.get() is np
 
 
+def stop_gradient(array: Any) -> Any:
+    return jax.lax.stop_gradient(array)
+
+
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 

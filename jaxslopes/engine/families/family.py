@@ -76,6 +76,10 @@ class Family:
         """The parameters as users know them. Prediction and simulation, below, take these, and run on NumPy."""
         return xp.zeros(0)
 
+    def from_reported(self, reported: Array) -> tuple[Parameters, float]:
+        """Parameters that stand for these, and what must be added to η for them."""
+        return Parameters(xp.log(reported), reported, reported[:0]), 0.0
+
     def moments(self, eta: Each, reported: Array) -> tuple[Each, Each]:
         """The response's mean and variance, for one trial."""
         raise NotImplementedError

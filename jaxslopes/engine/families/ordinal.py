@@ -54,6 +54,10 @@ class Ordinal(Family):
     def reported(self, parameters: Parameters, beta: Array) -> Array:
         return _centred(parameters) - beta[0]
 
+    def from_reported(self, reported: Array) -> tuple[Parameters, float]:
+        parameters = Parameters(xp.log(xp.diff(reported)), reported[1:], xp.ones(self.categories))
+        return parameters, float(_centred(parameters)[0] - reported[0])
+
     def probabilities(self, eta: Each, reported: Array) -> Float[Array, "rows categories"]:
         return xp.exp(self._between(*_ends(xp.arange(self.categories)[None], eta[:, None], reported)))
 

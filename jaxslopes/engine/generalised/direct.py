@@ -5,14 +5,14 @@ from jaxtyping import Float
 from jaxslopes.engine.backend import Array, apply, linalg, xp
 from jaxslopes.engine.generalised.working import Fit, Solved, Spread, Working
 from jaxslopes.engine.levels import cholesky
-from jaxslopes.engine.levels.small import congruence, transform
+from jaxslopes.engine.levels.small import congruence
 from jaxslopes.engine.levels.sparsity import Sparsity
 from jaxslopes.engine.likelihood.deviance import score_products
 from jaxslopes.engine.search.coordinates import Coordinates
 
 
 def solve(working: Working, sparsity: Sparsity, relative: list[Float[Array, "q q"]]) -> Solved:
-    problem, p, order = working.problem, len(working.XX), sparsity.order
+    problem, p = working.problem, len(working.XX)
     roots = [cholesky.root(*each) for each in zip(relative, problem.patterns, strict=True)]
     factor = cholesky.factorise(cholesky.sum_pairs(problem, sparsity), roots)
     sums = [
@@ -35,11 +35,6 @@ def solve(working: Working, sparsity: Sparsity, relative: list[Float[Array, "q q
         fit(spherical[:, p : p + 1] - spherical[:, :p] @ beta),
         cholesky.invert(factor, pairs=True),
     )
-    blocks = {(k, k): congruence(root.exact, inverse.blocks[k]) for k, root in enumerate(roots)}
-    pairs = {(order[a], order[b]): ids for (a, b), ids in sparsity.ids.items()}
-    for (k, other), places in zip(pairs, sparsity.ids, strict=True):
-        shared = inverse.entries[sparsity.slots[places]]
-        blocks[k, other] = transform(shared, roots[k].exact.T, roots[other].exact.T)
 
     def average(coordinates: Coordinates, _: Array) -> Array:
         moves = coordinates.move(xp.eye(sum(coordinates.sizes)))
@@ -49,7 +44,7 @@ def solve(working: Working, sparsity: Sparsity, relative: list[Float[Array, "q q
         beta,
         mean,
         fit(spherical[:, p + 1 :]) if working.skews else None,
-        Spread(blocks, pairs, None),
+        Spread(*cholesky.covariances(sparsity, inverse, roots), None),
         [congruence(root.inverse.T, each) for root, each in zip(roots, inverse.complements, strict=True)],
         average,
         None,

@@ -46,6 +46,7 @@ class Diagnosis(NamedTuple):
     quadrature_shift: Float[
         Array, ""
     ]  # how many standard errors quadrature would move the fit, if it can run
+    family_covariance: Float[Array, "reported p+reported"]
 
 
 class Inferred(NamedTuple):
@@ -105,7 +106,7 @@ def infer(
             xp.linalg.norm(in_variances, axis=0) / (2 * xp.sqrt(xp.diagonal(covariance))),
         )
 
-    constant = map_rows(_constant, reference.rows, 1, None, found.parameters, family=family)[1]
+    constant = family_constant(task, found.parameters)
     value = found.totals.log_likelihood + constant - (solves.log_det + log_det(solves.gls)) / 2
     errors, variances, separated = solves.effects, None, xp.zeros(p, bool)
     if errors is not None:
@@ -122,6 +123,7 @@ def infer(
         precision = linalg.cho_solve(linalg.cholesky(whole), xp.eye(p))
         separated = separated | (wide & separating(reference, precision, state.estimate.beta))
     converged = solution.converged & settled & curved.converged & solves.converged & ~separated.any()
+    of_family = _family_covariance(reference, family, state, curved)
     inference = Inference(
         beta=solution.beta,
         covariance=covariance,
@@ -137,13 +139,17 @@ def infer(
         _root=root,
         _covariance_perturbations=xp.zeros((len(curved.sampling.beta), p, p)),
         _fixed_digest=xp.zeros(3),
-        family_errors=_family_errors(reference, family, state, curved),
+        family_errors=xp.sqrt(xp.diagonal(of_family[:, p:])),
     )
     diagnosis = None
     if diagnose:
         at_limit = xp.diagonal(found.totals.products) <= LEAST_INFORMATION
         diagnosis = Diagnosis(
-            found.totals.leverage, at_limit, separated, _quadrature_shift(task, state, curved, whole)
+            found.totals.leverage,
+            at_limit,
+            separated,
+            _quadrature_shift(task, state, curved, whole),
+            of_family,
         )
     moves = [
         each @ move @ each.T
@@ -159,10 +165,10 @@ def infer(
     )
 
 
-def _family_errors(
+def _family_covariance(
     problem: Problem, family: Family, state: State, curved: Curvature
-) -> Float[Array, " reported"]:
-    """The standard errors of the thresholds or the shape, by the delta method."""
+) -> Float[Array, "reported p+reported"]:
+    """Of the thresholds or the shape, with β̂ and with themselves, by the delta method."""
     parameters, p, size = state.memory.found.parameters, len(problem.ols), curved.sampling.free.shape[1]
     beta, used, width = problem.fixed.used @ state.estimate.beta[:, 0], problem.fixed.used, 1e-6
     centre = family.reported(parameters, beta)
@@ -174,7 +180,10 @@ def _family_errors(
         xp.outer(used[0], family.reported(parameters, beta + 1) - centre) if p else xp.zeros((0, len(centre)))
     )
     shared = curved.sampling.free @ in_free + curved.sampling.beta @ in_beta
-    return xp.sqrt(xp.sum(shared**2, axis=0) + xp.sum(in_beta * (curved.known @ in_beta), axis=0))
+    known = in_beta.T @ curved.known
+    return xp.hstack(
+        [(shared.T @ curved.sampling.beta + known) @ used.T, shared.T @ shared + known @ in_beta]
+    )
 
 
 def _quadrature_shift(task: Task, base: State, curved: Curvature, covariance: Array) -> Float[Array, ""]:
@@ -198,6 +207,11 @@ def _quadrature_shift(task: Task, base: State, curved: Curvature, covariance: Ar
     return xp.maximum(
         xp.linalg.norm(along), xp.sqrt(move @ linalg.cho_solve(linalg.cholesky(covariance), move))
     )
+
+
+def family_constant(task: Task, parameters: Parameters) -> Float[Array, ""]:
+    """The part of the log-likelihood that does not depend on η."""
+    return map_rows(_constant, task.problem.rows, 1, None, parameters, family=task.rule.family)[1]
 
 
 def _constant(chunk: Chunk, _: Any, parameters: Parameters, family: Family) -> tuple[None, Array]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxslopes.engine.backend import Array
 from jaxslopes.engine.backend.pickling import Float64Pickle
 from jaxslopes.engine.inference.ols import OlsComparison
-from jaxslopes.hypotheses import WaldTest, p_values, quantile, wald
+from jaxslopes.hypotheses import Sampling, WaldTest, p_values, quantile, wald
 
 
 class Errors(NamedTuple):
@@ -87,4 +87,6 @@ class Inference(Float64Pickle):
 
     def wald(self, contrasts: ArrayLike) -> WaldTest:
         """Tests that `contrasts @ beta` is zero."""
-        return wald(contrasts, *map(np.asarray, (self.beta, self._root, self._covariance_perturbations)))
+        return wald(
+            contrasts, Sampling(*map(np.asarray, (self.beta, self._root, self._covariance_perturbations)))
+        )

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from jaxslopes.engine.backend import Array, linalg, put, times, xp
 from jaxslopes.engine.levels.elimination import Sparse, Table
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import diagonals, flat, inverse_cholesky, symmetric, transform
+from jaxslopes.engine.levels.small import congruence, diagonals, flat, inverse_cholesky, symmetric, transform
 from jaxslopes.engine.levels.sparsity import Sparsity
 
 FLOOR = 1e-40
@@ -165,6 +165,19 @@ def invert(factor: Factor, pairs: bool = False) -> Inverse:
             own = xp.concatenate([blocks[0].ravel(), product.scaled(-whitener.mT).values.ravel()])
             inverse = put(inverse, slice(sections[2 * place], sections[2 * place + 2]), own)
     return Inverse(factor.by_term(blocks), factor.by_term(complements), dense, inverse)
+
+
+def covariances(
+    sparsity: Sparsity, inverse: Inverse, roots: list[Root]
+) -> tuple[dict[tuple[int, int], Float[Array, "pairs q r"]], dict[tuple[int, int], Array]]:
+    """Blocks of `ΛCΛᵀ` by terms, for levels that share a row; and each row's block, where the terms differ."""
+    blocks = {(k, k): congruence(root.exact, inverse.blocks[k]) for k, root in enumerate(roots)}
+    pairs = {(sparsity.order[a], sparsity.order[b]): ids for (a, b), ids in sparsity.ids.items()}
+    for (k, other), places in zip(pairs, sparsity.ids, strict=True):
+        blocks[k, other] = transform(
+            inverse.entries[sparsity.slots[places]], roots[k].exact.T, roots[other].exact.T
+        )
+    return blocks, pairs
 
 
 def _section(

@@ -94,12 +94,8 @@ def _newton(
     problem: Problem, gram: Gram, state: State, point: Point, noise: Array, restricted: bool
 ) -> State:
     memory, new, df = state.memory, point.estimate, problem.df(restricted)
-    coordinates = Coordinates(
-        [_frame(problem, k, each) for k, each in enumerate(new.relative)], problem.patterns
-    )
-    counts = xp.concatenate(
-        [xp.full(n, t.n_seen**0.5) for n, t in zip(coordinates.sizes, problem.terms, strict=True)]
-    )
+    coordinates = frames_at(problem, new.relative)
+    counts = _counts(problem, coordinates)
     inverse, moves = cholesky.invert(point.factor), coordinates.move(xp.eye(len(counts)))
     expected = coordinates.slope(deviance.expected(point, inverse, restricted))
     observed = coordinates.slope([outer_sum(scores) for scores in point.scores]) / new.sigma2
@@ -108,10 +104,13 @@ def _newton(
     exact = memory.exact | (memory.length < NEAR) | (state.sweeps > FAR_STEPS)
     error = memory.drift * (xp.abs(memory.excess).max() + 4 / counts.min())
     stale = exact & ~(error < np.clip(STALE_PER_EFFECT * sum(problem.rows.sizes), *STALE))
-    widths = xp.clip(xp.sqrt(noise), 1e-6, 1e-3) * counts
+    width = xp.clip(xp.sqrt(noise), 1e-6, 1e-3)
 
     def fresh() -> Array:
-        return _fisher(problem, gram, point, inverse, coordinates, expected, widths, restricted) - average
+        return (
+            fisher_information(problem, gram, point, inverse, coordinates, expected, width, restricted)
+            - average
+        )
 
     excess = when(stale, fresh, memory.excess)
     hessian, gradient = average - excess - profile, expected - observed
@@ -142,24 +141,24 @@ def _newton(
     return State(new, memory, state.sweeps, change, xp.where(lost, Status.LITTLE_RESIDUAL, state.status))
 
 
-def _fisher(
+def fisher_information(
     problem: Problem,
     gram: Gram,
     point: Point,
     inverse: Inverse,
     coordinates: Coordinates,
     expected: Float[Array, " m"],
-    widths: Float[Array, " m"],
+    width: Float[Array, ""],
     restricted: bool,
 ) -> Float[Array, "m m"]:
     """`tr(PV_aPV_b)`, the fall in the gradient's first part. For large eliminated terms, its closed form costs
-    more than a difference."""
+    more than a difference, which has this relative `width`."""
     owner, sparsity = np.repeat(np.arange(len(coordinates.sizes)), coordinates.sizes), gram.sparsity
     eliminated = np.isin(owner, sparsity.order[: len(sparsity.edges)])
     moves = coordinates.move(xp.eye(len(owner)))
     if sparsity.starts[-1] <= min(CLOSED[0] + eliminated.sum() * sparsity.d / 2, CLOSED[1]):
         return deviance.dense_fisher(point, inverse, moves, restricted, 0)
-    directions = coordinates.inward_directions()[eliminated]
+    directions, widths = coordinates.inward_directions()[eliminated], width * _counts(problem, coordinates)
 
     def difference(index: Array, rows: Array) -> Array:
         move = xp.asarray(directions)[index] * widths
@@ -173,6 +172,17 @@ def _fisher(
     own = np.outer(eliminated, eliminated)
     dense = deviance.dense_fisher(point, inverse, moves, restricted, len(sparsity.edges))
     return (rows + rows.T) / (1 + own) + dense
+
+
+def frames_at(problem: Problem, relative: list[Float[Array, "q q"]]) -> Coordinates:
+    return Coordinates([_frame(problem, k, each) for k, each in enumerate(relative)], problem.patterns)
+
+
+def _counts(problem: Problem, coordinates: Coordinates) -> Float[Array, " m"]:
+    """The length, in coordinates, of a move that doubles a variance."""
+    return xp.concatenate(
+        [xp.full(n, t.n_seen**0.5) for n, t in zip(coordinates.sizes, problem.terms, strict=True)]
+    )
 
 
 def _frame(problem: Problem, k: int, relative: Float[Array, "q q"]) -> cone.Frame:

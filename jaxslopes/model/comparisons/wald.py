@@ -5,14 +5,22 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from jaxslopes.design.matrix import Factor, Recipe
 from jaxslopes.errors import InputError, warn
-from jaxslopes.hypotheses import WaldTest, wald
+from jaxslopes.hypotheses import Sampling, WaldTest, wald
 from jaxslopes.model.record import Record
 
 
-def by_name(record: Record, hypotheses: Any) -> WaldTest:
+def by_name(record: Record, hypotheses: Any, sampling: Sampling) -> WaldTest:
     recipe, fixed = record.blueprint.fixed, record.fixed
+    if (numbers := _matrix(hypotheses)) is not None:
+        if numbers.shape[1] != np.sum(~fixed.dropped):
+            raise InputError(
+                f"a matrix needs a column for each of the {np.sum(~fixed.dropped)} rows of fixef(), and this has {numbers.shape[1]}"
+            )
+        return wald(numbers @ np.eye(len(fixed.beta))[~fixed.dropped], sampling)
     names = [name for name, dropped in zip(recipe.names, fixed.dropped, strict=True) if not dropped]
     contrasts: list[Mapping[str, float]] = []
     terms = {}
@@ -23,7 +31,7 @@ def by_name(record: Record, hypotheses: Any) -> WaldTest:
             continue
         if not isinstance(each, str):
             raise InputError(
-                'a hypothesis is a name, or a combination such as {"x1": 1, "x2": -1}, and not a row of numbers'
+                'a hypothesis is a name, or a combination such as {"x1": 1, "x2": -1}; or give all as one matrix of numbers'
             )
         own = []
         for term in (term for term in recipe.terms if term and _pieces(":".join(term)) == _pieces(each)):
@@ -37,7 +45,19 @@ def by_name(record: Record, hypotheses: Any) -> WaldTest:
     for name, term in terms.items():
         _review(name, term, recipe, untested)
     matrix = [[contrast.get(name, 0) for name in recipe.names] for contrast in contrasts]
-    return wald(matrix, fixed.beta, fixed.root, fixed.spread)
+    return wald(matrix, sampling)
+
+
+def _matrix(hypotheses: Any) -> np.ndarray | None:
+    try:
+        matrix = np.asarray(hypotheses)
+    except ValueError:
+        return None
+    return (
+        np.atleast_2d(matrix)
+        if matrix.dtype.kind in "biuf" and matrix.ndim in (1, 2) and matrix.size
+        else None
+    )
 
 
 def _pieces(term: str) -> list[str]:
@@ -60,7 +80,7 @@ def _review(name: str, term: tuple[str, ...], recipe: Recipe, untested: set[str]
             interaction = ":".join(recipe.factors[text].name for text in larger)
             warn(
                 f"the model has {interaction}, so this tests {name} only at the baseline of {at_baseline[0]}. For its "
-                f"average effect, as in a Type III table, fit with C({at_baseline[0]}, contr.sum); for any effect "
+                f"average effect, call anova(), or fit with C({at_baseline[0]}, contr.sum); for any effect "
                 f"at all, call wald({[name, interaction]})"
             )
             return

@@ -1,0 +1,142 @@
+"""The reference grid of marginal means: each category at all of its levels, and each covariate at its mean."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxslopes.design import levels, limits
+from jaxslopes.design.categories import as_category
+from jaxslopes.design.matrix import Factor, Recipe
+from jaxslopes.design.values import is_boolean, is_numeric, numbers
+from jaxslopes.errors import InputError
+
+MAX_CELLS = 100_000
+# A slope is a central difference over this share of the covariate's range.
+STEP = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One column of the table, as the grid has it."""
+
+    values: pd.Index  # empty if there were too many
+    span: float | None  # a covariate's range; None for a category
+
+
+class Cells(NamedTuple):
+    labels: pd.DataFrame
+    X: Float[np.ndarray, "cells p"]
+    offset: Float[np.ndarray, " cells"]
+
+
+def learn_axes(factors: list[Factor], values: dict[str, np.ndarray], table: pd.DataFrame) -> dict[str, Axis]:
+    """For each column that these factors read."""
+    axes = {}
+    for name in dict.fromkeys(name for factor in factors for name in factor.reads):
+        column, grouping = table[name], [f for f in factors if f.levels is not None and name in f.reads]
+        if own := [factor.levels for factor in grouping if factor.name == name]:
+            axes[name] = Axis(own[0], None)
+        elif column.dtype.kind == "M" and not grouping:
+            axes[name] = Axis(pd.Index([column.mean()]), None)
+        elif is_boolean(column) or not is_numeric(column):
+            found = as_category(column).learn(name)[1]
+            axes[name] = Axis(found[: len(found) * (len(found) <= limits.FIXED_COLUMNS + 1)], None)
+        elif grouping:  # as in factor(dose), or cut(x, 3), where a mean stands for each interval
+            found, codes = levels.encode(column)[1], values[grouping[0].text]
+            means = np.bincount(codes, numbers(column)) / np.bincount(codes)
+            axes[name] = Axis(found if len(found) <= max(len(means), 2) else pd.Index(np.unique(means)), None)
+        else:
+            axes[name] = _covariate(numbers(column))
+    return axes
+
+
+def _covariate(x: Float[np.ndarray, " rows"]) -> Axis:
+    """As in emmeans, one with just two values keeps both."""
+    low, high = x.min(), x.max()
+    two = low < high and all(((part == low) | (part == high)).all() for part in (x[:1000], x))
+    return Axis(pd.Index([low, high] if two else [x.mean()]), float(high - low))
+
+
+def with_values(axes: dict[str, Axis], at: Mapping[str, Any]) -> dict[str, Axis]:
+    axes = dict(axes)
+    for name, given in at.items():
+        axis, wanted = (
+            axes[name],
+            pd.Series(list(given) if np.ndim(given) else [given], name=name).drop_duplicates(),
+        )
+        if (
+            wanted.empty
+            or wanted.isna().any()
+            or (axis.span is not None and not np.isfinite(numbers(wanted)).all())
+        ):
+            raise InputError(
+                f"at must give {name} one or more values, and none missing or infinite, not {given!r}"
+            )
+        values = pd.Index(wanted if axis.span is None else numbers(wanted))
+        if axis.span is None and len(axis.values) and axis.values.dtype.kind not in "fM":
+            if ((places := levels.find(axis.values, wanted)) < 0).any():
+                known = ", ".join(map(levels.label, axis.values[:12]))
+                raise InputError(
+                    f"{name} has no level {levels.label(wanted.iloc[places.argmin()])!r}; it has {known}"
+                )
+            values = axis.values[places]
+        axes[name] = replace(axis, values=values)
+    return axes
+
+
+def marginal(
+    fixed: Recipe, offsets: Recipe, axes: dict[str, Axis], names: Sequence[str], slope: str | None
+) -> Cells:
+    """A cell for each combination of `names`, the first fastest, averaged over the rest. Or its slope in a covariate."""
+    labels = _table(axes, names)
+    X, offset = (
+        np.hstack(
+            [
+                np.zeros((len(labels), 0)),
+                *(_averaged(recipe, each, axes, names, slope) for each in recipe.products),
+            ]
+        )
+        for recipe in (fixed, offsets)
+    )
+    if not (np.isfinite(X).all() and np.isfinite(offset).all()):
+        raise InputError(
+            "a function in the formula has no finite value at a point of the grid; choose others with at="
+        )
+    return Cells(labels, X, offset.sum(axis=1))
+
+
+def _averaged(
+    recipe: Recipe,
+    product: list[tuple[str, bool]],
+    axes: dict[str, Axis],
+    names: Sequence[str],
+    slope: str | None,
+) -> Float[np.ndarray, "cells columns"]:
+    """A product needs a grid of only the columns that it reads, so many factors cost little."""
+    part = Recipe({text: recipe.factors[text] for text, _ in product}, [product])
+    kept = [name for name in names if name in part.reads]
+    table = _table(axes, [*kept, *dict.fromkeys(name for name in part.reads if name not in kept)])
+    values = part.apply(table) * (slope is None)
+    if slope in part.reads:
+        step = STEP * (axes[slope].span or 1)
+        above, below = (table.assign(**{slope: table[slope] + each}) for each in (step, -step))
+        values = (part.apply(above) - part.apply(below)) / (above[slope] - below[slope]).to_numpy()[:, None]
+    sizes = [len(axes[name].values) for name in names[::-1]]
+    own = [size if name in kept else 1 for name, size in zip(names[::-1], sizes, strict=True)]
+    means = values.reshape(-1, *own, part.width).mean(axis=0)
+    return np.broadcast_to(means, (*sizes, part.width)).reshape(-1, part.width)
+
+
+def _table(axes: dict[str, Axis], names: Sequence[str]) -> pd.DataFrame:
+    sizes = [len(axes[name].values) for name in names]
+    if 0 in sizes:
+        raise InputError(f"{names[sizes.index(0)]} has too many values to average over; choose some with at=")
+    limits.enforce(math.prod(sizes), MAX_CELLS, "the number of cells in the grid", "choose fewer with at=")
+    places = np.indices(sizes[::-1]).reshape(len(sizes), math.prod(sizes))[::-1]
+    columns = {name: axes[name].values[place] for name, place in zip(names, places, strict=True)}
+    return pd.DataFrame(columns, index=pd.RangeIndex(math.prod(sizes)))

@@ -1,0 +1,109 @@
+"""The array door for learning: `deviance`, which JAX can differentiate in the data."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxslopes.engine import stages
+from jaxslopes.engine.backend import Array
+from jaxslopes.engine.backend.arrays import is_traced, stop_gradient
+from jaxslopes.engine.backend.devices import call_on_mesh, on_device
+from jaxslopes.engine.checks import as_rows, float64, refuse_bad_input
+from jaxslopes.engine.inference.assemble import assemble
+from jaxslopes.engine.inference.envelope import Data, data_gradient
+from jaxslopes.engine.levels.sparsity import Sparsity, table_sparsity
+from jaxslopes.engine.options import configure, one_of
+from jaxslopes.engine.search.solution import Solution
+from jaxslopes.engine.solvers import worth_compiling
+from jaxslopes.engine.stages import Plan, Settings
+from jaxslopes.engine.term import Rows, Term
+from jaxslopes.errors import InputError, warn
+
+
+def deviance(
+    y: ArrayLike,
+    X: ArrayLike,
+    terms: Sequence[Term],
+    *,
+    method: str = "ml",
+    weights: ArrayLike | None = None,
+    solver: str = "auto",
+    tol: float = 1e-6,
+    max_sweeps: int | None = None,
+    seed: int = 0,
+) -> Float[jax.Array, ""]:
+    """-2 times a linear model's maximised log-likelihood, with first derivatives in y, X, each Z and the weights.
+
+    The arguments are those of `fit`, and `method` is `"ml"` or `"reml"`. The result is NaN if the fit does not
+    converge. With the iterative solver, it and its derivatives in Z and the weights have a Monte Carlo error.
+    """
+    one_of("method", method, ("ml", "reml"))
+    with float64(y, X, terms, weights, tol, max_sweeps, seed):
+        given = as_rows(y, X, terms, weights)
+        arrays = Data(given.y, given.X, [term.Z for term in given.terms], given.weights)
+        rows = jax.tree.map(lambda each: stop_gradient(each) if is_traced(each) else each, given)
+        plan, settings, sparsity = configure(
+            rows, method=method, solver=solver, tol=tol, max_sweeps=max_sweeps, seed=seed
+        )
+        run = _with_gradient if is_traced(arrays) else _deviance
+        value, gradient, solution = call_on_mesh(
+            run, on_device(rows), settings, worth_compiling(rows, sparsity), plan
+        )
+        if not is_traced(solution):
+            refuse_bad_input(rows, solution, None)
+            if jnp.isnan(value):
+                warn(
+                    f"the deviance is NaN, since the fit or its solves did not converge ({solution.message})"
+                )
+        if gradient is None:
+            return value
+        return _attach(jax.tree.map(lambda each: jnp.asarray(each, float), arrays), value, gradient)
+
+
+def _deviance(
+    rows: Rows, settings: Settings, sparsity: Sparsity | None, plan: Plan, gradient: bool = False
+) -> tuple[Array, Data | None, Solution]:
+    problem = stages.prepare(rows, plan)
+    layout = sparsity or table_sparsity(rows) if plan.solver == "direct" else None
+    sums: Any = stages.solver_sums(problem, plan, layout)
+    solution = stages.finish(
+        problem, stages.advance(problem, sums, stages.begin(problem, settings, plan), settings, plan), plan
+    )
+    inference, errors = assemble(problem, sums, solution, settings.seed, gradient)
+    assert inference.log_likelihood is not None
+    results = -2 * inference.log_likelihood, errors and data_gradient(problem, sums, layout, solution, errors)
+    value, slopes = jax.tree.map(lambda each: jnp.where(inference.converged, each, jnp.nan), results)
+    return value, slopes, solution
+
+
+_with_gradient = partial(_deviance, gradient=True)
+
+
+@jax.custom_jvp
+def _attach(arrays: Data, value: Array, gradient: Data) -> Array:
+    return value
+
+
+@_attach.defjvp
+def _first_derivative(
+    primals: tuple[Data, Array, Data], tangents: tuple[Data, Array, Data]
+) -> tuple[Array, Any]:
+    gradient = _final(primals[0], primals[2])
+    return _attach(*primals), sum(
+        jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), gradient, tangents[0]))
+    )
+
+
+@jax.custom_jvp
+def _final(arrays: Data, gradient: Data) -> Data:
+    return gradient
+
+
+@_final.defjvp
+def _second_derivative(primals: Any, tangents: Any) -> Any:
+    raise InputError("deviance has only first derivatives")

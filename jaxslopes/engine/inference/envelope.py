@@ -1,0 +1,69 @@
+"""The gradient of the optimal deviance in the data.
+
+By the envelope theorem the variances stay at their estimates. By Fisher's identity the gradient is then that of
+`Σ w E[(y - Xβ - Zu)²] / σ² - Σ log w`, with the effects' conditional distribution held fixed. REML averages over β too.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Float
+
+from jaxslopes.engine.backend import Array, fori_loop, xp
+from jaxslopes.engine.inference.result import EffectErrors
+from jaxslopes.engine.levels import cholesky
+from jaxslopes.engine.levels.cholesky import Gram
+from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.levels.sparsity import Sparsity
+from jaxslopes.engine.rows.bilinear import bilinear, linear
+from jaxslopes.engine.search.solution import Solution
+
+
+class Data(NamedTuple):
+    y: Float[Array, " rows"]
+    X: Float[Array, "rows p"]
+    Z: list[Float[Array, "rows q"] | None]  # None for a term that points into X
+    weights: Float[Array, " rows"] | None
+
+
+def data_gradient(
+    problem: Problem, gram: Gram, sparsity: Sparsity | None, solution: Solution, errors: EffectErrors
+) -> Data:
+    """`sparsity` is None for the iterative solver, whose `errors` hold all that is known of the effects' covariance."""
+    rows, p = problem.rows, len(problem.ols)
+    ids, maps = [term.ids for term in rows.terms], [levels.columns.used for levels in problem.terms]
+    data = Data(rows.y, rows.X, [term.Z for term in rows.terms], rows.weights)
+    data = jax.tree.map(lambda each: each.astype(float), data)
+    blocks, pairs = {(k, k): own for k, own in enumerate(errors.own)}, dict[tuple[int, int], Array]()
+    if sparsity:
+        roots = [cholesky.root(*each) for each in zip(solution._relative, problem.patterns, strict=True)]
+        inverse = cholesky.invert(cholesky.factorise(gram, roots), pairs=True)
+        blocks, pairs = cholesky.covariances(sparsity, inverse, roots)
+
+    def columns(data: Data) -> list[Any]:
+        return [
+            data.X[:, list(t.columns)] if t.columns else Z for t, Z in zip(rows.terms, data.Z, strict=True)
+        ]
+
+    def weighted(data: Data, values: Array) -> Array:
+        return xp.sum(values if data.weights is None else data.weights * values)
+
+    def main_part(data: Data) -> Array:
+        residual = data.y - data.X @ solution.beta - sum(map(linear, columns(data), solution.effects, ids))
+        total, Z = residual**2 / solution.sigma2, list(map(xp.matmul, columns(data), maps))
+        for (k, other), each in blocks.items():
+            total = total + (1 + (k != other)) * bilinear(Z[k], each, pairs.get((k, other), ids[k]), Z[other])
+        logs = 0 if data.weights is None else xp.log(xp.where(data.weights > 0, data.weights, 1)).sum()
+        return weighted(data, total) - logs
+
+    def shared_part(data: Data, index: Array) -> Array:
+        effects = [factor[index] @ each.T for factor, each in zip(errors.factors, maps, strict=True)]
+        fixed = data.X @ (problem.fixed.used @ errors.fixed_factor[index])
+        return weighted(data, (fixed + sum(map(linear, columns(data), effects, ids))) ** 2)
+
+    def add(index: Array, total: Data) -> Data:
+        return jax.tree.map(xp.add, total, jax.grad(shared_part)(data, index))
+
+    # The factor's first p rows are the error of β̂.
+    first, last, total = p * (solution.method == "ml"), len(errors.fixed_factor), jax.grad(main_part)(data)
+    return fori_loop(first, last, add, total) if first < last else total

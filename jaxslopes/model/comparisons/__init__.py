@@ -1,0 +1,1 @@
+"""Tests and comparisons of the fixed effects: Wald tests, ANOVA tables, marginal means and their contrasts."""

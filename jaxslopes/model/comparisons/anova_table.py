@@ -1,0 +1,132 @@
+"""Type II and Type III tests. The hypotheses are lmerTest's, row for row, since degrees of freedom depend on the rows."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxslopes.design.matrix import Recipe
+from jaxslopes.design.recoding import Coding, Recoded, recode
+from jaxslopes.errors import InputError
+from jaxslopes.hypotheses import Sampling, WaldTest, wald
+from jaxslopes.model.comparisons.sampling import too_old, with_intercept
+from jaxslopes.model.record import Record
+from jaxslopes.model.table import Table, noted
+
+Term = tuple[str, ...]
+TYPES = {2: 2, 3: 3, "2": 2, "3": 3, "II": 2, "III": 3}
+
+
+def anova_table(record: Record, sampling: Sampling, kind: int | str) -> Table:
+    if not isinstance(kind, int | str | np.integer) or kind not in TYPES:
+        raise InputError(f"type must be 2 or 3, not {kind!r}")
+    recipe, sampling = record.blueprint.fixed, with_intercept(record, sampling)
+    terms, rows = [term for term in recipe.terms if term], []
+    hypotheses = _hypotheses(record, sampling, TYPES[kind]) if terms else {}
+    for term in terms:
+        rows.append(
+            tuple(wald(hypotheses[term], sampling)) if len(hypotheses[term]) else (np.nan, 0, np.nan, np.nan)
+        )
+    method = "Kenward and Roger's" if sampling.inflation is not None else "Satterthwaite's"
+    tests = (
+        f"F-tests, by {method} method"
+        if len(sampling.spread)
+        else "Wald tests; each statistic is chi-squared over df"
+    )
+    notes = [f"Type {'I' * TYPES[kind]} {tests}."]
+    if len(record.fixed.aliases):
+        notes.append(
+            "Some cells are empty or some columns redundant, so a test covers only what can be estimated."
+        )
+    names = [":".join(recipe.factors[text].name for text in term) for term in terms]
+    return noted(rows, notes, index=pd.Index(names, name="term"), columns=list(WaldTest._fields))
+
+
+def _hypotheses(record: Record, sampling: Sampling, kind: int) -> dict[Term, Float[np.ndarray, "rows p"]]:
+    recipe, fixed, kept = record.blueprint.fixed, record.fixed, np.array(sampling.root.any(axis=0))
+    alone = sum(map(bool, recipe.terms)) == 1
+    if len(fixed.aliases) < np.sum(~kept):
+        raise too_old("an ANOVA table")
+    # In these rows the fit's columns are `X[:, kept] @ reduction`.
+    reduction, aliases = np.eye(len(kept))[kept], fixed.aliases
+    reduction[:, ~kept] = -(aliases[:, kept] / np.diagonal(aliases[:, ~kept])[:, None]).T
+    reduction[
+        abs(reduction) * _sizes(sampling)[kept, None] < 1e-9 * (abs(reduction).T @ _sizes(sampling)[kept])
+    ] = 0
+
+    categories, (columns, owners) = _recoded(recipe, "treatment" if kind == 3 and not alone else "own")
+    chosen = _independent(reduction @ columns)
+    basis, owners = (reduction @ columns)[:, chosen], [owners[j] for j in chosen]
+    coefficients = np.linalg.solve(basis, np.eye(len(kept))[kept])
+    every_level = recode(recipe, "indicators", categories) if kind == 3 and not alone else None
+
+    def hypothesis(term: Term) -> Float[np.ndarray, "rows p"]:
+        own = np.array([each == term for each in owners])
+        larger = np.array([_contains(recipe, categories, each, term) for each in owners])
+        if not own.any() or not (larger.any() or (alone and (len(fixed.triangle) or record.generalised))):
+            return coefficients[own]
+        if kind == 2 or alone:
+            return _sequential(_triangle(record, sampling) @ basis, own, larger) @ coefficients
+        if every_level is None:
+            raise InputError(
+                "Type III tests need the margins of each interaction in the model; add them, or use type=2"
+            )
+        # SAS's rule: as functions of a parameter for every cell, a term's hypothesis is orthogonal to larger terms'.
+        functions = np.linalg.solve(basis, reduction @ every_level.columns)
+        shares = np.linalg.lstsq(functions[larger].T, functions[own].T)[0]
+        return coefficients[own] - shares.T @ coefficients[larger]
+
+    return {term: hypothesis(term) for term in recipe.terms if term}
+
+
+def _sizes(sampling: Sampling) -> Float[np.ndarray, " p"]:
+    """Of the columns, roughly."""
+    return 1 / np.maximum(np.linalg.norm(sampling.root, axis=0), 1e-300)
+
+
+def _recoded(recipe: Recipe, coding: Coding) -> tuple[set[str], Recoded]:
+    """A boolean counts as a category, as in R, unless the model lacks the columns for that."""
+    categories = {text for text, factor in recipe.factors.items() if factor.levels is not None}
+    for each in (
+        categories | {text for text, factor in recipe.factors.items() if factor.boolean},
+        categories,
+    ):
+        if recoded := recode(recipe, coding, each):
+            return each, recoded
+    raise InputError("an ANOVA table needs the margins of each interaction in the model; add them")
+
+
+def _contains(recipe: Recipe, categories: set[str], larger: Term, term: Term) -> bool:
+    """It has more factors, and the same covariates. lmerTest does not count one that R keeps as a matrix."""
+    more = set(larger) - set(term) - categories
+    return set(term) < set(larger) and all(recipe.factors[t].width or re.match(r"scale\(", t) for t in more)
+
+
+def _independent(columns: Float[np.ndarray, "rank width"]) -> list[int]:
+    """Those that the earlier ones do not span."""
+    chosen, span = list[int](), np.zeros((len(columns),) * 2)
+    for j, column in enumerate((columns / np.maximum(abs(columns).max(axis=1, keepdims=True), 1e-300)).T):
+        left = column - column @ span.T @ span
+        left = left - left @ span.T @ span
+        if np.linalg.norm(left) > 1e-9 * np.maximum(np.linalg.norm(column), 1e-3):
+            span[len(chosen)] = left / np.linalg.norm(left)
+            chosen.append(j)
+    return chosen
+
+
+def _triangle(record: Record, sampling: Sampling) -> Float[np.ndarray, "rows rank"]:
+    """A root of XᵀX. A generalised model takes its information instead, as car's Anova does."""
+    kept = sampling.root.any(axis=0)
+    if record.generalised:
+        return np.linalg.inv(np.linalg.qr(sampling.root[:, kept], mode="r")).T
+    if not len(record.fixed.triangle):
+        raise too_old("a Type II table")
+    return record.fixed.triangle[:, kept]
+
+
+def _sequential(root: np.ndarray, own: np.ndarray, larger: np.ndarray) -> Float[np.ndarray, "rows rank"]:
+    """What a term's columns add to all others but those of the terms that contain it."""
+    order = np.concatenate(list(map(np.flatnonzero, (~own & ~larger, own, larger))))
+    triangle = np.linalg.qr(root[:, order], mode="r")
+    return (triangle / np.diagonal(triangle)[:, None])[own[order]][:, np.argsort(order)]

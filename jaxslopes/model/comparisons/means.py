@@ -1,0 +1,216 @@
+"""Estimated marginal means and their contrasts, as emmeans gives them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxslopes import multiplicity
+from jaxslopes.design import grid, levels, limits
+from jaxslopes.design.grid import Axis, Cells
+from jaxslopes.errors import InputError
+from jaxslopes.hypotheses import Sampling, quantile
+from jaxslopes.model import distribution
+from jaxslopes.model.comparisons.sampling import broken_aliases, too_old, with_intercept
+from jaxslopes.model.record import Record
+from jaxslopes.model.reports import RATIOS
+from jaxslopes.model.table import Table, noted
+
+Names = str | Sequence[str] | None
+MAX_CONTRASTS = 20_000
+
+
+class Request(NamedTuple):
+    factors: Names
+    by: Names
+    at: Mapping[str, Any] | None
+    slope: str | None
+    level: float
+    scale: str
+
+
+class Means(NamedTuple):
+    cells: Cells
+    factors: list[str]
+    by: list[str]
+    size: int  # of each group that `by` makes
+    notes: list[str]
+
+
+def means(record: Record, sampling: Sampling, request: Request) -> Table:
+    found, fit = _on_grid(record, request), record.generalised
+    estimate, error, df = _estimates(record, sampling, found.cells.X, found.cells.offset)
+    reach = quantile(request.level, df) * error
+    columns = {
+        "estimate": estimate,
+        "std_error": error,
+        "df": df,
+        "lower": estimate - reach,
+        "upper": estimate + reach,
+    }
+    if fit and request.scale == "response":
+        columns |= distribution.on_response_scale(fit, estimate, error, reach)
+    return _labelled(found.cells.labels, columns, found.notes)
+
+
+def contrasts(
+    record: Record, sampling: Sampling, request: Request, control: Any, custom: Any, adjust: str | None
+) -> Table:
+    found, fit = _on_grid(record, request), record.generalised
+    ratios = fit is not None and request.scale == "response"
+    if fit and ratios and fit.link not in RATIOS:
+        raise InputError(f'with the {fit.link} link a contrast is no ratio; use scale="link"')
+    if adjust is not None and adjust not in multiplicity.ADJUSTMENTS:
+        raise InputError(f"adjust must be one of {', '.join(multiplicity.ADJUSTMENTS)}, not {adjust!r}")
+    names, weights, usual = _weights(found, control, custom, " / " if ratios else " - ")
+    kind = "sidak" if adjust == "tukey" != usual else adjust or usual
+    quantile(request.level, 1)
+
+    parts, size = [], found.size
+    for start in range(0, len(found.cells.X), size):
+        X, offset = found.cells.X[start : start + size], found.cells.offset[start : start + size]
+        combined = np.where(abs(weights @ X) > 1e-13 * (abs(weights) @ abs(X)), weights @ X, 0)
+        estimate, error, df = _estimates(record, sampling, combined, weights @ offset)
+        known, (statistic, p, reach) = error > 0, np.full((3, len(names)), np.nan)
+        statistic[known], count = (
+            estimate[known] / error[known],
+            len(names),
+        )
+        if known.any():
+            p[known] = multiplicity.adjusted(kind, statistic[known], df[known], count)
+            reach[known] = multiplicity.critical(kind, request.level, df[known], count) * error[known]
+        parts.append([estimate, error, df, statistic, p, estimate - reach, estimate + reach])
+    keys = "estimate", "std_error", "df", "statistic", "p_value", "lower", "upper"
+    columns = dict(zip(keys, np.hstack(parts), strict=True))
+    if ratios:
+        columns |= {key: np.exp(columns[key]) for key in ("estimate", "lower", "upper")}
+        columns["std_error"] = columns["std_error"] * columns["estimate"]
+    labels = (
+        found.cells.labels[found.by]
+        .iloc[np.arange(len(parts)).repeat(len(names)) * size]
+        .reset_index(drop=True)
+    )
+    labels.insert(0, "contrast", names * len(parts), allow_duplicates=True)
+    adjustment = (
+        f"P-values and intervals have the {kind.title()} adjustment{', within each group' * bool(found.by)}."
+    )
+    return _labelled(labels, columns, found.notes + [adjustment] * (kind != "none" and len(names) > 1))
+
+
+def _on_grid(record: Record, request: Request) -> Means:
+    blueprint, fit = record.blueprint, record.generalised
+    if blueprint.axes is None:
+        raise too_old("marginal means")
+    if request.scale not in ("link", "response") or not isinstance(request.at, Mapping | None):
+        raise InputError('scale must be "link" or "response", and at a dict such as {"x": [1, 2]}')
+    if fit and request.scale == "response" and (request.slope or fit.family == "ordinal"):
+        raise InputError('slopes, and the means of an ordinal model, are given only with scale="link"')
+    factors, by, slopes, fixed = (
+        _columns(record, each) for each in (*request[:2], request.slope, [*(request.at or ())])
+    )
+    axes = grid.with_values(blueprint.axes, dict(zip(fixed, (request.at or {}).values(), strict=True)))
+    if len(names := factors + by) > len(set(names)):
+        raise InputError("a factor is named twice")
+    if slopes and (len(slopes) > 1 or axes[slopes[0]].span is None):
+        raise InputError(f"slope must name one covariate, and not a category: {request.slope!r}")
+    cells = grid.marginal(blueprint.fixed, blueprint.offsets, axes, names, next(iter(slopes), None))
+    notes = [f"Slopes in {name}." for name in slopes] + _held(
+        {k: v for k, v in axes.items() if k not in names + slopes}
+    )
+    if fit:
+        scale = "latent" if fit.family == "ordinal" else fit.link
+        notes.append(
+            f"On the {scale} scale."
+            if request.scale == "link"
+            else f"Averaged and tested on the {scale} scale."
+        )
+    return Means(cells, factors, by, int(np.prod([len(axes[name].values) for name in factors])), notes)
+
+
+def _columns(record: Record, names: Names) -> list[str]:
+    """Columns of the table, from their own names or from the formula's, such as `factor(dose)`."""
+    blueprint = record.blueprint
+    known = {f.name: f.reads[0] for f in blueprint.fixed.factors.values() if len(set(f.reads)) == 1}
+    known |= {name: name for name in blueprint.axes or ()}
+    names = [] if names is None else list(names) if isinstance(names, list | tuple) else [names]  # type: ignore[list-item]
+    if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
+        raise InputError(
+            f"the fixed terms use no column {unknown[0]!r}; they use {', '.join(blueprint.axes or ['none'])}. "
+            "Give several as a list"
+        )
+    return [known[name] for name in names]
+
+
+def _held(axes: dict[str, Axis]) -> list[str]:
+    over = [name for name, axis in axes.items() if len(axis.values) > 1]
+    at = [f"{name} = {_text(axis.values[0])}" for name, axis in axes.items() if len(axis.values) == 1]
+    return [
+        f"{words} {', '.join(each)}." for words, each in (("Averaged equally over", over), ("At", at)) if each
+    ]
+
+
+def _text(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else levels.label(value)
+
+
+def _estimates(
+    record: Record, sampling: Sampling, X: Float[np.ndarray, "rows p"], offset: np.ndarray
+) -> list[Float[np.ndarray, " rows"]]:
+    """Each row's estimate, standard error and degrees of freedom, or NaN where the data do not determine it."""
+    sampling, broken = with_intercept(record, sampling), broken_aliases(record, X).any(axis=1)
+    return [np.where(broken, np.nan, each) for each in (X @ sampling.beta + offset, *sampling.errors(X))]
+
+
+def _weights(found: Means, control: Any, custom: Any, sign: str) -> tuple[list[str], np.ndarray, str]:
+    """The contrasts' names, their weights on one group's means, and the usual adjustment for them."""
+    labels, size = found.cells.labels[found.factors][: found.size], found.size
+    if size < 2 or (control is not None and custom is not None):
+        raise InputError(
+            "contrasts need two or more means, and at most one of control and custom; for a covariate, give at="
+        )
+    if custom is not None:
+        try:
+            weights = np.array([np.asarray(each, float).reshape(size) for each in custom.values()]).reshape(
+                -1, size
+            )
+        except (AttributeError, TypeError, ValueError):
+            weights = np.zeros((0, size))
+        if not (len(weights) and np.isfinite(weights).all() and weights.any(axis=1).all()):
+            raise InputError(
+                f"custom must map each name to {size} numbers, not all zero: one for each row of means()"
+            )
+        return list(map(str, custom)), weights, "none"
+    prefixes = [name * (labels[name].dtype.kind in "iuf") for name in labels]
+    cells = [
+        " ".join(p + _text(v) for p, v in zip(prefixes, row, strict=True)) for row in labels.itertuples(False)
+    ]
+    cells = [f"({cell})" if re.search(r"[-+*/]", cell) else cell for cell in cells]
+    if control is None:
+        limits.enforce(
+            size * (size - 1) // 2, MAX_CONTRASTS, "the number of pairs", "use by=, at= or control="
+        )
+        first, second = np.triu_indices(size, 1)
+    else:
+        wanted = list(control) if isinstance(control, list | tuple) else [control]
+        found_at = [-1]
+        if len(wanted) == len(found.factors):
+            found_at = list(
+                levels.find_combinations(
+                    [pd.Index(labels[n]) for n in labels], [pd.Series([w]) for w in wanted]
+                )
+            )
+        if found_at[0] < 0:
+            raise InputError(
+                f"control must give a level of {' and of '.join(found.factors)}, not {control!r}"
+            )
+        first, second = np.delete(np.arange(size), found_at[0]), np.full(size - 1, found_at[0])
+    names = [cells[i] + sign + cells[j] for i, j in zip(first, second, strict=True)]
+    return names, np.eye(size)[first] - np.eye(size)[second], "tukey" if control is None else "dunnett"
+
+
+def _labelled(labels: pd.DataFrame, columns: dict[str, np.ndarray], notes: list[str]) -> Table:
+    labels = labels.rename(columns=lambda name: f"{name} level" if name in columns else name)
+    return noted(pd.concat([labels, pd.DataFrame(columns)], axis=1), notes)

@@ -1,0 +1,40 @@
+"""The fixed effects' sampling distribution, and which of their combinations the data determine."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxslopes.errors import InputError
+from jaxslopes.hypotheses import Sampling
+from jaxslopes.model.record import Record
+
+
+def usual(record: Record) -> Sampling:
+    return Sampling(record.fixed.beta, record.fixed.root, record.fixed.spread)
+
+
+def with_intercept(record: Record, sampling: Sampling) -> Sampling:
+    """An ordinal model gets the intercept that would centre its thresholds on zero, as in emmeans."""
+    if (fit := record.generalised) is None or not fit.centre_covariance:
+        return sampling
+    *shared, variance = fit.centre_covariance
+    kept, root = sampling.root.any(axis=0), np.vstack([sampling.root, np.zeros(len(shared))])
+    scales = np.linalg.norm(root[:, kept], axis=0)
+    root[:, 0] = -np.linalg.lstsq((root[:, kept] / scales).T, np.array(shared)[kept] / scales)[0]
+    root[-1, 0] = np.sqrt(max(variance - root[:, 0] @ root[:, 0], 0))
+    return Sampling(
+        np.r_[-np.mean(fit.parameters), sampling.beta[1:]], root, np.zeros((0, len(root), len(root)))
+    )
+
+
+def broken_aliases(record: Record, X: Float[np.ndarray, "rows p"]) -> Bool[np.ndarray, "rows aliases"]:
+    """Where a row breaks a dependence among the training rows' columns, as one in an empty cell does."""
+    aliases = record.fixed.aliases.T
+    # An alias is scaled by its column's norm, unless that column was all zero, and then it is exact.
+    floors = 1e-9 * (np.count_nonzero(aliases, axis=0) > 1)
+    return abs(X @ aliases) > 1e-7 * (abs(X) @ abs(aliases)) + floors
+
+
+def too_old(what: str) -> InputError:
+    return InputError(
+        f"this model was saved in an older format, which lacks what {what} needs; fit it again with model.update(data=table)"
+    )

@@ -1,0 +1,62 @@
+"""Percentile intervals from a parametric bootstrap."""
+
+import time
+from contextlib import suppress
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxslopes.design.blueprint import NewRows
+from jaxslopes.engine.analysis import estimate
+from jaxslopes.errors import InputError, is_count, warn
+from jaxslopes.model import distribution, predicting
+from jaxslopes.model.progress import Progress
+from jaxslopes.model.refits.parameters import Parameter
+from jaxslopes.model.refits.source import Source
+
+
+def bootstrap(
+    source: Source, chosen: list[Parameter], level: float, draws: int, seed: int, watch: Progress
+) -> Float[np.ndarray, "chosen 2"]:
+    if not is_count(draws, 2) or not is_count(seed, 0):
+        raise InputError(
+            f"draws must be an integer of at least 2 and seed one of at least 0, not {draws!r} and {seed!r}"
+        )
+    record, fit, rng, design = (
+        source.record,
+        source.record.generalised,
+        np.random.default_rng(seed),
+        source.design,
+    )
+    terms, ones = dict(enumerate(source.with_own_columns().design.terms)), np.ones(len(design.y))
+    offset = design.offset if fit and design.offset is not None else 0 * ones
+    unseen = dict.fromkeys(terms, np.full(len(ones), -1))
+    rows = NewRows(ones > 0, design.X, offset, {k: term.Z for k, term in terms.items()}, unseen)
+    weights = ones if design.weights is None else design.weights
+    if fit and fit.family != "binomial" and (weights != 1).any():
+        raise InputError(
+            "a bootstrap cannot draw one response for several copies of a row; repeat the rows instead"
+        )
+    values, start = [], time.monotonic()
+    for draw in range(draws):
+        left = f", about {(time.monotonic() - start) * (draws - draw) / draw:,.0f} s left" if draw else ""
+        watch.show(f"bootstrap fit {draw + 1} of {draws}{left}")
+        eta = predicting.draw(record, rows, {k: term.ids for k, term in terms.items()}, rng)
+        if fit:
+            y = distribution.counts(fit, eta, weights, rng) / weights
+        else:
+            y = eta + np.sqrt(record.facts.sigma2 / weights) * rng.standard_normal(len(eta))
+        with suppress(InputError):  # as when no row falls in one of an ordinal response's categories
+            if (solution := source.refit(estimate, y=y)).converged:
+                own = solution.sigma2**0.5 if solution.shape is None else solution.shape
+                values.append([each.value(solution.beta, solution.covariances, own) for each in chosen])
+    if len(values) < draws:
+        warn(
+            f"{draws - len(values)} of {draws} bootstrap fits did not converge, and the intervals leave them out"
+        )
+    # A correlation has no value in a draw where a variance is zero.
+    known = [each[~np.isnan(each)] for each in np.reshape(values, (len(values), len(chosen))).T]
+    shares = [(1 - level) / 2, (1 + level) / 2]
+    return np.array(
+        [np.quantile(each, shares, method="weibull") if len(each) else [np.nan] * 2 for each in known]
+    )

@@ -1,0 +1,48 @@
+"""`confint`, by any of its methods."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from jaxslopes.engine.analysis import interruptible
+from jaxslopes.errors import InputError
+from jaxslopes.hypotheses import quantile
+from jaxslopes.model.progress import Progress
+from jaxslopes.model.record import Record, Training
+from jaxslopes.model.refits import parameters
+from jaxslopes.model.refits.bootstrap import bootstrap
+from jaxslopes.model.refits.profile import profile
+from jaxslopes.model.refits.source import require_likelihood, source
+from jaxslopes.model.table import Table
+
+
+def confint(
+    record: Record,
+    training: Training | None,
+    names: str | Sequence[str] | None,
+    method: str,
+    level: float,
+    draws: int,
+    seed: int,
+    data: Any,
+    progress: bool | None,
+) -> Table:
+    if method not in ("profile", "bootstrap", "boot", "wald", "Wald"):
+        raise InputError(f'method must be "profile", "bootstrap" or "wald", not {method!r}')
+    quantile(level, 1)
+    chosen = parameters.parameters(record, names)
+    if method.lower() == "wald":
+        limits = np.array([parameters.wald_limits(record, each, level) for each in chosen])
+    else:
+        if method == "profile" or not record.facts.converged:
+            require_likelihood(record, "this interval")
+        with interruptible(), closing(watch := Progress(progress)):
+            rows = source(record, training, data, f'confint(method="{method}")')
+            limits = (
+                profile(rows, chosen, level, watch)
+                if method == "profile"
+                else bootstrap(rows, chosen, level, draws, seed, watch)
+            )
+    return Table(limits.reshape(-1, 2), index=[each.name for each in chosen], columns=["lower", "upper"])

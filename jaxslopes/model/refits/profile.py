@@ -1,0 +1,192 @@
+"""Profile-likelihood intervals. As in lme4, a REML fit is profiled on its ML likelihood."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize
+
+from jaxslopes.engine.analysis import Surface, surface
+from jaxslopes.errors import InputError, warn
+from jaxslopes.hypotheses import quantile
+from jaxslopes.model.progress import Progress
+from jaxslopes.model.refits.parameters import Parameter
+from jaxslopes.model.refits.source import Source
+
+# A parameter's limits take about as long as this many fits.
+FITS = 8
+# A limit is infinite if the deviance has not risen enough after this many ever longer steps.
+MAX_STEPS = 14
+Vector = Float[np.ndarray, " size"]
+
+
+class Lost(Exception):
+    """A point of the profile could not be found."""
+
+
+def profile(
+    source: Source, chosen: list[Parameter], level: float, watch: Progress
+) -> Float[np.ndarray, "chosen 2"]:
+    record, reach = source.record, float(quantile(level, np.inf))
+    source.require_direct(
+        "a profile", FITS * len(chosen) * (5 if record.generalised else 1), 'use method="wald"'
+    )
+    source, limits = source.with_own_columns(), np.full((len(chosen), 2), np.nan)
+    options = source.start | {"max_sweeps": None} | ({} if record.generalised else {"method": "ml"})
+    with source.refit(surface, **options) as best:
+        if best is None:
+            raise InputError("the fit by maximum likelihood did not converge, so it has no profile")
+        path: tuple[Callable[[float], float], float, float, float]
+        lowest = best(best.covariances, best.own).deviance
+        for i, parameter in enumerate(chosen):
+            watch.show(f"profiling {parameter.name}, {i + 1} of {len(chosen)}")
+            for side, sign in enumerate((-1, 1)):
+                try:
+                    if parameter.kind == "fixed":
+                        [j] = parameter.columns
+                        step = sign * reach * np.linalg.norm(record.fixed.root[:, j])
+                        path = partial(_with_fixed, source, options, j), best.beta[j], step, sign * np.inf
+                    else:
+                        held = Held(best, parameter, [group.blocks for group in record.blueprint.groups])
+                        path = held.minimum, held.first, sign * reach * held.unit, held.bounds[side]
+                    limit = _limit(*path, lowest, reach)
+                    limits[i, side] = (
+                        np.exp(limit / (1 + (parameter.kind == "sigma"))) if not parameter.columns else limit
+                    )
+                except Lost as error:
+                    warn(f"the profile of {parameter.name} {error}, so a limit is left blank")
+    return limits
+
+
+def _limit(
+    deviance: Callable[[float], float], start: float, step: float, bound: float, lowest: float, reach: float
+) -> float:
+    """Where the root of the deviance's rise is `reach`. That root is nearly straight in the parameter."""
+
+    @cache
+    def excess(value: float) -> float:
+        rise = 0 if value == start else deviance(value) - lowest
+        if not rise > -0.01:
+            raise Lost(
+                "met a fit that did not converge"
+                if np.isnan(rise)
+                else "found a better fit than the estimate"
+            )
+        return np.sqrt(max(rise, 0)) - reach
+
+    inner = start
+    for _ in range(MAX_STEPS):
+        outer = min(start + step, bound) if step > 0 else max(start + step, bound)
+        if excess(outer) >= 0:
+            return optimize.brentq(excess, inner, outer, xtol=1e-4 * abs(step))
+        if outer == bound:
+            break
+        inner, step = outer, step * np.clip(1.1 * reach / (excess(outer) + reach + 1e-9), 1.2, 3)
+    return bound if np.isfinite(bound) and abs(bound) <= 1 else np.sign(step) * np.inf
+
+
+def _with_fixed(source: Source, options: dict, j: int, value: float) -> float:
+    """The coefficient's column becomes an offset."""
+    design = source.design
+    known, X = (
+        value * design.X[:, j],
+        design.X * (~source.record.fixed.dropped | (np.arange(design.X.shape[1]) == 0)),
+    )
+    changes = {"y": design.y - known}
+    if source.record.generalised:
+        changes = {"offset": known if design.offset is None else design.offset + known}
+    with source.refit(surface, X=np.delete(X, j, axis=1), **options | changes) as best:
+        return np.nan if best is None else best(best.covariances, best.own).deviance
+
+
+class Held:
+    """Minimises the deviance with one variance parameter held.
+
+    Each covariance is `LLᵀ`, with the parameter's columns first. A standard deviation is then L's first entry, and a
+    correlation is the direction of its second row. The other entries are free, in units near their standard errors.
+    """
+
+    def __init__(self, best: Surface, parameter: Parameter, blocks: list[tuple[int, ...]]) -> None:
+        self.best, self.parameter, self.orders, self.free = best, parameter, [], []
+        entries, units, nudges = [], [], []
+        for k, (covariance, sampling, count) in enumerate(zip(best.covariances, *best.scales(), strict=True)):
+            first = list(parameter.columns) * (k == parameter.group)
+            order = np.array(first + [j for j in range(len(covariance)) if j not in first])
+            block = np.repeat(np.arange(len(blocks[k])), blocks[k])[order]
+            free, total = np.tril(block[:, None] == block), (np.diagonal(covariance) + sampling)[order]
+            root = np.linalg.cholesky(covariance[np.ix_(order, order)] + 1e-10 * np.diag(total))
+            if len(first) == 2:
+                self.correlation, root[1, 1], free[1, 0] = (
+                    root[1, 0] / np.hypot(*root[1, :2]),
+                    np.hypot(*root[1, :2]),
+                    False,
+                )
+            self.orders.append(order)
+            self.free.append(free)
+            entries.append(root[free])
+            units.append(np.sqrt(total / (2 * count))[np.nonzero(free)[0]])
+            nudges.append(np.eye(len(free), dtype=bool)[free])
+        self.ends = np.cumsum(list(map(len, entries)))
+        self.units = np.concatenate([*units, best.information**-0.5])
+        self.x = np.concatenate([*entries, best.own]) / self.units
+        self.diagonal = np.concatenate([*nudges, np.zeros(len(best.own), bool)])
+        self.place = np.r_[0, self.ends][parameter.group if parameter.columns else -1]
+        self.first, self.unit = self.x[self.place] * self.units[self.place], self.units[self.place]
+        self.bounds = (0.0, np.inf) if parameter.kind == "sd" else (-np.inf, np.r_[best.most, 0][0])
+        if parameter.kind == "cor":
+            self.first, self.unit, self.bounds = (
+                self.correlation,
+                best.scales()[1][parameter.group] ** -0.5,
+                (-1.0, 1.0),
+            )
+
+    def minimum(self, value: float) -> float:
+        low, high = (
+            np.full(len(self.x), -np.inf),
+            np.r_[np.full(self.ends[-1], np.inf), self.best.most] / self.units,
+        )
+        if self.parameter.kind == "cor":
+            self.correlation, low[self.place : self.place + 2] = value, 0
+        else:
+            low[self.place] = high[self.place] = value / self.units[self.place]
+        # A zero on L's diagonal is always stationary, so the search starts a little way off.
+        start = np.where(self.diagonal & (abs(self.x) < 0.3), 0.3, self.x).clip(low, high)
+        if (low == high).all():
+            return self._deviance(start)[0]
+        settings = {"ftol": 1e-6, "maxiter": 200}
+        found = optimize.minimize(
+            self._deviance,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=optimize.Bounds(low, high),
+            options=settings,
+        )
+        if found.status == 9:
+            raise Lost("did not converge")
+        self.x = found.x
+        return found.fun
+
+    def _deviance(self, x: Vector) -> tuple[float, Vector]:
+        *entries, own = np.split(x * self.units, self.ends)
+        roots = [np.zeros(free.shape) for free in self.free]
+        for root, free, values in zip(roots, self.free, entries, strict=True):
+            root[free] = values
+        if tilted := self.parameter.kind == "cor":
+            direction = np.array([self.correlation, np.sqrt(1 - self.correlation**2)])
+            roots[self.parameter.group][1, :2] = roots[self.parameter.group][1, 1] * direction
+        unordered = [root[np.argsort(order)] for root, order in zip(roots, self.orders, strict=True)]
+        height = self.best([root @ root.T for root in unordered], own)
+        if np.isnan(height.deviance):
+            raise Lost("met a fit that did not converge")
+        slopes = [
+            2 * (G @ root)[order]
+            for G, root, order in zip(height.covariances, unordered, self.orders, strict=True)
+        ]
+        if tilted:
+            slopes[self.parameter.group][1, 1] = slopes[self.parameter.group][1, :2] @ direction
+        gradient = np.concatenate(
+            [*(slope[free] for slope, free in zip(slopes, self.free, strict=True)), height.own]
+        )
+        return height.deviance, gradient * self.units

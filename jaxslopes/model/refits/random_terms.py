@@ -1,0 +1,66 @@
+"""A likelihood-ratio test of each random term."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+
+from jaxslopes.design import rewriting
+from jaxslopes.engine.analysis import Term, analyse, interruptible
+from jaxslopes.errors import warn
+from jaxslopes.model import likelihood_ratio, reports
+from jaxslopes.model.progress import Progress
+from jaxslopes.model.refits.source import Source
+from jaxslopes.model.table import Table, noted
+
+
+def ranova(source: Source, progress: bool | None) -> Table:
+    source, facts, rows = source.with_own_columns(), source.record.facts, {}
+    with interruptible(), closing(watch := Progress(progress)):
+        for name, terms in _reductions(source):
+            watch.show(f"refitting without {name}")
+            # A column of zeros has no variance, so it leaves a plain regression.
+            nothing = [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
+            inference = source.refit(analyse, terms=terms or nothing).inference
+            value, df = float(inference.log_likelihood), _variances(source.design.terms) - _variances(terms)
+            if not inference.converged:
+                warn(f"the fit without {name} did not converge, so its test is left blank")
+                value = math.nan
+            statistic = np.maximum(2 * ((facts.log_likelihood or 0) - value), 0)
+            noise = 2 * math.hypot(facts.log_likelihood_se or 0, float(inference.log_likelihood_se))
+            p = np.mean([likelihood_ratio.tail(statistic, each, noise) for each in (df - 1, df)])
+            rows[name] = value, statistic, noise, df, p
+    notes = [
+        "Each row removes one term. Its p-value is from an equal mixture of chi-squared on df and on df - 1."
+    ]
+    columns = ["log_likelihood", "statistic", "mc_error", "df", "p_value"]
+    return noted(list(rows.values()), notes, index=pd.Index(list(rows), name="term"), columns=columns)
+
+
+def _reductions(source: Source) -> Iterator[tuple[str, list[Term]]]:
+    """Each term that is no other's margin. Uncorrelated terms have no margins."""
+    record, terms = source.record, source.design.terms
+    for bar, (group, part, _, place) in zip(
+        rewriting.outline(record.blueprint).bars, reports.parts(record), strict=True
+    ):
+        k = record.blueprint.groups.index(group)
+        for each in bar.terms if bar.diagonal else rewriting.droppable(bar.terms):
+            kept, whole = np.ones(len(group.columns), bool), len(bar.terms) == 1
+            kept[place] = ~np.isin(part.recipe.names, part.recipe.of_term(each).names)
+            blocks = np.unique(
+                np.repeat(np.arange(len(group.blocks)), group.blocks)[kept], return_counts=True
+            )[1]
+            reduced = [Term(terms[k].ids, terms[k].Z[:, kept], terms[k].n_levels, blocks.tolist())] * bool(
+                kept.any()
+            )
+            column = rewriting.term_text(each) if each else "Intercept"
+            yield (
+                f"{column} in " * (not whole) + rewriting.bar_text(bar),
+                [*terms[:k], *reduced, *terms[k + 1 :]],
+            )
+
+
+def _variances(terms: list[Term]) -> int:
+    return sum(int(size) * (int(size) + 1) // 2 for term in terms for size in term.covariance)

@@ -1,0 +1,132 @@
+"""A fit's rows, built again from its table once they are known to be the same."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxslopes.design.build import Design, build
+from jaxslopes.engine.analysis import Term, adjustment, exact_seconds
+from jaxslopes.errors import FitWarning, InputError, warn
+from jaxslopes.hypotheses import Sampling
+from jaxslopes.model import distribution
+from jaxslopes.model.describing import describe
+from jaxslopes.model.record import Record, Training
+
+# Work that is not linear in the rows gives a warning first, if it is predicted to take this many seconds.
+LONG = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    record: Record
+    design: Design
+
+    def refit(self, door: Callable[..., Any], **changes: Any) -> Any:
+        """Calls one of the engine's doors with the fit's arrays and options, but for these changes."""
+        design, record, fit = self.design, self.record, self.record.generalised
+        options: dict[str, Any] = {
+            key: record.options[key]
+            for key in ("solver", "seed", "tol", "max_sweeps")
+            if key in record.options
+        }
+        options |= {"y": design.y, "X": design.X, "terms": design.terms, "weights": design.weights}
+        options |= {"family": distribution.family_of(fit), "offset": design.offset} if fit else {}
+        return door(**options | {"method": record.facts.method, "watch": lambda *_: None} | changes)
+
+    @property
+    def start(self) -> dict[str, Any]:
+        """The changes that start a refit from the estimates."""
+        sigma2 = {} if self.record.generalised else {"sigma2": self.record.facts.sigma2}
+        return {"covariances": [random.covariance for random in self.record.random], **sigma2}
+
+    def with_own_columns(self) -> "Source":
+        """No term points into X, so that X can change."""
+        X = self.design.X
+        terms = [
+            Term(t.ids, X[:, t.columns], t.n_levels, t.covariance) if t.columns else t
+            for t in self.design.terms
+        ]
+        return replace(self, design=replace(self.design, terms=terms))
+
+    def require_direct(self, what: str, fits: float, remedy: str) -> None:
+        """For work that takes as long as so many fits by the direct solver."""
+        try:
+            seconds = fits * exact_seconds(self.design.y, self.design.X, self.design.terms)
+        except InputError as error:
+            raise InputError(
+                f"{what} needs exact algebra, but {str(error).split('. Use')[0]}; {remedy}"
+            ) from None
+        if seconds > LONG:
+            warn(
+                f"{what} needs exact algebra, which may take about {seconds / 60:,.1f} minutes here; or else {remedy}"
+            )
+
+
+def source(record: Record, training: Training | None, data: Any, what: str) -> Source:
+    if data is None and training is None:
+        raise InputError(f"{what} needs the rows, and a saved model holds none; give the table as data=")
+    table, fit, blueprint = (
+        training.table if data is None and training else data,
+        record.generalised,
+        record.blueprint,
+    )
+    remedy = "to fit the model to the table as it is now, call update(data=table)"
+    problem = (
+        "the table has changed since the fit" if data is None else "data is not the table that was fitted"
+    )
+    contrasts = record.options.get("contrasts", "treatment")
+    try:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            design = build(
+                blueprint.formula, table, blueprint.weights, distribution.family_of(fit), contrasts
+            )
+    except InputError as error:
+        raise InputError(f"{problem}: {error}") from None
+    if not _same(record, design):
+        raise InputError(f"{problem}; {remedy}")
+    return Source(record, design)
+
+
+def _same(record: Record, design: Design) -> bool:
+    facts, old, new = record.facts, record.blueprint, design.blueprint
+    names = [[each.fixed.names, *((g.columns, len(g.levels[0])) for g in each.groups)] for each in (old, new)]
+    if names[0] != names[1]:
+        return False
+    rows = describe(
+        design, record.fixed.beta, [r.effects for r in record.random], [r.basis for r in record.random]
+    )
+    # Files before format 3 have no fingerprint, and the columns' means stand in for it.
+    before, now = (
+        (facts.fingerprint, rows.fingerprint) if facts.fingerprint else (record.fixed.means, rows.means)
+    )
+    same_response = {facts.rows_digest, facts.values_digest} & set(rows.digests)
+    return bool(same_response) and np.allclose(
+        before, now, rtol=1e-10, atol=0 if facts.fingerprint else 1e-10
+    )
+
+
+def require_likelihood(record: Record, what: str) -> None:
+    if record.facts.log_likelihood is None:
+        raise InputError(
+            f'{what} needs a likelihood, which {record.facts.method} lacks; call update(method="reml")'
+        )
+    if not record.facts.converged:
+        raise InputError(f"{what} needs a fit that converged, and this one did not")
+
+
+def kenward_roger(record: Record, training: Training | None, data: Any) -> Sampling:
+    if record.facts.method != "reml":
+        advice = (
+            "a generalised fit has Wald tests" if record.generalised else 'call update(method="reml") first'
+        )
+        raise InputError(f"Kenward and Roger's method is for linear models fitted by REML; {advice}")
+    what = 'df="kenward-roger"'
+    require_likelihood(record, what)
+    rows = source(record, training, data, what)
+    rows.require_direct(
+        what, 1, "use Satterthwaite's method, which differs little when every factor has many levels"
+    )
+    return Sampling(record.fixed.beta, *rows.refit(adjustment, **rows.start, max_sweeps=None))

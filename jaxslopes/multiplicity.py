@@ -1,0 +1,76 @@
+"""P-values and intervals for a family of t-tests, adjusted as emmeans adjusts them."""
+
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float
+from scipy import interpolate, special
+
+from jaxslopes.hypotheses import p_values
+
+Tests = Float[np.ndarray, " tests"]
+ADJUSTMENTS = ("tukey", "dunnett", "sidak", "holm", "bonferroni", "none")
+# The range of normals is tabulated up to here, where its tail is near 10⁻²⁷⁰.
+WIDEST = 50.0
+
+
+def adjusted(kind: str, statistics: Tests, df: Tests, count: int) -> Tests:
+    """For a family of `count` tests."""
+    raw = p_values(statistics, df)
+    with np.errstate(divide="ignore"):
+        sidak = -np.expm1(count * np.log1p(-raw))
+    if kind in ("tukey", "dunnett") and count > 1:
+        tukey = studentized_range(np.sqrt(2) * abs(statistics), (1 + np.sqrt(1 + 8 * count)) / 2, df)
+        # emmeans' approximation to Dunnett's distribution, which it calls dunnettx.
+        return tukey if kind == "tukey" else (tukey * (count - 1) + sidak) / count
+    if kind == "holm":
+        order = np.argsort(raw)
+        return np.maximum.accumulate(raw[order] * (count - np.arange(len(raw)))).clip(max=1)[
+            np.argsort(order)
+        ]
+    return {"sidak": sidak, "bonferroni": np.minimum(count * raw, 1)}.get(kind, raw)
+
+
+def critical(kind: str, level: float, df: Tests, count: int) -> Tests:
+    """How many standard errors simultaneous intervals reach. Holm's method has none, so it gets Bonferroni's."""
+    low, high = (-special.stdtrit(np.minimum(df, 1e12), (1 - level) / 2 / n) for n in (1, count))
+    if kind in ("none", "holm", "bonferroni") or count == 1:
+        return low if kind == "none" else high
+
+    def excess(log_t: Tests) -> Tests:
+        return np.log(adjusted(kind, np.exp(log_t), df, count) / (1 - level))
+
+    bounds = last, now = np.log(low), np.log(high)
+    before, after = excess(last), excess(now)
+    for _ in range(12):  # the logarithm of a tail is smooth and concave, so secants converge quickly
+        step = after * (now - last) / np.where(abs(before - after) < 1e-12, np.inf, before - after)
+        last, before, now = now, after, np.clip(now + step, *bounds)
+        after = excess(now)
+    return np.exp(now)
+
+
+def studentized_range(q: Tests, means: float, df: Tests) -> Tests:
+    """Its upper tail. SciPy's takes a tenth of a second for each quantile, and a table of contrasts needs hundreds."""
+    df = np.minimum(df, 1e7)[:, None]
+    # The trapezoid rule in the logarithm of the standard error, about the peaks of the integrand and of its density.
+    steps = np.linspace(-6.5, 3, 191)
+    logs = np.sinh(steps) / np.sqrt(2 * df)
+    shifted = logs - np.log1p(q[:, None] ** 2 / (2 * df)) / 2
+    tails = _log_range(means)(np.minimum(q[:, None] * np.exp(shifted), WIDEST))
+    masses = [df * (each - np.expm1(2 * each) / 2) + np.log(np.cosh(steps)) for each in (shifted, logs)]
+    return np.exp(special.logsumexp(masses[0] + tails, axis=1) - special.logsumexp(masses[1], axis=1)).clip(
+        max=1
+    )
+
+
+@lru_cache(16)
+def _log_range(means: float) -> interpolate.CubicSpline:
+    """The logarithm of the upper tail of the range of so many standard normals."""
+    widths = np.r_[np.arange(0, 10, 0.04), np.arange(10, WIDEST + 1)]
+    largest = widths[:, None] / 2 + np.linspace(-9, 9, 181)
+    below = special.log_ndtr(largest)
+    with np.errstate(divide="ignore"):
+        within = np.log1p(-np.exp(special.log_ndtr(largest - widths[:, None]) - below))
+        terms = (means - 1) * below - largest**2 / 2 + np.log(-np.expm1((means - 1) * within))
+    logs = special.logsumexp(terms, axis=1)
+    return interpolate.CubicSpline(widths, logs - logs[0])
