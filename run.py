@@ -1,6 +1,7 @@
 """Installs jaxslopes in .venv if need be, then runs it.
 
 python run.py test [PYTEST ARGUMENTS]    runs the tests
+python run.py docs                       builds the manual in site/
 python run.py demo | fit ...             runs the jaxslopes command
 """
 
@@ -37,6 +38,9 @@ def main(arguments: list[str]) -> int:
         return subprocess.call(
             [PYTHON, "-m", "pytest", "-n", "2", "--dist", "loadfile", *arguments[1:]], cwd=ROOT
         )
+    if arguments[:1] == ["docs"]:
+        install("[docs]")
+        return subprocess.call([PYTHON, "-m", "mkdocs", "build", *arguments[1:]], cwd=ROOT)
     install("")
     return subprocess.call([PYTHON, "-m", "jaxslopes", *arguments])
 

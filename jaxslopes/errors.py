@@ -7,11 +7,24 @@ from numbers import Integral
 
 
 class InputError(ValueError):
-    """The data, formula or options cannot be used. The message names the cause."""
+    """The data, formula or options cannot be used. The message names the cause.
+
+    Examples:
+        >>> jaxslopes.lmm("Reaction ~ Day + (1 | Subject)", sleep)
+        Traceback (most recent call last):
+        jaxslopes.errors.InputError: the data have no column 'Day'; did you mean 'Days'?
+    """
 
 
 class FitWarning(UserWarning):
-    """A fit was returned, but something about it needs a look."""
+    """A fit was returned, but something about it needs a look.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jaxslopes.FitWarning):
+        ...     model.update(max_sweeps=1).converged
+        False
+    """
 
 
 def warn(message: str) -> None:

@@ -27,11 +27,11 @@ class WaldTest(_Test):
 
 
 class Sampling(NamedTuple):
-    """β̂ and its distribution. Its covariance is `rootᵀ root`, with the error `rootᵀ (±spread) root`."""
+    """β̂ and its distribution. Its covariance is `rootᵀ root`, with the error `rootᵀ (±perturbations) root`."""
 
     beta: Float[np.ndarray, " p"]
     root: Float[np.ndarray, "p p"]
-    spread: Float[np.ndarray, "perturbations p p"]
+    perturbations: Float[np.ndarray, "perturbations p p"]
     inflation: Float[np.ndarray, "p p"] | None = (
         None  # Kenward and Roger's covariance is `rootᵀ inflation root`
     )
@@ -42,7 +42,9 @@ class Sampling(NamedTuple):
         """Each row's standard error, and its degrees of freedom."""
         along = matrix @ self.root.T
         variance = np.sum(along**2, axis=1)
-        scatter = sum((np.sum(along @ each * along, axis=1) ** 2 for each in self.spread), 0 * variance)
+        scatter = sum(
+            (np.sum(along @ each * along, axis=1) ** 2 for each in self.perturbations), 0 * variance
+        )
         adjusted = variance if self.inflation is None else np.sum(along @ self.inflation * along, axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.sqrt(adjusted), np.where(scatter > 0, 2 * variance**2 / scatter, np.inf)
@@ -61,7 +63,7 @@ def p_values(statistics: ArrayLike, df: ArrayLike) -> np.ndarray:
 
 def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
     """An F-test that `contrasts @ β` is zero."""
-    beta, root, spread, inflation = sampling
+    beta, root, perturbations, inflation = sampling
     given, known = np.atleast_2d(np.asarray(contrasts, float)), root.any(axis=0)
     if given.shape[1:] != known.shape or not np.isfinite(given).all() or not given.any():
         raise InputError(f"contrasts must be finite, not all zero, and have {known.size} columns")
@@ -75,9 +77,12 @@ def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
     scores, components = matrix / scales @ beta @ left[:, :rank] / sizes[:rank], components[:rank]
     if inflation is None:
         principal = np.linalg.svd(errors @ components.T, full_matrices=False).Vh @ components
-        statistic, df = np.mean(scores**2), _satterthwaite(np.sum(principal @ spread * principal, axis=2))
+        statistic, df = (
+            np.mean(scores**2),
+            _satterthwaite(np.sum(principal @ perturbations * principal, axis=2)),
+        )
     else:
-        scale, df = _kenward_roger(components @ spread @ components.T)
+        scale, df = _kenward_roger(components @ perturbations @ components.T)
         statistic = scale * scores @ np.linalg.solve(components @ inflation @ components.T, scores) / rank
     tail = special.chdtrc(rank, rank * statistic) if np.isinf(df) else special.fdtrc(rank, df, statistic)
     test = WaldTest(float(statistic), rank, float(df), float(tail))

@@ -55,6 +55,12 @@ class MixedRegressor(RegressorMixin, _Mixed):
         formula: The right side of an lme4 formula, such as `"x + (1 | user)"`.
         family: `"gaussian"`, `"poisson"` or `"negative_binomial"`.
         method: As in `lmm` or `glmm`, like the other options. None is their default.
+
+    Examples:
+        >>> from jaxslopes.sklearn import MixedRegressor
+        >>> estimator = MixedRegressor("Days + (1 | Subject)").fit(sleep[["Days", "Subject"]], sleep.Reaction)
+        >>> round(estimator.score(sleep, sleep.Reaction), 2)
+        0.73
     """
 
     def __init__(
@@ -88,6 +94,12 @@ class MixedClassifier(ClassifierMixin, _Mixed):
         formula: The right side of an lme4 formula, such as `"x + (1 | user)"`.
         family: `"binomial"`, or `"ordinal"` for numbers or an ordered categorical.
         link: As in `glmm`, like the other options.
+
+    Examples:
+        >>> from jaxslopes.sklearn import MixedClassifier
+        >>> estimator = MixedClassifier("Days + (1 | Subject)").fit(sleep, sleep.Reaction > 300)
+        >>> estimator.predict_proba(sleep).shape
+        (180, 2)
     """
 
     def __init__(

@@ -9,7 +9,7 @@ from benchmarks.paper.comparison import AUTHORS, COLUMNS, finite
 
 PANELS = {
     "seconds": "Seconds a fit",
-    "sweeps": "Sweeps (for ml, steps)",
+    "sweeps": "Sweeps",
     "beta": r"Squared error of $\hat\beta$",
     "sigma2": r"Absolute error of $\hat\sigma^2$",
     "kl_a": r"KL error of $\hat\Sigma_a$",
@@ -28,9 +28,9 @@ STYLES = {
 
 
 def plot(results: pd.DataFrame, path: Path) -> None:
-    design, figure = results.design.iloc[0], Figure(figsize=(12, 6), layout="constrained")
+    design, figure = results.design.iloc[0], Figure(figsize=(9.5, 12), layout="constrained")
     known = [key for key in AUTHORS.index if key[0] == design and key[1] in set(results.rows)]
-    for axis, (measure, title) in zip(figure.subplots(2, 4, sharex=True).flat, PANELS.items(), strict=True):
+    for axis, (measure, title) in zip(figure.subplots(4, 2, sharex=True).flat, PANELS.items(), strict=True):
         for algorithm, runs in results.groupby("algorithm", sort=False):
             colour, line = STYLES[algorithm]
             means = runs.groupby("rows")[measure].agg(lambda values: finite(values).mean())
@@ -46,8 +46,8 @@ def plot(results: pd.DataFrame, path: Path) -> None:
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(),
         loc="outside upper center",
-        ncols=7,
+        ncols=4,
         frameon=False,
-        title=design,
+        title=f"The {design} design",
     )
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=80)

@@ -16,6 +16,7 @@ from scipy import special
 import jaxslopes
 from benchmarks.arguments import configured, read_config
 from benchmarks.tables import markdown
+from jaxslopes.model.plots.style import ratio_axis
 from jaxslopes.simulation.workloads import Workload, respond, simulate
 
 # The columns of X on which clients, and items, have effects.
@@ -100,6 +101,7 @@ def plot(names: list[str], results: dict[str, dict[str, Any]], path: Path) -> No
                 getattr(results[model]["ols"], name).each, names, marker, fillstyle="none", label=model
             )
         axis.set(title=name.title(), xlabel=f"OLS's true variance {title}", ylim=(len(names) - 0.3, -0.7))
+        ratio_axis(axis, [getattr(results[model]["ols"], name).each for model in MODELS])
         axis.grid(alpha=0.25)
     figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(path, dpi=90)

@@ -6,6 +6,15 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+TITLES = {
+    "paper": "Two crossed factors,\neach with four correlated effects",
+    "diagonal": "Two crossed factors,\neach with four independent effects",
+    "ratings": "Users and items of\nskewed popularity, with intercepts",
+    "nested": "Pupils in classes in schools,\nwith intercepts",
+    "clicks": "Binary clicks,\nwith crossed slopes",
+}
+NAMES = {"baseline": "the paper's algorithm in NumPy", "gpboost": "GPBoost"}
+
 
 def plot(runs: dict[str, dict[str, Any]], path: Path) -> None:
     curves: dict[str, dict[str, list[tuple[float, float, bool]]]] = defaultdict(lambda: defaultdict(list))
@@ -34,14 +43,14 @@ def plot(runs: dict[str, dict[str, Any]], path: Path) -> None:
                 "o-" if ours else "s--",
                 color=colour,
                 markersize=4,
-                label=f"jaxslopes {fitter}" if ours else fitter,
+                label=f"jaxslopes {fitter}" if ours else NAMES.get(fitter, fitter),
             )
             for x, y, stopped in points:
                 if stopped:
                     axis.annotate(
                         "stopped", (x, y), (5, 0), textcoords="offset points", color=colour, va="center"
                     )
-        axis.set(title=workload, xlabel="Rows")
+        axis.set(title=TITLES.get(workload, workload), xlabel="Rows")
         axis.grid(alpha=0.25)
         axis.legend(frameon=False, loc="lower right")
     first = any("way" in run for run in runs.values())

@@ -25,7 +25,7 @@ class Axis:
     """One column of the table, as the grid has it."""
 
     values: pd.Index  # empty if there were too many
-    span: float | None  # a covariate's range; None for a category
+    limits: list[float]  # a covariate's least and greatest value; empty for a category
 
 
 class Cells(NamedTuple):
@@ -40,16 +40,16 @@ def learn_axes(factors: list[Factor], values: dict[str, np.ndarray], table: pd.D
     for name in dict.fromkeys(name for factor in factors for name in factor.reads):
         column, grouping = table[name], [f for f in factors if f.levels is not None and name in f.reads]
         if own := [factor.levels for factor in grouping if factor.name == name]:
-            axes[name] = Axis(own[0], None)
+            axes[name] = Axis(own[0], [])
         elif column.dtype.kind == "M" and not grouping:
-            axes[name] = Axis(pd.Index([column.mean()]), None)
+            axes[name] = Axis(pd.Index([column.mean()]), [])
         elif is_boolean(column) or not is_numeric(column):
             found = as_category(column).learn(name)[1]
-            axes[name] = Axis(found[: len(found) * (len(found) <= limits.FIXED_COLUMNS + 1)], None)
+            axes[name] = Axis(found[: len(found) * (len(found) <= limits.FIXED_COLUMNS + 1)], [])
         elif grouping:  # as in factor(dose), or cut(x, 3), where a mean stands for each interval
             found, codes = levels.encode(column)[1], values[grouping[0].text]
             means = np.bincount(codes, numbers(column)) / np.bincount(codes)
-            axes[name] = Axis(found if len(found) <= max(len(means), 2) else pd.Index(np.unique(means)), None)
+            axes[name] = Axis(found if len(found) <= max(len(means), 2) else pd.Index(np.unique(means)), [])
         else:
             axes[name] = _covariate(numbers(column))
     return axes
@@ -59,7 +59,7 @@ def _covariate(x: Float[np.ndarray, " rows"]) -> Axis:
     """As in emmeans, one with just two values keeps both."""
     low, high = x.min(), x.max()
     two = low < high and all(((part == low) | (part == high)).all() for part in (x[:1000], x))
-    return Axis(pd.Index([low, high] if two else [x.mean()]), float(high - low))
+    return Axis(pd.Index([low, high] if two else [x.mean()]), [float(low), float(high)])
 
 
 def with_values(axes: dict[str, Axis], at: Mapping[str, Any]) -> dict[str, Axis]:
@@ -69,16 +69,12 @@ def with_values(axes: dict[str, Axis], at: Mapping[str, Any]) -> dict[str, Axis]
             axes[name],
             pd.Series(list(given) if np.ndim(given) else [given], name=name).drop_duplicates(),
         )
-        if (
-            wanted.empty
-            or wanted.isna().any()
-            or (axis.span is not None and not np.isfinite(numbers(wanted)).all())
-        ):
+        if wanted.empty or wanted.isna().any() or (axis.limits and not np.isfinite(numbers(wanted)).all()):
             raise InputError(
                 f"at must give {name} one or more values, and none missing or infinite, not {given!r}"
             )
-        values = pd.Index(wanted if axis.span is None else numbers(wanted))
-        if axis.span is None and len(axis.values) and axis.values.dtype.kind not in "fM":
+        values = pd.Index(numbers(wanted) if axis.limits else wanted)
+        if not axis.limits and len(axis.values) and axis.values.dtype.kind not in "fM":
             if ((places := levels.find(axis.values, wanted)) < 0).any():
                 known = ", ".join(map(levels.label, axis.values[:12]))
                 raise InputError(
@@ -123,7 +119,7 @@ def _averaged(
     table = _table(axes, [*kept, *dict.fromkeys(name for name in part.reads if name not in kept)])
     values = part.apply(table) * (slope is None)
     if slope in part.reads:
-        step = STEP * (axes[slope].span or 1)
+        step = STEP * (np.ptp(axes[slope].limits) or 1)
         above, below = (table.assign(**{slope: table[slope] + each}) for each in (step, -step))
         values = (part.apply(above) - part.apply(below)) / (above[slope] - below[slope]).to_numpy()[:, None]
     sizes = [len(axes[name].values) for name in names[::-1]]

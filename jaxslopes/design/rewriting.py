@@ -13,7 +13,7 @@ from jaxslopes.errors import InputError
 
 
 @dataclass(frozen=True)
-class Outline:
+class FormulaTerms:
     response: str
     fixed: Terms
     offsets: list[str]
@@ -25,9 +25,9 @@ class Outline:
         )
 
 
-def outline(blueprint: Blueprint) -> Outline:
+def formula_terms(blueprint: Blueprint) -> FormulaTerms:
     bars = [Bar("", p.recipe.terms, tuple(g.factors), p.diagonal) for g in blueprint.groups for p in g.parts]
-    return Outline(blueprint.response, blueprint.fixed.terms, list(blueprint.offsets.factors), bars)
+    return FormulaTerms(blueprint.response, blueprint.fixed.terms, list(blueprint.offsets.factors), bars)
 
 
 def term_text(term: tuple[str, ...]) -> str:
@@ -50,7 +50,7 @@ def updated(blueprint: Blueprint, text: str) -> str:
     """As R's `update.formula`: a dot stands for the old formula's side."""
     if not isinstance(text, str) or syntax.TOKEN.findall(text).count("~") != 1:
         raise InputError(f"the formula must be a string with one ~, such as '. ~ . - x', not {text!r}")
-    old, (left, right) = outline(blueprint), syntax.parse(re.sub(r"^\s*~", ". ~", text)).arguments
+    old, (left, right) = formula_terms(blueprint), syntax.parse(re.sub(r"^\s*~", ". ~", text)).arguments
     if "." not in syntax.TOKEN.findall(right.text):
         return f"{_dotted(left, old.response)} ~ {right.text}"
     new, fixed = (

@@ -41,6 +41,12 @@ def deviance(
 
     The arguments are those of `fit`, and `method` is `"ml"` or `"reml"`. The result is NaN if the fit does not
     converge. With the iterative solver, it and its derivatives in Z and the weights have a Monte Carlo error.
+
+    Examples:
+        >>> terms = [jaxslopes.Term(np.arange(180) // 10, np.ones((180, 1)), 18)]
+        >>> X = np.column_stack([np.ones(180), sleep.Days])
+        >>> round(float(jaxslopes.deviance(sleep.Reaction, X, terms)), 1)
+        1794.1
     """
     one_of("method", method, ("ml", "reml"))
     with float64(y, X, terms, weights, tol, max_sweeps, seed):

@@ -64,14 +64,22 @@ def fit(
         covariances: Each term's Σ. `backfit` holds them fixed, and other methods start from them.
         sigma2: The residual variance that goes with `covariances`.
         start: `"moments"` starts from the method of moments.
-        tol: The estimated relative distance from the optimum at which to stop.
+        tol: The estimated relative distance from the optimum at which to stop. For `ml` and `reml`, the direct solver
+            stops within `tol` standard errors, and the iterative one within `10⁴ · tol`. With a family it is
+            `100 · tol`, or `10⁴ · tol` if the solver has random draws.
         max_sweeps: When to give up: by default after 1,000 sweeps, or 5,000 without acceleration.
-            For `ml` and `reml` it counts the optimiser's steps: 300 direct ones, or 100 iterative.
+            For `ml` and `reml` it is 300 with the direct solver, and 100 with the iterative one.
         seed: Fixes the iterative solver's draws.
 
     Raises:
         InputError: For bad arrays or options. Inside `jit` or `vmap`, bad values cannot raise:
             `converged` is then false and the estimates are NaN.
+
+    Examples:
+        >>> data = jaxslopes.simulation.simulate("diagonal", 2000)
+        >>> solution = jaxslopes.fit(data.y, data.X, data.terms)
+        >>> solution.message, solution.effects[0].shape
+        ('converged', (96, 4))
     """
     with float64(y, X, terms, weights, offset, covariances, sigma2, tol, max_sweeps, seed):
         given = as_rows(y, X, terms, weights, offset)

@@ -43,9 +43,15 @@ def infer(
     It uses the solution's solver. Like `fit`, it works inside `jax.jit` and under `jax.vmap`.
 
     Args:
-        family, link: If given, they must be the solution's.
+        family: If it is given, it must be the solution's. So must `link`.
         effects: Also find the conditional variances of the random effects.
         seed: Fixes the iterative solver's draws.
+
+    Examples:
+        >>> data = jaxslopes.simulation.simulate("diagonal", 2000)
+        >>> solution = jaxslopes.fit(data.y, data.X, data.terms)
+        >>> jaxslopes.infer(data.y, data.X, data.terms, solution).standard_errors.shape
+        (4,)
     """
     with float64(y, X, terms, solution, weights, offset, seed):
         rows = as_rows(y, X, terms, weights, offset)

@@ -19,6 +19,11 @@ class Term:
         n_levels: How many levels there are. Some may have no rows.
         covariance: `"unstructured"`, `"diagonal"`, or the sizes of Σ's diagonal blocks, such as `(2, 1)`.
         columns: Says that Z is `X[:, columns]`, which saves a copy and half of the products.
+
+    Examples:
+        >>> X = np.column_stack([np.ones(4), [0.1, 0.5, 0.2, 0.9]])
+        >>> jaxslopes.Term(np.array([0, 0, 1, 1]), X, 2, "diagonal").n_levels
+        2
     """
 
     ids: Any

@@ -17,7 +17,13 @@ def anova(*models: Model) -> Table:
     """Tests each model against the next smaller one, in which it must be nested.
 
     The p-value allows for Monte Carlo error in the likelihoods. As in lme4, it is conservative where the smaller
-    model sets a variance to zero.
+    model sets a variance to zero; `Model.ranova` allows for that. It refuses fits to different rows, and REML fits
+    with different fixed effects.
+
+    Examples:
+        >>> full = model.update(method="ml")
+        >>> jaxslopes.anova(full.update(". ~ . - Days"), full)["statistic"].round(2).iloc[1].item()
+        23.54
     """
     if len(models) < 2 or not all(isinstance(model, Model) for model in models):
         raise InputError(

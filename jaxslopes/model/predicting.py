@@ -56,12 +56,12 @@ def variance(
     if learnt:  # a new level's effects make up for part of any error in the others
         X, total = X - learnt.shares @ learnt.given.X, total + learnt.variance
         z = [a - learnt.shares @ b for a, b in zip(z, _known_effects(record, learnt.given), strict=True)]
-    spread, p = fixed.spread, len(fixed.beta)
-    block = max(BLOCK_ENTRIES // (len(fixed.factor) * 8 + len(spread) * (p + 1) + 1), 1)
+    perturbations, p = fixed.perturbations, len(fixed.beta)
+    block = max(BLOCK_ENTRIES // (len(fixed.factor) * 8 + len(perturbations) * (p + 1) + 1), 1)
     total += _linked_variance(record, z)
     for part in (slice(start, start + block) for start in range(0, n, block)):
         shared, own = fixed.factor @ X[part].T, total[part]
-        moves = np.zeros((len(facts.sigma2_spread), len(own)))
+        moves = np.zeros((len(facts.sigma2_perturbations), len(own)))
         for k, group in enumerate(record.random):
             used, coefficients = _compressed(z[k][part], len(group.prior))
             shared += group.factor[:, used].reshape(len(shared), coefficients.shape[1]) @ coefficients.T
@@ -74,22 +74,22 @@ def variance(
                 unknown = (rows.ids[k][part] < 0) & (~learnt.informed[k][part] if learnt else True)
                 new = rows.Z[k][part] @ group.basis * unknown[:, None]
                 own += np.sum(new @ group.prior * new, axis=1)
-                moves += np.sum(new @ group.spread * new, axis=2)
+                moves += np.sum(new @ group.perturbations * new, axis=2)
             elif weights is not None:
                 own += np.vdot(group.prior, group.second_moment)
-                moves += np.sum(group.spread * group.second_moment, axis=(1, 2))[:, None]
+                moves += np.sum(group.perturbations * group.second_moment, axis=(1, 2))[:, None]
         # The factor's first p rows are β's error, with all that follows from it in the effects.
         along = X[part] @ fixed.root.T
         with np.errstate(divide="ignore", invalid="ignore"):
             share = np.sum(shared[:p] ** 2, axis=0) / np.sum(along**2, axis=1)
-        moves += np.nan_to_num(np.minimum(share, 1)) * np.sum(along @ spread * along, axis=2)
+        moves += np.nan_to_num(np.minimum(share, 1)) * np.sum(along @ perturbations * along, axis=2)
         if weights is not None:
             own += facts.sigma2 / weights[part]
-            moves += np.outer(facts.sigma2_spread, 1 / weights[part])
+            moves += np.outer(facts.sigma2_perturbations, 1 / weights[part])
         total[part], scatter[part] = np.maximum(own + np.sum(shared**2, axis=0), 0), np.sum(moves**2, axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         df = np.where(scatter > 0, 2 * total**2 / scatter, np.inf)
-    return total, np.minimum(df, facts.n_obs) if len(spread) else df
+    return total, np.minimum(df, facts.n_obs) if len(perturbations) else df
 
 
 def by_level(Z: Float[np.ndarray, "rows q"], ids: np.ndarray, levels: int) -> sparse.csr_array:

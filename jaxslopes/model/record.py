@@ -15,7 +15,9 @@ class Fixed:
     beta: Float[np.ndarray, " p"]
     dropped: Bool[np.ndarray, " p"]
     means: Float[np.ndarray, " p"]  # of the columns
-    spread: Float[np.ndarray, "perturbations p p"]  # the covariance's sampling error is rootᵀ spread root
+    perturbations: Float[
+        np.ndarray, "perturbations p p"
+    ]  # the covariance's sampling error is rootᵀ perturbations root
     df: Float[np.ndarray, " p"]
     noise: Float[np.ndarray, " p"]  # the Monte Carlo error of each standard error
     factor: Float[np.ndarray, "rank p"]  # with each group's, the errors that effects share
@@ -47,7 +49,7 @@ class Random:
     # What follows is for the columns `Z @ basis`, where nothing cancels even if a slope is far from zero.
     basis: Float[np.ndarray, "q q"]
     prior: Float[np.ndarray, "q q"]  # the covariance
-    spread: Float[np.ndarray, "perturbations q q"]  # its sampling error, as independent perturbations
+    perturbations: Float[np.ndarray, "perturbations q q"]  # its sampling error, as independent perturbations
     own: Float[np.ndarray, "levels q q"]  # the errors of all effects have covariance own + factorᵀ factor
     factor: Float[np.ndarray, "rank levels q"]
     second_moment: Float[np.ndarray, "q q"]  # of the columns, over the rows, weighted
@@ -80,7 +82,7 @@ class Facts:
     n_obs: int
     sigma2: float
     sigma2_noise: float
-    sigma2_spread: list[float]
+    sigma2_perturbations: list[float]
     log_likelihood: float | None
     log_likelihood_se: float | None
     fixed_variance: float  # of Xβ, over the rows, weighted

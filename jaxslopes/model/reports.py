@@ -56,7 +56,9 @@ def variance_components(record: Record) -> Table:
         names = part.recipe.names
         covariance = random.covariance[place, place]
         noise = random.noise[place, place]
-        errors = np.linalg.norm((random.basis @ random.spread @ random.basis.T)[:, place, place], axis=0)
+        errors = np.linalg.norm(
+            (random.basis @ random.perturbations @ random.basis.T)[:, place, place], axis=0
+        )
         deviations = np.sqrt(np.diag(covariance).clip(0))
         pairs = [] if part.diagonal else list(itertools.combinations(range(len(names)), 2))
         for i, j in [*((i, i) for i in range(len(names))), *pairs]:
@@ -64,7 +66,7 @@ def variance_components(record: Record) -> Table:
             scaled = (
                 deviations[i] if i == j else np.clip(covariance[i, j] / scale, -1, 1) if scale else np.nan
             )
-            error = errors[i, j] if scale and len(random.spread) else np.nan
+            error = errors[i, j] if scale and len(random.perturbations) else np.nan
             rows.append(
                 (
                     group.name,
@@ -77,7 +79,7 @@ def variance_components(record: Record) -> Table:
                 )
             )
     if not record.generalised:
-        error = math.hypot(*facts.sigma2_spread) or np.nan
+        error = math.hypot(*facts.sigma2_perturbations) or np.nan
         rows.append(("Residual", "", "", facts.sigma2, math.sqrt(facts.sigma2), error, facts.sigma2_noise))
     return Table(
         rows, columns=["group", "column", "other", "estimate", "sd_or_corr", "std_error", "mc_error"]

@@ -30,13 +30,13 @@ def advice(record: Record) -> tuple[list[str], str | None]:
     """A sentence for each singular term, and a formula with one effect fewer in each, if that has a random term."""
     if not record.facts.singular:
         return [], None
-    outline, sentences, bars = rewriting.outline(record.blueprint), [], []
+    written, sentences, bars = rewriting.formula_terms(record.blueprint), [], []
     parts = [
         (part, _scaled(record, random)[place, place], random, place)
         for _, part, random, place in reports.parts(record)
     ]
     zero = max(SINGULAR, 1.01 * min(np.linalg.eigvalsh(scaled)[0] for _, scaled, *_ in parts))
-    for bar, (part, scaled, random, place) in zip(outline.bars, parts, strict=True):
+    for bar, (part, scaled, random, place) in zip(written.bars, parts, strict=True):
         rank = int(np.sum(np.linalg.eigvalsh(scaled) > zero))
         if rank == len(scaled):
             bars.append(bar)
@@ -53,7 +53,7 @@ def advice(record: Record) -> tuple[list[str], str | None]:
         sentences.append(f"In {rewriting.bar_text(bar)}, {cause}.")
         left = [term for term in bar.terms if term != weakest] or [()] * (len(scaled) > 1)
         bars += [replace(bar, terms=left)] * bool(left and rank)
-    return sentences, str(replace(outline, bars=bars)) if bars else None
+    return sentences, str(replace(written, bars=bars)) if bars else None
 
 
 def _scaled(record: Record, random: reports.Random) -> Float[np.ndarray, "q q"]:

@@ -10,7 +10,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 
 from jaxslopes.design import limits
-from jaxslopes.design.plain import from_plain, to_plain, typed
+from jaxslopes.design.serialising import from_json, to_json, typed
 from jaxslopes.engine.analysis import choose_family
 from jaxslopes.errors import InputError
 from jaxslopes.model.record import Facts, Fixed, Generalised, Linked, Random, Record
@@ -29,7 +29,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "facts": asdict(record.facts),
         "generalised": record.generalised and asdict(record.generalised),
         "options": record.options,
-        "design": to_plain(record.blueprint),
+        "design": to_json(record.blueprint),
     }
     owners: dict[str, Any] = {
         "fixed": record.fixed,
@@ -82,7 +82,10 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     first = header["version"] == 1
     added = {"jit": True, "values_digest": header["facts"]["rows_digest"], "table_rows": 0} if first else {}
     added |= {"fingerprint": []} if header["version"] < 3 else {}
-    blueprint, facts = from_plain(header["design"], legacy=first), Facts(**header["facts"], **added)
+    renamed = {"perturbations": "spread"} if header["version"] < 3 else {}
+    if renamed:
+        added["sigma2_perturbations"] = header["facts"].pop("sigma2_spread")
+    blueprint, facts = from_json(header["design"], legacy=first), Facts(**header["facts"], **added)
     generalised, options = (
         (header["generalised"], typed(header["options"], dict)) if header["version"] > 2 else (None, {})
     )
@@ -92,20 +95,28 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     _check_types(facts)
     if generalised:
         _check_family(generalised, blueprint.fixed.width)
-    p, moves = blueprint.fixed.width, len(facts.sigma2_spread)
+    p, moves = blueprint.fixed.width, len(facts.sigma2_perturbations)
 
     def arrays(prefix: str, **shapes: tuple[int, ...]) -> dict[str, np.ndarray]:
-        return {name: _array(archive, f"{prefix}/{name}.npy", shape) for name, shape in shapes.items()}
+        return {
+            name: _array(archive, f"{prefix}/{renamed.get(name, name)}.npy", shape)
+            for name, shape in shapes.items()
+        }
 
     own = arrays("fixed", beta=(p,), dropped=(p,), df=(p,), noise=(p,), ols=(6, p), ols_worst=(2,))
-    own |= arrays("fixed", means=(p,), spread=(moves, p, p), factor=(-1, p))
+    own |= arrays("fixed", means=(p,), perturbations=(moves, p, p), factor=(-1, p))
     own |= {"aliases": np.zeros((0, p))} if first else arrays("fixed", aliases=(-1, p))
     own |= {"triangle": np.zeros((0, p))} if header["version"] < 3 else arrays("fixed", triangle=(-1, p))
     fixed, random = Fixed(**own | {"dropped": own["dropped"] != 0}), []
     for k, group in enumerate(blueprint.groups):
         levels, q, prefix = len(group.levels[0]), sum(group.blocks), f"random{k}"
         own = arrays(
-            prefix, basis=(q, q), prior=(q, q), spread=(moves, q, q), noise=(q, q), second_moment=(q, q)
+            prefix,
+            basis=(q, q),
+            prior=(q, q),
+            perturbations=(moves, q, q),
+            noise=(q, q),
+            second_moment=(q, q),
         )
         own |= arrays(
             prefix, extent=(3, q), effects=(levels, q), variances=(levels, q, q), own=(levels, q, q)

@@ -37,10 +37,7 @@ class Summary(str):
 def summarise(record: Record) -> Summary:
     facts, groups, squares = record.facts, record.blueprint.groups, reports.r_squared(record)
     exact, fit = facts.log_likelihood is not None, record.generalised
-    steps = (
-        f"{facts.iterations} {'steps' if exact and not fit else 'sweeps'}"
-        + f" of the {facts.solver} solver" * exact
-    )
+    sweeps = f"{facts.iterations} sweeps" + f" of the {facts.solver} solver" * exact
     quantiles = [["Min", "1Q", "Median", "3Q", "Max"], [f"{value:.3f}" for value in facts.residual_quantiles]]
     sections = [
         [
@@ -48,7 +45,7 @@ def summarise(record: Record) -> Summary:
             *([_family(fit)] if fit else []),
             f"Formula: {record.blueprint.formula}",
             *([f"Weights: {record.blueprint.weights}"] if record.blueprint.weights else []),
-            f"Converged in {steps}" if facts.converged else f"NOT CONVERGED after {steps}",
+            f"Converged in {sweeps}" if facts.converged else f"NOT CONVERGED after {sweeps}",
         ],
         _likelihood(record),
         ["Pearson residuals:" if fit else "Scaled residuals:", *align(quantiles, left=0)],

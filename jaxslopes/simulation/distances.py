@@ -6,7 +6,12 @@ from numpy.typing import ArrayLike
 
 
 def kl_error(truth: ArrayLike, estimate: ArrayLike) -> Float[np.ndarray, "*batch"]:
-    """`KL(N(0, truth) ‖ N(0, estimate))`, over the last two axes. Infinite for a singular estimate."""
+    """`KL(N(0, truth) ‖ N(0, estimate))`, over the last two axes. Infinite for a singular estimate.
+
+    Examples:
+        >>> round(float(jaxslopes.simulation.kl_error(np.eye(2), 2 * np.eye(2))), 3)
+        0.193
+    """
     whitener = np.linalg.inv(np.linalg.cholesky(np.asarray(truth, float)))
     ratios = np.linalg.eigvalsh(whitener @ np.asarray(estimate, float) @ whitener.mT)
     singular = ratios <= 1e-14 * ratios[..., -1:]
@@ -15,5 +20,10 @@ def kl_error(truth: ArrayLike, estimate: ArrayLike) -> Float[np.ndarray, "*batch
 
 
 def frobenius_error(truth: ArrayLike, estimate: ArrayLike) -> Float[np.ndarray, "*batch"]:
-    """The Frobenius norm of the difference, over the last two axes."""
+    """The Frobenius norm of the difference, over the last two axes.
+
+    Examples:
+        >>> round(float(jaxslopes.simulation.frobenius_error(np.eye(2), 2 * np.eye(2))), 3)
+        1.414
+    """
     return np.linalg.norm(np.asarray(truth, float) - np.asarray(estimate, float), axis=(-2, -1))

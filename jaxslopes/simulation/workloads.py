@@ -1,9 +1,4 @@
-"""The simulated data sets on which speed and memory are measured.
-
-`paper`, `diagonal` and `general` are the paper's three designs. `retail` has the shape of its Stitch Fix
-Model 1: many clients with few rows each, skewed item counts, 30 fixed effects and an uncentred slope.
-`clicks` has as few rows for each client, and a binary response.
-"""
+"""The simulated data sets on which speed and memory are measured."""
 
 from dataclasses import dataclass, replace
 
@@ -44,7 +39,21 @@ class Workload:
 
 
 def simulate(name: str, rows: int, *, seed: int = 0) -> Workload:
-    """Draws the workload `"paper"`, `"diagonal"`, `"general"`, `"retail"` or `"clicks"`."""
+    """Draws the workload `"paper"`, `"diagonal"`, `"general"`, `"retail"` or `"clicks"`.
+
+    In `paper`, each of two crossed factors has rows^0.6 levels, with an intercept and three correlated slopes.
+    `diagonal` makes those independent. In `general`, each factor has slopes on two features of the other. `retail` has
+    6.5 rows for each client, skewed item counts, 30 fixed effects and an uncentred slope. `clicks` has as few rows for
+    each client, and a binary response.
+
+    Returns:
+        The arrays `y`, `X` and `terms`; the true `beta`, `covariances` and `sigma2`; and a `formula`, `family` and
+            `table()` for `lmm` or `glmm`.
+
+    Examples:
+        >>> jaxslopes.simulation.simulate("clicks", 1000).formula
+        'y ~ x1 + x2 + x3 + (1 + x1 | a) + (1 + x1 | b)'
+    """
     if name not in WORKLOADS:
         raise InputError(f"there is no workload {name!r}; choose from {', '.join(WORKLOADS)}")
     if not is_count(rows, MIN_ROWS):

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxslopes.engine.backend import Array, special, xp
 from jaxslopes.engine.families.family import AtNodes, Each, Family, Parameters
-from jaxslopes.engine.families.links import LINKS, expit, softplus
+from jaxslopes.engine.families.links import LINKS, expit
 
 # How far from whole a count may be, since proportions are often rounded. R allows the same.
 ROUNDING = 1e-3
@@ -25,7 +25,8 @@ class Binomial(Family):
 
     def log_density(self, y: AtNodes, eta: AtNodes, parameters: Parameters) -> AtNodes:
         if self.link == "logit":
-            return y * eta - softplus(eta)
+            # Only absolute error counts here, and `log` is much quicker than `log1p`.
+            return y * eta - xp.maximum(xp.log(1 + xp.exp(xp.minimum(eta, 40))), eta)
         link = LINKS[self.link]
         return y * link.log_cdf(eta) + (1 - y) * link.log_sf(eta)
 

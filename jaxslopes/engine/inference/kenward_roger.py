@@ -17,7 +17,9 @@ from jaxslopes.engine.likelihood import deviance, direct
 
 class Adjustment(NamedTuple):
     root: Float[Array, "p p"]  # the usual covariance of β̂ is rootᵀ root, in the caller's units
-    spread: Float[Array, "perturbations p p"]  # its error between those roots, by the expected information
+    perturbations: Float[
+        Array, "perturbations p p"
+    ]  # its error between those roots, by the expected information
     inflation: Float[Array, "p p"]  # the adjusted covariance is rootᵀ inflation root
 
 
@@ -32,18 +34,18 @@ def kenward_roger(problem: Problem, gram: Gram, relative: list[Float[Array, "q q
     information = xp.block([[fisher, expected[:, None]], [expected[None], problem.df(True).reshape(1, 1)]])
     sizes = xp.sqrt(xp.maximum(xp.diagonal(information), 1e-12))
     values, vectors = linalg.eigh(information / xp.outer(sizes, sizes))
-    perturbations = xp.where(values > 1e-8, xp.sqrt(2 / xp.abs(values)), 0)[:, None] * vectors.T / sizes[None]
+    directions = xp.where(values > 1e-8, xp.sqrt(2 / xp.abs(values)), 0)[:, None] * vectors.T / sizes[None]
 
     scores = [
         apply(r.inverse.T, each) for r, each in zip(point.roots, factor.unstack(point.fixed), strict=True)
     ]
-    spread, inflation = [], identity
-    for perturbation in perturbations:
+    perturbations, inflation = [], identity
+    for perturbation in directions:
         by_term = zip(point.roots, coordinates.move(perturbation[:-1]), scores, strict=True)
         moved = factor.stack([apply(root.inverse @ move, each) for root, move, each in by_term])
         along = point.fixed.T @ moved
-        spread.append(along + perturbation[-1] * identity)
+        perturbations.append(along + perturbation[-1] * identity)
         projected = moved.T @ cholesky.solve(factor, cholesky.multiply(factor, moved)) - along.T @ along
         inflation = inflation + projected + projected.T
     root = problem.y_scale * xp.sqrt(point.estimate.sigma2) * point.gls @ problem.fixed.used.T
-    return Adjustment(root, xp.stack(spread), inflation)
+    return Adjustment(root, xp.stack(perturbations), inflation)

@@ -47,7 +47,8 @@ class Inference(Float64Pickle):
         log_likelihood_se: Its Monte Carlo error.
         variance_errors: The sampling errors of the variances, and so of the standard errors.
         monte_carlo_errors: Their Monte Carlo errors, which are zero for the direct solver.
-        ols: What OLS would have given, with its naivety and inefficiency. None for a generalised model.
+        ols: OLS's `beta`, `standard_errors`, `naivety` and `inefficiency`. The last two have `each`, by coefficient,
+            and the `worst` over all linear combinations, with that `combination`. None for a generalised model.
         converged: Whether the fit and the solves behind these figures converged.
         conditional_variances: Of each term's effects given y and β, if `infer` was asked for them.
         family_errors: The standard errors of the thresholds, or of the shape.
@@ -65,7 +66,9 @@ class Inference(Float64Pickle):
     converged: Bool[Array, ""]
     conditional_variances: list[Float[Array, "levels q q"]] | None
     _root: Float[Array, "p p"]  # the covariance is rootᵀ root
-    _covariance_perturbations: Float[Array, "perturbations p p"]  # its sampling error is rootᵀ spread root
+    _covariance_perturbations: Float[
+        Array, "perturbations p p"
+    ]  # its sampling error is rootᵀ perturbations root
     _fixed_digest: Float[Array, "3"]  # equal for fits whose REML likelihoods can be compared
     family_errors: Float[Array, " parameters"] | None = None
 
@@ -73,6 +76,7 @@ class Inference(Float64Pickle):
 
     @property
     def statistics(self) -> Float[np.ndarray, " p"]:
+        """Each estimate over its standard error."""
         return np.asarray(self.beta) / np.asarray(self.standard_errors)
 
     @property

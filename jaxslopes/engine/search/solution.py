@@ -53,7 +53,7 @@ class Solution(Float64Pickle):
         sigma2: The residual variance of a row of weight 1. It is 1 in a generalised model.
         covariances: Each term's Σ.
         effects: Each term's predicted effects.
-        iterations: Sweeps made, rejected ones too. For `ml` and `reml`, the optimiser's steps.
+        iterations: Sweeps made, rejected ones too.
         converged: Whether the stopping rule was met. If not, `message` says why.
         status: 0 if converged; otherwise the code behind `message`.
         singular: For each term, whether Σ is on the boundary: a zero variance or a perfect correlation.
@@ -61,8 +61,10 @@ class Solution(Float64Pickle):
         bound: The variational lower bound on the log-likelihood, for `vem` and `backfit`.
         method: The method that ran.
         solver: `"direct"` or `"iterative"`: what ran for `ml` and `reml`, and what `infer` will use.
-        family, link: The response's distribution, and the link.
-        thresholds, shape: Of an ordinal and of a negative binomial response. Otherwise None.
+        family: The response's distribution.
+        link: Its link.
+        thresholds: Of an ordinal response, and otherwise None.
+        shape: Of a negative binomial response, and otherwise None.
         separated: For a generalised model, the columns of X that separate the outcomes.
     """
 

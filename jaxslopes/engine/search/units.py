@@ -27,11 +27,14 @@ def variances_out(
     return [(covariance + covariance.T) / 2 for covariance in covariances], sigma2
 
 
-def perturbations_out(problem: Problem, spread: Perturbations, sigma2: Float[Array, ""]) -> Perturbations:
+def perturbations_out(
+    problem: Problem, perturbations: Perturbations, sigma2: Float[Array, ""]
+) -> Perturbations:
     """`sigma2` is in the caller's units."""
     maps = [levels.columns.basis for levels in problem.terms]
     return Perturbations(
-        [sigma2 * m @ d @ m.T for m, d in zip(maps, spread.covariances, strict=True)], sigma2 * spread.sigma2
+        [sigma2 * m @ d @ m.T for m, d in zip(maps, perturbations.covariances, strict=True)],
+        sigma2 * perturbations.sigma2,
     )
 
 

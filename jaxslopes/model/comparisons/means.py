@@ -114,11 +114,11 @@ def _on_grid(record: Record, request: Request) -> Means:
     axes = grid.with_values(blueprint.axes, dict(zip(fixed, (request.at or {}).values(), strict=True)))
     if len(names := factors + by) > len(set(names)):
         raise InputError("a factor is named twice")
-    if slopes and (len(slopes) > 1 or axes[slopes[0]].span is None):
+    if slopes and (len(slopes) > 1 or not axes[slopes[0]].limits):
         raise InputError(f"slope must name one covariate, and not a category: {request.slope!r}")
     cells = grid.marginal(blueprint.fixed, blueprint.offsets, axes, names, next(iter(slopes), None))
     notes = [f"Slopes in {name}." for name in slopes] + _held(
-        {k: v for k, v in axes.items() if k not in names + slopes}
+        {k: v for k, v in axes.items() if k in blueprint.covariates([]) and k not in names + slopes}
     )
     if fit:
         scale = "latent" if fit.family == "ordinal" else fit.link
@@ -134,11 +134,11 @@ def _columns(record: Record, names: Names) -> list[str]:
     """Columns of the table, from their own names or from the formula's, such as `factor(dose)`."""
     blueprint = record.blueprint
     known = {f.name: f.reads[0] for f in blueprint.fixed.factors.values() if len(set(f.reads)) == 1}
-    known |= {name: name for name in blueprint.axes or ()}
+    known |= {name: name for name in blueprint.covariates([])}
     names = [] if names is None else list(names) if isinstance(names, list | tuple) else [names]  # type: ignore[list-item]
     if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
         raise InputError(
-            f"the fixed terms use no column {unknown[0]!r}; they use {', '.join(blueprint.axes or ['none'])}. "
+            f"the fixed terms use no column {unknown[0]!r}; they use {', '.join(blueprint.covariates([]) or ['none'])}. "
             "Give several as a list"
         )
     return [known[name] for name in names]

@@ -9,7 +9,7 @@ from jaxslopes.model.record import Record
 
 
 def usual(record: Record) -> Sampling:
-    return Sampling(record.fixed.beta, record.fixed.root, record.fixed.spread)
+    return Sampling(record.fixed.beta, record.fixed.root, record.fixed.perturbations)
 
 
 def with_intercept(record: Record, sampling: Sampling) -> Sampling:

@@ -64,18 +64,22 @@ def wald_limits(record: Record, parameter: Parameter, level: float) -> Float[np.
         return value + signs * quantile(level, record.fixed.df[j]) * np.linalg.norm(record.fixed.root[:, j])
     reach, random = signs * quantile(level, np.inf), record.random[parameter.group]
     if (
-        not len(random.spread)
+        not len(random.perturbations)
         or not value
         or np.isnan(value)
         or (fit and fit.at_limit and parameter.kind == "shape")
     ):
         return np.full(2, np.nan)
     if parameter.kind in ("sigma", "shape"):
-        error = fit.errors[0] / value if fit else np.linalg.norm(record.facts.sigma2_spread) / (2 * value**2)
+        error = (
+            fit.errors[0] / value
+            if fit
+            else np.linalg.norm(record.facts.sigma2_perturbations) / (2 * value**2)
+        )
         return value * np.exp(reach * error)
     block = np.ix_(parameter.columns, parameter.columns)
     variances = np.diagonal(random.covariance[block])
-    moves = (random.basis @ random.spread @ random.basis.T)[:, *block] / np.sqrt(
+    moves = (random.basis @ random.perturbations @ random.basis.T)[:, *block] / np.sqrt(
         np.outer(variances, variances)
     )
     if parameter.kind == "sd":

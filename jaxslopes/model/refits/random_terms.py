@@ -43,7 +43,7 @@ def _reductions(source: Source) -> Iterator[tuple[str, list[Term]]]:
     """Each term that is no other's margin. Uncorrelated terms have no margins."""
     record, terms = source.record, source.design.terms
     for bar, (group, part, _, place) in zip(
-        rewriting.outline(record.blueprint).bars, reports.parts(record), strict=True
+        rewriting.formula_terms(record.blueprint).bars, reports.parts(record), strict=True
     ):
         k = record.blueprint.groups.index(group)
         for each in bar.terms if bar.diagonal else rewriting.droppable(bar.terms):

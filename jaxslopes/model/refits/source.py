@@ -12,8 +12,8 @@ from jaxslopes.engine.analysis import Term, adjustment, exact_seconds
 from jaxslopes.errors import FitWarning, InputError, warn
 from jaxslopes.hypotheses import Sampling
 from jaxslopes.model import distribution
-from jaxslopes.model.describing import describe
 from jaxslopes.model.record import Record, Training
+from jaxslopes.model.row_sums import describe
 
 # Work that is not linear in the rows gives a warning first, if it is predicted to take this many seconds.
 LONG = 30

@@ -8,14 +8,14 @@ import numpy as np
 from jaxslopes.design.build import Design
 from jaxslopes.engine.analysis import Analysis
 from jaxslopes.model import distribution
-from jaxslopes.model.describing import describe, quartiles, triangle
 from jaxslopes.model.record import Facts, Fixed, Generalised, Linked, Random, Record, Training
+from jaxslopes.model.row_sums import describe, quartiles, triangle
 
 
 def record(
     design: Design, analysis: Analysis, changes: list[float], options: dict[str, Any]
 ) -> tuple[Record, Training]:
-    solution, inference, errors, spread = (
+    solution, inference, errors, perturbations = (
         analysis.solution,
         analysis.inference,
         analysis.errors,
@@ -36,7 +36,9 @@ def record(
             extent=rows.extents[k],
             basis=basis,
             prior=np.asarray(analysis.relative[k]),
-            spread=np.zeros((0, *basis.shape)) if spread is None else np.asarray(spread.covariances[k]),
+            perturbations=np.zeros((0, *basis.shape))
+            if perturbations is None
+            else np.asarray(perturbations.covariances[k]),
             own=np.asarray(errors.own[k]),
             factor=np.asarray(errors.factors[k]),
             second_moment=rows.second_moments[k],
@@ -47,7 +49,7 @@ def record(
         beta=beta,
         dropped=np.asarray(solution.dropped) | ~own,
         means=rows.means,
-        spread=np.asarray(analysis.fixed_sampling),
+        perturbations=np.asarray(analysis.fixed_sampling),
         df=np.asarray(inference.df),
         noise=np.zeros(len(solution.beta)) if noise is None else np.asarray(noise.standard_errors),
         factor=np.asarray(errors.fixed_factor) * own,
@@ -72,7 +74,9 @@ def record(
         n_obs=n,
         sigma2=float(solution.sigma2),
         sigma2_noise=0.0 if noise is None else float(noise.sigma2),
-        sigma2_spread=[] if spread is None else (solution.sigma2 * spread.sigma2).tolist(),
+        sigma2_perturbations=[]
+        if perturbations is None
+        else (solution.sigma2 * perturbations.sigma2).tolist(),
         log_likelihood=None if inference.log_likelihood is None else float(inference.log_likelihood),
         log_likelihood_se=None if inference.log_likelihood_se is None else float(inference.log_likelihood_se),
         fixed_variance=rows.fixed_variance,

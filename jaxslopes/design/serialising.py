@@ -15,7 +15,7 @@ KINDS = {"i": "integer", "f": "float", "b": "boolean", "M": "date"}
 TYPES = {"integer": int, "float": float, "boolean": bool, "date": str, "text": str}
 
 
-def to_plain(blueprint: Blueprint) -> dict[str, Any]:
+def to_json(blueprint: Blueprint) -> dict[str, Any]:
     groups = [
         {
             "factors": group.factors,
@@ -30,17 +30,17 @@ def to_plain(blueprint: Blueprint) -> dict[str, Any]:
     axes = (
         None
         if blueprint.axes is None
-        else {name: [_from_levels(axis.values), axis.span] for name, axis in blueprint.axes.items()}
+        else {name: [_from_levels(axis.values), axis.limits] for name, axis in blueprint.axes.items()}
     )
     added = {"axes": axes, "response_state": blueprint.response_state}
     return {"formula": blueprint.formula, "weights": blueprint.weights, **recipes, "groups": groups, **added}
 
 
-def from_plain(plain: dict[str, Any], legacy: bool) -> Blueprint:
+def from_json(saved: dict[str, Any], legacy: bool) -> Blueprint:
     """The file is not trusted. Anything amiss raises. `legacy` is for format 1."""
     groups = []
-    limits.enforce(len(plain["groups"]), limits.RANDOM_TERMS, "the number of random terms")
-    for each in plain["groups"]:
+    limits.enforce(len(saved["groups"]), limits.RANDOM_TERMS, "the number of random terms")
+    for each in saved["groups"]:
         parts = [
             Part(_recipe(p["recipe"], limits.TERM_COLUMNS, legacy), typed(p["diagonal"], bool))
             for p in each["parts"]
@@ -54,16 +54,18 @@ def from_plain(plain: dict[str, Any], legacy: bool) -> Blueprint:
         ):
             raise ValueError("a grouping factor's levels are inconsistent")
         groups.append(group)
-    fixed, offsets = (_recipe(plain[name], limits.FIXED_COLUMNS, legacy) for name in ("fixed", "offsets"))
-    axes, state = (typed(plain.get(name), dict | None) for name in ("axes", "response_state"))
+    fixed, offsets = (_recipe(saved[name], limits.FIXED_COLUMNS, legacy) for name in ("fixed", "offsets"))
+    axes, state = (typed(saved.get(name), dict | None) for name in ("axes", "response_state"))
     axes = axes and {
-        name: Axis(_levels(values), typed(span, float | None)) for name, (values, span) in axes.items()
+        name: Axis(_levels(values), [typed(each, float) for each in ends])
+        for name, (values, ends) in axes.items()
     }
-    if axes is not None and set(axes) != {*fixed.reads, *offsets.reads}:
+    recipes = [fixed, offsets, *(part.recipe for group in groups for part in group.parts)]
+    if axes is not None and set(axes) != {name for recipe in recipes for name in recipe.reads}:
         raise ValueError("its reference grid is inconsistent")
     _check_state(state or {})
     return Blueprint(
-        typed(plain["formula"], str), typed(plain["weights"], str | None), fixed, offsets, groups, axes, state
+        typed(saved["formula"], str), typed(saved["weights"], str | None), fixed, offsets, groups, axes, state
     )
 
 
@@ -97,33 +99,33 @@ def _check_state(states: dict[str, Any]) -> None:
             limits.enforce(np.asarray(value, float).size, 4 * limits.BASIS_COLUMNS, "the size of a basis")
 
 
-def _factor(plain: dict[str, Any]) -> Factor:
-    kind, base = plain["contrast"]
-    _check_state(plain["state"])
-    levels = None if plain["levels"] is None else _levels(plain["levels"])
+def _factor(saved: dict[str, Any]) -> Factor:
+    kind, base = saved["contrast"]
+    _check_state(saved["state"])
+    levels = None if saved["levels"] is None else _levels(saved["levels"])
     if kind not in algebra.CONTRASTS or not (levels is None or (len(levels) and levels.is_unique)):
         raise ValueError("a category is inconsistent")
     factor = Factor(
-        typed(plain["text"], str),
-        plain["state"],
-        typed(plain["width"], int),
+        typed(saved["text"], str),
+        saved["state"],
+        typed(saved["width"], int),
         levels,
         Contrast(kind, typed(base, str | None)),
-        [typed(each, str) for each in typed(plain["suffixes"], list)],
-        [typed(each, str) for each in typed(plain["constants"], list)],
-        typed(plain["boolean"], bool),
-        typed(plain["legacy"], bool),
+        [typed(each, str) for each in typed(saved["suffixes"], list)],
+        [typed(each, str) for each in typed(saved["constants"], list)],
+        typed(saved["boolean"], bool),
+        typed(saved["legacy"], bool),
     )
     if len(factor.suffixes) not in (0, factor.width) or factor.width < 0 or not factor.reads:
         raise ValueError("a factor's columns are inconsistent")
     return factor
 
 
-def _recipe(plain: dict[str, Any], limit: int, legacy: bool) -> Recipe:
+def _recipe(saved: dict[str, Any], limit: int, legacy: bool) -> Recipe:
     added = {"suffixes": [], "constants": [], "boolean": False, "legacy": True} if legacy else {}
-    factors = {each["text"]: _factor(each | added) for each in plain["factors"]}
-    products = [[(text, typed(coded, bool)) for text, coded in each] for each in plain["products"]]
-    terms = ([text for text, _ in each] for each in products) if legacy else plain["terms"]
+    factors = {each["text"]: _factor(each | added) for each in saved["factors"]}
+    products = [[(text, typed(coded, bool)) for text, coded in each] for each in saved["products"]]
+    terms = ([text for text, _ in each] for each in products) if legacy else saved["terms"]
     recipe = Recipe(factors, products, [tuple(factors[text].text for text in term) for term in terms])
     limits.enforce(
         max(map(len, recipe.products), default=0), limits.INTERACTION, "the size of an interaction"
@@ -140,10 +142,10 @@ def _from_levels(levels: pd.Index) -> dict[str, Any]:
     }
 
 
-def _levels(plain: dict[str, Any]) -> pd.Index:
-    kind, values = TYPES[plain["kind"]], typed(plain["values"], list)
+def _levels(saved: dict[str, Any]) -> pd.Index:
+    kind, values = TYPES[saved["kind"]], typed(saved["values"], list)
     if set(map(type, values)) - {kind}:
         raise TypeError("a level has the wrong type")
     return (
-        pd.to_datetime(values, format="ISO8601") if plain["kind"] == "date" else pd.Index(values, dtype=kind)
+        pd.to_datetime(values, format="ISO8601") if saved["kind"] == "date" else pd.Index(values, dtype=kind)
     )

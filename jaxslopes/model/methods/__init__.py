@@ -1,0 +1,1 @@
+"""The public methods of `Model`, by topic."""

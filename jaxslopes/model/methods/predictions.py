@@ -1,0 +1,111 @@
+"""A model's methods that give a value for each row."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxslopes.errors import InputError, is_count, warn
+from jaxslopes.model import distribution, new_rows, reports
+from jaxslopes.model.record import Record, Training
+
+
+class Predictions:
+    _record: Record
+    _training: Training | None
+
+    def fitted(self, *, index: str | None = None) -> pd.Series:
+        """The response's mean for each row used. An ordinal category counts as its number, or else as its rank.
+
+        Args:
+            index: `"labels"` for the table's own index, so that the result aligns with it, or `"positions"` to
+                count from 0. The default is positions, with a warning if the two differ.
+
+        Examples:
+            >>> model.fitted().head(2).round(1).tolist()
+            [253.7, 273.3]
+        """
+        fit, eta = self._record.generalised, self._rows().predictor
+        values = distribution.moments(fit, eta)[0] if fit else eta
+        return pd.Series(values, index=self._index(index), name="fitted", copy=True)
+
+    def residuals(self, *, index: str | None = None, kind: str = "response", seed: int = 0) -> pd.Series:
+        """For each row used, with the same choice of `index` as `fitted`.
+
+        Args:
+            kind: `"response"` for the response less `fitted`; `"pearson"` for that over its standard deviation; or
+                `"quantile"` for residuals that are standard normal if the model is right.
+            seed: Fixes the quantile residuals of a discrete response, which are random.
+
+        Examples:
+            >>> model.residuals().head(2).round(1).tolist()
+            [-4.1, -14.6]
+        """
+        if kind not in ("response", "pearson", "quantile") or not is_count(seed, 0):
+            raise InputError(
+                f'kind must be "response", "pearson" or "quantile", and seed an integer of at least 0, not {kind!r} and {seed!r}'
+            )
+        values = reports.residuals(self._record, self._rows(), kind, seed)
+        return pd.Series(values, index=self._index(index), name="residual")
+
+    def predict(
+        self,
+        new: Any,
+        *,
+        exclude: str | Sequence[str] = (),
+        interval: str | None = None,
+        level: float = 0.95,
+        scale: str = "response",
+        average: bool = False,
+        given: Any = None,
+    ) -> Any:
+        """One value for each row of `new`, in order: NaN where a covariate is missing.
+
+        A new or missing id has an effect of zero.
+
+        Args:
+            level: The intervals' coverage.
+            exclude: Grouping factors to leave out, or `"all"`. Their columns are not needed.
+            interval: `"confidence"` for the row's mean, or `"prediction"` for a new response. The result is then a
+                DataFrame of `prediction`, `std_error`, `lower` and `upper`, and not an array.
+            scale: `"response"` for the mean, or `"link"` for the linear predictor. On the first, an ordinal model
+                gives a DataFrame with each category's probability.
+            average: Average a generalised model's mean over all that is uncertain in the row's effects, those of
+                new levels included, in place of taking them at their predicted values.
+            given: A table of rows with the response, from which levels that the fit never saw get their effects.
+                Known levels, the fixed effects and the variances stay as they were fitted.
+
+        Examples:
+            >>> model.predict({"Days": [5, 5], "Subject": [308, "new"]}).round(1).tolist()
+            [352.0, 303.7]
+        """
+        return new_rows.predict(self._record, new, exclude, interval, level, scale, average, given)
+
+    def simulate(self, new: Any, *, draws: int = 1, seed: int = 0, conditional: bool = False) -> np.ndarray:
+        """Responses for the rows of `new` at the fitted parameters, of shape (rows, draws).
+
+        Every level gets new effects in each draw, unless `conditional` keeps those that the fit predicted.
+        A `cbind` response gives the successes, and an ordinal one each category's number, or else its rank.
+
+        Examples:
+            >>> model.simulate(sleep, draws=3).shape
+            (180, 3)
+        """
+        return new_rows.simulate(self._record, new, draws, seed, conditional)
+
+    def _rows(self) -> Training:
+        if self._training is None:
+            raise InputError("a saved model holds no training rows; call predict on the data, and subtract")
+        return self._training
+
+    def _index(self, index: str | None) -> Any:
+        rows, labels = self._rows().rows, self._rows().labels
+        if index not in (None, "labels", "positions"):
+            raise InputError(f'index must be "labels" or "positions", not {index!r}')
+        if index is None and not labels.equals(pd.RangeIndex(len(labels))):
+            warn(
+                "the result is indexed by position, and the table has another index, so pandas would align the two "
+                'wrongly; choose index="labels" or index="positions"'
+            )
+        return labels[rows.to_numpy()] if index == "labels" else rows.to_numpy()

@@ -1,0 +1,82 @@
+"""The plots that check a fit: its residuals, its convergence, and how OLS would have fared."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from jaxslopes.errors import InputError
+from jaxslopes.model import reports
+from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, panels, printed, ratio_axis, thinned
+from jaxslopes.model.record import Record, Training
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NAMED_COLUMNS = 40
+
+
+def residuals(record: Record, training: Training) -> "Figure":
+    """A discrete response's are quantile residuals, since any other kind falls in bands."""
+    scaled, n = reports.residuals(record, training, "quantile"), len(training.y)
+    x, y = ("linear predictor", "quantile residual") if record.generalised else ("fitted", "scaled residual")
+    figure, (against, quantiles) = panels(2, width=4.4)
+    if n <= DRAWN_POINTS:
+        against.plot(training.predictor, scaled, "o", color=BLUE, alpha=0.5, markersize=3)
+    else:
+        counts, *edges = np.histogram2d(training.predictor, scaled, bins=80)
+        mesh = against.pcolormesh(*edges, np.ma.masked_equal(counts.T, 0), norm="log", cmap="viridis")
+        figure.colorbar(mesh, label="rows")
+    against.axhline(0, color=GREY, linewidth=0.8)
+    against.set(xlabel=x, ylabel=y)
+    shown = thinned(n)
+    quantiles.plot(special.ndtri((shown + 0.5) / n), np.sort(scaled)[shown], "o", color=BLUE, markersize=2.5)
+    quantiles.axline((0, 0), slope=scaled.std(), color=GREY, linewidth=0.8)
+    quantiles.set(xlabel="normal quantile", ylabel=y)
+    return figure
+
+
+def convergence(record: Record) -> "Figure":
+    """A sweep with no estimate of its distance is marked along the top, and one with no distance left along the bottom."""
+    changes = np.array(record.facts.changes)
+    sweeps, known = np.arange(1, len(changes) + 1), np.isfinite(changes) & (changes > 0)
+    figure, [panel] = panels(1, width=5.5)
+    panel.semilogy(sweeps[known], changes[known], "o-", color=BLUE, markersize=4)
+    for chosen, height, marker, words in (
+        (~np.isfinite(changes), 0.97, "^", "too far to tell"),
+        (changes == 0, 0.03, "v", "within rounding"),
+    ):
+        if chosen.any():
+            edge = {"transform": panel.get_xaxis_transform(), "color": GREY, "label": words}
+            panel.plot(sweeps[chosen], np.full(chosen.sum(), height), marker, **edge)
+    if not known.all():
+        figure.legend(frameon=False, loc="outside lower center", ncols=2)
+    panel.margins(y=0.15)
+    panel.set(xlabel="sweep", ylabel="estimated distance from the optimum", xlim=(0.5, len(changes) + 0.5))
+    panel.set_title(
+        f"{'Converged in' if record.facts.converged else 'Not converged after'} {len(changes)} sweeps"
+    )
+    panel.xaxis.get_major_locator().set_params(integer=True)
+    return figure
+
+
+def ols(record: Record) -> "Figure":
+    table = reports.ols_comparison(record)
+    if table.empty:
+        raise InputError("the model has no fixed effects to compare with OLS")
+    if len(table) > NAMED_COLUMNS:
+        table = table.nlargest(NAMED_COLUMNS, "naivety")[::-1]
+    names = list(map(printed, table.index))
+    pitch = 0.1 + 0.16 * max(name.count("\n") + 1 for name in names)
+    width = 3.4 + 0.04 * min(max(map(len, names)), 60)
+    figure, axes = panels(2, width=width, height=pitch * len(table) + 1.3, sharey=True)
+    titles = {"naivety": "over what it reports", "inefficiency": "over the mixed model's"}
+    for (name, title), panel in zip(titles.items(), axes, strict=True):
+        rows, colours = -np.arange(len(table)), [BLUE] * (len(table) - 1) + [ORANGE]
+        panel.hlines(rows, 1, table[name], color=colours, linewidth=1)
+        panel.scatter(table[name], rows, color=colours, zorder=3)
+        panel.axvline(1, color=GREY, linewidth=0.8)
+        panel.set(title=name.title(), xlabel=f"OLS's true variance\n{title}", ylim=(rows[-1] - 0.6, 0.6))
+        ratio_axis(panel, table[name])
+        panel.set_yticks(rows, names)
+    return figure

@@ -1,0 +1,111 @@
+"""The plots of estimates with their intervals: each level's effects, and marginal means."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxslopes.design.levels import label
+from jaxslopes.errors import InputError
+from jaxslopes.model.plots.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    panels,
+    printed,
+    response_label,
+    thinned,
+)
+from jaxslopes.model.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NAMED_LEVELS, DRAWN_LEVELS = 40, 150
+REACH = float(special.ndtri(0.975))
+
+
+def effects(record: Record, name: str | None, column: str | None) -> "Figure":
+    """Each level's effect with its 95% interval, in order. Past 150 levels, the intervals become a band."""
+    first = next((k for k, each in enumerate(record.blueprint.groups) if column in each.columns), 0)
+    k = first if name is None else record.blueprint.position(name)
+    group, random = record.blueprint.groups[k], record.random[k]
+    chosen = range(len(group.columns)) if column is None else [_position(group.columns, column, group.name)]
+    count, named = len(random.effects), len(random.effects) <= NAMED_LEVELS
+    figure, axes = panels(len(chosen), height=max(3.2, 0.17 * count + 1) if named else 3.6)
+    for j, panel in zip(chosen, axes, strict=True):
+        order = np.argsort(random.effects[:, j])
+        centre, margin = random.effects[order, j], REACH * np.sqrt(random.variances[order, j, j].clip(0))
+        ranks = np.arange(1, count + 1)
+        if count <= DRAWN_LEVELS:
+            panel.hlines(ranks, centre - margin, centre + margin, color=BLUE, alpha=0.5, linewidth=1)
+            panel.plot(centre, ranks, "o", color=BLUE, markersize=4 if named else 2)
+        else:
+            bins = np.array_split(np.arange(count), min(count // 10, DRAWN_LEVELS))
+            middles, margins = (
+                np.array([np.median(each[rows]) for rows in bins]) for each in (centre, margin)
+            )
+            heights = [rows.mean() + 1 for rows in bins]
+            panel.fill_betweenx(
+                heights, middles - margins, middles + margins, color=BLUE, alpha=0.25, linewidth=0
+            )
+            shown = thinned(count)
+            panel.plot(centre[shown], ranks[shown], color=BLUE)
+        if named:
+            panel.set_yticks(
+                ranks, [printed(":".join(label(each[i]) for each in group.levels)) for i in order], size=8
+            )
+        panel.axvline(0, color=GREY, linewidth=0.8)
+        panel.set(
+            xlabel=printed(group.columns[j]), ylabel=printed(group.name) + ("" if named else ", by rank")
+        )
+    figure.suptitle(
+        "Effects with " + ("95% intervals" if count <= DRAWN_LEVELS else "the median 95% interval")
+    )
+    return figure
+
+
+def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | None) -> "Figure":
+    """The first factor runs along the axis, and there is a line for each combination of the others."""
+    if table.shape[1] == 5:
+        raise InputError('name the factor whose means to draw, as in plot("means", column="f")')
+    first, *others = table.columns[:-5]
+    groups = list(table.groupby(others, sort=False)) if others else [((), table)]
+    figure, [panel] = panels(1, width=max(5.5, 0.3 * len(groups[0][1])), height=4)
+    for i, (key, rows) in enumerate(groups):
+        x = np.arange(len(rows)) + (i - (len(groups) - 1) / 2) * min(0.08, 0.5 / len(groups))
+        reach, name = (
+            abs(rows[["lower", "upper"]].to_numpy().T - rows.estimate.to_numpy()),
+            ", ".join(map(label, key)),
+        )
+        panel.errorbar(
+            x,
+            rows.estimate,
+            reach,
+            fmt="o-",
+            color=COLOURS[i % len(COLOURS)],
+            linewidth=1.2,
+            label=printed(name),
+        )
+    ticks = [
+        printed(f"{each:.4g}" if isinstance(each, float) else label(each)) for each in groups[0][1][first]
+    ]
+    crowded = sum(map(len, ticks)) > 50
+    panel.set_xticks(range(len(ticks)), ticks, rotation=40 * crowded, ha="right" if crowded else "center")
+    what = response_label(record, scale != "response")
+    panel.set(
+        xlabel=printed(first),
+        ylabel=f"slope of {what} in {printed(slope)}" if slope else what,
+        xlim=(-0.5, len(ticks) - 0.5),
+    )
+    panel.set_title("Marginal means, with confidence intervals", size=11)
+    if others:
+        figure.legend(title=printed(", ".join(others)), frameon=False, loc="outside right center")
+    return figure
+
+
+def _position(columns: list[str], column: str, group: str) -> int:
+    if column not in columns:
+        raise InputError(f"{group} has no random column {column!r}; it has {', '.join(columns)}")
+    return columns.index(column)

@@ -1,0 +1,162 @@
+"""Each level's own line beside the fixed one, with its rows."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxslopes.design import grid, levels, tables
+from jaxslopes.design.blueprint import Group
+from jaxslopes.design.values import numbers
+from jaxslopes.errors import InputError, warn
+from jaxslopes.model import distribution
+from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, panels, printed, response_label
+from jaxslopes.model.record import Record, Training
+from jaxslopes.model.refits.source import source
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Up to the first number of levels, each has a panel. Beyond it, up to the second share one.
+PANELS, DRAWN_LINES = 24, 100
+
+
+class Curves(NamedTuple):
+    """On the scale of the link, with other covariates at their means and other categories averaged."""
+
+    name: str
+    x: Float[np.ndarray, " points"]
+    ticks: pd.Index | None  # if x stands for categories
+    fixed: Float[np.ndarray, " points"]
+    Z: Float[np.ndarray, "points q"]
+
+
+def lines(record: Record, training: Training | None, name: str | None, column: str | None) -> "Figure":
+    groups = record.blueprint.groups
+    first = next(
+        (k for k, g in enumerate(groups) if (column in _variables(g) if column else _variables(g))), 0
+    )
+    k = first if name is None else record.blueprint.position(name)
+    group, effects, variables = groups[k], record.random[k].effects, _variables(groups[k])
+    if not variables:
+        raise InputError(f'{group.name} has no random slope to draw; try plot("effects")')
+    if (column := column or next(iter(variables))) not in variables:
+        raise InputError(f"{group.name} has no random column {column!r}; it has {', '.join(variables)}")
+    curves = (
+        _on_grid(record, k, variables[column]) if record.blueprint.axes else _by_column(record, k, column)
+    )
+    drawn = np.sort(np.random.default_rng(0).permutation(len(effects))[:DRAWN_LINES])
+    own = _mean(record, curves.fixed + effects[drawn] @ curves.Z.T)
+    place, x, y = _points(record, training, k, curves, drawn, own)
+
+    apart, style = len(drawn) <= PANELS and len(y) > 0, "-" if curves.ticks is None else "o-"
+    figure, axes = (
+        panels(len(drawn), 1.45, 1.6, 6, sharex=True, sharey=True) if apart else panels(1, 6.5, 4.2)
+    )
+    for i, panel in enumerate(axes):
+        chosen = place == i if apart else slice(None)
+        dots = panel.plot(
+            x[chosen], y[chosen], "o", color=GREY, ms=3 if apart else 2, mew=0, alpha=1 if apart else 0.35
+        )
+        each = panel.plot(
+            curves.x, own[i] if apart else own.T, style, color=BLUE, ms=3, alpha=1 if apart else 0.3
+        )
+        whole = panel.plot(
+            curves.x, _mean(record, curves.fixed), style, color=ORANGE, ms=3, lw=1.2 if apart else 3
+        )
+        if apart:
+            panel.set_title(
+                printed(":".join(levels.label(values[i]) for values in group.levels)), size=9, pad=2
+            )
+            panel.tick_params(labelsize=8, labelbottom=i + 6 >= len(axes))
+        if curves.ticks is not None:
+            ticks = [printed(levels.label(tick)) for tick in curves.ticks]
+            panel.set_xticks(curves.x, ticks, rotation=90 * (sum(map(len, ticks)) > (14 if apart else 60)))
+            panel.set_xlim(-0.4, len(ticks) - 0.6)
+    sample = f" ({len(drawn)} of {len(effects):,})" * (len(drawn) < len(effects))
+    adjusted = ", adjusted for the other terms" * (
+        len(groups) > 1 or len(record.blueprint.covariates([k])) > 1
+    )
+    legend = {"fixed effects": whole[0], f"each {printed(group.name)}{sample}": each[0]}
+    legend |= {f"rows{adjusted}": dots[0]} if len(y) else {}
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    figure.supxlabel(printed(curves.name), size=10)
+    figure.supylabel(response_label(record, on_link=False), size=10)
+    return figure
+
+
+def _variables(group: Group) -> dict[str, str]:
+    """The table's column behind each random column, and behind its own name."""
+    found: dict[str, str] = {}
+    for recipe in (part.recipe for part in group.parts):
+        for term in filter(None, recipe.terms):
+            found |= dict.fromkeys(recipe.of_term(term).names, recipe.factors[term[0]].reads[0])
+        found |= {name: name for name in recipe.reads}
+    return found
+
+
+def _on_grid(record: Record, k: int, name: str) -> Curves:
+    blueprint = record.blueprint
+    assert blueprint.axes
+    axis = blueprint.axes[name]
+    smooth = bool(axis.limits) and len(axis.values) == 1
+    x = (
+        np.linspace(axis.limits[0], axis.limits[1], 41)
+        if smooth
+        else np.arange(len(axis.values), dtype=float)
+    )
+    axes = grid.with_values(blueprint.axes, {name: x} if smooth else {})
+    fixed, *random = (
+        grid.marginal(recipe, blueprint.offsets, axes, [name], None)
+        for recipe in (blueprint.fixed, *(part.recipe for part in blueprint.groups[k].parts))
+    )
+    Z = np.hstack([each.X for each in random])
+    return Curves(name, x, None if smooth else axis.values, fixed.X @ record.fixed.beta + fixed.offset, Z)
+
+
+def _by_column(record: Record, k: int, name: str) -> Curves:
+    """Files before format 3 know only the columns of X and Z, so one of those moves and the rest stay at their means."""
+    group, (low, means, high) = record.blueprint.groups[k], record.random[k].extent
+    j = next(j for j, each in enumerate(group.columns) if name in (each, _variables(group).get(each)))
+    x = np.linspace(low[j], high[j], 2)
+    slope = dict(zip(record.blueprint.fixed.keys, record.fixed.beta, strict=True)).get(group.keys[j], 0)
+    Z = means + np.outer(x - means[j], np.arange(len(means)) == j)
+    return Curves(
+        group.columns[j], x, None, record.fixed.means @ record.fixed.beta + slope * (x - means[j]), Z
+    )
+
+
+def _mean(record: Record, eta: np.ndarray) -> np.ndarray:
+    return (
+        distribution.moments(record.generalised, eta.ravel())[0].reshape(eta.shape)
+        if record.generalised
+        else eta
+    )
+
+
+def _points(
+    record: Record, training: Training | None, k: int, curves: Curves, drawn: np.ndarray, own: np.ndarray
+) -> Any:
+    """For some rows of the drawn levels: the level's place, x, and the level's line plus the row's residual."""
+    if training is None:
+        return np.zeros((3, 0))
+    try:
+        ids = source(record, training, None, "this plot").design.terms[k].ids
+    except InputError:
+        warn("the table has changed since the fit, so the plot leaves out its rows")
+        return np.zeros((3, 0))
+    rng, fit = np.random.default_rng(0), record.generalised
+    rows = rng.permutation(np.flatnonzero(np.isin(ids, drawn)))[:DRAWN_POINTS]
+    column = tables.select(training.table, [curves.name])[curves.name].iloc[training.rows[rows]]
+    x = numbers(column) if curves.ticks is None else levels.find(curves.ticks, column).astype(float)
+    rows, x = (each[(x >= 0) | (curves.ticks is None)] for each in (rows, x))
+    place, fitted = np.searchsorted(drawn, ids[rows]), _mean(record, training.predictor[rows])
+    line = np.array([np.interp(each, curves.x, own[i]) for each, i in zip(x, place, strict=True)])
+    y = (
+        distribution.scores(fit)[training.y[rows].astype(int)]
+        if fit and fit.family == "ordinal"
+        else training.y[rows]
+    )
+    jitter = 0 if curves.ticks is None else rng.uniform(-0.12, 0.12, len(x))
+    return place, x + jitter, y * line / fitted if fit and fit.link == "log" else y + line - fitted

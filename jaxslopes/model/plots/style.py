@@ -1,0 +1,69 @@
+"""What the plots share."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from jaxslopes.model.record import Record
+from jaxslopes.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREY = "#1f6fb2", "#d9650f", "#777777"
+COLOURS = BLUE, ORANGE, "#2a9d6f", "#8e5bb5", "#c23b5a", "#8a6d3b", "#1aa3b8", GREY
+DRAWN_POINTS = 3000
+
+
+def panels(
+    count: int, width: float = 3.8, height: float = 3.6, most: int = 4, **options: Any
+) -> tuple["Figure", list[Any]]:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError(
+            'plots need matplotlib: pip install matplotlib, or install jaxslopes with its "plot" extra'
+        ) from None
+    columns = min(count, most)
+    rows = -(-count // columns)
+    size = max(width * columns, 5), height * rows
+    figure, grid = pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
+    )
+    for panel in grid.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return figure, list(grid.flat[:count])
+
+
+def thinned(count: int) -> np.ndarray:
+    """Ranks that keep the whole of both tails."""
+    spaced = special.ndtr(np.linspace(-6, 6, DRAWN_POINTS)) * (count - 1)
+    return np.arange(count) if count <= DRAWN_POINTS else np.unique(spaced.round().astype(int))
+
+
+def response_label(record: Record, on_link: bool) -> str:
+    fit = record.generalised
+    return printed(record.blueprint.response.strip("`")) + (
+        f", on the {fit.link} scale" if fit and on_link else ""
+    )
+
+
+def printed(name: str) -> str:
+    """Whole, in lines of a modest length, and never read as mathematics."""
+    return textwrap.fill(printable(name), 60).replace("$", r"\$")
+
+
+def ratio_axis(panel: Any, ratios: Any) -> None:
+    """A logarithmic x-axis with round ticks, and room on both sides of 1."""
+    low, high = min(np.min(ratios), 1) / 1.3, max(np.max(ratios), 1) * 1.3
+    steps = (1, 1.5, 2, 3, 5, 8) if high < 5 * low else (1, 2, 5) if high < 300 * low else (1,)
+    ticks = [
+        step * 10.0**power for power in range(-9, 12) for step in steps if low <= step * 10.0**power <= high
+    ]
+    panel.set(xscale="log", xlim=(low / (high / low) ** 0.03, high * (high / low) ** 0.03))
+    panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    panel.minorticks_off()
