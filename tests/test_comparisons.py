@@ -130,6 +130,7 @@ def test_generalised_means_and_tests():
     assert_allclose(
         ratio[["estimate", "lower", "p_value"]], model.ratios().iloc[1:3][["odds_ratio", "lower", "p_value"]]
     )
+    assert "Wald tests" in repr(model.anova())
     summed = model.update(contrasts="sum")
     assert_allclose(model.anova().statistic, [summed.wald(t).statistic for t in ("f", "x", "f:x")], rtol=2e-3)
     # Type II is the Wald statistic of a term with those that contain it, less theirs.
@@ -186,3 +187,19 @@ def test_printed_tables(rows):
     matplotlib.use("agg")
     assert len((figure := large.plot("means", column="b", by="a")).axes[0].containers) == 2
     matplotlib.pyplot.close(figure)
+
+
+def test_transformations(rows):
+    model = lmm("log(y) ~ b + log(w) + (1 | subj)", rows)
+    slope = model.fixef().estimate["log(w)"]
+    assert_allclose(
+        [model.means(slope=x).estimate[0] for x in ("log(w)", "w")], [slope, slope / rows.w.mean()]
+    )
+    for call in (model.means, model.contrasts):
+        assert_allclose(
+            call("b", scale="response")[["estimate", "lower"]], np.exp(call("b")[["estimate", "lower"]])
+        )
+    with pytest.raises(InputError, match="Name the columns themselves"):
+        model.means("b", at={"log(w)": 1})
+    with pytest.raises(InputError, match=r"only on the sqrt\(y\) scale"):
+        model.update("sqrt(y) ~ .").means("b", scale="response")

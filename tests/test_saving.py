@@ -77,7 +77,7 @@ def test_a_new_process_summarises_and_predicts_exactly(model, tmp_path):
         load(tmp_path / "model").residuals()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_version_opens_whole(version, tmp_path):
     """Never write these files again: they stand for the models that users have saved."""
     load(FIXTURES / f"version{version}.model").save(tmp_path / "again")
@@ -89,6 +89,27 @@ def test_each_version_opens_whole(version, tmp_path):
     assert_allclose(model.varcorr()[["estimate", "std_error"]], then["varcorr"], rtol=1e-12)
     assert_allclose(model.ranef_se()["g"], then["ranef_se"], rtol=1e-12)
     assert model.log_likelihood == then["log_likelihood"]
+    if version < 3:
+        assert model.anova().df.tolist() == [2, 4, 2]
+        with pytest.raises(InputError, match="older format"):
+            model.means("f")
+        assert_allclose(
+            quietly(model.update, data=training_table()).log_likelihood, model.log_likelihood, atol=1e-4
+        )
+    else:
+        assert_allclose(model.anova(type=2), then["anova"], rtol=1e-9)
+        assert_allclose(model.means("f").iloc[:, 1:], then["means"], rtol=1e-9)
+    assert quietly(model.fixef, df="kenward-roger", data=training_table()).df.notna().all()
+
+
+def test_a_generalised_model_of_version_3_opens_whole():
+    model, then = (
+        load(FIXTURES / "version3-ordinal.model"),
+        json.loads((FIXTURES / "version3.json").read_text())["ordinal"],
+    )
+    assert_allclose(model.predict(then["new"], average=True), then["probabilities"], rtol=1e-9)
+    assert_allclose(model.thresholds(), then["thresholds"], rtol=1e-12)
+    assert_allclose(model.means()[["estimate", "std_error"]], then["means"], rtol=1e-9)
 
 
 def test_version_1_keeps_meanings_that_have_changed(tmp_path):
@@ -117,7 +138,7 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
 
 def rewritten(path, edit=lambda header: None, **members):
     with (
-        zipfile.ZipFile(FIXTURES / "version2.model") as source,
+        zipfile.ZipFile(FIXTURES / "version3.model") as source,
         zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as copy,
     ):
         header = json.loads(source.read("model.json"))
@@ -153,7 +174,7 @@ def test_bad_files_are_named_for_what_they_are(tmp_path):
 def test_any_damage_gives_a_model_or_an_input_error(tmp_path):
     rng, whole, new = (
         np.random.default_rng(0),
-        (FIXTURES / "version2.model").read_bytes(),
+        (FIXTURES / "version3.model").read_bytes(),
         training_table()[:3],
     )
     junk, loaded = [None, -1, 10**12, 1.5, "x", [], {}, [[1]], True, ["x", "y"]], 0

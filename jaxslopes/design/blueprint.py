@@ -113,6 +113,11 @@ class Blueprint:
         """Only the columns of these groups are needed."""
         covariates = self.covariates(groups)
         ids = [name for k in groups for name in self.groups[k].factors]
+        present = list(map(str, tables.column_names(data)))
+        if expect_known and (absent := [name for name in ids if name not in present + covariates]):
+            raise InputError(
+                f'{tables.no_such_column(absent[0], present)} (predict can leave out its terms, with exclude="all")'
+            )
         table = tables.select(data, dict.fromkeys([*covariates, *ids]))
         complete = table[covariates].notna().all(axis=1).to_numpy(bool)
         table = table[complete]

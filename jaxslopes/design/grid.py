@@ -16,7 +16,7 @@ from jaxslopes.design.values import is_boolean, is_numeric, numbers
 from jaxslopes.errors import InputError
 
 MAX_CELLS = 100_000
-# A slope is a central difference over this share of the covariate's range.
+# A slope is a central difference over this share of the covariate's size, within bounds that its range sets.
 STEP = 1e-5
 
 
@@ -118,8 +118,12 @@ def _averaged(
     kept = [name for name in names if name in part.reads]
     table = _table(axes, [*kept, *dict.fromkeys(name for name in part.reads if name not in kept)])
     values = part.apply(table) * (slope is None)
-    if slope in part.reads:
-        step = STEP * (np.ptp(axes[slope].limits) or 1)
+    if slope in part.factors and slope not in axes:  # a call, such as log(x)
+        each = {text: factor.apply(table) for text, factor in part.factors.items()}
+        values = part.fill(each | {slope: np.ones(len(table))}, len(table))
+    elif slope in part.reads:
+        span = np.ptp(axes[slope].limits) or 1
+        step = STEP * abs(table[slope]).clip(1e-4 * span, span)
         above, below = (table.assign(**{slope: table[slope] + each}) for each in (step, -step))
         values = (part.apply(above) - part.apply(below)) / (above[slope] - below[slope]).to_numpy()[:, None]
     sizes = [len(axes[name].values) for name in names[::-1]]

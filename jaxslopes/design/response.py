@@ -59,6 +59,10 @@ def refuse_constant(name: str, response: Response, family: Family | None) -> Non
 
 def _one_column(factor: Factor, values: np.ndarray, table: pd.DataFrame) -> Column:
     if factor.levels is not None or values.ndim != 1:
+        if factor.levels is not None and len(factor.levels) == 2:
+            raise InputError(
+                f"{factor.name} must be numeric, and has two labels; for those use glmm, or --family binomial"
+            )
         numbers(table[factor.reads[0]])  # raises for text, and shows the row
         raise InputError("it must be one column of numbers")
     return values
@@ -91,7 +95,7 @@ def _binomial(factor: Factor, values: np.ndarray, table: pd.DataFrame, weights: 
         values,
         table,
         (values >= 0) & (values <= 1),
-        f"it must be from 0 to 1; for counts, {advice}",
+        f'it must be from 0 to 1. For counts of events use family="poisson"; for successes out of trials, {advice}',
     )
     successes = values if weights is None else values * weights
     whole = abs(successes - successes.round()) <= ROUNDING
@@ -113,8 +117,8 @@ def _ordinal(factor: Factor, values: np.ndarray, table: pd.DataFrame, weights: C
         if not in_order and factor.contrast.kind != "poly":
             shown = ", ".join(f'"{levels.label(each)}"' for each in found[:4]) + ", ..." * (len(found) > 4)
             raise InputError(
-                f"{factor.name} has labels with no order; make it an ordered categorical, or list them from lowest "
-                f"to highest, as in ordered({factor.text}, levels=c({shown}))"
+                f"{factor.name} has labels with no order; make it an ordered categorical, or write "
+                f"ordered({factor.text}, levels=c(...)) with these labels put in order from lowest to highest: {shown}"
             )
         if unused := [levels.label(each) for each in declared if each not in found]:
             warn(f"no row has {factor.name} = {', '.join(unused)}, so the model leaves out that category")

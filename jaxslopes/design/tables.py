@@ -109,7 +109,9 @@ def _series(values: Any, name: str, keep_order: bool) -> pd.Series:
     if not isinstance(values, list | tuple | pd.api.extensions.ExtensionArray | pd.Index | np.ndarray):
         values = np.asarray(values)
     if getattr(values, "ndim", 1) != 1:
-        raise InputError(f"column {name!r} must be one-dimensional, but has shape {values.shape}")
+        raise InputError(
+            f"column {name!r} must be one-dimensional, with a value for each row, but has shape {values.shape}"
+        )
     return pd.Series(values, copy=False)
 
 

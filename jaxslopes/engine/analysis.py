@@ -16,7 +16,7 @@ from jaxslopes.engine.backend.interrupts import interruptible
 from jaxslopes.engine.backend.passes import in_order
 from jaxslopes.engine.backend.running import Run, running, shard
 from jaxslopes.engine.checks import as_rows, refuse_bad_input
-from jaxslopes.engine.families import Family
+from jaxslopes.engine.families import FAMILIES, Family
 from jaxslopes.engine.generalised import inference as generalised
 from jaxslopes.engine.generalised.inference import Diagnosis, Inferred
 from jaxslopes.engine.generalised.sites import Observed, derivatives
@@ -37,6 +37,7 @@ from jaxslopes.engine.term import Rows, Term
 from jaxslopes.errors import InputError
 
 __all__ = [
+    "FAMILIES",
     "Analysis",
     "Family",
     "Observed",

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from jaxslopes.design.syntax import spelling
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model import likelihood_ratio, reports
 from jaxslopes.model.model import Model
@@ -54,7 +55,12 @@ def anova(*models: Model) -> Table:
             "df": df,
             "p_value": likelihood_ratio.tail(statistic, df, noise) if df else math.nan,
         }
-    return Table(rows, index=pd.Index([record.blueprint.formula for record in records], name="formula"))
+    families = [record.generalised and record.generalised.family for record in records]
+    names = [
+        r.blueprint.formula + f" ({f})" * (len(set(families)) > 1)
+        for r, f in zip(records, families, strict=True)
+    ]
+    return Table(rows, index=pd.Index(names, name="formula"))
 
 
 def _check(first: Record, other: Record) -> None:
@@ -81,6 +87,10 @@ def _check(first: Record, other: Record) -> None:
     one_table = a.table_rows == b.table_rows > a.n_obs
     digests = ({each.rows_digest} if one_table else {each.rows_digest, each.values_digest} for each in (a, b))
     if not set.intersection(*digests):
+        if spelling(first.blueprint.response) != spelling(other.blueprint.response):
+            raise InputError(
+                f"the fits differ in their response: {first.blueprint.response} and {other.blueprint.response}"
+            )
         raise InputError(
             f"the fits differ in their rows ({a.n_obs:,} and {b.n_obs:,}), the rows' order, the response or the weights; "
             "drop rows with missing values first, and fit each model to that table"

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxslopes.design.advice import review
 from jaxslopes.design.build import build
-from jaxslopes.engine.analysis import Family, analyse, choose_family, interruptible
+from jaxslopes.engine.analysis import FAMILIES, Family, analyse, choose_family, interruptible
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.from_engine import record
 from jaxslopes.model.model import Model
@@ -103,8 +103,11 @@ def glmm(
         >>> round(jaxslopes.glmm(formula, herds).log_likelihood, 1)
         -92.0
     """
-    if (chosen := choose_family(family, link)) is None:
-        raise InputError("for the gaussian family, call lmm")
+    if not isinstance(family, str) or family not in FAMILIES:
+        raise InputError(
+            f"family must be one of {', '.join(FAMILIES)}, not {family!r}; for a continuous response, call lmm"
+        )
+    chosen = choose_family(family, link)
     options = {"solver": solver, "seed": seed, "tol": tol, "max_sweeps": max_sweeps}
     running = {"all_devices": all_devices, "progress": progress, "jit": jit}
     return _fit(formula, data, chosen, method, weights, contrasts, allow_saturated, options, running)
@@ -122,6 +125,8 @@ def _fit(
     running: dict[str, Any],
 ) -> Model:
     """`family` is None for a linear model. `running` has the options that cannot change the answer."""
+    if isinstance(data, str) and not isinstance(formula, str):
+        raise InputError("give the formula first, and then the table")
     with interruptible(), closing(watch := Progress(running["progress"])):
         design = build(formula, data, weights, family, contrasts)
         review(design, method, allow_saturated, family)

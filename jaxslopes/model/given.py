@@ -60,7 +60,7 @@ def learn(record: Record, new: Any, rows: NewRows, given: Any, uncertain: bool) 
         informed[k] = places >= 0
     if not any(each.any() for each in informed.values()):
         warn(
-            "given changes nothing: it informs only levels that the fit never saw, and no row to predict has one of its"
+            "given changes nothing, since it shares no new id with the rows to predict; ids that the fit saw keep their effects"
         )
         return Learnt(
             np.zeros(len(rows.X)),

@@ -18,6 +18,15 @@ COLUMNS = {
     "upper": "ci95u",
 }
 
+LABELS = {
+    "N": "Observations",
+    "ll": "Log-likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
+    "r2_marginal": "Marginal R²",
+    "r2_conditional": "Conditional R²",
+}
+
 
 class ForMaketables:
     _record: Record
@@ -32,30 +41,26 @@ class ForMaketables:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return [
-            key for key in _statistics(self._record) if key not in ("bic", "r2_marginal", "r2_conditional")
-        ]
+        return [key for key in _statistics(self._record) if key not in LABELS or key == "N"]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        labels = {key: key.replace(" | ", "; ") for key in _statistics(self._record)}
-        labels |= {
-            "N": "Observations",
-            "ll": "Log-likelihood",
-            "aic": "AIC",
-            "bic": "BIC",
-            "sigma": "Residual sd",
-        }
-        return labels | {"r2_marginal": "Marginal R²", "r2_conditional": "Conditional R²"}
+        return LABELS
 
     def __maketables_stat__(self, key: str) -> Any:
         return _statistics(self._record).get(key)
 
 
 def _statistics(record: Record) -> dict[str, Any]:
-    variances = (each for each in parameters.parameters(record, None) if each.kind != "fixed")
-    found: dict[str, Any] = {each.name: parameters.estimate(record, each) for each in variances}
-    found |= {f"Levels of {group.name}": len(group.levels[0]) for group in record.blueprint.groups}
-    found |= {"N": record.facts.n_obs, "ll": record.facts.log_likelihood, **reports.criteria(record)}
+    """The variances come last, since maketables appends those that only a later model has."""
+    facts = record.facts
+    found: dict[str, Any] = {"N": facts.n_obs, "ll": facts.log_likelihood, **reports.criteria(record)}
     found |= {f"r2_{name}": value for name, value in reports.r_squared(record).items()}
+    found["REML log-likelihood" if facts.method == "reml" else "Log-likelihood"] = facts.log_likelihood
+    found |= {f"Levels of {group.name}": len(group.levels[0]) for group in record.blueprint.groups}
+    variances = [each for each in parameters.parameters(record, None) if each.kind != "fixed"]
+    for each in sorted(variances, key=lambda each: bool(each.columns)):
+        found["Residual sd" if each.kind == "sigma" else each.name.replace(" | ", "; ")] = (
+            parameters.estimate(record, each)
+        )
     return {key: value for key, value in found.items() if value is not None and not np.isnan(value)}

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class Model(Estimates, Comparisons, Predictions, ForMaketables):
     """What `lmm`, `glmm` and `load` return.
 
-    Its tables are DataFrames that print without cutting or wrapping. Their `formatted()` gives the cells as they print.
+    Its tables of estimates and tests are DataFrames that print without cutting or wrapping. Their `formatted()` gives the cells as they print.
 
     Attributes:
         formula (str): As it was given.
@@ -114,6 +114,7 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             case "lines":
                 return lines.lines(record, self._training, group, column)
             case "means":
+                options["at"] = effects.along(record, column) | (options.get("at") or {})
                 return effects.means(
                     record, self.means(column, **options), options.get("slope"), options.get("scale")
                 )

@@ -181,5 +181,9 @@ def _notes(record: Record) -> list[str]:
     if facts.singular:
         causes, simpler = singular.advice(record)
         notes.append(" ".join(["The fit is singular.", *causes]))
-        notes.append(f"Try: {simpler}" if simpler else "A regression with no random term fits as well.")
+        notes.append(
+            f"Unless ranova() shows that more is needed, try: {simpler}"
+            if simpler
+            else "A regression with no random term fits as well."
+        )
     return notes + (_advice(record, fit) if fit else [])

@@ -31,7 +31,7 @@ def anova_table(record: Record, sampling: Sampling, kind: int | str) -> Table:
     method = "Kenward and Roger's" if sampling.inflation is not None else "Satterthwaite's"
     tests = (
         f"F-tests, by {method} method"
-        if len(sampling.perturbations)
+        if len(sampling.perturbations) and not record.generalised
         else "Wald tests; each statistic is chi-squared over df"
     )
     notes = [f"Type {'I' * TYPES[kind]} {tests}."]

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxslopes import multiplicity
-from jaxslopes.design import grid, levels, limits
+from jaxslopes.design import grid, levels, limits, syntax
 from jaxslopes.design.grid import Axis, Cells
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, quantile
@@ -53,6 +53,8 @@ def means(record: Record, sampling: Sampling, request: Request) -> Table:
     }
     if fit and request.scale == "response":
         columns |= distribution.on_response_scale(fit, estimate, error, reach)
+    elif _scale(record) and request.scale == "response":
+        columns = _exponentiated(columns)
     return _labelled(found.cells.labels, columns, found.notes)
 
 
@@ -60,7 +62,7 @@ def contrasts(
     record: Record, sampling: Sampling, request: Request, control: Any, custom: Any, adjust: str | None
 ) -> Table:
     found, fit = _on_grid(record, request), record.generalised
-    ratios = fit is not None and request.scale == "response"
+    ratios = bool(_scale(record)) and request.scale == "response"
     if fit and ratios and fit.link not in RATIOS:
         raise InputError(f'with the {fit.link} link a contrast is no ratio; use scale="link"')
     if adjust is not None and adjust not in multiplicity.ADJUSTMENTS:
@@ -86,8 +88,11 @@ def contrasts(
     keys = "estimate", "std_error", "df", "statistic", "p_value", "lower", "upper"
     columns = dict(zip(keys, np.hstack(parts), strict=True))
     if ratios:
-        columns |= {key: np.exp(columns[key]) for key in ("estimate", "lower", "upper")}
-        columns["std_error"] = columns["std_error"] * columns["estimate"]
+        columns = _exponentiated(columns)
+        found.notes.insert(
+            0,
+            f"Each estimate is a ratio of {RATIOS[fit.link].removesuffix('_ratio').removesuffix('s') + 's' if fit else 'geometric means'}.",
+        )
     labels = (
         found.cells.labels[found.by]
         .iloc[np.arange(len(parts)).repeat(len(names)) * size]
@@ -100,28 +105,43 @@ def contrasts(
     return _labelled(labels, columns, found.notes + [adjustment] * (kind != "none" and len(names) > 1))
 
 
+def _exponentiated(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    back = {key: np.exp(columns[key]) for key in ("estimate", "lower", "upper")}
+    return columns | back | {"std_error": columns["std_error"] * back["estimate"]}
+
+
 def _on_grid(record: Record, request: Request) -> Means:
     blueprint, fit = record.blueprint, record.generalised
     if blueprint.axes is None:
         raise too_old("marginal means")
     if request.scale not in ("link", "response") or not isinstance(request.at, Mapping | None):
         raise InputError('scale must be "link" or "response", and at a dict such as {"x": [1, 2]}')
-    if fit and request.scale == "response" and (request.slope or fit.family == "ordinal"):
-        raise InputError('slopes, and the means of an ordinal model, are given only with scale="link"')
-    factors, by, slopes, fixed = (
-        _columns(record, each) for each in (*request[:2], request.slope, [*(request.at or ())])
-    )
+    scale = _scale(record)
+    if (
+        request.scale == "response"
+        and scale
+        and (request.slope or not (scale == "log" or (fit and fit.family != "ordinal")))
+    ):
+        raise InputError(
+            f"{'slopes' if request.slope else 'these means'} are given only on the {scale} scale; leave out scale="
+        )
+    factors, by, fixed = (_columns(record, each) for each in (*request[:2], [*(request.at or ())]))
+    calls = [
+        f.text
+        for f in blueprint.fixed.factors.values()
+        if f.text == f.name and f.levels is None and not f.width
+    ]
+    slopes = [request.slope] if request.slope in calls else _columns(record, request.slope)
     axes = grid.with_values(blueprint.axes, dict(zip(fixed, (request.at or {}).values(), strict=True)))
     if len(names := factors + by) > len(set(names)):
         raise InputError("a factor is named twice")
-    if slopes and (len(slopes) > 1 or not axes[slopes[0]].limits):
+    if slopes and (len(slopes) > 1 or (slopes[0] in axes and not axes[slopes[0]].limits)):
         raise InputError(f"slope must name one covariate, and not a category: {request.slope!r}")
     cells = grid.marginal(blueprint.fixed, blueprint.offsets, axes, names, next(iter(slopes), None))
     notes = [f"Slopes in {name}." for name in slopes] + _held(
         {k: v for k, v in axes.items() if k in blueprint.covariates([]) and k not in names + slopes}
     )
-    if fit:
-        scale = "latent" if fit.family == "ordinal" else fit.link
+    if scale:
         notes.append(
             f"On the {scale} scale."
             if request.scale == "link"
@@ -130,23 +150,51 @@ def _on_grid(record: Record, request: Request) -> Means:
     return Means(cells, factors, by, int(np.prod([len(axes[name].values) for name in factors])), notes)
 
 
+def _scale(record: Record) -> str | None:
+    """The link, or the response's own transformation."""
+    if fit := record.generalised:
+        return "latent" if fit.family == "ordinal" else fit.link
+    response = syntax.parse(record.blueprint.response).unwrapped()
+    if response.kind in ("name", "number"):
+        return None
+    return (
+        "log"
+        if response.symbol == "log" and [each.kind for each in response.arguments] == ["name"]
+        else response.text
+    )
+
+
 def _columns(record: Record, names: Names) -> list[str]:
-    """Columns of the table, from their own names or from the formula's, such as `factor(dose)`."""
+    """Columns of the table, from their own names or from a category's, such as `factor(dose)`."""
     blueprint = record.blueprint
-    known = {f.name: f.reads[0] for f in blueprint.fixed.factors.values() if len(set(f.reads)) == 1}
+    known = {
+        f.name: f.reads[0]
+        for f in blueprint.fixed.factors.values()
+        if len(set(f.reads)) == 1 and f.levels is not None
+    }
     known |= {name: name for name in blueprint.covariates([])}
     names = [] if names is None else list(names) if isinstance(names, list | tuple) else [names]  # type: ignore[list-item]
     if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
         raise InputError(
             f"the fixed terms use no column {unknown[0]!r}; they use {', '.join(blueprint.covariates([]) or ['none'])}. "
-            "Give several as a list"
+            "Name the columns themselves, and give several as a list"
         )
     return [known[name] for name in names]
 
 
 def _held(axes: dict[str, Axis]) -> list[str]:
     over = [name for name, axis in axes.items() if len(axis.values) > 1]
-    at = [f"{name} = {_text(axis.values[0])}" for name, axis in axes.items() if len(axis.values) == 1]
+    # The mean of a centred covariate is zero but for rounding.
+    zero = {
+        name
+        for name, axis in axes.items()
+        if axis.limits and abs(axis.values[0]) < 1e-12 * np.ptp(axis.limits)
+    }
+    at = [
+        f"{name} = {0 if name in zero else _text(axis.values[0])}"
+        for name, axis in axes.items()
+        if len(axis.values) == 1
+    ]
     return [
         f"{words} {', '.join(each)}." for words, each in (("Averaged equally over", over), ("At", at)) if each
     ]

@@ -84,8 +84,8 @@ class Comparisons:
             factors: A column of the table, or a list of them. There is a mean for each combination of levels.
             by: More such columns, which vary more slowly.
             at: Values or levels to use for any column, such as `{"x": [1, 2]}`.
-            slope: A covariate. The result is then the mean's slope in it, as from `emtrends`.
-            scale: `"response"` transforms a generalised model's means back, after they are averaged.
+            slope: A covariate, or a term such as `"log(x)"`. The result is then the mean's slope in it, as from `emtrends`.
+            scale: `"response"` transforms the means of a generalised model or of `log(y)` back, after they are averaged.
             df: As in `anova`, as is `data`.
 
         Examples:

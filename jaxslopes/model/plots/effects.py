@@ -1,6 +1,6 @@
 """The plots of estimates with their intervals: each level's effects, and marginal means."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,16 @@ def effects(record: Record, name: str | None, column: str | None) -> "Figure":
     return figure
 
 
+def along(record: Record, column: Any) -> dict[str, np.ndarray]:
+    """The values at which to draw a covariate's means."""
+    axis = (record.blueprint.axes or {}).get(column) if isinstance(column, str) else None
+    return (
+        {column: np.linspace(axis.limits[0], axis.limits[1], 5)}
+        if axis and axis.limits and len(axis.values) == 1
+        else {}
+    )
+
+
 def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | None) -> "Figure":
     """The first factor runs along the axis, and there is a line for each combination of the others."""
     if table.shape[1] == 5:
@@ -94,6 +104,8 @@ def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | N
     crowded = sum(map(len, ticks)) > 50
     panel.set_xticks(range(len(ticks)), ticks, rotation=40 * crowded, ha="right" if crowded else "center")
     what = response_label(record, scale != "response")
+    if scale == "response" and not record.generalised:
+        what = what.removeprefix("log(").removesuffix(")")
     panel.set(
         xlabel=printed(first),
         ylabel=f"slope of {what} in {printed(slope)}" if slope else what,

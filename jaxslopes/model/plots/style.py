@@ -46,10 +46,10 @@ def thinned(count: int) -> np.ndarray:
 
 
 def response_label(record: Record, on_link: bool) -> str:
-    fit = record.generalised
-    return printed(record.blueprint.response.strip("`")) + (
-        f", on the {fit.link} scale" if fit and on_link else ""
-    )
+    fit, name = record.generalised, record.blueprint.response.strip("`")
+    if fit and fit.family == "binomial":
+        name = f"probability that {name} is {fit.labels[1]}" if fit.labels else "probability of success"
+    return printed(name) + (f", on the {fit.link} scale" if fit and on_link else "")
 
 
 def printed(name: str) -> str:

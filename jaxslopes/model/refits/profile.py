@@ -18,6 +18,11 @@ from jaxslopes.model.refits.source import Source
 FITS = 8
 # A limit is infinite if the deviance has not risen enough after this many ever longer steps.
 MAX_STEPS = 14
+# A correlation is searched as its Fisher transform, which counts as infinite beyond this.
+PERFECT = 12.0
+# From the scale of the search to the parameter's own.
+REPORTED: dict[str, Callable[[float], float]] = {"fixed": float, "sd": float, "cor": np.tanh, "shape": np.exp}
+REPORTED["sigma"] = lambda log_variance: np.exp(log_variance / 2)
 Vector = Float[np.ndarray, " size"]
 
 
@@ -50,10 +55,7 @@ def profile(
                     else:
                         held = Held(best, parameter, [group.blocks for group in record.blueprint.groups])
                         path = held.minimum, held.first, sign * reach * held.unit, held.bounds[side]
-                    limit = _limit(*path, lowest, reach)
-                    limits[i, side] = (
-                        np.exp(limit / (1 + (parameter.kind == "sigma"))) if not parameter.columns else limit
-                    )
+                    limits[i, side] = REPORTED[parameter.kind](_limit(*path, lowest, reach))
                 except Lost as error:
                     warn(f"the profile of {parameter.name} {error}, so a limit is left blank")
     return limits
@@ -79,11 +81,14 @@ def _limit(
     for _ in range(MAX_STEPS):
         outer = min(start + step, bound) if step > 0 else max(start + step, bound)
         if excess(outer) >= 0:
-            return optimize.brentq(excess, inner, outer, xtol=1e-4 * abs(step))
+            limit = optimize.brentq(excess, inner, outer, xtol=1e-4 * abs(step))
+            if abs(excess(limit)) > 0.02:
+                raise Lost("jumps between local optima")
+            return limit
         if outer == bound:
             break
         inner, step = outer, step * np.clip(1.1 * reach / (excess(outer) + reach + 1e-9), 1.2, 3)
-    return bound if np.isfinite(bound) and abs(bound) <= 1 else np.sign(step) * np.inf
+    return bound if bound == 0 else np.sign(step) * np.inf
 
 
 def _with_fixed(source: Source, options: dict, j: int, value: float) -> float:
@@ -117,11 +122,8 @@ class Held:
             free, total = np.tril(block[:, None] == block), (np.diagonal(covariance) + sampling)[order]
             root = np.linalg.cholesky(covariance[np.ix_(order, order)] + 1e-10 * np.diag(total))
             if len(first) == 2:
-                self.correlation, root[1, 1], free[1, 0] = (
-                    root[1, 0] / np.hypot(*root[1, :2]),
-                    np.hypot(*root[1, :2]),
-                    False,
-                )
+                self.fisher_z = np.clip(np.arcsinh(root[1, 0] / root[1, 1]), -PERFECT, PERFECT)
+                root[1, 1], free[1, 0] = np.hypot(*root[1, :2]), False
             self.orders.append(order)
             self.free.append(free)
             entries.append(root[free])
@@ -129,44 +131,50 @@ class Held:
             nudges.append(np.eye(len(free), dtype=bool)[free])
         self.ends = np.cumsum(list(map(len, entries)))
         self.units = np.concatenate([*units, best.information**-0.5])
-        self.x = np.concatenate([*entries, best.own]) / self.units
+        x = np.concatenate([*entries, best.own]) / self.units
         self.diagonal = np.concatenate([*nudges, np.zeros(len(best.own), bool)])
         self.place = np.r_[0, self.ends][parameter.group if parameter.columns else -1]
-        self.first, self.unit = self.x[self.place] * self.units[self.place], self.units[self.place]
+        self.first, self.unit = x[self.place] * self.units[self.place], self.units[self.place]
         self.bounds = (0.0, np.inf) if parameter.kind == "sd" else (-np.inf, np.r_[best.most, 0][0])
         if parameter.kind == "cor":
-            self.first, self.unit, self.bounds = (
-                self.correlation,
-                best.scales()[1][parameter.group] ** -0.5,
-                (-1.0, 1.0),
-            )
+            self.first, self.bounds = self.fisher_z, (-PERFECT, PERFECT)
+            self.unit = best.scales()[1][parameter.group] ** -0.5
+        self.solved = {self.first: x}
 
     def minimum(self, value: float) -> float:
         low, high = (
-            np.full(len(self.x), -np.inf),
+            np.full(len(self.units), -np.inf),
             np.r_[np.full(self.ends[-1], np.inf), self.best.most] / self.units,
         )
+        # A point beyond this one may lie in another valley, so it starts from the nearest on the estimate's side.
+        inner = [each for each in self.solved if min(self.first, value) <= each <= max(self.first, value)]
+        near = self.solved[min(inner, key=lambda each: abs(each - value))]
+        starts = [self._nudged(near)]
         if self.parameter.kind == "cor":
-            self.correlation, low[self.place : self.place + 2] = value, 0
+            self.fisher_z, low[self.place : self.place + 2] = value, 0
+            starts += [near, self.solved[self.first]][: len(inner)]
         else:
             low[self.place] = high[self.place] = value / self.units[self.place]
-        # A zero on L's diagonal is always stationary, so the search starts a little way off.
-        start = np.where(self.diagonal & (abs(self.x) < 0.3), 0.3, self.x).clip(low, high)
         if (low == high).all():
-            return self._deviance(start)[0]
-        settings = {"ftol": 1e-6, "maxiter": 200}
-        found = optimize.minimize(
-            self._deviance,
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=optimize.Bounds(low, high),
-            options=settings,
+            return self._deviance(low)[0]
+        options = {
+            "jac": True,
+            "method": "SLSQP",
+            "bounds": optimize.Bounds(low, high),
+            "options": {"ftol": 1e-6, "maxiter": 200},
+        }
+        found = min(
+            (optimize.minimize(self._deviance, x.clip(low, high), **options) for x in starts),
+            key=lambda each: each.fun,
         )
         if found.status == 9:
             raise Lost("did not converge")
-        self.x = found.x
+        self.solved[value] = found.x
         return found.fun
+
+    def _nudged(self, x: Vector) -> Vector:
+        """A zero on L's diagonal is always stationary, so a search starts a little way off."""
+        return np.where(self.diagonal & (abs(x) < 0.3), 0.3, x)
 
     def _deviance(self, x: Vector) -> tuple[float, Vector]:
         *entries, own = np.split(x * self.units, self.ends)
@@ -174,7 +182,7 @@ class Held:
         for root, free, values in zip(roots, self.free, entries, strict=True):
             root[free] = values
         if tilted := self.parameter.kind == "cor":
-            direction = np.array([self.correlation, np.sqrt(1 - self.correlation**2)])
+            direction = np.array([np.tanh(self.fisher_z), 1 / np.cosh(self.fisher_z)])
             roots[self.parameter.group][1, :2] = roots[self.parameter.group][1, 1] * direction
         unordered = [root[np.argsort(order)] for root, order in zip(roots, self.orders, strict=True)]
         height = self.best([root @ root.T for root in unordered], own)
