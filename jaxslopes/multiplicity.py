@@ -3,8 +3,9 @@
 from functools import lru_cache
 
 import numpy as np
+import scipy  # which loads `interpolate` only when it is used
 from jaxtyping import Float
-from scipy import interpolate, special
+from scipy import special
 
 from jaxslopes.hypotheses import p_values
 
@@ -64,7 +65,7 @@ def studentized_range(q: Tests, means: float, df: Tests) -> Tests:
 
 
 @lru_cache(16)
-def _log_range(means: float) -> interpolate.CubicSpline:
+def _log_range(means: float) -> "scipy.interpolate.CubicSpline":
     """The logarithm of the upper tail of the range of so many standard normals."""
     widths = np.r_[np.arange(0, 10, 0.04), np.arange(10, WIDEST + 1)]
     largest = widths[:, None] / 2 + np.linspace(-9, 9, 181)
@@ -73,4 +74,4 @@ def _log_range(means: float) -> interpolate.CubicSpline:
         within = np.log1p(-np.exp(special.log_ndtr(largest - widths[:, None]) - below))
         terms = (means - 1) * below - largest**2 / 2 + np.log(-np.expm1((means - 1) * within))
     logs = special.logsumexp(terms, axis=1)
-    return interpolate.CubicSpline(widths, logs - logs[0])
+    return scipy.interpolate.CubicSpline(widths, logs - logs[0])

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
 
 from jaxslopes import memory
 from jaxslopes.design import levels, tables
@@ -113,7 +112,9 @@ def _read(record: Record, given: Any) -> tuple[pd.DataFrame, Response]:
 def _linear(record: Record, Z: sparse.csr_array, eta: np.ndarray, response: Response) -> Posterior:
     weights = (np.ones(len(eta)) if response.weights is None else response.weights) / record.facts.sigma2
     precision = _precision(Z, weights)
-    return Posterior(linalg.splu(precision).solve(Z.T @ (weights * (response.y - eta))), precision, weights)
+    return Posterior(
+        sparse.linalg.splu(precision).solve(Z.T @ (weights * (response.y - eta))), precision, weights
+    )
 
 
 def _posterior(record: Record, Z: sparse.csr_array, eta: np.ndarray, response: Response) -> Posterior:
@@ -125,7 +126,7 @@ def _posterior(record: Record, Z: sparse.csr_array, eta: np.ndarray, response: R
             record.generalised, response.y, eta + Z @ effects, response.weights
         )
         precision = _precision(Z, weights)
-        step = linalg.splu(precision).solve(Z.T @ score - effects)
+        step = sparse.linalg.splu(precision).solve(Z.T @ score - effects)
         effects, longest = effects + step / max(abs(Z @ step).max(), 1), abs(Z @ step).max()
         if longest < 1e-8:
             return Posterior(effects, precision, weights)
@@ -140,7 +141,7 @@ def _precision(Z: sparse.csr_array, weights: np.ndarray) -> sparse.csc_array:
 
 def _inverse(precision: sparse.csc_array) -> sparse.csr_array:
     """Effects that share no row are independent, so the matrix falls into small blocks."""
-    block = csgraph.connected_components(precision, directed=False)[1]
+    block = sparse.csgraph.connected_components(precision, directed=False)[1]
     order, sizes = np.argsort(block, kind="stable"), np.bincount(block)
     memory.require(
         40 * sizes @ sizes.astype(float), "the covariance of the new levels", "give fewer at a time"
@@ -148,7 +149,7 @@ def _inverse(precision: sparse.csc_array) -> sparse.csr_array:
     place = np.empty(len(block), int)
     place[order] = np.arange(len(block)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     # One solve finds a column of every block.
-    solver, members, entries = linalg.splu(precision), np.cumsum(sizes) - sizes, []
+    solver, members, entries = sparse.linalg.splu(precision), np.cumsum(sizes) - sizes, []
     for j in range(sizes.max()):
         rows = np.flatnonzero(sizes[block] > j)
         entries.append((solver.solve(1.0 * (place == j))[rows], rows, order[members[block[rows]] + j]))

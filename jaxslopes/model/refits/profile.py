@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
+import scipy  # which loads `optimize` only when it is used
 from jaxtyping import Float
-from scipy import optimize
 
 from jaxslopes.engine.analysis import Surface, surface
 from jaxslopes.errors import InputError, warn
@@ -81,7 +81,7 @@ def _limit(
     for _ in range(MAX_STEPS):
         outer = min(start + step, bound) if step > 0 else max(start + step, bound)
         if excess(outer) >= 0:
-            limit = optimize.brentq(excess, inner, outer, xtol=1e-4 * abs(step))
+            limit = scipy.optimize.brentq(excess, inner, outer, xtol=1e-4 * abs(step))
             if abs(excess(limit)) > 0.02:
                 raise Lost("jumps between local optima")
             return limit
@@ -160,11 +160,11 @@ class Held:
         options = {
             "jac": True,
             "method": "SLSQP",
-            "bounds": optimize.Bounds(low, high),
+            "bounds": scipy.optimize.Bounds(low, high),
             "options": {"ftol": 1e-6, "maxiter": 200},
         }
         found = min(
-            (optimize.minimize(self._deviance, x.clip(low, high), **options) for x in starts),
+            (scipy.optimize.minimize(self._deviance, x.clip(low, high), **options) for x in starts),
             key=lambda each: each.fun,
         )
         if found.status == 9:
