@@ -263,7 +263,7 @@ def test_labels_are_escaped_and_every_plot_draws():
         DATA.assign(**{name: x}, g=[f"{name}{i}" for i in g]),
     )
     assert "<b>" not in model._repr_html_() and "&lt;b&gt;" in model.summary()._repr_html_()
-    for kind, panels in {"effects": 2, "lines": 1, "residuals": 2, "convergence": 1, "ols": 2}.items():
+    for kind, panels in {"effects": 2, "lines": 12, "residuals": 2, "convergence": 1, "ols": 2}.items():
         figure = model.plot(kind)
         figure.canvas.draw()
         assert len(figure.axes) == panels
