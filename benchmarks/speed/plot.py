@@ -52,7 +52,7 @@ def plot(runs: dict[str, dict[str, Any]], path: Path) -> None:
                     )
         axis.set(title=TITLES.get(workload, workload), xlabel="Rows")
         axis.grid(alpha=0.25)
-        axis.legend(frameon=False, loc="lower right")
+        axis.legend(frameon=False, loc="upper left", fontsize=9)
     first = any("way" in run for run in runs.values())
     axes[0].set_ylabel(
         "Seconds for a first call, with its summary" if first else "Seconds, without compilation"
