@@ -7,7 +7,7 @@ import scipy  # which loads `interpolate` only when it is used
 from jaxtyping import Float
 from scipy import special
 
-from jaxslopes.hypotheses import p_values
+from jaxslopes.hypotheses import p_values, quantile
 
 Tests = Float[np.ndarray, " tests"]
 ADJUSTMENTS = ("tukey", "dunnett", "sidak", "holm", "bonferroni", "none")
@@ -34,7 +34,7 @@ def adjusted(kind: str, statistics: Tests, df: Tests, count: int) -> Tests:
 
 def critical(kind: str, level: float, df: Tests, count: int) -> Tests:
     """How many standard errors simultaneous intervals reach. Holm's method has none, so it gets Bonferroni's."""
-    low, high = (-special.stdtrit(np.minimum(df, 1e12), (1 - level) / 2 / n) for n in (1, count))
+    low, high = (quantile(each, df) for each in (level, 1 - (1 - level) / count))
     if kind in ("none", "holm", "bonferroni") or count == 1:
         return low if kind == "none" else high
 

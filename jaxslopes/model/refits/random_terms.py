@@ -22,8 +22,8 @@ def ranova(source: Source, progress: bool | None) -> Table:
         for name, terms in _reductions(source):
             watch.show(f"refitting without {name}")
             # A column of zeros has no variance, so it leaves a plain regression.
-            nothing = [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
-            inference = source.refit(analyse, terms=terms or nothing).inference
+            given = terms or [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
+            inference = source.refit(analyse, terms=given).inference
             value, df = float(inference.log_likelihood), _variances(source.design.terms) - _variances(terms)
             if not inference.converged:
                 warn(f"the fit without {name} did not converge, so its test is left blank")
