@@ -11,6 +11,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow.parquet
 import pytest
 
 from jaxslopes import InputError
@@ -131,6 +132,21 @@ def test_numbers_as_people_write_them(text, values, tmp_path):
 def test_refused(text, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read(tmp_path / "file", text)
+
+
+@pytest.mark.parametrize("name", ["größe.parquet", "-"])
+def test_arrows_threads_get_no_python_file(name, tmp_path, monkeypatch):
+    """They would free its buffers after the read, which now and then crashes the interpreter."""
+    sources, original, data = [], pyarrow.parquet.ParquetFile, CLEAN.to_parquet()
+    monkeypatch.setattr(
+        "pyarrow.parquet.ParquetFile",
+        lambda file, **options: sources.append(type(file)) or original(file, **options),
+    )
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(data)))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "größe.parquet").write_bytes(data)
+    assert read_table(name, Request(["y"], ["id"]))["id"].to_pylist() == list(CLEAN["id"])
+    assert sources == [pyarrow.BufferReader if name == "-" else pyarrow.OSFile]
 
 
 def test_accents_survive_a_stray_byte_and_decomposition(tmp_path):

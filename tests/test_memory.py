@@ -54,7 +54,8 @@ def test_small_files_that_unpack_to_too_much(small_machine, tmp_path):
     for data in (book.getvalue(), zeros, long.to_parquet(store_schema=False)):
         (tmp_path / "file").write_bytes(data)
         assert len(data) < 10**6
-        refused(r"unpacks to \d.\d GB", read_table, str(tmp_path / "file"), Request(["y", "g"], []))
+        with pytest.raises(InputError, match=r"unpacks to \d.\d GB"):
+            read_table(str(tmp_path / "file"), Request(["y", "g"], []))
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Parquet files, with the types that their writer recorded."""
 
 import base64
-from typing import IO, Any
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -19,7 +19,7 @@ COPIES = 4
 REMEDY = "use fewer rows or columns"
 
 
-def read_parquet(file: IO[bytes], request: Request) -> pa.Table:
+def read_parquet(file: pa.NativeFile, request: Request) -> pa.Table:
     try:
         schema = pyarrow.parquet.read_schema(file)
     except pa.ArrowNotImplementedError as error:

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import sys
 import zipfile
 from collections.abc import Callable
@@ -48,7 +49,8 @@ def _read(file: IO[bytes], request: Request) -> pa.Table:
     start = file.read(8)
     file.seek(0)
     if start.startswith(b"PAR1"):
-        return read_parquet(file, request)
+        with _native(file) as native:
+            return read_parquet(native, request)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old .xls workbook, or has a password; save it as .xlsx or CSV")
     data = file.read()
@@ -69,6 +71,17 @@ def _read(file: IO[bytes], request: Request) -> pa.Table:
         TEXT_COPIES * len(data), f"reading {len(data) / 1e9:.1f} GB of text", "convert it to Parquet"
     )
     return read_delimited(data, request)
+
+
+def _native(file: IO[bytes]) -> pa.NativeFile:
+    """Arrow's threads free what they have read after the call returns. If that is a Python object they need the
+    interpreter, and the process can crash or hang when it is exiting just then.
+    """
+    if not isinstance(file, io.BytesIO):
+        return pa.OSFile(os.fsencode(file.name))
+    copy = pa.allocate_buffer(len(data := file.getvalue()))
+    pa.FixedSizeBufferWriter(copy).write(data)
+    return pa.BufferReader(copy)
 
 
 def _unpack(stream: IO[bytes]) -> bytes:
