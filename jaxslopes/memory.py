@@ -22,6 +22,14 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
     return buffer[-buffer.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
+def keep_freed_arrays() -> None:
+    """glibc returns each large temporary to the system, and faults its pages in again for the next.
+
+    It stops doing so for any size, up to 32 MB, that it has once seen freed. So free one, which is never touched.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 def require(size: float, what: str, remedy: str) -> None:
     if size > TRIFLE and size > (room := available_memory()):
         raise InputError(

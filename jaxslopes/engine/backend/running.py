@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxslopes import memory
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.compiling import forked, jit_call, on_jax
 from jaxslopes.engine.backend.devices import on_all_devices
@@ -56,6 +57,7 @@ def running(
         yield Run(placed, lambda *given: on_jax(lambda: jit_call(*given)), True)
         return
     jit = worthwhile if jit is None else jit
+    memory.keep_freed_arrays()
     with using(np), one_thread():
         rows = rows._replace(place=as_blocks(rows) if jit else list(as_chunks(rows)))
         rows = in_background(with_level_order, rows) if jit and fixed_weights else rows
