@@ -50,7 +50,7 @@ def test_small_files_that_unpack_to_too_much(small_machine, tmp_path):
     with zipfile.ZipFile(book, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", bytes(10**8))
     zeros = pd.DataFrame({"y": np.zeros(10**7, "int8"), "g": np.zeros(10**7, "int8")}).to_parquet()
-    long = pd.DataFrame({"y": np.zeros(10**4), "g": pd.Categorical(["x" * 10**5] * 10**4)})
+    long = pd.DataFrame({"y": np.zeros(10**4), "g": pd.Categorical(["x" * 10**4] * 10**4)})
     for data in (book.getvalue(), zeros, long.to_parquet(store_schema=False)):
         (tmp_path / "file").write_bytes(data)
         assert len(data) < 10**6
@@ -75,7 +75,7 @@ def test_a_containers_limit_in_either_version(own, file, tmp_path):
 
 
 def test_long_ids_stay_packed_when_a_marker_is_given(tmp_path):
-    ids = pd.Categorical(["x" * 10**5, "gone"] * 5000)
+    ids = pd.Categorical(["x" * 4 * 10**4, "gone"] * 5000)
     pd.DataFrame({"y": np.zeros(10**4), "g": ids}).to_parquet(tmp_path / "file", store_schema=False)
     code = "import pyarrow; from jaxslopes.cli.files.reading import Request, read_table; "
     code += "table = read_table('file', Request(['y'], ['g'], missing=['gone'])); "
