@@ -198,7 +198,7 @@ def test_the_solver_is_chosen_from_shapes():
         "direct",
         "iterative",
     ]
-    with pytest.raises(InputError, match='Use solver="iterative"'):
+    with pytest.raises(InputError, match='use solver="iterative"'):
         choose_solver(rows(500_000, 400_000), "direct", False)
 
 

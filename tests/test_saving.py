@@ -1,7 +1,9 @@
 """Saved models: the same in a new process, in every later release, and never trusted."""
 
+import copy
 import io
 import json
+import pickle
 import subprocess
 import sys
 import zipfile
@@ -58,6 +60,19 @@ def test_one_row_uses_the_training_levels_and_transforms(model):
     assert_allclose(model.predict(table.assign(o=table.o + 2)), model.fitted() + 2)
     with pytest.raises(InputError, match="is 'd' in row 1, a level that the fit never saw"):
         model.predict(table.assign(f="d"))
+
+
+def test_a_pickle_leaves_the_table_out():
+    table = training_table().assign(unused=lambda _: [lambda: 0] * 300)  # which pickle refuses
+    model = quietly(lmm, "y ~ x + (1 + x | g)", table)
+    again = pickle.loads(pickle.dumps(model))
+    assert again.summary() == model.summary()
+    assert_allclose(again.residuals(), model.residuals())
+    assert len(again.plot("lines").axes) == 1  # no rows, and no warning of a changed table
+    with pytest.raises(InputError, match="pickled model holds no table"):
+        again.update()
+    for refit in (quietly(again.update, data=table), quietly(copy.deepcopy(model).update)):
+        assert_allclose(refit.log_likelihood, model.log_likelihood)
 
 
 def test_a_new_process_summarises_and_predicts_exactly(model, tmp_path):

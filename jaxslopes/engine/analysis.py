@@ -157,10 +157,10 @@ def adjustment(*arrays: Any, **options: Any) -> Adjustment:
         return search.run.call(kenward_roger, search.problem, search.sums, search.solution._relative)
 
 
-def exact_seconds(y: Any, X: Any, terms: Sequence[Term]) -> float:
+def exact_seconds(y: Any, X: Any, terms: Sequence[Term], remedy: str) -> float:
     """A linear fit's predicted time with the direct solver. It raises if that would not fit in memory."""
     rows = as_rows(y, X, terms, None)
-    return predicted_seconds(rows, "ml", *choose_solver(rows, "direct", on_host=True))[1]
+    return predicted_seconds(rows, "ml", *choose_solver(rows, "direct", on_host=True, remedy=remedy))[1]
 
 
 def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, **options: Any) -> Analysis:

@@ -46,7 +46,12 @@ def least_bytes(p: int, shapes: list[tuple[int, int]]) -> float:
 
 
 def choose_solver(
-    rows: Rows, solver: str, read_ids: bool = True, on_host: bool = False, generalised: bool = False
+    rows: Rows,
+    solver: str,
+    read_ids: bool = True,
+    on_host: bool = False,
+    generalised: bool = False,
+    remedy: str = 'use solver="iterative", whose memory is linear in the rows and levels',
 ) -> tuple[str, Sparsity | None]:
     """`on_host` says that the work may be done in the host's memory even where there is a GPU."""
     weight = GENERALISED if generalised else 1
@@ -64,7 +69,7 @@ def choose_solver(
     if not auto:
         raise InputError(
             f'solver="direct" needs about {direct.bytes / 1e9:,.1f} GB for this model, and there are '
-            f'{max(room, 0) / 1e9:,.1f} GB. Use solver="iterative", whose memory is linear in the rows and levels.'
+            f"{max(room, 0) / 1e9:,.1f} GB; {remedy}"
         )
     return "iterative", None
 

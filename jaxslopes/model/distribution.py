@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ def family_of(fit: Generalised | None) -> Any:
         return None
     family = choose_family(fit.family, fit.link)
     assert family
-    return replace(family, categories=len(fit.labels) * (fit.family == "ordinal"))
+    return family.with_labels(len(fit.labels))
 
 
 @contextmanager

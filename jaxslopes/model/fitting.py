@@ -132,8 +132,7 @@ def _fit(
         review(design, method, allow_saturated, family)
         given = options | {"method": method, "jit": running["jit"], "all_devices": running["all_devices"]}
         if family:
-            categories = len(design.response.labels) * (family.name == "ordinal")
-            given |= {"family": replace(family, categories=categories), "offset": design.offset}
+            given |= {"family": family.with_labels(len(design.response.labels)), "offset": design.offset}
         analysis = analyse(design.y, design.X, design.terms, design.weights, watch, **given)
         kept = {name: np.asarray(value).tolist() for name, value in options.items()}
         kept |= {

@@ -12,7 +12,7 @@ from jaxslopes.design.blueprint import NewRows
 from jaxslopes.design.build import read_weights
 from jaxslopes.design.expression import Expression
 from jaxslopes.design.formula import parse
-from jaxslopes.errors import InputError, is_count
+from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import quantile
 from jaxslopes.model import distribution, predicting
 from jaxslopes.model.given import learn
@@ -71,23 +71,19 @@ def predict(
 
 
 def simulate(record: Record, new: Any, draws: int, seed: int, conditional: bool) -> np.ndarray:
-    if not is_count(draws, 1) or not is_count(seed, 0):
-        raise InputError(
-            f"draws must be a positive integer and seed one of at least 0, not {draws!r} and {seed!r}"
-        )
+    rng = predicting.generator(draws, 1, seed)
     groups, fit = record.blueprint.groups, record.generalised
     rows = record.blueprint.apply(new, range(len(groups)), expect_known=conditional)
     predicting.review(record, rows)
     if not conditional:
         rows = replace(rows, ids={k: np.full_like(ids, -1) for k, ids in rows.ids.items()})
     units = {k: levels.units(tables.select(new, g.factors)[rows.complete]) for k, g in enumerate(groups)}
-    weights, rng = _weights(record, new, rows), np.random.default_rng(seed)
+    weights = _weights(record, new, rows)
 
     def one() -> np.ndarray:
         if fit:
             return distribution.draw(fit, predicting.draw(record, rows, units, rng), weights, rng)
-        noise = np.sqrt(record.facts.sigma2 / weights) * rng.standard_normal(len(weights))
-        return noise + predicting.draw(record, rows, units, rng)
+        return predicting.draw_residuals(record, weights, rng) + predicting.draw(record, rows, units, rng)
 
     return np.column_stack([_scatter(rows, one()) for _ in range(draws)])
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from scipy import sparse
 
 from jaxslopes.design.blueprint import NewRows
-from jaxslopes.errors import warn
+from jaxslopes.errors import InputError, is_count, warn
 from jaxslopes.model.comparisons.sampling import broken_aliases
 from jaxslopes.model.record import Random, Record
 
@@ -147,6 +147,20 @@ def _linked_variance(record: Record, by_group: list[sparse.csr_array]) -> Float[
             - (shared * shared) @ np.diag(upper)
         )
     return total
+
+
+def generator(draws: int, least: int, seed: int) -> np.random.Generator:
+    if not is_count(draws, least) or not is_count(seed, 0):
+        raise InputError(
+            f"draws must be an integer of at least {least} and seed one of at least 0, not {draws!r} and {seed!r}"
+        )
+    return np.random.default_rng(seed)
+
+
+def draw_residuals(
+    record: Record, weights: Float[np.ndarray, " rows"], rng: np.random.Generator
+) -> Float[np.ndarray, " rows"]:
+    return np.sqrt(record.facts.sigma2 / weights) * rng.standard_normal(len(weights))
 
 
 def draw(

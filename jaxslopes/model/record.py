@@ -9,6 +9,11 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.design.blueprint import Blueprint
 
+# The options of a call, beside its method, weights and family. The first two kinds can change the answer, and are saved.
+ENGINE_OPTIONS = ("solver", "seed", "tol", "max_sweeps")
+SAVED_OPTIONS = (*ENGINE_OPTIONS, "contrasts", "allow_saturated")
+RUNNING_OPTIONS = ("all_devices", "progress", "jit")
+
 
 @dataclass(frozen=True, eq=False)
 class Fixed:
@@ -139,3 +144,10 @@ class Training:
     weights: Float[np.ndarray, " rows"] | None
     table: Any = None  # the caller's own, and not a copy
     running: dict[str, Any] = field(default_factory=dict)  # the call's other options
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves the table out, since its other columns may be large, private or impossible to pickle."""
+        return vars(self) | {"table": None}
+
+    def __deepcopy__(self, memo: Any) -> "Training":
+        return self

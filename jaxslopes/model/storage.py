@@ -13,7 +13,7 @@ from jaxslopes.design import limits
 from jaxslopes.design.serialising import from_json, to_json, typed
 from jaxslopes.engine.analysis import choose_family
 from jaxslopes.errors import InputError
-from jaxslopes.model.record import Facts, Fixed, Generalised, Linked, Random, Record
+from jaxslopes.model.record import SAVED_OPTIONS, Facts, Fixed, Generalised, Linked, Random, Record
 from jaxslopes.model.summary import summarise
 from jaxslopes.writing import replacing
 
@@ -89,7 +89,7 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     generalised, options = (
         (header["generalised"], typed(header["options"], dict)) if header["version"] > 2 else (None, {})
     )
-    if not set(options) <= {"solver", "seed", "tol", "max_sweeps", "contrasts", "allow_saturated"}:
+    if not set(options) <= set(SAVED_OPTIONS):
         raise ValueError("it has an unknown option")
     generalised = None if generalised is None else Generalised(**generalised)
     _check_types(facts)

@@ -1,6 +1,6 @@
 """What a family must say of a row's response y, given its linear predictor η."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -30,6 +30,10 @@ class Family:
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]  # the default first
     support: ClassVar[str]  # what y must be, for an error message
+
+    def with_labels(self, count: int) -> "Family":
+        """For a response with this many labels."""
+        return replace(self, categories=count * (self.name == "ordinal"))
 
     def allows(self, y: Each, weights: Each) -> Bool[Array, " rows"]:
         return (y >= 0) & (y == xp.floor(y))

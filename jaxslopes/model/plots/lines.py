@@ -139,7 +139,7 @@ def _points(
     record: Record, training: Training | None, k: int, curves: Curves, drawn: np.ndarray, own: np.ndarray
 ) -> Any:
     """For some rows of the drawn levels: the level's place, x, and the level's line plus the row's residual."""
-    if training is None:
+    if training is None or training.table is None:
         return np.zeros((3, 0))
     try:
         ids = source(record, training, None, "this plot").design.terms[k].ids

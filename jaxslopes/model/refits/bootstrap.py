@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxslopes.design.blueprint import NewRows
 from jaxslopes.engine.analysis import estimate
-from jaxslopes.errors import InputError, is_count, warn
+from jaxslopes.errors import InputError, warn
 from jaxslopes.model import distribution, predicting
 from jaxslopes.model.progress import Progress
 from jaxslopes.model.refits.parameters import Parameter
@@ -18,16 +18,8 @@ from jaxslopes.model.refits.source import Source
 def bootstrap(
     source: Source, chosen: list[Parameter], level: float, draws: int, seed: int, watch: Progress
 ) -> Float[np.ndarray, "chosen 2"]:
-    if not is_count(draws, 2) or not is_count(seed, 0):
-        raise InputError(
-            f"draws must be an integer of at least 2 and seed one of at least 0, not {draws!r} and {seed!r}"
-        )
-    record, fit, rng, design = (
-        source.record,
-        source.record.generalised,
-        np.random.default_rng(seed),
-        source.design,
-    )
+    record, fit, design = source.record, source.record.generalised, source.design
+    rng = predicting.generator(draws, 2, seed)
     terms, ones = dict(enumerate(source.with_own_columns().design.terms)), np.ones(len(design.y))
     offset = design.offset if fit and design.offset is not None else 0 * ones
     unseen = dict.fromkeys(terms, np.full(len(ones), -1))
@@ -45,7 +37,7 @@ def bootstrap(
         if fit:
             y = distribution.counts(fit, eta, weights, rng) / weights
         else:
-            y = eta + np.sqrt(record.facts.sigma2 / weights) * rng.standard_normal(len(eta))
+            y = eta + predicting.draw_residuals(record, weights, rng)
         with suppress(InputError):  # as when no row falls in one of an ordinal response's categories
             if (solution := source.refit(estimate, y=y)).converged:
                 own = solution.sigma2**0.5 if solution.shape is None else solution.shape

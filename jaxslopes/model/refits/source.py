@@ -12,7 +12,7 @@ from jaxslopes.engine.analysis import Term, adjustment, exact_seconds
 from jaxslopes.errors import FitWarning, InputError, warn
 from jaxslopes.hypotheses import Sampling
 from jaxslopes.model import distribution
-from jaxslopes.model.record import Record, Training
+from jaxslopes.model.record import ENGINE_OPTIONS, Record, Training
 from jaxslopes.model.row_sums import describe
 
 # Work that is not linear in the rows gives a warning first, if it is predicted to take this many seconds.
@@ -28,9 +28,7 @@ class Source:
         """Calls one of the engine's doors with the fit's arrays and options, but for these changes."""
         design, record, fit = self.design, self.record, self.record.generalised
         options: dict[str, Any] = {
-            key: record.options[key]
-            for key in ("solver", "seed", "tol", "max_sweeps")
-            if key in record.options
+            key: value for key, value in record.options.items() if key in ENGINE_OPTIONS
         }
         options |= {"y": design.y, "X": design.X, "terms": design.terms, "weights": design.weights}
         options |= {"family": distribution.family_of(fit), "offset": design.offset} if fit else {}
@@ -54,11 +52,9 @@ class Source:
     def require_direct(self, what: str, fits: float, remedy: str) -> None:
         """For work that takes as long as so many fits by the direct solver."""
         try:
-            seconds = fits * exact_seconds(self.design.y, self.design.X, self.design.terms)
+            seconds = fits * exact_seconds(self.design.y, self.design.X, self.design.terms, remedy)
         except InputError as error:
-            raise InputError(
-                f"{what} needs exact algebra, but {str(error).split('. Use')[0]}; {remedy}"
-            ) from None
+            raise InputError(f"{what} needs exact algebra, but {error}") from None
         if seconds > LONG:
             warn(
                 f"{what} needs exact algebra, which may take about {seconds / 60:,.1f} minutes here; or else {remedy}"
@@ -66,13 +62,12 @@ class Source:
 
 
 def source(record: Record, training: Training | None, data: Any, what: str) -> Source:
-    if data is None and training is None:
-        raise InputError(f"{what} needs the rows, and a saved model holds none; give the table as data=")
-    table, fit, blueprint = (
-        training.table if data is None and training else data,
-        record.generalised,
-        record.blueprint,
-    )
+    table = training.table if data is None and training else data
+    if table is None:
+        raise InputError(
+            f"{what} needs the rows, and a saved or pickled model holds no table; give it as data="
+        )
+    fit, blueprint = record.generalised, record.blueprint
     remedy = "to fit the model to the table as it is now, call update(data=table)"
     problem = (
         "the table has changed since the fit" if data is None else "data is not the table that was fitted"

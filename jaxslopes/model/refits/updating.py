@@ -4,11 +4,10 @@ from typing import Any
 
 from jaxslopes.design import rewriting
 from jaxslopes.errors import InputError
-from jaxslopes.model.record import Record, Training
+from jaxslopes.model.record import RUNNING_OPTIONS, SAVED_OPTIONS, Record, Training
 from jaxslopes.model.refits.source import source
 
-OPTIONS = {"family", "link", "method", "weights", "contrasts", "solver", "seed", "tol", "max_sweeps"}
-OPTIONS |= {"allow_saturated", "all_devices", "progress", "jit"}
+OPTIONS = {"family", "link", "method", "weights", *SAVED_OPTIONS, *RUNNING_OPTIONS}
 
 
 def arguments(
