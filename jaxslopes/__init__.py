@@ -30,13 +30,15 @@ _HOMES = {
     "load": "model.model",
     "anova": "model.anova",
 }
+_FROM_R = {"lmer": "lmm", "glmer": "glmm", "glmmTMB": "glmm", "clmm": 'glmm with family="ordinal"'}
 
 
 def __getattr__(name: str) -> Any:
     if name in ("simulation", "sklearn"):
         return _import_whole(name)
     if name not in _HOMES:
-        raise AttributeError(f"module 'jaxslopes' has no attribute {name!r}")
+        hint = f"; call {_FROM_R[name]}" if name in _FROM_R else ""
+        raise AttributeError(f"module 'jaxslopes' has no attribute {name!r}{hint}")
     return getattr(_import_whole(_HOMES[name]), name)
 
 

@@ -10,7 +10,7 @@ from scipy import special
 from jaxslopes.hypotheses import p_values, quantile
 
 Tests = Float[np.ndarray, " tests"]
-ADJUSTMENTS = ("tukey", "dunnett", "sidak", "holm", "bonferroni", "none")
+ADJUSTMENTS = ("tukey", "dunnett", "sidak", "holm", "bonferroni", "fdr", "none")
 # The range of normals is tabulated up to here, where its tail is near 10⁻²⁷⁰.
 WIDEST = 50.0
 
@@ -24,18 +24,20 @@ def adjusted(kind: str, statistics: Tests, df: Tests, count: int) -> Tests:
         tukey = studentized_range(np.sqrt(2) * abs(statistics), (1 + np.sqrt(1 + 8 * count)) / 2, df)
         # emmeans' approximation to Dunnett's distribution, which it calls dunnettx.
         return tukey if kind == "tukey" else (tukey * (count - 1) + sidak) / count
-    if kind == "holm":
-        order = np.argsort(raw)
-        return np.maximum.accumulate(raw[order] * (count - np.arange(len(raw)))).clip(max=1)[
-            np.argsort(order)
-        ]
+    if kind in ("holm", "fdr"):
+        order, ranks = np.argsort(raw), np.arange(len(raw))
+        if kind == "holm":
+            stepped = np.maximum.accumulate(raw[order] * (count - ranks))
+        else:  # Benjamini and Hochberg's
+            stepped = np.minimum.accumulate((raw[order] * count / (ranks + 1))[::-1])[::-1]
+        return stepped.clip(max=1)[np.argsort(order)]
     return {"sidak": sidak, "bonferroni": np.minimum(count * raw, 1)}.get(kind, raw)
 
 
 def critical(kind: str, level: float, df: Tests, count: int) -> Tests:
-    """How many standard errors simultaneous intervals reach. Holm's method has none, so it gets Bonferroni's."""
+    """How many standard errors simultaneous intervals reach. The stepwise methods have none, and get Bonferroni's."""
     low, high = (quantile(each, df) for each in (level, 1 - (1 - level) / count))
-    if kind in ("none", "holm", "bonferroni") or count == 1:
+    if kind in ("none", "holm", "fdr", "bonferroni") or count == 1:
         return low if kind == "none" else high
 
     def excess(log_t: Tests) -> Tests:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from study import quietly, study
 
+import jaxslopes
 from jaxslopes import InputError, anova, glmm, lmm, load, multiplicity
 
 FORMULA = "y ~ a * b + x + (1 + t | subj) + (1 | item)"
@@ -155,10 +156,12 @@ def test_bad_requests(model):
         (lambda: model.means("subj"), "use no column 'subj'; they use a, b, x"),
         (lambda: model.means("b", at={"a": "a9"}), "a has no level 'a9'"),
         (lambda: model.means("b", slope="a"), "one covariate"),
-        (lambda: model.contrasts("x"), "two or more means"),
-        (lambda: model.contrasts("b", control="b7"), "control must give a level of b"),
+        (lambda: model.contrasts("x"), r"two or more means.*write factor\(x\)"),
+        (lambda: model.contrasts("b", control="b1", custom={"c": [1, -1, 0]}), "not both"),
+        (lambda: model.predict({}, exclude=None), "exclude must be"),
+        (lambda: model.contrasts("b", control="b7"), "control must give a level of b, such as 'b1'"),
         (lambda: model.contrasts("b", custom={"c": [1, -1]}), "to 3 numbers"),
-        (lambda: model.contrasts("b", adjust="fdr"), "adjust must be one of"),
+        (lambda: model.contrasts("b", adjust="scheffe"), "adjust must be one of"),
         (lambda: model.anova(type=1), "type must be 2 or 3"),
         (lambda: model.update(method="ml").anova(df="kenward-roger"), "fitted by REML"),
         (lambda: model.update(contrasts="deviation"), "contrasts must be one of"),
@@ -167,6 +170,27 @@ def test_bad_requests(model):
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_habits_from_r(model, rows):
+    for call, message in [
+        (lambda: lmm(FORMULA, rows, REML=False), 'method="ml"'),
+        (lambda: lmm(FORMULA, rows, family="binomial"), "call glmm"),
+        (lambda: model.anova(ddf="Kenward-Roger"), "write df="),
+        (lambda: model.predict(rows, type="response"), "write scale="),
+    ]:
+        with pytest.raises(TypeError, match=message):
+            call()
+    with pytest.raises(AttributeError, match="call lmm"):
+        _ = jaxslopes.lmer
+    assert model.update(method="ML").method == "ml"
+    assert "write factor(x)" in repr(model.means("x"))
+    assert "factor" not in repr(model.means("x", at={"x": 1})) + repr(model.means("b"))
+
+
+def test_the_false_discovery_rate(model):
+    raw, found = (model.contrasts(["a", "b"], adjust=kind).p_value for kind in ("none", "FDR"))
+    assert_allclose(found, stats.false_discovery_control(raw))
 
 
 def test_printed_tables(rows):
@@ -186,6 +210,7 @@ def test_printed_tables(rows):
     assert large.fixef().formatted().estimate.str.split(".").str[1].str.len().nunique() == 1
     matplotlib.use("agg")
     assert len((figure := large.plot("means", column="b", by="a")).axes[0].containers) == 2
+    assert figure.get_supxlabel().startswith("At")
     matplotlib.pyplot.close(figure)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 from study import quietly, study
 
-from jaxslopes import FitWarning, InputError, lmm, load
+from jaxslopes import FitWarning, InputError, glmm, lmm, load
 from jaxslopes.cli.main import main
 
 FORMULA = "y ~ x + (1 + t | subj) + (1 | item)"
@@ -105,3 +105,22 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
         main(["fit", "old", "--formula", formula, "--pairs"]) == 2
         and "needs --means" in capsys.readouterr().err
     )
+
+
+def test_the_command_line_gives_odds_ratios_and_hints(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (rows := OLD.assign(y=OLD.y > OLD.y.median())).to_csv("old", index=False)
+    formula, more = (
+        "y ~ b + (1 | subj)",
+        ["--means", "b", "--pairs", "--scale", "response", "--save", "model"],
+    )
+    assert main(["fit", "old", "--formula", formula, "--family", "binomial", *more]) == 0
+    model, printed = glmm(formula, rows), capsys.readouterr().out
+    assert all(repr(call("b", scale="response")) in printed for call in (model.means, model.contrasts))
+    for column in ("subj", "b"):
+        rows.drop(columns=column).to_csv("new", index=False)
+        assert main(["predict", "model", "new"]) == 2
+        assert ("--exclude all" in capsys.readouterr().err) == (column == "subj")
+    with pytest.raises(SystemExit):
+        main(["fit", "old", formula])
+    assert "after --formula" in capsys.readouterr().err

@@ -87,6 +87,10 @@ COMMANDS: dict[str, tuple[str, Options]] = {
                 "action": "store_true",
                 "help": "also compare each pair of means, with Tukey's adjustment",
             },
+            "--scale": {
+                "choices": ["link", "response"],
+                "help": "of the means: response gives probabilities or rates, and pairs as ratios",
+            },
             "--df": {
                 "choices": ["satterthwaite", "kenward-roger"],
                 "help": "for the ANOVA table and the means",
@@ -176,7 +180,11 @@ def parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
             command.add_argument(
                 "--config", metavar="TOML", help="a file of these options; flags override it"
             )
-    given = {name: value for name, value in vars(parser.parse_args(argv)).items() if value is not None}
+    parsed, others = parser.parse_known_args(argv)
+    if others:
+        hint = "; give the formula after --formula, in quotes" * any("~" in each for each in others)
+        parser.error(f"unrecognized arguments: {' '.join(others)}{hint}")
+    given = {name: value for name, value in vars(parsed).items() if value is not None}
     name = given.pop("command")
     known = COMMANDS[name][1]
     options = (_config(given.pop("config"), known) if "config" in given else {}) | given

@@ -23,6 +23,7 @@ from jaxslopes.model.model import Model, load
 __all__ = ["demo", "fit", "predict", "simulate"]
 
 TITLES = {"anova": "Analysis of variance", "means": "Marginal means", "contrasts": "Contrasts"}
+NEEDS = {"type": ["anova"], "by": ["means"], "pairs": ["means"], "scale": ["means"], "df": ["anova", "means"]}
 
 
 def fit(file: str, formula: str, json: bool = False, save: str | None = None, **options: Any) -> bool:
@@ -34,9 +35,7 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
 
     weights = [options["weights"]] if "weights" in options else []
     family, link = options.pop("family", "gaussian"), options.pop("link", None)
-    extras: dict[str, Any] = {
-        name: options.pop(name) for name in ("anova", "type", "means", "by", "pairs", "df") if name in options
-    }
+    extras = {name: options.pop(name) for name in ("anova", "means", *NEEDS) if name in options}
     _check_extras(extras)
     generalised = choose_family(family, link)
     request = _request(*choose([]), options, choose=choose)
@@ -70,8 +69,7 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
 
 
 def _check_extras(given: dict[str, Any]) -> None:
-    needs = {"type": ["anova"], "by": ["means"], "pairs": ["means"], "df": ["anova", "means"]}
-    for name, any_of in needs.items():
+    for name, any_of in NEEDS.items():
         if given.get(name) and not any(map(given.get, any_of)):
             raise InputError(f"--{name} needs --{' or --'.join(any_of)}")
 
@@ -83,11 +81,12 @@ def _tables(
     means: Sequence[str] = (),
     by: Sequence[str] = (),
     pairs: bool = False,
+    scale: str = "link",
     df: str = "satterthwaite",
 ) -> dict[str, pd.DataFrame]:
     found = {"anova": model.anova(type=type, df=df)} if anova else {}
-    found |= {"means": model.means(means, by=by, df=df)} if means else {}
-    return found | ({"contrasts": model.contrasts(means, by=by, df=df)} if pairs else {})
+    found |= {"means": model.means(means, by=by, scale=scale, df=df)} if means else {}
+    return found | ({"contrasts": model.contrasts(means, by=by, scale=scale, df=df)} if pairs else {})
 
 
 def predict(
@@ -105,7 +104,8 @@ def predict(
         variables = [*columns_needed(fitted._record), *blueprint.covariates(every)]
         factors = list(dict.fromkeys(name for group in blueprint.groups for name in group.factors))
         options["given"] = read_table(options["given"], _request(variables, factors, dict(options)))
-    table = read_table(file, _request([*blueprint.covariates(groups), *weights], ids, options, aligned=True))
+    more = {"aligned": True, "without_id": " (--exclude all predicts without the ids)"}
+    table = read_table(file, _request([*blueprint.covariates(groups), *weights], ids, options, **more))
     result = fitted.predict(table, exclude=left_out, **options)
     if isinstance(result, pd.DataFrame) and "interval" not in options:
         result = result.rename(columns=lambda label: f"P({label})")

@@ -1,6 +1,6 @@
 """What a fit remembers of its formula and table: enough to make the arrays for new rows, and no row."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -100,8 +100,10 @@ class Blueprint:
 
     def without(self, excluded: str | Sequence[str]) -> list[int]:
         """The positions of the other groups."""
-        if excluded == "all":
+        if isinstance(excluded, str) and excluded == "all":
             return []
+        if not isinstance(excluded, Iterable):
+            raise InputError(f'exclude must be "all", a grouping factor or a list of them, not {excluded!r}')
         positions = [self.position(name) for name in ([excluded] if isinstance(excluded, str) else excluded)]
         return [k for k in range(len(self.groups)) if k not in positions]
 

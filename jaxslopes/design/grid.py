@@ -27,6 +27,11 @@ class Axis:
     values: pd.Index  # empty if there were too many
     limits: list[float]  # a covariate's least and greatest value; empty for a category
 
+    @property
+    def is_held(self) -> bool:
+        """Whether it is a covariate with only one value."""
+        return bool(self.limits) and len(self.values) == 1
+
 
 class Cells(NamedTuple):
     labels: pd.DataFrame

@@ -11,11 +11,13 @@ from jaxslopes.design.build import build
 from jaxslopes.engine.analysis import FAMILIES, Family, analyse, choose_family, interruptible
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.from_engine import record
+from jaxslopes.model.from_r import with_hints
 from jaxslopes.model.model import Model
 from jaxslopes.model.progress import Progress
 from jaxslopes.model.summary import separation
 
 
+@with_hints
 def lmm(
     formula: str,
     data: Any,
@@ -62,6 +64,7 @@ def lmm(
     return _fit(formula, data, None, method, weights, contrasts, allow_saturated, options, running)
 
 
+@with_hints
 def glmm(
     formula: str,
     data: Any,
@@ -105,7 +108,8 @@ def glmm(
     """
     if not isinstance(family, str) or family not in FAMILIES:
         raise InputError(
-            f"family must be one of {', '.join(FAMILIES)}, not {family!r}; for a continuous response, call lmm"
+            f"family must be one of {', '.join(FAMILIES)}, not {family!r}; "
+            "give a link as link=, and for a continuous response call lmm"
         )
     chosen = choose_family(family, link)
     options = {"solver": solver, "seed": seed, "tol": tol, "max_sweeps": max_sweeps}
@@ -127,6 +131,7 @@ def _fit(
     """`family` is None for a linear model. `running` has the options that cannot change the answer."""
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("give the formula first, and then the table")
+    method = method.lower() if isinstance(method, str) else method
     with interruptible(), closing(watch := Progress(running["progress"])):
         design = build(formula, data, weights, family, contrasts)
         review(design, method, allow_saturated, family)

@@ -26,6 +26,7 @@ class Request:
     # Gives all the variables and ids from the file's columns, where those matter, as they do to a dot.
     choose: Callable[[list[str]], tuple[list[str], list[str]]] | None = None
     aligned: bool = False  # whether the output is meant to line up with the file's rows
+    without_id: str = ""  # what to add to the error for an absent id column
 
     @property
     def names(self) -> list[str]:
@@ -56,7 +57,8 @@ class Request:
             matches = [i for i, cell in enumerate(header) if cell.strip() == name.strip()]
             matches = matches or [i for i, cell in enumerate(header) if _key(cell) == _key(name)]
             if not matches:
-                raise InputError(no_such_column(name, [cell.strip() for cell in header if cell.strip()]))
+                problem = no_such_column(name, [cell.strip() for cell in header if cell.strip()])
+                raise InputError(problem + self.without_id * (name not in self.variables))
             if len(matches) > 1:
                 raise InputError(f"{len(matches)} columns are named {name!r}; rename all but one")
             positions[name] = matches[0]

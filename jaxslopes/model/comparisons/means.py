@@ -21,6 +21,7 @@ from jaxslopes.model.table import Table, noted
 
 Names = str | Sequence[str] | None
 MAX_CONTRASTS = 20_000
+AS_CATEGORY = "If it codes categories, write factor({}) in the formula"
 
 
 class Request(NamedTuple):
@@ -65,6 +66,7 @@ def contrasts(
     ratios = bool(_scale(record)) and request.scale == "response"
     if fit and ratios and fit.link not in RATIOS:
         raise InputError(f'with the {fit.link} link a contrast is no ratio; use scale="link"')
+    adjust = adjust.lower() if isinstance(adjust, str) else adjust
     if adjust is not None and adjust not in multiplicity.ADJUSTMENTS:
         raise InputError(f"adjust must be one of {', '.join(multiplicity.ADJUSTMENTS)}, not {adjust!r}")
     names, weights, usual = _weights(found, control, custom, " / " if ratios else " - ")
@@ -100,8 +102,10 @@ def contrasts(
     )
     labels.insert(0, "contrast", names * len(parts), allow_duplicates=True)
     adjustment = (
-        f"P-values and intervals have the {kind.title()} adjustment{', within each group' * bool(found.by)}."
-    )
+        "P-values control the false discovery rate, and intervals have the Bonferroni adjustment"
+        if kind == "fdr"
+        else f"P-values and intervals have the {kind.title()} adjustment"
+    ) + (", within each group." if found.by else ".")
     return _labelled(labels, columns, found.notes + [adjustment] * (kind != "none" and len(names) > 1))
 
 
@@ -141,6 +145,10 @@ def _on_grid(record: Record, request: Request) -> Means:
     notes = [f"Slopes in {name}." for name in slopes] + _held(
         {k: v for k, v in axes.items() if k in blueprint.covariates([]) and k not in names + slopes}
     )
+    at_mean = [name for name in names if name not in fixed and axes[name].is_held]
+    notes += [
+        f"{name} is numeric, so it is held at its mean. {AS_CATEGORY.format(name)}." for name in at_mean
+    ]
     if scale:
         notes.append(
             f"On the {scale} scale."
@@ -215,10 +223,13 @@ def _estimates(
 def _weights(found: Means, control: Any, custom: Any, sign: str) -> tuple[list[str], np.ndarray, str]:
     """The contrasts' names, their weights on one group's means, and the usual adjustment for them."""
     labels, size = found.cells.labels[found.factors][: found.size], found.size
-    if size < 2 or (control is not None and custom is not None):
+    if size < 2:
+        name = next(iter(found.factors), "x")
         raise InputError(
-            "contrasts need two or more means, and at most one of control and custom; for a covariate, give at="
+            f"contrasts need two or more means. A numeric column has one, unless at= gives it more values. {AS_CATEGORY.format(name)}"
         )
+    if control is not None and custom is not None:
+        raise InputError("give control or custom, and not both")
     if custom is not None:
         try:
             weights = np.array([np.asarray(each, float).reshape(size) for each in custom.values()]).reshape(
@@ -251,8 +262,10 @@ def _weights(found: Means, control: Any, custom: Any, sign: str) -> tuple[list[s
                 )
             )
         if found_at[0] < 0:
+            firsts = [labels[name].tolist()[0] for name in labels]
+            usual = firsts if len(firsts) > 1 else firsts[0]
             raise InputError(
-                f"control must give a level of {' and of '.join(found.factors)}, not {control!r}"
+                f"control must give a level of {' and of '.join(found.factors)}, such as {usual!r}, not {control!r}"
             )
         first, second = np.delete(np.arange(size), found_at[0]), np.full(size - 1, found_at[0])
     names = [cells[i] + sign + cells[j] for i, j in zip(first, second, strict=True)]

@@ -10,6 +10,7 @@ from jaxslopes.hypotheses import Sampling, WaldTest
 from jaxslopes.model import reports
 from jaxslopes.model.comparisons import anova_table, means, sampling, wald
 from jaxslopes.model.comparisons.means import Names, Request
+from jaxslopes.model.from_r import with_hints
 from jaxslopes.model.record import Record, Training
 from jaxslopes.model.refits import intervals, random_terms, source
 
@@ -48,6 +49,7 @@ class Comparisons:
         """
         return wald.by_name(self._record, hypotheses, self._sampling(df, data))
 
+    @with_hints
     def anova(self, *, type: int = 3, df: str = "satterthwaite", data: Any = None) -> pd.DataFrame:
         """A test of each fixed term, as lmerTest makes it, whatever the contrasts of the fit.
 
@@ -64,6 +66,7 @@ class Comparisons:
         """
         return anova_table.anova_table(self._record, self._sampling(df, data), type)
 
+    @with_hints
     def means(
         self,
         factors: Names = None,
@@ -96,6 +99,7 @@ class Comparisons:
             self._record, self._sampling(df, data), Request(factors, by, at, slope, level, scale)
         )
 
+    @with_hints
     def contrasts(
         self,
         factors: Names,
@@ -116,8 +120,8 @@ class Comparisons:
         Args:
             control: A level with which to compare each of the others. For several factors, a level of each.
             custom: For each contrast's name, its weight on each mean, in the order of `means(factors)`.
-            adjust: `"tukey"`, `"dunnett"`, `"sidak"`, `"holm"`, `"bonferroni"` or `"none"`. The default is Tukey's for
-                pairs, Dunnett's against a control, and none for custom contrasts.
+            adjust: `"tukey"`, `"dunnett"`, `"sidak"`, `"holm"`, `"bonferroni"`, `"fdr"` or `"none"`. The default is Tukey's for
+                pairs, Dunnett's against a control, and none for custom contrasts. With `"holm"` and `"fdr"`, the intervals are Bonferroni's.
             scale: `"response"` gives a generalised model's odds or rate ratios.
 
         Examples:
@@ -127,6 +131,7 @@ class Comparisons:
         request = Request(factors, by, at, slope, level, scale)
         return means.contrasts(self._record, self._sampling(df, data), request, control, custom, adjust)
 
+    @with_hints
     def confint(
         self,
         parameters: Names = None,

@@ -49,6 +49,8 @@ class Estimates:
     def ranef(self) -> dict[str, pd.DataFrame]:
         """Each grouping factor's predicted effects, one row a level.
 
+        They are conditional means. In a generalised fit by `"laplace"` they are conditional modes, as in R.
+
         Examples:
             >>> model.ranef()["Subject"].loc[308].round(2).to_dict()
             {'Intercept': 2.26, 'Days': 9.2}

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxslopes.errors import InputError, is_count, warn
 from jaxslopes.model import distribution, new_rows, reports
+from jaxslopes.model.from_r import with_hints
 from jaxslopes.model.record import Record, Training
 
 
@@ -49,6 +50,7 @@ class Predictions:
         values = reports.residuals(self._record, self._rows(), kind, seed)
         return pd.Series(values, index=self._index(index), name="residual")
 
+    @with_hints
     def predict(
         self,
         new: Any,
@@ -82,6 +84,7 @@ class Predictions:
         """
         return new_rows.predict(self._record, new, exclude, interval, level, scale, average, given)
 
+    @with_hints
     def simulate(self, new: Any, *, draws: int = 1, seed: int = 0, conditional: bool = False) -> np.ndarray:
         """Responses for the rows of `new` at the fitted parameters, of shape (rows, draws).
 

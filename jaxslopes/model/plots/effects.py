@@ -69,11 +69,7 @@ def effects(record: Record, name: str | None, column: str | None) -> "Figure":
 def along(record: Record, column: Any) -> dict[str, np.ndarray]:
     """The values at which to draw a covariate's means."""
     axis = (record.blueprint.axes or {}).get(column) if isinstance(column, str) else None
-    return (
-        {column: np.linspace(axis.limits[0], axis.limits[1], 5)}
-        if axis and axis.limits and len(axis.values) == 1
-        else {}
-    )
+    return {column: np.linspace(axis.limits[0], axis.limits[1], 5)} if axis and axis.is_held else {}
 
 
 def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | None) -> "Figure":
@@ -112,6 +108,8 @@ def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | N
         xlim=(-0.5, len(ticks) - 0.5),
     )
     panel.set_title("Marginal means, with confidence intervals", size=11)
+    if notes := table.attrs["notes"]:
+        figure.supxlabel("\n".join(map(printed, notes)), size=9, color=GREY)
     if others:
         figure.legend(title=printed(", ".join(others)), frameon=False, loc="outside right center")
     return figure

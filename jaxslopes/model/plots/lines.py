@@ -100,7 +100,7 @@ def _on_grid(record: Record, k: int, name: str) -> Curves:
     blueprint = record.blueprint
     assert blueprint.axes
     axis = blueprint.axes[name]
-    smooth = bool(axis.limits) and len(axis.values) == 1
+    smooth = axis.is_held
     x = (
         np.linspace(axis.limits[0], axis.limits[1], 41)
         if smooth
