@@ -4,15 +4,16 @@ import numpy as np
 
 from benchmarks.designs import model
 from benchmarks.tables import markdown
-from jaxslopes import lmm
+from jaxslopes import glmm, lmm
 
 SEEDS = 20
-TABLES = {"paper": 100_000, "general": 30_000, "nested": 2_000}
+TABLES = {"paper": 100_000, "general": 30_000, "nested": 2_000, "clicks": 20_000}
 
 
 def spread(name: str, rows: int) -> dict[str, str]:
     formula, table = model(name, rows)
-    fits = [lmm(formula, table, solver="iterative", seed=seed) for seed in range(SEEDS)]
+    fitter = glmm if name == "clicks" else lmm
+    fits = [fitter(formula, table, solver="iterative", seed=seed) for seed in range(SEEDS)]
     parts = {
         "Ratio for variances": [(fit.varcorr().estimate, fit.varcorr().mc_error) for fit in fits],
         "For standard errors": [(fit.fixef().std_error, fit._record.fixed.noise) for fit in fits],

@@ -109,6 +109,16 @@ def test_the_iterative_solver_agrees_on_two_large_terms(family, link, method):
         assert_allclose(ours.std_error, theirs.std_error, rtol=0.05)
 
 
+def test_the_monte_carlo_error_of_binary_variances_is_their_spread():
+    rng = np.random.default_rng(1)
+    a, b = rng.integers(0, 250, 2500), rng.integers(0, 160, 2500)
+    rows = {"y": rng.normal(size=250)[a] + rng.normal(size=160)[b] > rng.logistic(size=2500), "a": a, "b": b}
+    formula = "y ~ (1 | a) + (1 | b)"
+    exact = glmm(formula, rows, method="laplace", solver="direct").varcorr().estimate
+    drawn = [glmm(formula, rows, method="laplace", solver="iterative", seed=s).varcorr() for s in range(16)]
+    assert 0.6 < np.sqrt(np.mean([((each.estimate - exact) / each.mc_error) ** 2 for each in drawn])) < 1.5
+
+
 def test_conditional_variances_are_the_posteriors():
     rows = table("poisson", "log", rows=240, levels=(30, 1))
     likelihood = Likelihood(model := oracle.fit("(1 | a)", rows, "poisson"), rows)

@@ -19,6 +19,7 @@ from jaxslopes.engine.levels.small import outer_sum, post_multiply
 from jaxslopes.engine.rows.bilinear import bilinear
 from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search import cone
+from jaxslopes.engine.term import Rows
 
 # As many draws as visit about this many rows, within these bounds.
 ROW_BUDGET, DRAWS = 1_000_000, (4, 32)
@@ -27,7 +28,8 @@ ROW_BUDGET, DRAWS = 1_000_000, (4, 32)
 class Coupling(NamedTuple):
     scales: list[Float[Array, "q q"]]  # a level's information is `S M Sᵀ`, where M is that of its term alone
     extra: Float[Array, " rows"]  # the variance of η, less each large term's own
-    noise: list[Float[Array, "draws q q"]]  # independent errors in each term's total information
+    noise: list[Float[Array, "draws q q"]]  # each draw's part of each term's total information
+    scatter: Float[Array, "rows draws"]  # and of `extra`
     share: Float[Array, ""]  # the most of its information that a large term loses to the others
     guess: dict[int, Float[Array, "levels q columns"]]
 
@@ -43,6 +45,7 @@ def uncoupled(problem: Problem) -> Coupling:
         [xp.eye(q) for _, q in shapes],
         xp.zeros(len(rows.y)),
         [xp.zeros((draws, q, q)) for _, q in shapes],
+        xp.zeros((len(rows.y), draws)),
         xp.zeros(()),
         {k: xp.zeros((*shapes[k], draws + sum(rows.sizes[j] for j in small))) for k in rest},
     )
@@ -94,8 +97,7 @@ def couple(
         lost = post_multiply(solved.fits[k] - times(levels.ZZ, private), mix)
         kept.append(totals[k] - outer_sum(lost))
         if draws:
-            each = lost[:, :, small:].transpose(2, 1, 0) @ lost[:, :, small:].transpose(2, 0, 1)
-            noise[k] = (each - each.mean(axis=0, keepdims=True)) * (draws / (draws - 1)) ** 0.5
+            noise[k] = -lost[:, :, small:].transpose(2, 1, 0) @ lost[:, :, small:].transpose(2, 0, 1)
 
     scales = []
     for levels, free, *both in zip(problem.terms, problem.patterns, totals, kept, strict=True):
@@ -104,16 +106,29 @@ def couple(
     share = xp.array([2 * xp.abs(scales[k] - xp.eye(len(scales[k]))).max() for k in large]).max()
     counted = {k: times(equations.blocks[k].half.mT, equations.blocks[k].half) for k in equations.rest}
     maps = [levels.columns.used for levels in problem.terms]
-    extra = map_rows(_extra, problem.rows, 2 * (small + draws), None, errors, counted, maps)[0]
+    extra, scatter = map_rows(
+        _extra, problem.rows, 2 * (small + draws), None, errors, counted, maps, small=small
+    )[0]
     guess = {k: solved.solution.random[k] for k in equations.rest}
-    return Coupling(scales, extra, noise, share, guess), solved.converged.all()
+    return Coupling(scales, extra, noise, scatter, share, guess), solved.converged.all()
 
 
 def _extra(
-    chunk: Chunk, _: Any, errors: dict[int, Array], counted: dict[int, Array], maps: list[Array]
-) -> tuple[Array, None]:
+    chunk: Chunk, _: Any, errors: dict[int, Array], counted: dict[int, Array], maps: list[Array], small: int
+) -> tuple[tuple[Array, Array], None]:
     Z, total = [term.Z @ each for term, each in zip(chunk.terms, maps, strict=True)], xp.zeros((1, 1))
     for k, table in errors.items():
         total = total + (Z[k][:, None] @ xp.take(table, chunk.terms[k].ids, axis=0, mode="clip"))[:, 0]
     own = sum(bilinear(Z[k], table, chunk.terms[k].ids, Z[k]) for k, table in counted.items())
-    return xp.einsum("nc,nc->n", total, total) - own, None
+    return (xp.einsum("nc,nc->n", total, total) - own, total[:, small:] ** 2), None
+
+
+def weighted_scatter(
+    rows: Rows, coupling: Coupling, precision: Float[Array, " rows"]
+) -> Float[Array, " draws"]:
+    """As the sites' precisions move, this moves as does each draw's part of the log determinant."""
+    return map_rows(_weighted, rows, coupling.scatter.shape[1] + 1, (coupling.scatter, precision))[1]
+
+
+def _weighted(chunk: Chunk, own: tuple[Array, Array]) -> tuple[None, Array]:
+    return None, own[1] @ chunk.only_live(own[0])

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, block_diag, fori_loop, linalg, put, when, xp
 from jaxslopes.engine.generalised import search
+from jaxslopes.engine.generalised.coupling import weighted_scatter
 from jaxslopes.engine.generalised.state import Task
 from jaxslopes.engine.generalised.steps import ruler_at
 from jaxslopes.engine.levels.equations import slack
@@ -84,10 +85,21 @@ def curvature(task: Task, base: State, gls: Float[Array, "p p"], wanted: Bool[Ar
     inward = coordinates.inward_directions()
     directions = width * block_diag(inward, xp.diag(scales), whitener)
 
-    def outcome(state: State) -> Float[Array, " m+size+p"]:
-        found = state.memory.found
-        parts = coordinates.slope(found.gradient), -2 * scales * found.totals.scores
-        return xp.concatenate([*parts, whitener @ state.estimate.beta[:, 0]])
+    solver = memory.carried.solver
+    draws = solver.coupling.scatter.shape[1] if solver else 0
+
+    def outcome(state: State) -> Float[Array, " m+size+p+draws"]:
+        found, precision = state.memory.found, state.memory.trial.sites.precision
+        parts = [
+            coordinates.slope(found.gradient),
+            -2 * scales * found.totals.scores,
+            whitener @ state.estimate.beta[:, 0],
+        ]
+        if solver and draws:
+            parts.append(weighted_scatter(problem.rows, solver.coupling, precision))
+        return xp.concatenate(parts)
+
+    before = outcome(base)
 
     def difference(index: Array) -> tuple[Array, Array]:
         move, free, tilt = xp.split(directions[index], [m, m + size])
@@ -97,24 +109,24 @@ def curvature(task: Task, base: State, gls: Float[Array, "p p"], wanted: Bool[Ar
         )
         moved = base._replace(memory=memory._replace(trial=trial, length=width))
         moved = settle(task, moved, error, tilt[:, None])
-        return (outcome(moved) - outcome(base)) / width, moved.status == Status.CONVERGED
+        return (outcome(moved) - before) / width, moved.status == Status.CONVERGED
 
-    identity = xp.eye(m + size + p)
+    first = xp.pad(block_diag(inward, 2 * xp.eye(size), xp.eye(p)), ((0, 0), (0, draws)))
 
     def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         slopes, converged = state
-        tested = xp.linalg.norm((slopes - identity)[m + size :][:1, m + size :]) < NEAR
+        tested = xp.linalg.norm((slopes - first)[m + size :][:1, m + size : m + size + p]) < NEAR
         needed = (index <= m + size) | ~tested | (len(problem.rows.y) * p <= COSTLY)
         row, settled = when(
             wanted & needed & directions[index].any(), partial(difference, index), (slopes[index], converged)
         )
         return put(slopes, index, row), converged & settled
 
-    first = block_diag(inward, 2 * xp.eye(size), xp.eye(p))
     slopes, converged = fori_loop(0, len(first), add, (first, xp.array(True)))
-    tested = slopes[m + size :, m + size :]
+    tested = slopes[m + size :, m + size : m + size + p]
     slopes = block_diag(np.linalg.inv(inward), np.eye(size)) @ slopes[: m + size]
-    hessian, response = (slopes[:, : m + size] + slopes[:, : m + size].T) / 2, slopes[:, m + size :] @ root.T
+    hessian, response, through_sites = xp.split(slopes, [m + size, m + size + p], axis=1)
+    hessian, response = (hessian + hessian.T) / 2, response @ root.T
 
     # The family's parameters follow the covariances, and have errors of their own.
     own = linalg.invert_lower(linalg.cholesky(hessian[m:, m:]))
@@ -126,9 +138,9 @@ def curvature(task: Task, base: State, gls: Float[Array, "p p"], wanted: Bool[Ar
         return Moves(rows[:, :m], rows[:, m:] * scales[None], rows @ response)
 
     sampling = xp.vstack([errors @ follow, xp.hstack([xp.zeros((size, m)), 2**0.5 * own])])
-    solver = memory.carried.solver
-    noise = coordinates.slope(solver.coupling.noise) if solver else xp.zeros((0, m))
+    noise = through_sites.T
+    if solver and draws:  # a draw errs in the gradient both directly and through the sites
+        noise = noise + xp.pad(coordinates.slope(solver.coupling.noise), ((0, 0), (0, size)))
+        noise = (noise - noise.mean(axis=0, keepdims=True)) * (draws / (draws - 1)) ** 0.5
     known = root @ (tested + tested.T) @ root.T / 2
-    return Curvature(
-        coordinates, moves(sampling), moves(noise @ errors.T @ errors @ follow / 2), known, converged
-    )
+    return Curvature(coordinates, moves(sampling), moves(noise @ sampling.T @ sampling / 2), known, converged)
