@@ -267,5 +267,6 @@ def test_labels_are_escaped_and_every_plot_draws():
         figure = model.plot(kind)
         figure.canvas.draw()
         assert len(figure.axes) == panels
-    assert_allclose(model.plot(group="h").axes[0].lines[0].get_xdata(), np.sort(model.ranef()["h"].Intercept))
+    for figure in (model.plot(group="h"), model.plot("lines", group="h", column="Intercept")):
+        assert_allclose(figure.axes[0].lines[0].get_xdata(), np.sort(model.ranef()["h"].Intercept))
     pyplot.close("all")

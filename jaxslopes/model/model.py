@@ -111,6 +111,8 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
         match kind:
             case "effects":
                 return effects.effects(record, group, column)
+            case "lines" if column == "Intercept":  # which has no line to draw
+                return effects.effects(record, group, column)
             case "lines":
                 return lines.lines(record, self._training, group, column)
             case "means":
