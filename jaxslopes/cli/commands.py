@@ -104,8 +104,8 @@ def predict(
         variables = [*columns_needed(fitted._record), *blueprint.covariates(every)]
         factors = list(dict.fromkeys(name for group in blueprint.groups for name in group.factors))
         options["given"] = read_table(options["given"], _request(variables, factors, dict(options)))
-    more = {"aligned": True, "without_id": " (--exclude all predicts without the ids)"}
-    table = read_table(file, _request([*blueprint.covariates(groups), *weights], ids, options, **more))
+    variables, hint = [*blueprint.covariates(groups), *weights], " (--exclude all predicts without the ids)"
+    table = read_table(file, _request(variables, ids, options, aligned=True, without_id=hint))
     result = fitted.predict(table, exclude=left_out, **options)
     if isinstance(result, pd.DataFrame) and "interval" not in options:
         result = result.rename(columns=lambda label: f"P({label})")

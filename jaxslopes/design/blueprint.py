@@ -100,11 +100,11 @@ class Blueprint:
 
     def without(self, excluded: str | Sequence[str]) -> list[int]:
         """The positions of the other groups."""
-        if isinstance(excluded, str) and excluded == "all":
-            return []
+        if isinstance(excluded, str):
+            return [] if excluded == "all" else self.without([excluded])
         if not isinstance(excluded, Iterable):
             raise InputError(f'exclude must be "all", a grouping factor or a list of them, not {excluded!r}')
-        positions = [self.position(name) for name in ([excluded] if isinstance(excluded, str) else excluded)]
+        positions = [self.position(name) for name in excluded]
         return [k for k in range(len(self.groups)) if k not in positions]
 
     def covariates(self, groups: Sequence[int]) -> list[str]:

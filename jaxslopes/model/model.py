@@ -108,10 +108,10 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
         record = self._record
         if options and kind != "means":
             raise InputError(f'{next(iter(options))} is an option only of plot("means")')
+        if kind == "lines" and column == "Intercept":  # which has no line to draw
+            kind = "effects"
         match kind:
             case "effects":
-                return effects.effects(record, group, column)
-            case "lines" if column == "Intercept":  # which has no line to draw
                 return effects.effects(record, group, column)
             case "lines":
                 return lines.lines(record, self._training, group, column)

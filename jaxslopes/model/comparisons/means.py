@@ -263,9 +263,9 @@ def _weights(found: Means, control: Any, custom: Any, sign: str) -> tuple[list[s
             )
         if found_at[0] < 0:
             firsts = [labels[name].tolist()[0] for name in labels]
-            usual = firsts if len(firsts) > 1 else firsts[0]
+            example = firsts if len(firsts) > 1 else firsts[0]
             raise InputError(
-                f"control must give a level of {' and of '.join(found.factors)}, such as {usual!r}, not {control!r}"
+                f"control must give a level of {' and of '.join(found.factors)}, such as {example!r}, not {control!r}"
             )
         first, second = np.delete(np.arange(size), found_at[0]), np.full(size - 1, found_at[0])
     names = [cells[i] + sign + cells[j] for i, j in zip(first, second, strict=True)]
