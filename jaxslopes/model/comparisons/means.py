@@ -101,11 +101,11 @@ def contrasts(
         .reset_index(drop=True)
     )
     labels.insert(0, "contrast", names * len(parts), allow_duplicates=True)
-    adjustment = (
-        "P-values control the false discovery rate, and intervals have the Bonferroni adjustment"
-        if kind == "fdr"
-        else f"P-values and intervals have the {kind.title()} adjustment"
-    ) + (", within each group." if found.by else ".")
+    adjustment = {
+        "holm": "P-values have the Holm adjustment, and intervals have the Bonferroni adjustment",
+        "fdr": "P-values control the false discovery rate, and intervals have the Bonferroni adjustment",
+    }.get(kind, f"P-values and intervals have the {kind.title()} adjustment")
+    adjustment += ", within each group." if found.by else "."
     return _labelled(labels, columns, found.notes + [adjustment] * (kind != "none" and len(names) > 1))
 
 
