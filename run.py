@@ -35,9 +35,9 @@ def main(arguments: list[str]) -> int:
         sys.exit("jaxslopes needs Python 3.11 or later.")
     if arguments[:1] == ["test"]:
         install("[test]")
-        return subprocess.call(
-            [PYTHON, "-m", "pytest", "-n", "2", "--dist", "loadfile", *arguments[1:]], cwd=ROOT
-        )
+        # Neighbouring tests share compiled programs, so each worker takes a long run of them.
+        workers = ["-n", "2", "--dist", "worksteal"]
+        return subprocess.call([PYTHON, "-m", "pytest", *workers, *arguments[1:]], cwd=ROOT)
     if arguments[:1] == ["docs"]:
         install("[docs]")
         return subprocess.call([PYTHON, "-m", "mkdocs", "build", *arguments[1:]], cwd=ROOT)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from benchmarks import field
 from jaxslopes.simulation.workloads import WORKLOADS, respond, simulate
 
 Groups = dict[str, np.ndarray]
@@ -39,7 +40,15 @@ DESIGNS = {design.__name__: design for design in (nested, moving, ratings, exper
 
 
 def model(name: str, rows: int) -> tuple[str, pd.DataFrame]:
-    """A workload, or a design with intercepts. With `-slopes` after its name, each factor has a slope too."""
+    """A workload, or a design with intercepts. With `-slopes` after its name, each factor has a slope too.
+
+    After the name of one of `field.py`'s designs, `-binary` keeps only the response's sign, and a number is its `moving`.
+    """
+    if (parts := name.split("-"))[0] in field.DESIGNS:
+        formula, table = field.DESIGNS[parts[0]](
+            rows, *(float(part) for part in parts[1:] if part != "binary")
+        )
+        return formula, table.assign(y=table.y > 0) if "binary" in parts else table
     if name == "clicks-independent":
         base = simulate("clicks", rows)
         terms = [replace(term, covariance="diagonal") for term in base.terms]

@@ -7,7 +7,7 @@ from benchmarks.tables import markdown
 from jaxslopes import glmm, lmm
 
 SEEDS = 20
-TABLES = {"paper": 100_000, "general": 30_000, "nested": 2_000, "clicks": 20_000}
+TABLES = {"paper": 100_000, "general": 30_000, "schools": 100_000, "careers": 100_000, "clicks": 20_000}
 
 
 def spread(name: str, rows: int) -> dict[str, str]:

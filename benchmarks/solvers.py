@@ -13,9 +13,11 @@ import pandas as pd
 import jaxslopes
 from benchmarks import designs, reference
 from benchmarks.tables import markdown
-from jaxslopes.design.build import build
-from jaxslopes.engine.checks import as_rows
-from jaxslopes.engine.solvers import AUTO_BYTES, choose_solver, forecast
+from jaxslopes.design.matrices.build import build
+from jaxslopes.engine.backend.arrays import using
+from jaxslopes.engine.inputs.checks import as_rows
+from jaxslopes.engine.solvers.choice import AUTO_BYTES, best_direct, best_iterative, choose_solver
+from jaxslopes.engine.solvers.survey import Survey
 
 SIMULATED = {
     "paper": (1e3, 3e3, 1e4, 3e4, 1e5),
@@ -57,8 +59,12 @@ def compare(name: str, limit: float) -> dict[str, Any]:
     )
     built = build(formula, table, None)
     rows = as_rows(built.y, built.X, built.terms, None)
-    direct, iterative = forecast(rows, AUTO_BYTES, False).direct, forecast(rows, AUTO_BYTES, True).iterative
-    predicted, chosen = {"direct": direct.seconds, "iterative": iterative}, choose_solver(rows, "auto")[0]
+    with using(np):
+        survey = Survey(rows)
+        direct = best_direct(rows, survey, AUTO_BYTES, np.inf)
+        iterative = best_iterative(rows, survey, AUTO_BYTES, 1)
+    predicted = {"direct": direct.cost.seconds, "iterative": iterative.cost.seconds}
+    chosen = choose_solver(rows, "auto").name
     measured = {solver: seconds(formula, table, solver, limit) for solver in predicted}
     row = {"Data": name}
     for solver, each in measured.items():

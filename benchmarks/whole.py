@@ -16,8 +16,8 @@ from benchmarks.designs import model
 from benchmarks.tables import markdown
 from jaxslopes import lmm
 from jaxslopes.engine.levels import problem
-from jaxslopes.model import fitting as door
-from jaxslopes.model.progress import Progress
+from jaxslopes.model.estimation import steps
+from jaxslopes.model.reports.progress import Progress
 from jaxslopes.simulation import simulate
 
 TABLES = ["paper:1e6", "paper:1e7", "retail:5e6"]
@@ -43,7 +43,7 @@ def whole(name: str, unit: float) -> dict[str, str]:
         passes[list(starts)[-1]] += next(iter(effects.values())).shape[2]
         return cross(rows, k, effects, *more)
 
-    door.Progress, problem.cross = Timed, counted
+    steps.Progress, problem.cross = Timed, counted
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
     )

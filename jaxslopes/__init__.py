@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from jaxslopes.engine.deviance import deviance
     from jaxslopes.engine.fit import fit
     from jaxslopes.engine.infer import infer
-    from jaxslopes.engine.term import Term
+    from jaxslopes.engine.inputs.term import Term
     from jaxslopes.model.anova import anova
     from jaxslopes.model.fitting import glmm, lmm
     from jaxslopes.model.model import load
@@ -21,7 +21,7 @@ __all__ = ["FitWarning", "InputError", "Term", "anova", "deviance", "fit", "glmm
 
 # Loaded on first use, so that `--help` waits for neither JAX nor pandas, and `fit` not for pandas.
 _HOMES = {
-    "Term": "engine.term",
+    "Term": "engine.inputs.term",
     "fit": "engine.fit",
     "infer": "engine.infer",
     "deviance": "engine.deviance",

@@ -29,12 +29,14 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Gives a `FitWarning` that points to the first line outside this package."""
-    frame, depth = sys._getframe(), 1
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxslopes."):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, FitWarning, stacklevel=depth)
 
 
 def is_count(value: object, least: int, below: float = math.inf) -> bool:
-    """The check behind every error about an integer argument."""
+    """Whether the value is an integer, and no boolean, with `least ≤ value < below`."""
     return isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) < below

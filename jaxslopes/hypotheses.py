@@ -21,7 +21,7 @@ class _Test(NamedTuple):
 
 
 class WaldTest(_Test):
-    """It unpacks into four values. `estimate` has the value of each combination that was tested."""
+    """An F-test, which unpacks into four values. `estimate` has the value of each combination that was tested."""
 
     estimate: Float[np.ndarray, " combinations"]
 
@@ -32,9 +32,8 @@ class Sampling(NamedTuple):
     beta: Float[np.ndarray, " p"]
     root: Float[np.ndarray, "p p"]
     perturbations: Float[np.ndarray, "perturbations p p"]
-    inflation: Float[np.ndarray, "p p"] | None = (
-        None  # Kenward and Roger's covariance is `rootᵀ inflation root`
-    )
+    # Kenward and Roger's covariance is `rootᵀ inflation root`.
+    inflation: Float[np.ndarray, "p p"] | None = None
 
     def errors(
         self, matrix: Float[np.ndarray, "rows p"]
@@ -42,12 +41,12 @@ class Sampling(NamedTuple):
         """Each row's standard error, and its degrees of freedom."""
         along = matrix @ self.root.T
         variance = np.sum(along**2, axis=1)
-        scatter = sum(
-            (np.sum(along @ each * along, axis=1) ** 2 for each in self.perturbations), 0 * variance
-        )
+        squared_moves = (np.sum(along @ each * along, axis=1) ** 2 for each in self.perturbations)
+        scatter = sum(squared_moves, 0 * variance)
         adjusted = variance if self.inflation is None else np.sum(along @ self.inflation * along, axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.sqrt(adjusted), np.where(scatter > 0, 2 * variance**2 / scatter, np.inf)
+            df = np.where(scatter > 0, 2 * variance**2 / scatter, np.inf)
+            return np.sqrt(adjusted), df
 
 
 def quantile(level: float, df: ArrayLike) -> np.ndarray:
@@ -58,13 +57,15 @@ def quantile(level: float, df: ArrayLike) -> np.ndarray:
 
 
 def p_values(statistics: ArrayLike, df: ArrayLike) -> np.ndarray:
+    """The p-values of two-sided t-tests."""
     return 2 * special.stdtr(np.minimum(np.asarray(df), MOST_DF), -np.abs(statistics))
 
 
 def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
     """An F-test that `contrasts @ β` is zero."""
     beta, root, perturbations, inflation = sampling
-    given, known = np.atleast_2d(np.asarray(contrasts, float)), root.any(axis=0)
+    given = np.atleast_2d(np.asarray(contrasts, float))
+    known = root.any(axis=0)
     if given.shape[1:] != known.shape or not np.isfinite(given).all() or not given.any():
         raise InputError(f"contrasts must be finite, not all zero, and have {known.size} columns")
     if given[:, ~known].any():
@@ -74,16 +75,16 @@ def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
     scales = np.linalg.norm(errors, axis=1, keepdims=True)
     left, sizes, components = np.linalg.svd(errors / scales, full_matrices=False)
     rank = int(np.sum(sizes > 1e-11 * sizes[0]))
-    scores, components = matrix / scales @ beta @ left[:, :rank] / sizes[:rank], components[:rank]
+    scores = matrix / scales @ beta @ left[:, :rank] / sizes[:rank]
+    components = components[:rank]
     if inflation is None:
         principal = np.linalg.svd(errors @ components.T, full_matrices=False).Vh @ components
-        statistic, df = (
-            np.mean(scores**2),
-            _satterthwaite(np.sum(principal @ perturbations * principal, axis=2)),
-        )
+        statistic = np.mean(scores**2)
+        df = _satterthwaite(np.sum(principal @ perturbations * principal, axis=2))
     else:
         scale, df = _kenward_roger(components @ perturbations @ components.T)
-        statistic = scale * scores @ np.linalg.solve(components @ inflation @ components.T, scores) / rank
+        inflated = components @ inflation @ components.T
+        statistic = scale * scores @ np.linalg.solve(inflated, scores) / rank
     tail = special.chdtrc(rank, rank * statistic) if np.isinf(df) else special.fdtrc(rank, df, statistic)
     test = WaldTest(float(statistic), rank, float(df), float(tail))
     test.estimate = given @ beta
@@ -94,15 +95,20 @@ def _satterthwaite(moves: Float[np.ndarray, "perturbations rank"]) -> float:
     """Fai and Cornelius's degrees of freedom. As in lmerTest, each principal component first has its own."""
     with np.errstate(divide="ignore"):
         each = 2 / np.sum(moves**2, axis=0)
-        return 2 + 1 / np.mean(1 / (each - 2)) if each.min() > 2 else each[0] if np.ptp(each) < 1e-8 else 2
+        if each.min() > 2:
+            return 2 + 1 / np.mean(1 / (each - 2))
+        return each[0] if np.ptp(each) < 1e-8 else 2
 
 
 def _kenward_roger(moves: Float[np.ndarray, "perturbations rank rank"]) -> tuple[float, float]:
     """The scale of F and its degrees of freedom, which match two moments. The letters are Kenward and Roger's."""
-    rank, A1, A2 = moves.shape[1], np.sum(np.trace(moves, axis1=1, axis2=2) ** 2), np.sum(moves**2)
+    rank = moves.shape[1]
+    A1 = np.sum(np.trace(moves, axis1=1, axis2=2) ** 2)
+    A2 = np.sum(moves**2)
     if abs(A1 - rank * A2) < 1e-6 * A1:  # as in a balanced design, where the test is exact
         return 1.0, 2 * rank / A2
-    B, g = (A1 + 6 * A2) / (2 * rank), ((rank + 1) * A1 - (rank + 4) * A2) / ((rank + 2) * A2)
+    B = (A1 + 6 * A2) / (2 * rank)
+    g = ((rank + 1) * A1 - (rank + 4) * A2) / ((rank + 2) * A2)
     c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))
     rho = ((1 - A2 / rank) / (1 - c2 * B)) ** 2 * (1 + c1 * B) / (1 - c3 * B) / rank
     df = 4 + (rank + 2) / (rank * rho - 1)

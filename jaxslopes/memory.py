@@ -19,18 +19,21 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
     """An empty array that JAX on a CPU can use where it is. Any other would be copied."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(size + ALIGNMENT, np.uint8)
-    return buffer[-buffer.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+    start = -buffer.ctypes.data % ALIGNMENT
+    return buffer[start : start + size].view(dtype).reshape(shape)
 
 
 def keep_freed_arrays() -> None:
-    """glibc returns each large temporary to the system, and faults its pages in again for the next.
+    """Makes glibc keep freed arrays of up to 32 MB for reuse.
 
-    It stops doing so for any size, up to 32 MB, that it has once seen freed. So free one, which is never touched.
+    It would return each large temporary to the system, and fault its pages in again for the next. It stops doing
+    so for any size, up to 32 MB, that it has once seen freed. So this frees one, which is never touched.
     """
     np.empty(31 * 2**20, np.uint8)
 
 
 def require(size: float, what: str, remedy: str) -> None:
+    """Raises unless `size` bytes are available. The message says `what` needs them, and gives the `remedy`."""
     if size > TRIFLE and size > (room := available_memory()):
         raise InputError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB are available; {remedy}"
@@ -38,7 +41,7 @@ def require(size: float, what: str, remedy: str) -> None:
 
 
 def require_unpacked(size: float, copies: int, remedy: str) -> None:
-    """For a file that unpacks to `size` bytes, and whose reader holds them `copies` times over."""
+    """`require` for a file that unpacks to `size` bytes, and whose reader holds them `copies` times over."""
     require(copies * size, f"it unpacks to {size / 1e9:,.1f} GB, and reading that", remedy)
 
 
@@ -46,9 +49,8 @@ def available_memory(root: Path = Path("/")) -> float:
     """The least of what the machine, the container and `ulimit` leave beyond this process's present use, in bytes."""
     mapped = resident = 0
     with suppress(OSError, ValueError):
-        mapped, resident = (
-            int(n) * os.sysconf("SC_PAGE_SIZE") for n in (root / "proc/self/statm").read_text().split()[:2]
-        )
+        pages = (root / "proc/self/statm").read_text().split()[:2]
+        mapped, resident = (int(count) * os.sysconf("SC_PAGE_SIZE") for count in pages)
     limits = [limit - resident for limit in _cgroup_limits(root)]
     with suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") - resident)
@@ -61,12 +63,14 @@ def available_memory(root: Path = Path("/")) -> float:
 
 
 def _cgroup_limits(root: Path) -> list[int]:
-    """Of the process's control group and those above it, in version 1 or 2."""
-    own, limits = {"/"}, []
+    """The memory limits of the process's control group and those above it, in version 1 or 2."""
+    own = {"/"}
+    limits = []
     with suppress(OSError):
         entries = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
         own |= {entry[-1] for entry in entries if entry[1] == "" or "memory" in entry[1].split(",")}
-    for group in {each for path in own for each in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents)}:
+    paths = [Path(path.lstrip("/")) for path in own]
+    for group in {each for path in paths for each in (path, *path.parents)}:
         for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):
                 limits.append(int((root / "sys/fs/cgroup" / file).read_text()))

@@ -16,16 +16,18 @@ WIDEST = 50.0
 
 
 def adjusted(kind: str, statistics: Tests, df: Tests, count: int) -> Tests:
-    """For a family of `count` tests."""
+    """The p-values of these t statistics, adjusted for a family of `count` tests."""
     raw = p_values(statistics, df)
     with np.errstate(divide="ignore"):
         sidak = -np.expm1(count * np.log1p(-raw))
     if kind in ("tukey", "dunnett") and count > 1:
-        tukey = studentized_range(np.sqrt(2) * abs(statistics), (1 + np.sqrt(1 + 8 * count)) / 2, df)
+        means = (1 + np.sqrt(1 + 8 * count)) / 2  # so many have `count` pairs
+        tukey = studentized_range(np.sqrt(2) * abs(statistics), means, df)
         # emmeans' approximation to Dunnett's distribution, which it calls dunnettx.
         return tukey if kind == "tukey" else (tukey * (count - 1) + sidak) / count
     if kind in ("holm", "fdr"):
-        order, ranks = np.argsort(raw), np.arange(len(raw))
+        order = np.argsort(raw)
+        ranks = np.arange(len(raw))
         if kind == "holm":
             stepped = np.maximum.accumulate(raw[order] * (count - ranks))
         else:  # Benjamini and Hochberg's
@@ -43,17 +45,24 @@ def critical(kind: str, level: float, df: Tests, count: int) -> Tests:
     def excess(log_t: Tests) -> Tests:
         return np.log(adjusted(kind, np.exp(log_t), df, count) / (1 - level))
 
-    bounds = last, now = np.log(low), np.log(high)
-    before, after = excess(last), excess(now)
+    bounds = (np.log(low), np.log(high))
+    last, now = bounds
+    before = excess(last)
+    after = excess(now)
     for _ in range(12):  # the logarithm of a tail is smooth and concave, so secants converge quickly
         step = after * (now - last) / np.where(abs(before - after) < 1e-12, np.inf, before - after)
-        last, before, now = now, after, np.clip(now + step, *bounds)
+        last = now
+        before = after
+        now = np.clip(now + step, *bounds)
         after = excess(now)
     return np.exp(now)
 
 
 def studentized_range(q: Tests, means: float, df: Tests) -> Tests:
-    """Its upper tail. SciPy's takes a tenth of a second for each quantile, and a table of contrasts needs hundreds."""
+    """The upper tail at q of the studentized range of so many means.
+
+    SciPy's takes a tenth of a second for each quantile, and a table of contrasts needs hundreds.
+    """
     df = np.minimum(df, 1e7)[:, None]
     # The trapezoid rule in the logarithm of the standard error, about the peaks of the integrand and of its density.
     steps = np.linspace(-6.5, 3, 191)
@@ -61,9 +70,8 @@ def studentized_range(q: Tests, means: float, df: Tests) -> Tests:
     shifted = logs - np.log1p(q[:, None] ** 2 / (2 * df)) / 2
     tails = _log_range(means)(np.minimum(q[:, None] * np.exp(shifted), WIDEST))
     masses = [df * (each - np.expm1(2 * each) / 2) + np.log(np.cosh(steps)) for each in (shifted, logs)]
-    return np.exp(special.logsumexp(masses[0] + tails, axis=1) - special.logsumexp(masses[1], axis=1)).clip(
-        max=1
-    )
+    log_tail = special.logsumexp(masses[0] + tails, axis=1) - special.logsumexp(masses[1], axis=1)
+    return np.exp(log_tail).clip(max=1)
 
 
 @lru_cache(16)

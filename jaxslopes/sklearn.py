@@ -5,7 +5,9 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.design import syntax, tables
+from jaxslopes.design.formula import syntax
+from jaxslopes.design.tables.columns import column_names
+from jaxslopes.engine.analysis import FAMILIES, Family
 from jaxslopes.errors import InputError
 from jaxslopes.model.fitting import glmm, lmm
 
@@ -19,13 +21,15 @@ except ImportError:
 
 __all__ = ["MixedClassifier", "MixedRegressor"]
 
-RESPONSE, WEIGHT = ".response", ".weight"
+RESPONSE = ".response"
+WEIGHT = ".weight"
 
 
 class _Mixed(BaseEstimator):
     formula: str
 
     def _fit(self, X: Any, y: np.ndarray, sample_weight: Any) -> Self:
+        """Fits `model_` to X's columns, with the response and any weights added under names of their own."""
         if not isinstance(self.formula, str) or "~" in syntax.TOKEN.findall(self.formula):
             raise InputError(
                 f"give only the formula's right side, such as 'x + (1 | user)', not {self.formula!r}"
@@ -34,17 +38,19 @@ class _Mixed(BaseEstimator):
             raise InputError(
                 'X must be a table with named columns; in a Pipeline, call set_output(transform="pandas")'
             )
-        names = tables.column_names(X)
+        names = column_names(X)
         table = {name: X[name] for name in names} | {RESPONSE: y}
         options = {name: value for name, value in self.get_params().items() if value is not None}
         formula = f"{RESPONSE} ~ {options.pop('formula')}"
         if sample_weight is not None:
-            table[WEIGHT], options["weights"] = np.asarray(sample_weight), WEIGHT
+            table[WEIGHT] = np.asarray(sample_weight)
+            options["weights"] = WEIGHT
             formula += f" - {WEIGHT}" * ("." in syntax.TOKEN.findall(self.formula))
         if options["family"] == "gaussian":
             del options["family"]
         self.model_ = (glmm if "family" in options else lmm)(formula, table, **options, progress=False)
-        self.feature_names_in_, self.n_features_in_ = np.array(names, object), len(names)
+        self.feature_names_in_ = np.array(names, object)
+        self.n_features_in_ = len(names)
         return self
 
 
@@ -73,11 +79,16 @@ class MixedRegressor(RegressorMixin, _Mixed):
         seed: int = 0,
         tol: float = 1e-6,
     ) -> None:
-        self.formula, self.family, self.method = formula, family, method
-        self.solver, self.seed, self.tol = solver, seed, tol
+        self.formula = formula
+        self.family = family
+        self.method = method
+        self.solver = solver
+        self.seed = seed
+        self.tol = tol
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        if self.family in ("binomial", "ordinal"):
+        family = _family(self.family)
+        if family.has_trials or family.has_thresholds:
             raise InputError(f"for the {self.family} family, use MixedClassifier")
         return self._fit(X, _column(y), sample_weight)
 
@@ -113,16 +124,20 @@ class MixedClassifier(ClassifierMixin, _Mixed):
         seed: int = 0,
         tol: float = 1e-6,
     ) -> None:
-        self.formula, self.family, self.link, self.method = formula, family, link, method
-        self.solver, self.seed, self.tol = solver, seed, tol
+        self.formula = formula
+        self.family = family
+        self.link = link
+        self.method = method
+        self.solver = solver
+        self.seed = seed
+        self.tol = tol
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        labels, order = (
-            _column(y),
-            getattr(getattr(y, "dtype", None), "ordered", False) and y.dtype.categories,
-        )
+        labels = _column(y)
+        order = getattr(getattr(y, "dtype", None), "ordered", False) and y.dtype.categories
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        if self.family != "ordinal" and (self.family != "binomial" or len(self.classes_) != 2):
+        family = _family(self.family)
+        if not (family.has_thresholds or (family.has_trials and len(self.classes_) == 2)):
             raise InputError(
                 f'y has {len(self.classes_)} classes; use family="binomial" for two, or "ordinal" for ordered ones'
             )
@@ -150,6 +165,12 @@ class MixedClassifier(ClassifierMixin, _Mixed):
         return self.classes_[probabilities.argmax(axis=1)]
 
 
+def _family(name: Any) -> type[Family]:
+    """The family of this name. For any other name it is the base class, which has neither trials nor thresholds."""
+    return FAMILIES[name].load() if isinstance(name, str) and name in FAMILIES else Family
+
+
 def _column(y: Any) -> np.ndarray:
+    """y as a vector, even if it was given as a table of one column."""
     y = np.asarray(y)
     return y[:, 0] if y.shape[1:] == (1,) else y

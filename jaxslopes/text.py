@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterable, Sequence
 
-# A column turns scientific if it would need this many digits. A number this far below the largest is rounding.
-WIDEST, NEGLIGIBLE = 10, 1e-12
+# A column turns scientific if it would need this many digits.
+WIDEST = 10
+# A number this far below the largest is rounding.
+NEGLIGIBLE = 1e-12
 
 
 def align(rows: Sequence[Sequence[str]], left: int) -> list[str]:
@@ -16,7 +18,7 @@ def align(rows: Sequence[Sequence[str]], left: int) -> list[str]:
 
 
 def printable(line: str) -> str:
-    """A label cannot move the cursor or colour the terminal."""
+    """The line with spaces for unprintable characters, so that a label cannot move the cursor or set colours."""
     return "".join(character if character.isprintable() else " " for character in line)
 
 
@@ -33,6 +35,7 @@ def column(values: Iterable[float], errors: Iterable[float] | None = None, digit
 
 
 def decimals(values: Iterable[float], places: int) -> list[str]:
+    """Numbers to a fixed count of decimal places, with a blank for NaN."""
     return ["" if math.isnan(value) else f"{value:z.{places}f}" for value in values]
 
 

@@ -1,8 +1,6 @@
 """What would not fit is refused before it is allocated."""
 
 import io
-import subprocess
-import sys
 import tracemalloc
 import zipfile
 
@@ -72,14 +70,3 @@ def test_a_containers_limit_in_either_version(own, file, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text)
     assert memory.available_memory(tmp_path) == 123456789
-
-
-def test_long_ids_stay_packed_when_a_marker_is_given(tmp_path):
-    ids = pd.Categorical(["x" * 4 * 10**4, "gone"] * 5000)
-    pd.DataFrame({"y": np.zeros(10**4), "g": ids}).to_parquet(tmp_path / "file", store_schema=False)
-    code = "import pyarrow; from jaxslopes.cli.files.reading import Request, read_table; "
-    code += "table = read_table('file', Request(['y'], ['g'], missing=['gone'])); "
-    code += "print(table['g'].null_count, pyarrow.default_memory_pool().max_memory())"
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, check=True)
-    missing, peak = map(int, done.stdout.split())
-    assert missing == 5000 and peak < 5e7

@@ -9,7 +9,7 @@ import pandas as pd
 
 from benchmarks.formulas.grammar import FORGETFUL, TRAINING
 from jaxslopes import InputError
-from jaxslopes.design.build import build
+from jaxslopes.design.matrices.build import build
 
 Answer = dict[str, list[float]]  # a fingerprint for the fixed part, the offset and each grouping factor
 SAME, SILENT = "the same columns", "another model, in silence"

@@ -14,10 +14,10 @@ import jaxslopes
 from benchmarks.speed.trial import Trial, answer, likelihood
 from jaxslopes import glmm, lmm
 from jaxslopes.engine.backend.devices import on_all_devices
-from jaxslopes.engine.checks import as_rows
+from jaxslopes.engine.inputs.checks import as_rows
+from jaxslopes.engine.inputs.term import Rows
 from jaxslopes.engine.rows.cross import cross
 from jaxslopes.engine.rows.products import raw_products
-from jaxslopes.engine.term import Rows
 from jaxslopes.simulation import simulate
 
 

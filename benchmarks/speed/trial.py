@@ -49,6 +49,7 @@ class Trial:
     def family(self) -> dict[str, str]:
         """`glmm`'s family and link, or nothing for a linear model."""
         case = {"family": "binomial", "link": "logit"} if self.data.startswith("clicks") else {}
+        case = {"family": "binomial", "link": "probit"} if "-binary" in self.data else case
         case = glmm_reference.ANSWERS.get(self.data, case)
         return {key: case[key] for key in ("family", "link") if key in case}
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxslopes
+from jaxslopes.engine.generalised.families import FAMILIES
 from jaxslopes.errors import InputError
 
 EXAMPLES = """examples:
@@ -17,6 +18,9 @@ EXAMPLES = """examples:
   jaxslopes fit --config configs/fit.toml
 
 exit codes: 0 success, 2 bad input, 3 the fit did not converge"""
+
+GENERALISED = list(FAMILIES)
+LINKS = list(dict.fromkeys(["identity", *(link for each in FAMILIES.values() for link in each.links)]))
 
 Options = dict[str, dict[str, Any]]
 READING: Options = {
@@ -53,12 +57,12 @@ COMMANDS: dict[str, tuple[str, Options]] = {
                 "help": "reml (the default), ml, vem or backfit; with a family, ep (the default), laplace or quadrature",
             },
             "--family": {
-                "choices": ["gaussian", "binomial", "poisson", "negative_binomial", "ordinal"],
+                "choices": ["gaussian", *GENERALISED],
                 "metavar": "FAMILY",
-                "help": "gaussian (the default), binomial, poisson, negative_binomial or ordinal",
+                "help": f"gaussian (the default), {', '.join(GENERALISED[:-1])} or {GENERALISED[-1]}",
             },
             "--link": {
-                "choices": ["identity", "logit", "probit", "cloglog", "log"],
+                "choices": LINKS,
                 "help": "by default logit, or log for counts",
             },
             "--solver": {"choices": ["auto", "direct", "iterative"], "help": "auto by default"},
@@ -197,10 +201,12 @@ def parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
 
 
 def _name(flag: str) -> str:
+    """The keyword for a flag, such as `max_sweeps` for `--max-sweeps`."""
     return flag.lstrip("-").replace("-", "_")
 
 
 def _config(path: str, known: Options) -> dict[str, Any]:
+    """The options in a TOML file, checked as their flags would be."""
     try:
         with open(path, "rb") as file:
             table = tomllib.loads(file.read().decode("utf-8-sig"))
@@ -208,13 +214,15 @@ def _config(path: str, known: Options) -> dict[str, Any]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    by_name, options = {_name(flag): settings for flag, settings in known.items()}, {}
+    by_name = {_name(flag): settings for flag, settings in known.items()}
+    options = {}
     for key, value in table.items():
         if (settings := by_name.get(name := key.replace("-", "_"))) is None:
             close = difflib.get_close_matches(name, by_name, 1)
             hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(by_name)}"
             raise InputError(f"{path} has an unknown key {key!r}; {hint}")
-        many, choices = settings.get("action") == "append", settings.get("choices")
+        many = settings.get("action") == "append"
+        choices = settings.get("choices")
         kind = (
             bool
             if settings.get("action") in ("store_true", argparse.BooleanOptionalAction)

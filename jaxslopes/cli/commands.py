@@ -12,13 +12,13 @@ from jaxslopes.cli.demo import demo
 from jaxslopes.cli.files.output import check_output, write_table
 from jaxslopes.cli.files.reading import read_table
 from jaxslopes.cli.files.request import Request
-from jaxslopes.design import tables
-from jaxslopes.design.formula import parse
-from jaxslopes.engine.options import choose_family
+from jaxslopes.design.formula.parsing import parse
+from jaxslopes.design.tables.columns import select
+from jaxslopes.engine.generalised.responses import choose_family
 from jaxslopes.errors import InputError
 from jaxslopes.model.fitting import glmm, lmm
-from jaxslopes.model.given import columns_needed
 from jaxslopes.model.model import Model, load
+from jaxslopes.model.prediction.given import columns_needed
 
 __all__ = ["demo", "fit", "predict", "simulate"]
 
@@ -34,7 +34,8 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
         return variables, [*plan.ids, *(name for name in plan.dot or () if name not in variables)]
 
     weights = [options["weights"]] if "weights" in options else []
-    family, link = options.pop("family", "gaussian"), options.pop("link", None)
+    family = options.pop("family", "gaussian")
+    link = options.pop("link", None)
     extras = {name: options.pop(name) for name in ("anova", "means", *NEEDS) if name in options}
     _check_extras(extras)
     generalised = choose_family(family, link)
@@ -69,6 +70,7 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
 
 
 def _check_extras(given: dict[str, Any]) -> None:
+    """Raises for a flag that means nothing without another."""
     for name, any_of in NEEDS.items():
         if given.get(name) and not any(map(given.get, any_of)):
             raise InputError(f"--{name} needs --{' or --'.join(any_of)}")
@@ -84,6 +86,7 @@ def _tables(
     scale: str = "link",
     df: str = "satterthwaite",
 ) -> dict[str, pd.DataFrame]:
+    """The tables that were asked for beside the summary."""
     found = {"anova": model.anova(type=type, df=df)} if anova else {}
     found |= {"means": model.means(means, by=by, scale=scale, df=df)} if means else {}
     return found | ({"contrasts": model.contrasts(means, by=by, scale=scale, df=df)} if pairs else {})
@@ -104,13 +107,14 @@ def predict(
         variables = [*columns_needed(fitted._record), *blueprint.covariates(every)]
         factors = list(dict.fromkeys(name for group in blueprint.groups for name in group.factors))
         options["given"] = read_table(options["given"], _request(variables, factors, dict(options)))
-    variables, hint = [*blueprint.covariates(groups), *weights], " (--exclude all predicts without the ids)"
+    variables = [*blueprint.covariates(groups), *weights]
+    hint = " (--exclude all predicts without the ids)"
     table = read_table(file, _request(variables, ids, options, aligned=True, without_id=hint))
     result = fitted.predict(table, exclude=left_out, **options)
     if isinstance(result, pd.DataFrame) and "interval" not in options:
         result = result.rename(columns=lambda label: f"P({label})")
     result = result if isinstance(result, pd.DataFrame) else pd.DataFrame({"prediction": result})
-    labels = tables.select(table, ids).rename(columns=lambda name: f"{name} id" if name in result else name)
+    labels = select(table, ids).rename(columns=lambda name: f"{name} id" if name in result else name)
     write_table(pd.concat([labels, result], axis=1), out)
     return True
 
@@ -128,7 +132,7 @@ def simulate(workload: str, rows: int = 10_000, seed: int = 0, out: str | None =
 
 
 def _request(variables: list[str], ids: list[str], options: dict[str, Any], **more: Any) -> Request:
-    """Takes the reading options out of `options`."""
+    """What to read from a file. It takes the reading options out of `options`."""
     reading = {
         name: options.pop(name, None)
         for name in ("encoding", "delimiter", "decimal", "sheet", "missing", "quotes")

@@ -21,7 +21,8 @@ def demo() -> bool:
     truth = simulate("general", ROWS)
     print(f"Fitting {ROWS:,} simulated ratings.", file=sys.stderr)
     start = time.perf_counter()
-    model = lmm(FORMULA, {NAMES[name]: column for name, column in truth.table().items()}, method="vem")
+    table = {NAMES[name]: column for name, column in truth.table().items()}
+    model = lmm(FORMULA, table, method="vem")
     print(f"Done in {time.perf_counter() - start:.1f} s.", file=sys.stderr)
 
     fit = model.to_dict()
@@ -33,7 +34,6 @@ def demo() -> bool:
             values.append((f"{term['group']}: {label}", covariance[i, j], term["covariance"][i][j]))
     values.append(("residual variance", truth.sigma2, fit["sigma2"]))
     rows = [[name, f"{true:.3f}", f"{estimate:.3f}"] for name, true, estimate in values]
-    print(
-        model.summary(), "", "Beside the truth:", *align([["", "Truth", "Estimate"], *rows], left=1), sep="\n"
-    )
+    comparison = align([["", "Truth", "Estimate"], *rows], left=1)
+    print(model.summary(), "", "Beside the truth:", *comparison, sep="\n")
     return model.converged

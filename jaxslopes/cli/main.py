@@ -10,12 +10,15 @@ from jaxslopes.cli.arguments import parse
 from jaxslopes.errors import FitWarning, InputError
 from jaxslopes.text import printable
 
-BAD_INPUT, NOT_CONVERGED, BROKEN_PIPE = 2, 3, 141
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+BROKEN_PIPE = 141
 # Beyond this many, more CPU devices repeat the work on levels and gain little on the rows.
 MAX_CPU_DEVICES = 8
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns its exit code. With no `argv`, it reads the process's own arguments."""
     if argv is None:
         # Python would hear Ctrl-C only between XLA's calls, and a compilation can take many seconds.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -43,7 +46,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _device_for_each_core() -> None:
-    """Call it before JAX is imported. The user's environment overrides it."""
+    """Asks JAX for a CPU device for each core, unless the user's environment says otherwise.
+
+    It must be called before JAX is imported.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(min(cores, MAX_CPU_DEVICES)))
 

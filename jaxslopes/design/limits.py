@@ -16,7 +16,7 @@ BASIS_COLUMNS = 100  # of one call, such as poly()
 
 
 def enforce(size: float, limit: int, what: str, remedy: str = "") -> None:
+    """Raises if `size` is past the limit. `what` names the size in the message."""
     if size > limit:
-        raise InputError(
-            f"{what} is {size:,.0f}, past the limit of {limit:,}" + (f"; {remedy}" if remedy else "")
-        )
+        advice = f"; {remedy}" if remedy else ""
+        raise InputError(f"{what} is {size:,.0f}, past the limit of {limit:,}{advice}")

@@ -4,25 +4,26 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from jaxslopes.design import syntax
-from jaxslopes.design.blueprint import Blueprint
-from jaxslopes.design.formula import Bar, parse
-from jaxslopes.design.syntax import Node
-from jaxslopes.design.terms import Expansion, Terms
+from jaxslopes.design.formula import syntax
+from jaxslopes.design.formula.parsing import Bar, parse
+from jaxslopes.design.formula.syntax import Node
+from jaxslopes.design.formula.terms import Expansion, Terms
+from jaxslopes.design.matrices.blueprint import Blueprint
 from jaxslopes.errors import InputError
 
 
 @dataclass(frozen=True)
 class FormulaTerms:
+    """A formula as its terms. `str` writes it out."""
+
     response: str
     fixed: Terms
     offsets: list[str]
     bars: list[Bar]
 
     def __str__(self) -> str:
-        return f"{self.response} ~ " + " + ".join(
-            [_side(self.fixed), *self.offsets, *map(bar_text, self.bars)]
-        )
+        summands = [_side(self.fixed), *self.offsets, *map(bar_text, self.bars)]
+        return f"{self.response} ~ {' + '.join(summands)}"
 
 
 def formula_terms(blueprint: Blueprint) -> FormulaTerms:
@@ -31,56 +32,64 @@ def formula_terms(blueprint: Blueprint) -> FormulaTerms:
 
 
 def term_text(term: tuple[str, ...]) -> str:
+    """A term as a formula has it, with backticks only where a name needs them."""
     return ":".join(re.sub(r"^`([^\W\d][\w.]*)`$", r"\1", text) for text in term) or "1"
 
 
 def bar_text(bar: Bar) -> str:
-    columns = " + ".join(["0"] * (() not in bar.terms) + list(map(term_text, bar.terms)))
-    return (
-        f"({columns} {'||' if bar.diagonal else '|'} {term_text(tuple(f'`{name}`' for name in bar.factors))})"
-    )
+    """A random term as a formula has it, such as `(1 + x | g)`."""
+    no_intercept = [] if () in bar.terms else ["0"]
+    columns = " + ".join([*no_intercept, *map(term_text, bar.terms)])
+    operator = "||" if bar.diagonal else "|"
+    group = term_text(tuple(f"`{name}`" for name in bar.factors))
+    return f"({columns} {operator} {group})"
 
 
 def droppable(terms: Terms) -> Terms:
-    """Those that are not a margin of another."""
+    """The terms that are not a margin of another."""
     return [term for term in terms if not any(set(term) < set(other) for other in terms)]
 
 
 def updated(blueprint: Blueprint, text: str) -> str:
-    """As R's `update.formula`: a dot stands for the old formula's side."""
+    """The formula that `text` makes of the fit's, as R's `update.formula` does. A dot stands for the old side."""
     if not isinstance(text, str) or syntax.TOKEN.findall(text).count("~") != 1:
         raise InputError(f"the formula must be a string with one ~, such as '. ~ . - x', not {text!r}")
-    old, (left, right) = formula_terms(blueprint), syntax.parse(re.sub(r"^\s*~", ". ~", text)).arguments
+    old = formula_terms(blueprint)
+    left, right = syntax.parse(re.sub(r"^\s*~", ". ~", text)).arguments
     if "." not in syntax.TOKEN.findall(right.text):
         return f"{_dotted(left, old.response)} ~ {right.text}"
-    new, fixed = (
-        replace(old, response=_dotted(left, old.response), offsets=[*old.offsets], bars=[*old.bars]),
-        "1",
-    )
+    response = _dotted(left, old.response)
+    new = replace(old, response=response, offsets=[*old.offsets], bars=[*old.bars])
+    fixed = "1"
     for sign, node in _summands(right):
         if node.unwrapped().operator in ("|", "||"):
             for bar in parse(f"y ~ {node.text}").bars:
-                _change(new.bars, bar, sign, [_key(bar) == _key(each) for each in new.bars], node)
+                same = [_key(bar) == _key(each) for each in new.bars]
+                _change(new.bars, bar, sign, same, node)
         elif node.kind == "call" and node.symbol == "offset":
             same = [syntax.spelling(node.text) == syntax.spelling(each) for each in new.offsets]
             _change(new.offsets, node.text, sign, same, node)
         else:
-            before, fixed = fixed, f"{fixed} {sign} " + _dotted(node, f"({_side(old.fixed)})")
+            before = fixed
+            fixed = f"{fixed} {sign} " + _dotted(node, f"({_side(old.fixed)})")
             if sign == "-" and node.text not in "01" and _terms(before) == _terms(fixed):
                 raise InputError(f"the model has no fixed term {node.text} to remove; it is {old}")
     return str(replace(new, fixed=_terms(fixed)))
 
 
 def _side(terms: Terms) -> str:
+    """Fixed terms as the text of a sum."""
     others = [term_text(term) for term in terms if term]
     return " + ".join(["0", *others] if () not in terms else others or ["1"])
 
 
 def _dotted(node: Node, old: str) -> str:
+    """The node's text, with `old` in place of each dot."""
     return syntax.TOKEN.sub(lambda token: old if token[0] == "." else token[0], node.text)
 
 
 def _summands(node: Node) -> Iterator[tuple[str, Node]]:
+    """The parts of a sum from left to right, each with its sign."""
     later = []
     while node.operator in ("+", "-") and len(node.arguments) == 2:
         later.append((node.operator, node.arguments[1]))
@@ -90,6 +99,7 @@ def _summands(node: Node) -> Iterator[tuple[str, Node]]:
 
 
 def _terms(side: str) -> Terms:
+    """The fixed terms that this text expands to."""
     expansion = Expansion(syntax.parse(side), None, {})
     if expansion.bars or expansion.offsets:
         raise InputError("add or remove each random term and offset by itself, outside any other brackets")
@@ -97,13 +107,17 @@ def _terms(side: str) -> Terms:
 
 
 def _key(bar: Bar) -> tuple[object, ...]:
+    """A value that is equal for two random terms that mean the same."""
     terms = {frozenset(map(syntax.spelling, term)) for term in bar.terms}
     return terms, set(bar.factors), bar.diagonal and len(terms) > 1
 
 
 def _change(items: list, item: object, sign: str, same: list[bool], node: Node) -> None:
+    """Removes the items that are the `same` as this one, in place, and then appends it if the sign is plus."""
     if sign == "-" and not any(same):
         raise InputError(
             f"the model has no term {node.text} to remove; write it whole, as the summary shows it"
         )
-    items[:] = [each for each, found in zip(items, same, strict=True) if not found] + [item] * (sign == "+")
+    items[:] = [each for each, found in zip(items, same, strict=True) if not found]
+    if sign == "+":
+        items.append(item)

@@ -1,4 +1,4 @@
-"""The door for `model/`: a fit with all of its inference, a step at a time, in whichever way is quickest."""
+"""The entry point for `model/`: a fit with all of its inference, a sweep at a time, in whichever way is quickest."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,54 +9,53 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslopes import memory
-from jaxslopes.engine import stages
 from jaxslopes.engine.backend import Array
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.interrupts import interruptible
 from jaxslopes.engine.backend.passes import in_order
 from jaxslopes.engine.backend.running import Run, running, shard
-from jaxslopes.engine.checks import as_rows, refuse_bad_input
-from jaxslopes.engine.families import FAMILIES, Family
-from jaxslopes.engine.generalised import inference as generalised
-from jaxslopes.engine.generalised.inference import Diagnosis, Inferred
-from jaxslopes.engine.generalised.sites import Observed, derivatives
-from jaxslopes.engine.generalised.state import at_estimate
-from jaxslopes.engine.inference.assemble import assemble
+from jaxslopes.engine.covariances.coordinates import Perturbations
+from jaxslopes.engine.generalised.diagnosis import Diagnosis
+from jaxslopes.engine.generalised.families import FAMILIES, Family
+from jaxslopes.engine.generalised.responses import choose_family
 from jaxslopes.engine.inference.kenward_roger import Adjustment, kenward_roger
-from jaxslopes.engine.inference.result import EffectErrors, Inference
-from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.sparsity import Sparsity
-from jaxslopes.engine.options import choose_family, configure, one_of
-from jaxslopes.engine.search.coordinates import Perturbations
+from jaxslopes.engine.inference.result import Inference
+from jaxslopes.engine.inputs.checks import as_rows, one_of
+from jaxslopes.engine.inputs.options import Options
+from jaxslopes.engine.inputs.term import Rows, Term
 from jaxslopes.engine.search.driver import State, Status, has_estimates
 from jaxslopes.engine.search.solution import Solution
-from jaxslopes.engine.solvers import choose_solver, predicted_seconds
-from jaxslopes.engine.stages import Plan, Settings, Sums
-from jaxslopes.engine.surface import GeneralisedSurface, LinearSurface, Surface
-from jaxslopes.engine.term import Rows, Term
+from jaxslopes.engine.solvers.choice import EXACT, choose_solver, predicted_cost
+from jaxslopes.engine.solvers.interface import EffectErrors, Solver
+from jaxslopes.engine.stages import estimation, inference
+from jaxslopes.engine.stages.conditioning import Conditioned, condition
+from jaxslopes.engine.stages.estimation import Prepared
+from jaxslopes.engine.stages.planning import Plan, Settings, make_plan
+from jaxslopes.engine.stages.profiling import DevianceFunction
+from jaxslopes.engine.stages.refusals import refuse_bad_input
 from jaxslopes.errors import InputError
 
 __all__ = [
     "FAMILIES",
     "Analysis",
+    "Conditioned",
+    "DevianceFunction",
     "Family",
-    "Observed",
-    "Surface",
     "Term",
     "adjustment",
     "analyse",
     "choose_family",
-    "derivatives",
+    "condition",
+    "deviance_function",
     "estimate",
     "exact_seconds",
     "interruptible",
-    "surface",
     "using",
 ]
 
 # A generalised fit makes so many passes that it sorts the rows first, if a term has this many effects.
 SORTED_EFFECTS = 50_000
-EXACT: dict[str, Any] = {"solver": "direct", "jit": False, "all_devices": False}
+_EXACT: dict[str, Any] = {"solver": EXACT, "predictions": False}
 
 Watch = Callable[[str, int, float], None]  # the stage, the sweeps so far, and the last change
 
@@ -75,7 +74,7 @@ class Analysis(NamedTuple):
     aliases: Float[np.ndarray, "dropped p"]  # for each dropped column, a combination of X's that is zero
     whitening: tuple[Array, Array]  # a basis in which X is orthonormal with the weights, and its inverse
     errors: EffectErrors
-    links: Any  # for the direct solver, `Linked.matrix`
+    links: Any  # `Linked.matrix`, if the errors have a linked part
     diagnosis: Diagnosis | None = None  # of a generalised fit
 
 
@@ -83,12 +82,9 @@ class Search(NamedTuple):
     """A finished search, while its way of running is still in force."""
 
     run: Run
-    problem: Problem
-    sums: Any
+    prepared: Prepared
     state: State
     solution: Solution
-    plan: Plan
-    seed: Array
 
 
 @contextmanager
@@ -103,121 +99,99 @@ def searched(
     all_devices: bool = False,
     family: Family | None = None,
     offset: Any = None,
+    predictions: bool = True,
     **options: Any,
 ) -> Iterator[Search]:
     """Takes the same steps as `fit`, with its options. The arrays are NumPy's, with valid ids.
 
-    For an ordinal response, X's first column is ones.
+    For an ordinal response, X's first column is ones. `predictions` is as in `choose_solver`.
     """
     one_of("jit", jit, (None, True, False))
     rows = as_rows(y, X, terms, weights, offset)
     rows = shard(_by_level(rows) if family else rows, all_devices, jit)
-    plan, settings, sparsity = configure(
-        rows, family=family, on_host=not jit and rows.place is None, **options
+    on_host = not jit and rows.place is None
+    plan, settings, solver = make_plan(
+        rows, family, Options(**options), on_host=on_host, predictions=predictions
     )
-    seconds = predicted_seconds(rows, plan.method, plan.solver, sparsity)
-    with running(rows, jit, *seconds, fixed_weights=not family) as run:
+    work = predicted_cost(rows, solver, plan.method, predictions)
+    with running(rows, jit, work, fixed_weights=not family) as run:
         watch("compiling and " * run.jit + "summing the rows", 0, np.inf)
-        problem, sums, state = run.call(_begin, run.rows, settings, sparsity, plan)
-        problem, sweeps = problem._replace(rows=run.rows), 0
+        prepared, state = run.call(_begin, run.rows, solver, plan, settings)
+        prepared = prepared.with_rows(run.rows)
+        sweeps = 0
         while int(state.status) == Status.UNFINISHED and sweeps < np.asarray(settings.max_sweeps):
             sweeps += 1
             state = run.call(
-                stages.advance, problem, sums, state, settings._replace(max_sweeps=np.int64(sweeps)), plan
+                estimation.advance, prepared, state, settings._replace(max_sweeps=np.int64(sweeps))
             )
             watch("fitting", sweeps, float(state.change))
-        solution = run.call(stages.finish, problem, state, plan)
+        solution = run.call(estimation.finish, prepared, state)
         refuse_bad_input(rows, solution, family)
         if not has_estimates(int(solution.status)):
             reason = solution.message.removeprefix("not converged: ")
             raise InputError(f"{plan.method} cannot fit this model to these data: {reason}")
-        yield Search(run, problem, sums, state, solution, plan, settings.seed)
+        yield Search(run, prepared, state, solution)
 
 
 def estimate(*arrays: Any, **options: Any) -> Solution:
-    """With the arguments of `searched`, as are the next three."""
+    """The estimates alone. It has the arguments of `searched`, as do the next two."""
     with searched(*arrays, **options) as search:
         return jax.device_get(search.solution)
 
 
 @contextmanager
-def surface(*arrays: Any, **options: Any) -> Iterator[Surface | None]:
-    """None if the fit did not converge."""
-    with searched(*arrays, **options | EXACT) as (_, problem, sums, state, solution, plan, seed):
-        if not solution.converged:
-            yield None
-        elif plan.family:
-            yield GeneralisedSurface(stages.task(problem, sums, plan, seed), state)
-        else:
-            yield LinearSurface(problem, sums, state)
+def deviance_function(*arrays: Any, **options: Any) -> Iterator[DevianceFunction | None]:
+    """The deviance around the fit's estimates, or None if the fit did not converge."""
+    with searched(*arrays, **options | _EXACT) as (run, prepared, state, solution):
+        yield DevianceFunction(prepared, state, run.call) if solution.converged else None
 
 
 def adjustment(*arrays: Any, **options: Any) -> Adjustment:
-    with searched(*arrays, **options | EXACT) as search:
-        return search.run.call(kenward_roger, search.problem, search.sums, search.solution._relative)
+    """Kenward and Roger's, for a REML fit."""
+    with searched(*arrays, **options | _EXACT) as (run, prepared, _, solution):
+        return jax.device_get(run.call(kenward_roger, prepared.problem, prepared.solver, solution._relative))
 
 
 def exact_seconds(y: Any, X: Any, terms: Sequence[Term], remedy: str) -> float:
-    """A linear fit's predicted time with the direct solver. It raises if that would not fit in memory."""
+    """A linear fit's predicted time with exact algebra. It raises if that would not fit in memory."""
     rows = as_rows(y, X, terms, None)
-    return predicted_seconds(rows, "ml", *choose_solver(rows, "direct", on_host=True, remedy=remedy))[1]
+    solver = choose_solver(rows, EXACT, on_host=True, predictions=False, remedy=remedy)
+    return predicted_cost(rows, solver, "ml", predictions=False).seconds
 
 
 def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, **options: Any) -> Analysis:
     """A fit with all that `infer` adds."""
-    with searched(y, X, terms, weights, watch, **options) as (
-        run,
-        problem,
-        sums,
-        state,
-        solution,
-        plan,
-        seed,
-    ):
+    with searched(y, X, terms, weights, watch, **options) as (run, prepared, state, solution):
         watch("finding standard errors", int(state.sweeps), float(state.change))
-        inferred = run.call(_infer, problem, sums, state if plan.family else None, solution, seed, plan)
-    solution, (inference, diagnosis, errors, (fixed, columns), relative, sampling) = jax.device_get(
-        (solution, inferred)
-    )
-    sigma, counts = np.sqrt(solution.sigma2), [term.n_levels for term in terms]
+        inferred = run.call(inference.infer, prepared, solution, state if prepared.plan.family else None)
+    solution, inferred = jax.device_get((solution, inferred))
+    errors = inferred.errors
+    fixed, columns = inferred.whitenings
+    sigma = np.sqrt(solution.sigma2)
     return Analysis(
         solution,
-        inference,
+        inferred.inference,
         bool(run.jit),
         bases=[sigma * each.basis for each in columns],
-        relative=relative,
-        sampling=sampling,
-        fixed_sampling=inference._covariance_perturbations,
-        fixed_digest=inference._fixed_digest,
+        relative=inferred.relative,
+        sampling=inferred.sampling,
+        fixed_sampling=inferred.inference._covariance_perturbations,
+        fixed_digest=inferred.inference._fixed_digest,
         aliases=fixed.basis.T[~fixed.kept],
         whitening=(fixed.basis, fixed.inverse),
         errors=errors._replace(fixed_factor=sigma * errors.fixed_factor @ (fixed.basis * fixed.kept).T),
-        links=errors.linked and errors.linked.matrix(counts),
-        diagnosis=diagnosis,
+        links=errors.linked and errors.linked.matrix([term.n_levels for term in terms]),
+        diagnosis=inferred.diagnosis,
     )
 
 
 def _by_level(rows: Rows) -> Rows:
+    """The rows in the order of the largest term's levels, if that is worth a copy."""
     if max(rows.sizes) < SORTED_EFFECTS or 4 * rows.X.nbytes > memory.available_memory():
         return rows
     return in_order(rows, np.argsort(rows.terms[rows.by_size[0]].ids, kind="stable"))
 
 
-def _begin(
-    rows: Rows, settings: Settings, sparsity: Sparsity | None, plan: Plan
-) -> tuple[Problem, Sums, State]:
-    problem = stages.prepare(rows, plan)
-    without_rows = problem._replace(rows=None)  # type: ignore[arg-type]  # returning them would copy them
-    return (
-        without_rows,
-        stages.solver_sums(problem, plan, sparsity),
-        stages.begin(problem, settings, plan),
-    )
-
-
-def _infer(problem: Problem, sums: Sums, state: Any, solution: Solution, seed: Array, plan: Plan) -> Inferred:
-    if plan.family:
-        task = stages.task(problem, sums, plan, seed)
-        return generalised.infer(task, at_estimate(state), solution, seed, effects=True, diagnose=True)
-    inference, errors = assemble(problem, sums, solution, seed, effects=True)
-    return Inferred(inference, None, errors, problem.whitenings, solution._relative, solution._sampling)
+def _begin(rows: Rows, solver: Solver, plan: Plan, settings: Settings) -> tuple[Prepared, State]:
+    prepared = estimation.prepare(rows, solver, plan, settings.seed)
+    return prepared.with_rows(None), estimation.begin(prepared, settings)

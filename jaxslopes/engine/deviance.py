@@ -1,4 +1,4 @@
-"""The array door for learning: `deviance`, which JAX can differentiate in the data."""
+"""The entry point for learning: `deviance`, which JAX can differentiate in the data."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,19 +9,20 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxslopes.engine import stages
 from jaxslopes.engine.backend import Array
-from jaxslopes.engine.backend.arrays import is_traced, stop_gradient
+from jaxslopes.engine.backend.arrays import stop_gradient
 from jaxslopes.engine.backend.devices import call_on_mesh, on_device
-from jaxslopes.engine.checks import as_rows, float64, refuse_bad_input
 from jaxslopes.engine.inference.assemble import assemble
 from jaxslopes.engine.inference.envelope import Data, data_gradient
-from jaxslopes.engine.levels.sparsity import Sparsity, table_sparsity
-from jaxslopes.engine.options import configure, one_of
+from jaxslopes.engine.inputs.checks import as_rows, float64, one_of
+from jaxslopes.engine.inputs.options import Options
+from jaxslopes.engine.inputs.term import Rows, Term
+from jaxslopes.engine.inputs.tracing import is_traced
 from jaxslopes.engine.search.solution import Solution
-from jaxslopes.engine.solvers import worth_compiling
-from jaxslopes.engine.stages import Plan, Settings
-from jaxslopes.engine.term import Rows, Term
+from jaxslopes.engine.solvers.interface import Solver
+from jaxslopes.engine.stages import estimation
+from jaxslopes.engine.stages.planning import Plan, Settings, make_plan
+from jaxslopes.engine.stages.refusals import refuse_bad_input
 from jaxslopes.errors import InputError, warn
 
 
@@ -53,13 +54,10 @@ def deviance(
         given = as_rows(y, X, terms, weights)
         arrays = Data(given.y, given.X, [term.Z for term in given.terms], given.weights)
         rows = jax.tree.map(lambda each: stop_gradient(each) if is_traced(each) else each, given)
-        plan, settings, sparsity = configure(
-            rows, method=method, solver=solver, tol=tol, max_sweeps=max_sweeps, seed=seed
-        )
+        options = Options(method, solver=solver, tol=tol, max_sweeps=max_sweeps, seed=seed)
+        plan, settings, chosen = make_plan(rows, None, options, whole_program=True)
         run = _with_gradient if is_traced(arrays) else _deviance
-        value, gradient, solution = call_on_mesh(
-            run, on_device(rows), settings, worth_compiling(rows, sparsity), plan
-        )
+        value, gradient, solution = call_on_mesh(run, on_device(rows), chosen, plan, settings)
         if not is_traced(solution):
             refuse_bad_input(rows, solution, None)
             if jnp.isnan(value):
@@ -72,17 +70,19 @@ def deviance(
 
 
 def _deviance(
-    rows: Rows, settings: Settings, sparsity: Sparsity | None, plan: Plan, gradient: bool = False
+    rows: Rows, solver: Solver, plan: Plan, settings: Settings, gradient: bool = False
 ) -> tuple[Array, Data | None, Solution]:
-    problem = stages.prepare(rows, plan)
-    layout = sparsity or table_sparsity(rows) if plan.solver == "direct" else None
-    sums: Any = stages.solver_sums(problem, plan, layout)
-    solution = stages.finish(
-        problem, stages.advance(problem, sums, stages.begin(problem, settings, plan), settings, plan), plan
-    )
-    inference, errors = assemble(problem, sums, solution, settings.seed, gradient)
+    """The deviance, its gradient in the data if that is wanted, and the fit behind them."""
+    prepared = estimation.prepare(rows, solver, plan, settings.seed)
+    solution = estimation.solve(prepared, settings)
+    equations = prepared.solver.factorise(prepared.problem, solution._relative)
+    inferred = assemble(prepared.problem, equations, solution, settings.seed, effects=gradient)
+    inference, errors = inferred.inference, inferred.errors
     assert inference.log_likelihood is not None
-    results = -2 * inference.log_likelihood, errors and data_gradient(problem, sums, layout, solution, errors)
+    results = (
+        -2 * inference.log_likelihood,
+        errors and data_gradient(prepared.problem, equations, solution, errors),
+    )
     value, slopes = jax.tree.map(lambda each: jnp.where(inference.converged, each, jnp.nan), results)
     return value, slopes, solution
 
@@ -92,6 +92,7 @@ _with_gradient = partial(_deviance, gradient=True)
 
 @jax.custom_jvp
 def _attach(arrays: Data, value: Array, gradient: Data) -> Array:
+    """The value, with this as its gradient in the arrays."""
     return value
 
 
@@ -107,6 +108,7 @@ def _first_derivative(
 
 @jax.custom_jvp
 def _final(arrays: Data, gradient: Data) -> Data:
+    """The gradient, which refuses to be differentiated again."""
     return gradient
 
 

@@ -1,22 +1,22 @@
-"""The array door: `fit`."""
+"""The entry point for arrays: `fit`."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxslopes.engine import stages
-from jaxslopes.engine.backend.arrays import is_traced
 from jaxslopes.engine.backend.devices import call_on_mesh, on_device
-from jaxslopes.engine.checks import as_rows, float64, refuse_bad_input
-from jaxslopes.engine.levels.sparsity import Sparsity
-from jaxslopes.engine.options import choose_family, configure
-from jaxslopes.engine.responses import for_family, with_ones, without_ones
+from jaxslopes.engine.generalised.responses import choose_family, for_family, with_ones, without_ones
+from jaxslopes.engine.inputs.checks import as_rows, float64
+from jaxslopes.engine.inputs.options import VARIATIONAL_METHODS, Options
+from jaxslopes.engine.inputs.term import Rows, Term
+from jaxslopes.engine.inputs.tracing import is_traced
 from jaxslopes.engine.rows.copies import drop_copies
 from jaxslopes.engine.search.solution import Solution
-from jaxslopes.engine.solvers import worth_compiling
-from jaxslopes.engine.stages import Plan, Settings
-from jaxslopes.engine.term import Rows, Term
+from jaxslopes.engine.solvers.interface import Solver
+from jaxslopes.engine.stages import estimation
+from jaxslopes.engine.stages.planning import Plan, Settings, make_plan
+from jaxslopes.engine.stages.refusals import refuse_bad_input
 from jaxslopes.errors import warn
 
 
@@ -85,23 +85,12 @@ def fit(
         given = as_rows(y, X, terms, weights, offset)
         rows, chosen = for_family(given, choose_family(family, link), categories)
         method = ("ep" if chosen else "vem") if method is None else method
-        plan, settings, sparsity = configure(
-            rows,
-            method=method,
-            family=chosen,
-            clubbing=clubbing,
-            accelerate=accelerate,
-            solver=solver,
-            covariances=covariances,
-            sigma2=sigma2,
-            start=start,
-            tol=tol,
-            max_sweeps=max_sweeps,
-            seed=seed,
-            read_ids=method not in ("vem", "backfit") or solver == "direct",
+        options = Options(
+            method, clubbing, accelerate, solver, covariances, sigma2, start, tol, max_sweeps, seed
         )
-        sparsity = worth_compiling(rows, sparsity) if plan.exact or chosen else None
-        solution = call_on_mesh(_fit, drop_copies(on_device(rows)), settings, sparsity, plan)
+        unused = method in VARIATIONAL_METHODS
+        plan, settings, chosen_solver = make_plan(rows, chosen, options, whole_program=True, unused=unused)
+        solution = call_on_mesh(_fit, drop_copies(on_device(rows)), chosen_solver, plan, settings)
     if not is_traced(solution):
         refuse_bad_input(given._replace(y=rows.y) if chosen else given, solution, chosen)
         if not solution.converged:
@@ -116,8 +105,6 @@ def fit(
     return solution
 
 
-def _fit(rows: Rows, settings: Settings, sparsity: Sparsity | None, plan: Plan) -> Solution:
-    problem = stages.prepare(with_ones(rows, plan.family), plan)
-    sums = stages.solver_sums(problem, plan, sparsity) if plan.exact or plan.family else None
-    state = stages.advance(problem, sums, stages.begin(problem, settings, plan), settings, plan)
-    return without_ones(stages.finish(problem, state, plan))
+def _fit(rows: Rows, solver: Solver, plan: Plan, settings: Settings) -> Solution:
+    prepared = estimation.prepare(with_ones(rows, plan.family), solver, plan, settings.seed, inference=False)
+    return without_ones(estimation.solve(prepared, settings))

@@ -1,27 +1,32 @@
-"""The array door to uncertainty: `infer`. It is apart from `fit`, so that estimates alone cost less."""
+"""The entry point for the uncertainty of a fit to arrays: `infer`. It is apart from `fit`, so that estimates alone cost less."""
 
 from collections.abc import Sequence
 from functools import partial
 
 from jax.typing import ArrayLike
 
-from jaxslopes.engine import stages
 from jaxslopes.engine.backend import Array
-from jaxslopes.engine.backend.arrays import is_traced
 from jaxslopes.engine.backend.devices import call_on_mesh, on_device
-from jaxslopes.engine.checks import as_rows, explain_values, float64
-from jaxslopes.engine.generalised import inference as generalised
-from jaxslopes.engine.generalised.state import begin
-from jaxslopes.engine.inference.assemble import assemble
+from jaxslopes.engine.generalised.responses import (
+    choose_family,
+    counted,
+    for_family,
+    with_ones,
+    without_first,
+)
 from jaxslopes.engine.inference.result import Inference
-from jaxslopes.engine.levels.sparsity import Sparsity
-from jaxslopes.engine.options import as_seed, choose_family
-from jaxslopes.engine.responses import counted, for_family, with_ones, without_first
+from jaxslopes.engine.inputs.checks import as_rows, float64
+from jaxslopes.engine.inputs.options import as_seed
+from jaxslopes.engine.inputs.term import Rows, Term, width
+from jaxslopes.engine.inputs.tracing import is_traced
 from jaxslopes.engine.rows.copies import drop_copies
 from jaxslopes.engine.search.solution import Solution
-from jaxslopes.engine.solvers import choose_solver, worth_compiling
-from jaxslopes.engine.stages import Plan
-from jaxslopes.engine.term import Rows, Term, width
+from jaxslopes.engine.solvers.choice import choose_solver
+from jaxslopes.engine.solvers.interface import Solver
+from jaxslopes.engine.stages import estimation
+from jaxslopes.engine.stages import inference as inference_stage
+from jaxslopes.engine.stages.planning import Plan
+from jaxslopes.engine.stages.refusals import refuse_bad_values
 from jaxslopes.errors import InputError, warn
 
 
@@ -65,27 +70,21 @@ def infer(
         rows, chosen = for_family(
             rows, choose_family(solution.family, solution.link), counted(rows, solution)
         )
-        plan = Plan(solution.method, True, True, False, solution.solver, chosen)
-        sparsity = worth_compiling(rows, choose_solver(rows, solution.solver)[1])
-        given = drop_copies(on_device(rows)), solution, as_seed(seed), sparsity, plan
+        solver = choose_solver(rows, solution.solver, whole_program=True)
+        given = drop_copies(on_device(rows)), solver, Plan(solution.method, chosen), solution, as_seed(seed)
         inference = call_on_mesh(_with_effects if effects else _infer, *given)
     if not is_traced(inference) and not inference.converged:
-        explain_values(rows, chosen)
+        refuse_bad_values(rows, chosen)
         warn("the fit or its standard errors did not converge")
     return inference
 
 
 def _infer(
-    rows: Rows, solution: Solution, seed: Array, sparsity: Sparsity | None, plan: Plan, effects: bool = False
+    rows: Rows, solver: Solver, plan: Plan, solution: Solution, seed: Array, effects: bool = False
 ) -> Inference:
-    problem = stages.prepare(with_ones(rows, plan.family), plan)
-    sums = stages.solver_sums(problem, plan, sparsity)
-    if plan.family is None:
-        return assemble(problem, sums, solution, seed, effects)[0]
-    task = stages.task(problem, sums, plan, seed)
-    state = begin(problem, task.rule, plan.solver, solution._relative, solution._parameters)
-    inference = generalised.infer(task, state, solution, seed, effects, diagnose=False).inference
-    return without_first(inference) if plan.family.categories else inference
+    prepared = estimation.prepare(with_ones(rows, plan.family), solver, plan, seed)
+    inference = inference_stage.infer(prepared, solution, effects=effects).inference
+    return without_first(inference) if plan.family and plan.family.categories else inference
 
 
 _with_effects = partial(_infer, effects=True)

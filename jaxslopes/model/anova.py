@@ -6,12 +6,14 @@ import math
 import numpy as np
 import pandas as pd
 
-from jaxslopes.design.syntax import spelling
+from jaxslopes.design.formula.syntax import spelling
 from jaxslopes.errors import InputError, warn
-from jaxslopes.model import likelihood_ratio, reports
+from jaxslopes.model.comparisons import likelihood_ratio
 from jaxslopes.model.model import Model
-from jaxslopes.model.record import Record
-from jaxslopes.model.table import Table
+from jaxslopes.model.record.distribution import family_of
+from jaxslopes.model.record.parts import Record
+from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports.table import Table
 
 
 def anova(*models: Model) -> Table:
@@ -30,13 +32,13 @@ def anova(*models: Model) -> Table:
         raise InputError(
             "anova compares two or more models from lmm or glmm; for a test within one, use model.anova()"
         )
-    records = sorted((model._record for model in models), key=reports.parameters)
+    records = sorted((model._record for model in models), key=estimates.parameters)
     for first, other in itertools.combinations_with_replacement(records, 2):
         _check(first, other)
     rows = [
         {
-            "parameters": reports.parameters(record),
-            **reports.criteria(record),
+            "parameters": estimates.parameters(record),
+            **estimates.criteria(record),
             "log_likelihood": record.facts.log_likelihood,
         }
         for record in records
@@ -44,7 +46,7 @@ def anova(*models: Model) -> Table:
     for row, (small, large) in zip(rows[1:], itertools.pairwise(records), strict=True):
         statistic = 2 * ((large.facts.log_likelihood or 0) - (small.facts.log_likelihood or 0))
         noise = 2 * math.hypot(small.facts.log_likelihood_se or 0, large.facts.log_likelihood_se or 0)
-        df = reports.parameters(large) - reports.parameters(small)
+        df = estimates.parameters(large) - estimates.parameters(small)
         if df and statistic < -4 * noise - 1e-3:
             warn(
                 f"{large.blueprint.formula!r} fits worse than a smaller model, so they are probably not nested"
@@ -63,14 +65,21 @@ def anova(*models: Model) -> Table:
     return Table(rows, index=pd.Index(names, name="formula"))
 
 
+def _family_nested(small: Record, large: Record) -> bool:
+    """Whether the first fit's family is a special case or a limit of the second's, with the same link."""
+    inner = family_of(small.generalised)
+    outer = family_of(large.generalised)
+    return bool(inner and outer and inner.name in outer.nested_families and inner.link == outer.link)
+
+
 def _check(first: Record, other: Record) -> None:
+    """Raises unless the two fits' likelihoods can be compared."""
     a, b = first.facts, other.facts
     kinds = {
         (fit.family, fit.link) if fit else ("gaussian", "identity")
         for fit in (first.generalised, other.generalised)
     }
-    # The Poisson is the negative binomial's limit.
-    if len(kinds) > 1 and {link for _, link in kinds} != {"log"}:
+    if len(kinds) > 1 and not (_family_nested(first, other) or _family_nested(other, first)):
         shown = " and ".join(f"{family} ({link})" for family, link in sorted(kinds))
         raise InputError(f"the fits are {shown}, so neither is nested in the other")
     if first.generalised and a.method != b.method:

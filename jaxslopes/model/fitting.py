@@ -1,20 +1,11 @@
-"""The table doors: `lmm` and `glmm`."""
+"""`lmm` and `glmm`, which fit a formula to a table."""
 
-from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from jaxslopes.design.advice import review
-from jaxslopes.design.build import build
-from jaxslopes.engine.analysis import FAMILIES, Family, analyse, choose_family, interruptible
-from jaxslopes.errors import InputError, warn
-from jaxslopes.model.from_engine import record
-from jaxslopes.model.from_r import with_hints
+from jaxslopes.model.estimation.options import Options, generalised_family
+from jaxslopes.model.estimation.steps import fit_table
+from jaxslopes.model.methods.from_r import with_hints
 from jaxslopes.model.model import Model
-from jaxslopes.model.progress import Progress
-from jaxslopes.model.summary import separation
 
 
 @with_hints
@@ -59,9 +50,20 @@ def lmm(
         >>> round(model.log_likelihood, 2)
         -871.81
     """
-    options = {"solver": solver, "seed": seed, "tol": tol, "max_sweeps": max_sweeps}
-    running = {"all_devices": all_devices, "progress": progress, "jit": jit}
-    return _fit(formula, data, None, method, weights, contrasts, allow_saturated, options, running)
+    options = Options(
+        method=method,
+        weights=weights,
+        contrasts=contrasts,
+        solver=solver,
+        seed=seed,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        allow_saturated=allow_saturated,
+        all_devices=all_devices,
+        progress=progress,
+        jit=jit,
+    )
+    return Model(*fit_table(formula, data, None, options))
 
 
 @with_hints
@@ -106,52 +108,17 @@ def glmm(
         >>> round(jaxslopes.glmm(formula, herds).log_likelihood, 1)
         -92.0
     """
-    if not isinstance(family, str) or family not in FAMILIES:
-        raise InputError(
-            f"family must be one of {', '.join(FAMILIES)}, not {family!r}; "
-            "give a link as link=, and for a continuous response call lmm"
-        )
-    chosen = choose_family(family, link)
-    options = {"solver": solver, "seed": seed, "tol": tol, "max_sweeps": max_sweeps}
-    running = {"all_devices": all_devices, "progress": progress, "jit": jit}
-    return _fit(formula, data, chosen, method, weights, contrasts, allow_saturated, options, running)
-
-
-def _fit(
-    formula: str,
-    data: Any,
-    family: Family | None,
-    method: str,
-    weights: str | None,
-    contrasts: Any,
-    allow_saturated: bool,
-    options: dict[str, Any],
-    running: dict[str, Any],
-) -> Model:
-    """`family` is None for a linear model. `running` has the options that cannot change the answer."""
-    if isinstance(data, str) and not isinstance(formula, str):
-        raise InputError("give the formula first, and then the table")
-    method = method.lower() if isinstance(method, str) else method
-    with interruptible(), closing(watch := Progress(running["progress"])):
-        design = build(formula, data, weights, family, contrasts)
-        review(design, method, allow_saturated, family)
-        given = options | {"method": method, "jit": running["jit"], "all_devices": running["all_devices"]}
-        if family:
-            given |= {"family": family.with_labels(len(design.response.labels)), "offset": design.offset}
-        analysis = analyse(design.y, design.X, design.terms, design.weights, watch, **given)
-        kept = {name: np.asarray(value).tolist() for name, value in options.items()}
-        kept |= {
-            "contrasts": dict(contrasts) if isinstance(contrasts, dict) else contrasts,
-            "allow_saturated": bool(allow_saturated),
-        }
-        fitted, training = record(design, analysis, watch.changes, kept)
-    solution = analysis.solution
-    if fitted.generalised and fitted.generalised.separated:
-        warn(f"the fit did not converge: {separation(fitted.generalised)}")
-    elif not fitted.facts.converged:
-        reason = solution.message if not solution.converged else "the standard errors did not converge"
-        warn(f"after {solution.iterations} sweeps, {reason}")
-    if solution.dropped.any():
-        names = ", ".join(np.array(design.blueprint.fixed.names)[solution.dropped])
-        warn(f"dropped fixed columns that are zero or depend on earlier ones: {names}")
-    return Model(fitted, replace(training, table=data, running=running))
+    options = Options(
+        method=method,
+        weights=weights,
+        contrasts=contrasts,
+        solver=solver,
+        seed=seed,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        allow_saturated=allow_saturated,
+        all_devices=all_devices,
+        progress=progress,
+        jit=jit,
+    )
+    return Model(*fit_table(formula, data, generalised_family(family, link), options))

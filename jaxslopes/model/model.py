@@ -4,15 +4,16 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from jaxslopes.errors import InputError
-from jaxslopes.model import reports, storage
-from jaxslopes.model.hooks import ForMaketables
-from jaxslopes.model.methods.comparisons import Comparisons
-from jaxslopes.model.methods.estimates import Estimates
+from jaxslopes.model.methods.hooks import ForMaketables
 from jaxslopes.model.methods.predictions import Predictions
+from jaxslopes.model.methods.reporting import Estimates
+from jaxslopes.model.methods.testing import Comparisons
 from jaxslopes.model.plots import diagnostics, effects, lines
-from jaxslopes.model.record import Record, Training
+from jaxslopes.model.record import distribution, storage
+from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import updating
-from jaxslopes.model.summary import Summary, summarise
+from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports.summary import Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,15 +51,23 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
     """
 
     def __init__(self, record: Record, training: Training | None) -> None:
-        self._record, self._training, facts = record, training, record.facts
-        self.formula, self.method, self.solver = record.blueprint.formula, facts.method, facts.solver
-        self.n_obs, self.converged, self.singular = facts.n_obs, facts.converged, facts.singular
-        self.sigma2, self.log_likelihood = facts.sigma2, facts.log_likelihood
-        self.log_likelihood_se, self.jit = facts.log_likelihood_se, facts.jit
-        self.aic, self.bic = reports.criteria(record).values()
+        self._record = record
+        self._training = training
+        facts = record.facts
+        self.formula = record.blueprint.formula
+        self.method = facts.method
+        self.solver = facts.solver
+        self.n_obs = facts.n_obs
+        self.converged = facts.converged
+        self.singular = facts.singular
+        self.sigma2 = facts.sigma2
+        self.log_likelihood = facts.log_likelihood
+        self.log_likelihood_se = facts.log_likelihood_se
+        self.jit = facts.jit
+        self.aic, self.bic = estimates.criteria(record).values()
         fit = record.generalised
         self.family, self.link = (fit.family, fit.link) if fit else ("gaussian", "identity")
-        self.shape = fit.parameters[0] if fit and fit.family == "negative_binomial" else None
+        self.shape = distribution.parameters_by_name(fit).get("shape")
 
     def summary(self) -> Summary:
         """The fit as text.
@@ -87,10 +96,7 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             >>> model.update(". ~ . - Days", method="ml").formula
             'Reaction ~ 1 + (1 + Days | Subject)'
         """
-        from jaxslopes.model.fitting import glmm, lmm  # which import this module
-
-        arguments = updating.arguments(self._record, self._training, formula, data, options)
-        return (glmm if "family" in arguments else lmm)(**arguments)
+        return Model(*updating.update(self._record, self._training, formula, data, options))
 
     def plot(
         self, kind: str = "effects", *, group: str | None = None, column: str | None = None, **options: Any
@@ -145,4 +151,4 @@ def load(path: str | os.PathLike[str]) -> Model:
         >>> jaxslopes.load("sleep.model").n_obs
         180
     """
-    return Model(storage.read(path), None)
+    return Model(storage.read(path, check=summarise), None)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
 
-from jaxslopes.engine.term import Term
+from jaxslopes.engine.inputs.term import Term
 from jaxslopes.errors import InputError, is_count
 
 MIN_ROWS = 100
@@ -34,6 +34,7 @@ class Workload:
         return "y ~ " + " + ".join(parts)
 
     def table(self) -> dict[str, np.ndarray]:
+        """The data as a dict of columns, under the names that `formula` uses."""
         covariates = {f"x{column}": self.X[:, column] for column in range(1, self.X.shape[1])}
         return {"y": self.y, **covariates, "a": self.terms[0].ids, "b": self.terms[1].ids}
 
@@ -65,6 +66,7 @@ def simulate(name: str, rows: int, *, seed: int = 0) -> Workload:
 
 
 def _paper(rng: Generator, rows: int) -> Workload:
+    """The paper's design: two crossed factors of rows^0.6 levels, each with an intercept and three slopes."""
     levels = round(rows**0.6)
     ids = rng.integers(0, levels, (2, rows), dtype=np.int32)
     X = rng.standard_normal((rows, 4))
@@ -90,14 +92,22 @@ def _general(rng: Generator, rows: int) -> Workload:
 
 
 def _retail(rng: Generator, rows: int) -> Workload:
-    """At 5,000,000 rows it has 762,752 clients and 6,318 items."""
-    clients, items = round(rows * 0.1525504), round(6318 * (rows / 5e6) ** 0.57)
-    a, b = _skewed(rng, rows, clients, 0.6), _skewed(rng, rows, items, 1.3)
-    client_style, item_style = rng.random((clients, 2)) < 0.3, rng.random((items, 2)) < 0.2
+    """A design with few rows for each client, and skewed item counts.
+
+    At 5,000,000 rows it has 762,752 clients and 6,318 items.
+    """
+    clients = round(rows * 0.1525504)
+    items = round(6318 * (rows / 5e6) ** 0.57)
+    a = _skewed(rng, rows, clients, 0.6)
+    b = _skewed(rng, rows, items, 1.3)
+    client_style = rng.random((clients, 2)) < 0.3
+    item_style = rng.random((items, 2)) < 0.2
     material = rng.permutation(np.arange(items) % 23)
     X = np.empty((rows, 30))
-    X[:, 0], X[:, 1] = 1.0, rng.beta(6, 5, rows)
-    X[:, 2:4], X[:, 4:6] = client_style[a], item_style[b]
+    X[:, 0] = 1.0
+    X[:, 1] = rng.beta(6, 5, rows)
+    X[:, 2:4] = client_style[a]
+    X[:, 4:6] = item_style[b]
     X[:, 6:8] = X[:, 2:4] * X[:, 4:6]
     X[:, 8:] = material[b, None] == np.arange(1, 23)
     beta = np.r_[4.0, 3.3, rng.normal(0, 0.3, 28)]
@@ -107,8 +117,11 @@ def _retail(rng: Generator, rows: int) -> Workload:
 
 
 def _clicks(rng: Generator, rows: int) -> Workload:
-    clients, items = round(rows / 6.5), round(6318 * (rows / 5e6) ** 0.57)
-    a, b = _skewed(rng, rows, clients, 0.6), _skewed(rng, rows, items, 1.0)
+    """A binary response, with about as few rows for each client as `retail` has."""
+    clients = round(rows / 6.5)
+    items = round(6318 * (rows / 5e6) ** 0.57)
+    a = _skewed(rng, rows, clients, 0.6)
+    b = _skewed(rng, rows, items, 1.0)
     X = rng.standard_normal((rows, 4))
     X[:, 0] = 1.0
     terms = [Term(a, None, clients, columns=(0, 1)), Term(b, None, items, columns=(0, 1))]
@@ -118,6 +131,7 @@ def _clicks(rng: Generator, rows: int) -> Workload:
 
 
 def _exchangeable(size: int) -> Float[np.ndarray, "size size"]:
+    """A covariance with variances of 1 and correlations of 0.2."""
     return 0.8 * np.eye(size) + 0.2
 
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxslopes.cli.files.request import Request
-from jaxslopes.design.levels import NUMBER
+from jaxslopes.design.tables.levels import NUMBER
 from jaxslopes.errors import InputError
 
 # Among numbers, all of these are missing. Among labels, the others may be real: a "None" or a "-".
@@ -17,7 +17,10 @@ OTHER = {".": ",", ",": "."}
 
 
 def convert(cells: dict[str, pa.ChunkedArray], request: Request, default_mark: str | None) -> pa.Table:
-    """`default_mark` is the decimal mark where the numbers do not show it, or None if the format gives no hint."""
+    """A table of numbers, booleans and labels, from columns of text.
+
+    `default_mark` is the decimal mark where the numbers do not show it, or None if the format gives no hint.
+    """
     texts = {
         name: _without(pc.utf8_trim_whitespace(column), ["", *(request.missing or ())])
         for name, column in cells.items()
@@ -31,11 +34,8 @@ def convert(cells: dict[str, pa.ChunkedArray], request: Request, default_mark: s
     columns = {}
     for name, text in texts.items():
         values = _values(numeric[name], mark) if name in numeric else None
-        if (
-            name in request.ids
-            and values is not None
-            and pc.count_distinct(values) != pc.count_distinct(numeric[name])
-        ):
+        numeric_ids = name in request.ids and values is not None
+        if numeric_ids and pc.count_distinct(values) != pc.count_distinct(numeric[name]):
             values = None  # 007 and 7 are two ids
         if values is None:
             values = text if name in request.ids or chosen else _without(text, MISSING_LABELS)
@@ -44,11 +44,12 @@ def convert(cells: dict[str, pa.ChunkedArray], request: Request, default_mark: s
 
 
 def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
-    """Numbers are matched by value, so that the marker -999 covers -999.0."""
-    values = pa.array(
-        [float(text) for marker in markers if NUMBER.fullmatch(text := marker.replace(",", "."))],
-        pa.float64(),
-    )
+    """The table, with each cell that matches one of the markers made missing.
+
+    Numbers are matched by value, so that the marker -999 covers -999.0.
+    """
+    spelt = [marker.replace(",", ".") for marker in markers]
+    values = pa.array([float(text) for text in spelt if NUMBER.fullmatch(text)], pa.float64())
     texts = [*markers, *(f"{marker}.0" for marker in markers if marker.lstrip("-").isdigit())]
     for position, column in enumerate(table.columns if markers else ()):
         coded = column.combine_chunks() if pa.types.is_dictionary(column.type) else None
@@ -66,7 +67,7 @@ def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
             marked = pc.is_in(plain.cast(pa.large_string()), pa.array(texts, pa.large_string()))
         if coded is None:
             kept = pc.if_else(marked, None, column)
-        else:  # only the codes change, so the categories keep their order and are never unpacked
+        else:  # only the codes change, so the levels keep their order and are never unpacked
             codes = pc.if_else(marked.take(coded.indices), None, coded.indices)
             kept = pa.DictionaryArray.from_arrays(codes, plain, ordered=column.type.ordered)
         table = table.set_column(position, table.column_names[position], kept)
@@ -74,7 +75,10 @@ def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
 
 
 def _values(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray | None:
-    """Numbers or booleans, or None for labels. Numbers with a few strays stay text, for the design to refuse."""
+    """The column as numbers or booleans, or None if it holds labels.
+
+    Numbers with a few strays stay text, for the design to refuse.
+    """
     if mark == ".":
         try:
             return pc.cast(text, pa.float64())
@@ -85,9 +89,8 @@ def _values(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray | None:
     good = pc.match_substring_regex(text, _pattern(mark))
     if 2 * _count(good) < len(text) - text.null_count:
         return None
-    plain = pc.replace_substring(
-        pc.replace_substring_regex(text, f"[{OTHER[mark]}{SPACERS}]|^\\+", ""), mark, "."
-    )
+    plain = pc.replace_substring_regex(text, f"[{OTHER[mark]}{SPACERS}]|^\\+", "")
+    plain = pc.replace_substring(plain, mark, ".")
     if _count(good) == len(text) - text.null_count:
         return pc.cast(plain, pa.float64())
     # A stray such as 1.5 among decimal commas must not pass for a number.
@@ -96,15 +99,20 @@ def _values(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray | None:
 
 
 def _pattern(mark: str) -> str:
+    """A regular expression for a number with this decimal mark, and perhaps with thousands separators."""
     whole = rf"(\d+|[1-9]\d{{0,2}}([{OTHER[mark]}{SPACERS}]\d{{3}})+)"
     return rf"(?i)^[-+]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?|inf|infinity)$"
 
 
 def _decimal_mark(columns: dict[str, pa.ChunkedArray], default: str | None) -> str:
-    """Values such as 1,5 show the mark. 1,500 and 1.500 do not."""
+    """The decimal mark that most values show, or else the default. Raises if it matters and is in doubt.
+
+    Values such as 1,5 show the mark. 1,500 and 1.500 do not.
+    """
     if default == "." and not any(_count(pc.match_substring(column, ",")) for column in columns.values()):
         return "."
-    votes, doubt = {".": 0, ",": 0}, None
+    votes = {".": 0, ",": 0}
+    doubt = None
     for name, column in columns.items():
         point, comma = (pc.match_substring_regex(column, _pattern(mark)) for mark in ".,")
         if 2 * _count(pc.or_(point, comma)) < len(column) - column.null_count:
@@ -112,7 +120,8 @@ def _decimal_mark(columns: dict[str, pa.ChunkedArray], default: str | None) -> s
         votes["."] += _count(pc.and_not(point, comma))
         votes[","] += _count(pc.and_not(comma, point))
         either = column.filter(pc.and_(pc.and_(point, comma), pc.match_substring_regex(column, "[.,]")))
-        doubt = doubt or (len(either) and (name, either[0].as_py()))
+        if doubt is None and len(either):
+            doubt = (name, either[0].as_py())
     if any(votes.values()) or not doubt:
         return max(votes, key=lambda mark: votes[mark])
     if default is not None and default in doubt[1]:
@@ -124,6 +133,7 @@ def _decimal_mark(columns: dict[str, pa.ChunkedArray], default: str | None) -> s
 
 
 def _without(text: pa.ChunkedArray, words: list[str]) -> pa.ChunkedArray:
+    """The column, with these words made missing."""
     return pc.if_else(pc.is_in(text, pa.array(words)), None, text)
 
 

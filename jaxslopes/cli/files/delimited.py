@@ -29,7 +29,9 @@ LOOK_AHEAD = 2**22
 
 
 class Header(NamedTuple):
-    found: int
+    """A row that may be the header, as one dialect reads it."""
+
+    found: int  # how many of the requested columns it names
     dialect: Dialect
     cells: list[str]
     end: int  # where the data start in the text
@@ -37,7 +39,9 @@ class Header(NamedTuple):
 
 @records.long_cells()
 def read_delimited(data: bytes, request: Request) -> pa.Table:
-    text = unicodedata.normalize("NFC", _decode(data, request.encoding).lstrip("\ufeff").rstrip("\x1a"))
+    """The requested columns of a delimited text file."""
+    text = _decode(data, request.encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = unicodedata.normalize("NFC", text)
     dialects = [
         Dialect(delimiter, request.quotes is not False) for delimiter in request.delimiter or DELIMITERS
     ]
@@ -45,8 +49,11 @@ def read_delimited(data: bytes, request: Request) -> pa.Table:
     header = max(candidates, key=lambda each: (each.found, each.dialect.delimiter != " ", len(each.cells)))
     if not header.cells:
         raise InputError("it is empty")
-    request, dialect = request.completed(header.cells), header.dialect
-    positions, named, raw = request.locate(header.cells), len(header.cells), text[header.end :]
+    request = request.completed(header.cells)
+    dialect = header.dialect
+    positions = request.locate(header.cells)
+    named = len(header.cells)
+    raw = text[header.end :]
     # Rows of nothing but delimiters and spaces are empty.
     body = re.sub(rf'(?<=[\r\n])(?:[ \t{dialect.delimiter}]|"")+(?=[\r\n]|\Z)', "", "\n" + raw)
     if not any(records.filled(body, dialect)):
@@ -80,10 +87,12 @@ def read_delimited(data: bytes, request: Request) -> pa.Table:
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
+    """The bytes as text, in the encoding given, or else the one that a byte order mark or the bytes show."""
     encoding = encoding or next((name for mark, name in MARKS if data.startswith(mark)), None)
     start = data[:4096]
     if encoding is None and start.count(0) > len(start) / 100:
-        even, odd = start[::2].count(0), start[1::2].count(0)
+        even = start[::2].count(0)
+        odd = start[1::2].count(0)
         if max(even, odd) < len(start) / 8 or min(even, odd) > len(start) / 8:
             raise InputError("it is not text, Parquet or xlsx")
         encoding = "utf-16-be" if even > odd else "utf-16-le"
@@ -112,23 +121,24 @@ def _header(text: str, dialect: Dialect, request: Request) -> Header:
 
 
 def _are_row_names(cells: pa.ChunkedArray, quoted: bool, dialect: Dialect) -> bool:
-    """Without quotes, the extra cell could as well come from a decimal comma or a name that the header lacks."""
+    """Whether a first column that has no header holds R's row names.
+
+    Without quotes, the extra cell could as well come from a decimal comma or a name that the header lacks.
+    """
     if len(cells.unique()) < len(cells):
         return False
     if quoted:
         return True
     counts = len(cells) >= 10 and cells.to_pylist() == list(map(str, range(1, len(cells) + 1)))
-    if (
-        dialect.delimiter == ","
-        and not counts
-        and pc.any(pc.match_substring_regex(cells, r"^[-+]?\d+$")).as_py()
-    ):
+    may_be_decimal_commas = dialect.delimiter == "," and not counts
+    if may_be_decimal_commas and pc.any(pc.match_substring_regex(cells, r"^[-+]?\d+$")).as_py():
         return False
     warn("the header has one name too few, so the first column is taken for row names, as R writes them")
     return True
 
 
 def _parse(body: bytes, dialect: Dialect, width: int, wanted: set[int]) -> dict[int, pa.ChunkedArray]:
+    """The wanted columns as text, by position, from rows that must each have `width` cells."""
     ragged: list[pyarrow.csv.InvalidRow] = []
 
     def refuse(row: pyarrow.csv.InvalidRow) -> str:
@@ -148,7 +158,8 @@ def _parse(body: bytes, dialect: Dialect, width: int, wanted: set[int]) -> dict[
             pyarrow.csv.ConvertOptions(include_columns=used, column_types=dict.fromkeys(used, pa.string())),
         )
 
-    names, used = list(map(str, range(width))), list(map(str, wanted))
+    names = list(map(str, range(width)))
+    used = list(map(str, wanted))
     for block_size in (2**24, min(len(body) + 1, 2**31 - 1)):  # a row must fit in a block
         try:
             table = read(block_size)
@@ -156,12 +167,12 @@ def _parse(body: bytes, dialect: Dialect, width: int, wanted: set[int]) -> dict[
         except pa.ArrowInvalid as error:
             reason = f"it is not valid CSV: {error}"
         if ragged:
+            row = ragged[0]
+            hint = ". If quotes in this file are only text, add --no-quotes" if '"' in row.text else ""
             reason = (
-                f"row {ragged[0].number} has {ragged[0].actual_columns} cells where {width} are expected: "
-                f"{ragged[0].text[:80]!r}; correct it, quote cells that hold {dialect.delimiter!r}, or name another "
-                "--delimiter"
-                + ". If quotes in this file are only text, add --no-quotes"
-                * ('"' in ragged[0].text)
+                f"row {row.number} has {row.actual_columns} cells where {width} are expected: "
+                f"{row.text[:80]!r}; correct it, quote cells that hold {dialect.delimiter!r}, or name another "
+                f"--delimiter{hint}"
             )
             break
     raise InputError(reason)

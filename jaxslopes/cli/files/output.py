@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxslopes.design.levels import NUMBER
+from jaxslopes.design.tables.levels import NUMBER
 from jaxslopes.errors import InputError
 from jaxslopes.writing import replacing
 
@@ -19,10 +19,10 @@ def check_output(path: str | None, *inputs: str, table: bool = True) -> None:
     if path is None:
         return
     target = Path(path)
-    if target.is_dir() or not target.parent.is_dir():
-        raise InputError(
-            f"cannot write {path}: " + ("it is a folder" if target.is_dir() else "its folder does not exist")
-        )
+    if target.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write {path}: its folder does not exist")
     if target.is_file() and any(os.path.exists(source) and target.samefile(source) for source in inputs):
         raise InputError(f"{path} is also an input, and would be lost; write to another file")
     if table and target.suffix.lower() in OTHER_FORMATS:
@@ -30,7 +30,7 @@ def check_output(path: str | None, *inputs: str, table: bool = True) -> None:
 
 
 def write_table(table: pd.DataFrame, path: str | None) -> None:
-    """To the standard output if there is no path."""
+    """Writes the table in the format that the path's suffix names, or as CSV to the standard output."""
     if path is None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")  # as in a file, so that no id is lost to a code page
@@ -44,12 +44,16 @@ def write_table(table: pd.DataFrame, path: str | None) -> None:
 
 
 def _inert(table: pd.DataFrame) -> pd.DataFrame:
-    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
+    """The table, with an apostrophe before each label that begins like a formula.
+
+    A spreadsheet would otherwise run that cell.
+    """
 
     def escape(value: object) -> object:
         if not isinstance(value, str) or NUMBER.fullmatch(value):
             return value
-        return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + value.replace("\r", " ")
+        prefix = "'" if value.lstrip().startswith(("=", "+", "-", "@")) else ""
+        return prefix + value.replace("\r", " ")
 
     labels = {name: column.map(escape) for name, column in table.items() if column.dtype.kind == "O"}
     return pd.DataFrame({**table, **labels}).rename(columns=escape)

@@ -11,7 +11,7 @@ import pyarrow.parquet
 from jaxslopes import memory
 from jaxslopes.cli.files.cells import blank_out
 from jaxslopes.cli.files.request import Request
-from jaxslopes.design import tables
+from jaxslopes.design.tables.columns import named_columns, pandas_types
 from jaxslopes.errors import InputError
 
 # Columns are held about this many times over on their way into a fit.
@@ -20,6 +20,7 @@ REMEDY = "use fewer rows or columns"
 
 
 def read_parquet(file: pa.NativeFile, request: Request) -> pa.Table:
+    """The requested columns of a Parquet file, once they are known to fit in memory."""
     try:
         schema = pyarrow.parquet.read_schema(file)
     except pa.ArrowNotImplementedError as error:
@@ -27,14 +28,15 @@ def read_parquet(file: pa.NativeFile, request: Request) -> pa.Table:
             f"a column has a type that Arrow lacks ({error}); cast it to text and write the file again"
         ) from None
     empty = schema.empty_table()
-    request = request.completed(tables.named_columns(empty))
+    request = request.completed(named_columns(empty))
     names = {wanted: schema.names[i] for wanted, i in request.locate(schema.names).items()}
     names = names or {schema.names[0]: schema.names[0]}
     # Text is first read as codes, since a few long values that repeat can unpack to any size.
     texts = [name for name in names.values() if _is_text(schema.field(name).type)]
     reader = pyarrow.parquet.ParquetFile(file, read_dictionary=texts)
     memory.require_unpacked(_stored_bytes(reader.metadata, set(names.values())), COPIES, REMEDY)
-    table, recorded = reader.read(list(names.values())), tables.pandas_types(empty)
+    table = reader.read(list(names.values()))
+    recorded = pandas_types(empty)
     # Ids can stay as codes, which is also the quickest way to a fit.
     texts = [name for wanted, name in names.items() if name in texts and wanted in request.variables]
     lengths = (pc.binary_length(c.dictionary).take(c.indices) for name in texts for c in table[name].chunks)
@@ -59,6 +61,7 @@ def _is_text(kind: pa.DataType) -> bool:
 
 
 def _stored_bytes(metadata: Any, names: set[str]) -> int:
+    """About how many bytes these columns unpack to, by the file's metadata."""
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     chunks = (
         (group.column(i), metadata.schema.column(i)) for group in groups for i in range(group.num_columns)
@@ -71,15 +74,18 @@ def _stored_bytes(metadata: Any, names: set[str]) -> int:
 
 
 def _restored(column: pa.ChunkedArray, recorded: dict[str, Any], coded: bool) -> pa.ChunkedArray:
-    """Parquet stores periods, and categories that are not text, as plain values. Such categories' order is lost."""
-    if (kind := str(recorded.get("numpy_type"))).startswith("period[") and pa.types.is_integer(column.type):
+    """The column as the periods or the factor that its writer had.
+
+    Parquet stores periods, and factors whose levels are not text, as plain values. The order of such levels is
+    lost.
+    """
+    kind = str(recorded.get("numpy_type"))
+    if kind.startswith("period[") and pa.types.is_integer(column.type):
         ordinals = column.fill_null(pd.NaT.value).to_numpy()
-        return pa.chunked_array(
-            [pa.array(pd.arrays.PeriodArray(ordinals, dtype=pd.api.types.pandas_dtype(kind)))]
-        )
+        periods = pd.arrays.PeriodArray(ordinals, dtype=pd.api.types.pandas_dtype(kind))
+        return pa.chunked_array([pa.array(periods)])
     if (coded or recorded.get("pandas_type") == "categorical") and not pa.types.is_dictionary(column.type):
         found = pc.unique(column).drop_null().sort()
-        return pa.chunked_array(
-            [pa.DictionaryArray.from_arrays(pc.index_in(column, found).combine_chunks(), found)]
-        )
+        codes = pc.index_in(column, found).combine_chunks()
+        return pa.chunked_array([pa.DictionaryArray.from_arrays(codes, found)])
     return column

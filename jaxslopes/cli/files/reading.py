@@ -30,7 +30,7 @@ UNPACKERS: dict[tuple[bytes, ...], Callable[[bytes], Any]] = {
 
 
 def read_table(path: str, request: Request) -> pa.Table:
-    """Only the columns requested, under the names requested. `-` is the standard input."""
+    """The requested columns of a file, under the names requested. The path `-` is the standard input."""
     try:
         if path == "-":
             return _read(io.BytesIO(sys.stdin.buffer.read()), request)
@@ -46,6 +46,7 @@ def read_table(path: str, request: Request) -> pa.Table:
 
 
 def _read(file: IO[bytes], request: Request) -> pa.Table:
+    """Reads a file with the reader that its first bytes call for, and unpacks it if it is compressed."""
     start = file.read(8)
     file.seek(0)
     if start.startswith(b"PAR1"):
@@ -74,18 +75,23 @@ def _read(file: IO[bytes], request: Request) -> pa.Table:
 
 
 def _native(file: IO[bytes]) -> pa.NativeFile:
-    """Arrow's threads free what they have read after the call returns. If that is a Python object they need the
+    """The file as one of Arrow's own, which holds no Python object.
+
+    Arrow's threads free what they have read after the call returns. If that is a Python object they need the
     interpreter, and the process can crash or hang when it is exiting just then.
     """
     if not isinstance(file, io.BytesIO):
         return pa.OSFile(os.fsencode(file.name))
-    copy = pa.allocate_buffer(len(data := file.getvalue()))
+    data = file.getvalue()
+    copy = pa.allocate_buffer(len(data))
     pa.FixedSizeBufferWriter(copy).write(data)
     return pa.BufferReader(copy)
 
 
 def _unpack(stream: IO[bytes]) -> bytes:
-    unpacked, room = io.BytesIO(), memory.available_memory()
+    """The stream's bytes. Raises as soon as there are too many to read as text."""
+    unpacked = io.BytesIO()
+    room = memory.available_memory()
     while chunk := stream.read(2**24):
         if TEXT_COPIES * (unpacked.tell() + unpacked.write(chunk)) > room:
             raise InputError(

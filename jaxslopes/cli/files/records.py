@@ -26,7 +26,7 @@ class Dialect(NamedTuple):
 
 @contextmanager
 def long_cells() -> Iterator[None]:
-    """`csv` has one limit for the whole process."""
+    """Lifts `csv`'s limit on a cell's length within the block. That limit is the whole process's."""
     before = csv.field_size_limit(2**31 - 1)
     try:
         yield
@@ -49,6 +49,7 @@ def records(text: str, dialect: Dialect, strict: bool = False) -> Iterator[tuple
 
 
 def filled(text: str, dialect: Dialect) -> Iterator[tuple[list[str], int]]:
+    """The records that are not blank."""
     return ((cells, end) for cells, end in records(text, dialect) if "".join(cells).strip())
 
 
@@ -62,7 +63,10 @@ def is_well_quoted(text: str, dialect: Dialect) -> bool:
 
 
 def unescaped(body: str, dialect: Dialect, width: int) -> str:
-    """R writes a quote within a quotation as \\". That reading is taken if its rows are nearer the header's width."""
+    """The text, with R's escaped quotes doubled if that brings its rows nearer the header's width.
+
+    R writes a quote within a quotation as \\".
+    """
     if not dialect.quotes or '\\"' not in body:
         return body
 
@@ -74,20 +78,25 @@ def unescaped(body: str, dialect: Dialect, width: int) -> str:
 
 
 def tidied(body: str, dialect: Dialect) -> str:
-    """Arrow would take a quote after a space for part of the value, and two spaces for an empty cell."""
+    """The text, written again without spaces before its cells.
+
+    Arrow would take a quote after a space for part of the value, and two spaces for an empty cell.
+    """
     delimiter = dialect.delimiter
     if delimiter != " " and not any(start + ' "' in body for start in (delimiter, "\n", " ")):
         return body
     tidy = io.StringIO()
     options = {} if dialect.quotes else {"quoting": csv.QUOTE_NONE, "quotechar": None}
-    csv.writer(tidy, delimiter=delimiter, **options).writerows(  # type: ignore[arg-type]
-        cells for cells, _ in records(body, dialect)
-    )
+    writer = csv.writer(tidy, delimiter=delimiter, **options)  # type: ignore[arg-type]
+    writer.writerows(cells for cells, _ in records(body, dialect))
     return tidy.getvalue()
 
 
 def refuse_stray_quotes(body: str, dialect: Dialect, width: int, trusted: bool) -> None:
-    """A quotation may hold line breaks, but not if it ends badly or, unless it is `trusted`, holds whole rows."""
+    """Raises if a quote that is only text would hide the rows after it.
+
+    A quotation may hold line breaks, but not if it ends badly or, unless it is `trusted`, holds whole rows.
+    """
     if not dialect.quotes or '"' not in body:
         return
     # Most files have no line that leaves a quotation open, and this finds that much sooner than `csv` could.
@@ -96,17 +105,19 @@ def refuse_stray_quotes(body: str, dialect: Dialect, width: int, trusted: bool) 
         return
     start = row = 0
     for cells, end in records(body, dialect):
-        text, start, row = body[start:end].strip("\r\n"), end, row + bool(cells)
+        text = body[start:end].strip("\r\n")
+        start = end
+        row += bool(cells)
         if not re.search(r"[\r\n]", text) and end < len(body):
             continue
         lines = text.splitlines()
-        well_quoted = is_well_quoted(re.sub(rf'" +(?={re.escape(dialect.delimiter)}|\Z)', '"', text), dialect)
+        unpadded = re.sub(rf'" +(?={re.escape(dialect.delimiter)}|\Z)', '"', text)
+        well_quoted = is_well_quoted(unpadded, dialect)
         if len(lines) > 1 and (not well_quoted or (not trusted and _are_rows(lines, dialect, width))):
+            hint = "; if that is one cell, add --quotes" if well_quoted else ""
             raise InputError(
                 f"in row {row} a quote is not closed, which hides the {len(lines) - 1:,} lines after it: {lines[0][:80]!r}. "
-                "If quotes in this file are only text, add --no-quotes"
-                + "; if that is one cell, add --quotes"
-                * well_quoted
+                f"If quotes in this file are only text, add --no-quotes{hint}"
             )
         if not well_quoted and text.count('"') % 2:
             raise InputError(

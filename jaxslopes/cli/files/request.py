@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from jaxslopes.design.tables import no_such_column
+from jaxslopes.design.tables.columns import no_such_column
 from jaxslopes.errors import InputError, warn
 
 # A header is looked for in this many rows, not counting empty ones.
@@ -13,7 +13,7 @@ HEADER_ROWS = 100
 
 @dataclass(frozen=True)
 class Request:
-    """Each option is None if the file is to decide."""
+    """The columns to read from a file, and how to read them. Each option is None if the file is to decide."""
 
     variables: Sequence[str]
     ids: Sequence[str]
@@ -38,6 +38,7 @@ class Request:
         return sum(_key(name) in keys for name in self.names)
 
     def completed(self, header: Sequence[str]) -> "Request":
+        """The request, with the variables and ids that `choose` picks from this header."""
         if self.choose is None:
             return self
         spelt = {_key(name): name for name in self.names if name not in map(str.strip, header)}
@@ -45,13 +46,17 @@ class Request:
         return replace(self, variables=variables, ids=ids)
 
     def report_empty(self, count: int) -> None:
+        """Warns that this many empty rows were skipped, if the output is meant to line up with the file."""
         if count and self.aligned:
             warn(
                 f"skipped {count:,} empty row{'s' * (count > 1)}, so the output does not line up with the file"
             )
 
     def locate(self, header: Sequence[str]) -> dict[str, int]:
-        """In the header's order. An exact name is preferred to one that differs in case or padding."""
+        """Each requested column's position in the header, in the header's order.
+
+        An exact name is preferred to one that differs in case or padding.
+        """
         positions = {}
         for name in self.names:
             matches = [i for i, cell in enumerate(header) if cell.strip() == name.strip()]
@@ -69,5 +74,6 @@ class Request:
 
 
 def _key(name: str) -> str:
+    """A column's name without its differences of case, spacing and Unicode form."""
     plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(plain.split()).casefold()

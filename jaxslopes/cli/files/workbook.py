@@ -15,7 +15,7 @@ import pyarrow as pa
 from jaxslopes import memory
 from jaxslopes.cli.files.cells import convert
 from jaxslopes.cli.files.request import HEADER_ROWS, Request
-from jaxslopes.design.levels import label
+from jaxslopes.design.tables.levels import label
 from jaxslopes.errors import InputError
 
 # Reading takes about this many times the size of the unpacked XML, and of the cells' text.
@@ -31,11 +31,11 @@ Body = dict[int, list[str]]  # by the sheet's row number, the wanted cells of ea
 
 
 def read_workbook(data: bytes, request: Request) -> pa.Table:
+    """The requested columns of the sheet whose header names the most of them."""
     from openpyxl.reader.excel import ExcelReader
 
-    memory.require_unpacked(
-        sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()), COPIES, REMEDY
-    )
+    members = zipfile.ZipFile(io.BytesIO(data)).infolist()
+    memory.require_unpacked(sum(member.file_size for member in members), COPIES, REMEDY)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
         reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
@@ -48,10 +48,10 @@ def read_workbook(data: bytes, request: Request) -> pa.Table:
             for number, row in _rows(sheet, top + 1, max(len(header), 1))
         }
         path = next(link.target for entry, link in reader.parser.find_sheets() if entry.name == sheet.title)
-    xml, places = reader.archive.read(path), {column + 1: j for j, column in enumerate(positions.values())}
-    _refuse_bare_formulas(
-        xml, top, places, b"fullCalcOnLoad" in reader.archive.read(reader.parser.workbook_part_name)
-    )
+    xml = reader.archive.read(path)
+    places = {column + 1: j for j, column in enumerate(positions.values())}
+    recalculates = b"fullCalcOnLoad" in reader.archive.read(reader.parser.workbook_part_name)
+    _refuse_bare_formulas(xml, top, places, recalculates)
     _fill_merged(xml, body, places)
     request.report_empty(max(body, default=top) - top - len(body))
     memory.require_unpacked(sum(len(cell) for row in body.values() for cell in row), COPIES, REMEDY)
@@ -63,8 +63,9 @@ def read_workbook(data: bytes, request: Request) -> pa.Table:
 
 
 def _find_header(sheets: list[Any], request: Request) -> tuple[Any, int, list[str]]:
-    """The sheet, the row's number, and its cells."""
-    titles, headers = [sheet.title for sheet in sheets], []
+    """The sheet, number and cells of the row that names the most of the requested columns."""
+    titles = [sheet.title for sheet in sheets]
+    headers = []
     if request.sheet is not None and request.sheet not in titles:
         raise InputError(f"it has no sheet {request.sheet!r}; it has {', '.join(map(repr, titles))}")
     for sheet in (sheet for sheet in sheets if request.sheet in (None, sheet.title)):
@@ -73,7 +74,8 @@ def _find_header(sheets: list[Any], request: Request) -> tuple[Any, int, list[st
             headers.append((request.found(best[1]), sheet, *best))
     if not headers:
         raise InputError("it is empty")
-    if len(whole := [sheet.title for found, sheet, *_ in headers if found == len(request.names)]) > 1:
+    whole = [sheet.title for found, sheet, *_ in headers if found == len(request.names)]
+    if len(whole) > 1:
         raise InputError(
             f"the sheets {', '.join(map(repr, whole))} all have these columns; choose one with --sheet"
         )
@@ -81,6 +83,7 @@ def _find_header(sheets: list[Any], request: Request) -> tuple[Any, int, list[st
 
 
 def _rows(sheet: Any, first: int, width: int | None) -> Iterator[tuple[int, list[str]]]:
+    """The number and cells of each row that is not empty, from the row `first` on."""
     sheet.reset_dimensions()  # some programs record them wrongly
     for number, values in enumerate(sheet.iter_rows(min_row=first, max_col=width, values_only=True), first):
         if number > 2**20:
@@ -91,7 +94,11 @@ def _rows(sheet: Any, first: int, width: int | None) -> Iterator[tuple[int, list
 
 
 def _refuse_bare_formulas(xml: bytes, top: int, places: dict[int, int], recalculates: bool) -> None:
-    """A program that cannot calculate stores no value, or else a zero in every formula and a request to recalculate."""
+    """Raises if a wanted cell holds a formula that was never calculated.
+
+    A program that cannot calculate stores no value, or else a zero in every formula and a request to
+    recalculate.
+    """
     from openpyxl.utils import coordinate_to_tuple
 
     found = FORMULA.findall(xml) if re.search(rb"[<:]f[ >]", xml) else []
@@ -108,7 +115,7 @@ def _refuse_bare_formulas(xml: bytes, top: int, places: dict[int, int], recalcul
 
 
 def _fill_merged(xml: bytes, body: Body, places: dict[int, int]) -> None:
-    """A cell that is merged down several rows stands in each of them."""
+    """Copies a cell that is merged down several rows into each of them, in place."""
     from openpyxl.utils import range_boundaries
 
     last = max(body, default=0)
@@ -120,8 +127,11 @@ def _fill_merged(xml: bytes, body: Body, places: dict[int, int]) -> None:
 
 
 def _text(value: Any) -> str:
-    """A number takes a form that cannot be mistaken for one with thousands separators."""
+    """A cell's value as text. A number takes a form that cannot be mistaken for one with thousands separators."""
     if isinstance(value, float) and not value.is_integer():
         text = repr(value)
-        return text + "0" * (text[-4:-3] == "." and text[-3:].isdigit())
-    return "" if value is None else label(value) if isinstance(value, float | datetime.date) else str(value)
+        looks_grouped = text[-4:-3] == "." and text[-3:].isdigit()
+        return text + "0" if looks_grouped else text
+    if value is None:
+        return ""
+    return label(value) if isinstance(value, float | datetime.date) else str(value)

@@ -9,6 +9,6 @@ from jaxslopes.engine.backend.arrays import add_at, any_nonzero, block_diag, fla
 from jaxslopes.engine.backend.chunks import Chunk
 from jaxslopes.engine.backend.loops import choose, fori_loop, in_batches, vmap, when, while_loop
 from jaxslopes.engine.backend.passes import fold
-from jaxslopes.engine.backend.products import Grouped, apply, column_dots, sparse_product, times
+from jaxslopes.engine.backend.products import Grouped, Ragged, apply, column_dots, sparse_product, times
 from jaxslopes.engine.backend.special import special
 from jaxslopes.engine.backend.stacks import map_levels, sum_levels

@@ -16,6 +16,8 @@ _library: ContextVar[ModuleType] = ContextVar("library", default=jnp)
 
 
 class _Namespace:
+    """Looks each name up in the library that is in use."""
+
     def __getattr__(self, name: str) -> Any:
         return getattr(_library.get(), name)
 
@@ -28,7 +30,10 @@ else:
 
 @contextmanager
 def using(library: ModuleType) -> Iterator[None]:
-    """As in JAX, arithmetic that fails gives NaN in silence. The driver looks for it."""
+    """Makes `xp` this library within the block.
+
+    As in JAX, arithmetic that fails then gives NaN in silence. The driver looks for it.
+    """
     token = _library.set(library)
     try:
         with np.errstate(all="ignore"):
@@ -45,25 +50,21 @@ def stop_gradient(array: Any) -> Any:
     return jax.lax.stop_gradient(array)
 
 
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def under_transform(*trees: Any) -> bool:
-    """Also true inside a `jit` that has closed over the trees, where any new array is a tracer."""
-    return is_traced(trees, jax.device_put(np.int32(0)))
-
-
 def zeros(shape: tuple[int, ...]) -> Array:
-    """For reading only. On NumPy it takes no memory."""
+    """An array of zeros for reading only. On NumPy it takes no memory."""
     return xp.broadcast_to(xp.zeros(()), shape)
 
 
 def any_nonzero(*tables: Array) -> Array:
-    """NumPy would read all of a table even after it had found one, and all of `zeros`."""
+    """Whether any entry of the tables is not zero.
+
+    NumPy's `any` would read all of a table even after it had found one, and all of `zeros`. So the first rows
+    are tried first, and a broadcast table is read no further.
+    """
     if not on_numpy():
         return jnp.array([table.any() for table in tables]).any()
-    return np.bool_(any(a[:16].any() or (any(a.strides) and a.any()) for a in map(np.asarray, tables)))  # type: ignore[return-value]
+    found = any(a[:16].any() or (any(a.strides) and a.any()) for a in map(np.asarray, tables))
+    return np.bool_(found)  # type: ignore[return-value]
 
 
 def put(array: Any, index: Any, values: Any) -> Array:
@@ -83,6 +84,7 @@ def add_at(array: Any, index: Array, values: Array) -> Array:
 
 
 def slice_at(array: Array, start: Any, size: int) -> Array:
+    """`array[start : start + size]`, where `start` may be traced."""
     if on_numpy():
         return array[start : start + size]
     return jax.lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
@@ -98,6 +100,7 @@ def flatten(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
 
     def unflatten(vector: Array) -> Any:
         parts = xp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        return jax.tree.unflatten(structure, [a.reshape(b.shape) for a, b in zip(parts, leaves, strict=True)])
+        arrays = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+        return jax.tree.unflatten(structure, arrays)
 
     return xp.concatenate([leaf.ravel() for leaf in leaves]), unflatten

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxslopes.engine.backend.arrays import on_numpy, xp
 from jaxslopes.engine.backend.products import Grouped
 from jaxslopes.engine.backend.stacks import platform_factor
-from jaxslopes.engine.term import Rows
+from jaxslopes.engine.inputs.term import Rows
 
 # The most float64 temporaries that a chunk may need. It bounds memory whatever the row count.
 CHUNK_ENTRIES = 2**22
@@ -33,22 +33,26 @@ class Chunk(NamedTuple):
         return values if self.weights is None else values * self.weights[:, None]
 
     def only_live(self, values: Float[Array, "size b"]) -> Float[Array, "size b"]:
-        """Sums by level leave out the other rows by themselves."""
+        """The values, with zeros in rows that are not live. Sums by level leave those rows out by themselves."""
         return values if on_numpy() and self.live.all() else xp.where(self.live[:, None], values, 0)
 
     def gram(self, columns: Float[Array, "size b"]) -> Float[Array, "b b"]:
+        """The columns' weighted sums of products, over the live rows."""
         columns = self.only_live(columns)
         return self.weigh(columns).T @ columns
 
 
 def chunk_rows(entries_per_row: int) -> int:
+    """How many rows a chunk may have if each needs this many temporary entries."""
     return max(CHUNK_ENTRIES * platform_factor() // entries_per_row, 1)
 
 
 def as_chunk(rows: Rows, live: Bool[Array, " size"], start: Any) -> Chunk:
+    """These rows in float64, with their ids and weights checked. A row that is not live gets the id `n_levels`."""
     X = xp.asarray(rows.X, float)
     weights = None if rows.weights is None else xp.asarray(rows.weights, float)
-    valid, terms = xp.ones_like(live) if weights is None else weights >= 0, []
+    valid = xp.ones_like(live) if weights is None else weights >= 0
+    terms = []
     for term in rows.terms:
         ids = term.ids.astype(xp.uint32)
         valid = valid & (term.ids >= 0) & (ids < term.n_levels) & (ids.astype(term.ids.dtype) == term.ids)

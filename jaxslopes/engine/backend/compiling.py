@@ -52,4 +52,14 @@ def jit_call(function: Callable[..., Any], *arguments: Any) -> Any:
 @lru_cache(PROGRAMS)
 def _jit(function: Callable[..., Any], *shapes: Any) -> Callable[..., Any]:
     # JAX keeps a program for as long as its function lives, so give it one that we can drop.
-    return jax.jit(partial(function))
+    return jax.jit(partial(_without_empty_work, function))
+
+
+def _without_empty_work(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls `function`, and makes each empty array in its result afresh, so that the work behind it is dropped.
+
+    Empty results are common: a Poisson family has no parameters, and a model may have no fixed effects. jaxlib 0.10
+    cannot compile a program that returns an empty slice of a concatenation, and blames some LAPACK call in it.
+    """
+    result = function(*arguments)
+    return jax.tree.map(lambda leaf: leaf if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype), result)

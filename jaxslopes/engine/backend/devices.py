@@ -1,17 +1,20 @@
 """Puts the rows on their devices."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
+from importlib.metadata import entry_points
+from importlib.util import find_spec
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, auto_axes, get_abstract_mesh, use_abstract_mesh
 
-from jaxslopes.engine.backend.arrays import is_traced, under_transform
 from jaxslopes.engine.backend.compiling import jit_call
 from jaxslopes.engine.backend.passes import Shards
-from jaxslopes.engine.term import Rows
+from jaxslopes.engine.inputs.term import Rows
+from jaxslopes.engine.inputs.tracing import is_traced, under_transform
 
 
 def on_device(rows: Rows) -> Rows:
@@ -73,6 +76,12 @@ def with_host_ids(rows: Rows) -> Rows | None:
     return rows._replace(
         terms=tuple(t if t.ids.dtype.kind == "i" else replace(t, ids=t.ids.astype(int)) for t in terms)
     )
+
+
+def has_plugin() -> bool:
+    """Whether JAX could find a GPU or a TPU. Asking JAX itself starts it, which can raise a NumPy fit's memory by half."""
+    installed = find_spec("jax_plugins") or find_spec("libtpu") or entry_points(group="jax_plugins")
+    return bool(installed or os.environ.get("PJRT_NAMES_AND_LIBRARY_PATHS"))
 
 
 def device_memory() -> float | None:

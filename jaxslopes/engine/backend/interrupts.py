@@ -13,12 +13,15 @@ _heard: ContextVar[threading.Event | None] = ContextVar("heard", default=None)
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Python discards an interrupt that lands in a finaliser, or in JAX's hook on the garbage collector.
+    """Remembers each Ctrl-C within the block, so that `check_interrupt` can raise it again.
 
-    So each is also remembered, and `check_interrupt` raises it again. A caller's own handler is left alone.
+    Python discards an interrupt that lands in a finaliser, or in JAX's hook on the garbage collector. A caller's
+    own handler is left alone.
     """
-    heard, main = threading.Event(), threading.current_thread() is threading.main_thread()
-    ours, token = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler, _heard.set(heard)
+    heard = threading.Event()
+    main = threading.current_thread() is threading.main_thread()
+    ours = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    token = _heard.set(heard)
 
     def handle(*_: Any) -> None:
         heard.set()
@@ -40,6 +43,7 @@ def interruptible() -> Iterator[None]:
 
 
 def check_interrupt() -> None:
+    """Raises `KeyboardInterrupt` if Ctrl-C has been pressed within `interruptible`."""
     if (heard := _heard.get()) and heard.is_set():
         raise KeyboardInterrupt
 

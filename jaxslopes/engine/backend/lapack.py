@@ -10,8 +10,12 @@ from scipy.linalg import cython_lapack
 
 from jaxslopes.engine.backend.threads import in_parallel
 
-# From the first order up, an inverse is found in panels of so many columns. From the second, a factorisation is slow.
-PANELLED, PANEL, SLOW = 600, 192, 3000
+# From this order up, an inverse is found in panels.
+PANELLED = 600
+# The columns in a panel.
+PANEL = 192
+# From this order up, a factorisation is slow enough that it must not hold the interpreter's lock.
+SLOW = 3000
 
 
 def lapack(name: str, *arrays: np.ndarray) -> Any:
@@ -23,13 +27,18 @@ def lapack(name: str, *arrays: np.ndarray) -> Any:
         failure = _unlocked(name, order, results[0], order)
     else:
         *results, failure = getattr(linalg.lapack, name)(*arrays, lower=1)
-    results = [np.full_like(result, np.nan) for result in results] if failure else results
+    if failure:
+        results = [np.full_like(result, np.nan) for result in results]
     return results[0] if len(results) == 1 else tuple(results)
 
 
 def _inverse(factor: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
-    """Each panel of the lower triangle is a solve with the factor's trailing block, so the panels are independent."""
-    d, inverse = len(factor), np.eye(len(factor), order="F")
+    """The lower triangle of a matrix's inverse, from its Cholesky factor.
+
+    Each panel is a solve with the factor's trailing block, so the panels are independent.
+    """
+    d = len(factor)
+    inverse = np.eye(len(factor), order="F")
 
     def solve(first: int) -> None:
         panel = inverse[first:, first : first + PANEL]
@@ -41,15 +50,18 @@ def _inverse(factor: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
 
 
 def _unlocked(name: str, *arguments: int | np.ndarray) -> int:
-    """SciPy's Python wrappers hold the interpreter's lock, which keeps out Ctrl-C and other threads. Its C
-    interface does not. The arrays are float64 in Fortran's order, and the result is LAPACK's `info`."""
-    capsule, info = cython_lapack.__pyx_capi__[name], ctypes.c_int()
-    unwrap = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    address = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(
-        capsule, LowLevelCallable(capsule).signature.encode()
-    )
+    """Calls a LAPACK routine without the interpreter's lock, and returns its `info`.
+
+    SciPy's Python wrappers hold the lock, which keeps out Ctrl-C and other threads. Its C interface does not.
+    The arrays are float64 in Fortran's order.
+    """
+    capsule = cython_lapack.__pyx_capi__[name]
+    info = ctypes.c_int()
+    unwrap_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    unwrap = unwrap_type(("PyCapsule_GetPointer", ctypes.pythonapi))
+    address = unwrap(capsule, LowLevelCallable(capsule).signature.encode())
     pointers = [ctypes.byref(ctypes.c_int(a)) if isinstance(a, int) else a.ctypes.data for a in arguments]
-    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (len(pointers) + 2))(address)(
-        b"L", *pointers, ctypes.byref(info)
-    )
+    routine_type = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (len(pointers) + 2))
+    routine = routine_type(address)
+    routine(b"L", *pointers, ctypes.byref(info))
     return info.value

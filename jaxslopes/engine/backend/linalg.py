@@ -15,9 +15,10 @@ from jaxslopes.engine.backend.lapack import lapack
 
 
 def _either(with_jax: Callable[..., Any], with_scipy: Callable[..., Any]) -> Callable[..., Any]:
-    """On a CPU, jaxlib 0.10 spreads a batched LAPACK call over XLA's threads and waits on one of those threads.
+    """One function that calls `with_scipy` on NumPy, and `with_jax` otherwise.
 
-    As many such calls at once as there are cores deadlock. So under a caller's `vmap`, a CPU takes one at a time.
+    On a CPU, jaxlib 0.10 spreads a batched LAPACK call over XLA's threads and waits on one of those threads. As
+    many such calls at once as there are cores deadlock. So under a caller's `vmap`, a CPU takes one at a time.
     """
     unbatched = jax.custom_batching.custom_vmap(with_jax)
 

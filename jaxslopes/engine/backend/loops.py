@@ -1,5 +1,6 @@
 """Control flow: JAX's when tracing, and Python's on NumPy."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -14,11 +15,12 @@ from jax.custom_batching import custom_vmap
 from jaxslopes.engine.backend.arrays import on_numpy
 from jaxslopes.engine.backend.interrupts import check_interrupt
 from jaxslopes.engine.backend.passes import Blocks
-from jaxslopes.engine.term import Rows
+from jaxslopes.engine.backend.stacks import platform_factor
+from jaxslopes.engine.inputs.term import Rows
 
 State = TypeVar("State")
 
-# On NumPy, columns are solved together to share Python's overhead, while their tables stay near the cache.
+# Columns are solved together, to share the reading of the rows, for as long as their tables stay near the cache.
 LEAST_BATCH, MAX_BATCH, BATCH_ENTRIES = 4, 64, 2**18
 # With this many columns, reading the sums by level half as often is worth a wider compiled pass.
 MANY_COLUMNS = 24
@@ -44,7 +46,7 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], state:
 
 def when(condition: Any, compute: Callable[[], State], otherwise: State) -> State:
     """`lax.cond`, which under `vmap` would always do the work. Here it is done only if some member needs it."""
-    if on_numpy():
+    if on_numpy() or isinstance(condition, bool):
         return compute() if condition else otherwise
     skip: Callable[[], State] = partial(jax.tree.map, jnp.asarray, otherwise)
     return lax.cond(_for_any(condition), lambda: lax.cond(condition, compute, skip), skip)
@@ -60,7 +62,7 @@ _for_any.def_vmap(lambda size, batched, condition: (_for_any(condition.any(axis=
 
 def choose(condition: Any, yes: State, no: State) -> State:
     """`where` on two pytrees."""
-    if on_numpy():
+    if on_numpy() or isinstance(condition, bool):
         return yes if condition else no
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
@@ -70,17 +72,24 @@ def vmap(function: Callable[..., Array]) -> Callable[..., Array]:
     return function if on_numpy() else jax.vmap(function)
 
 
-def in_batches(start: Any, stop: Any, step: Callable[[Any, State], State], state: State, rows: Rows) -> State:
+def in_batches(
+    start: Any, stop: Any, step: Callable[[Any, State], State], state: State, rows: Rows, usual: int
+) -> State:
     """A `fori_loop` whose step takes a vector of indices, each of which stands for a column of effects.
 
-    The result must not depend on the batches. Under JAX each has one index, since `stop` need not be known.
+    The result must not depend on the batches. Under JAX they all have one width, which suits a loop of the `usual`
+    length, so the last may run past `stop`. There `put` drops those columns, but a step must leave them out of a sum.
     """
+    entries = BATCH_ENTRIES * platform_factor() // sum(rows.sizes)
+    widest = int(np.clip(entries, LEAST_BATCH, MAX_BATCH)) // LEAST_BATCH * LEAST_BATCH
     if not on_numpy():
-        return lax.fori_loop(start, stop, lambda index, state: step(index[None], state), state)
-    batch = LEAST_BATCH * int(
-        np.clip(BATCH_ENTRIES // sum(rows.sizes), LEAST_BATCH, MAX_BATCH) // LEAST_BATCH
-    )
-    firsts = [*range(start, stop, batch)]
+        width = math.ceil(usual / math.ceil(usual / widest))
+
+        def batch(index: Array, state: State) -> State:
+            return step(start + index * width + jnp.arange(width), state)
+
+        return lax.fori_loop(0, -((start - stop) // width), batch, state)
+    firsts = [*range(start, stop, widest)]
     if isinstance(rows.place, Blocks):  # a pass is compiled for each width, so there are few
         firsts = [start]
         for width in (2 * LEAST_BATCH,) * int(stop - start >= MANY_COLUMNS) + (LEAST_BATCH, 2, 1):

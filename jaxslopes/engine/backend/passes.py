@@ -17,14 +17,18 @@ from jaxslopes.engine.backend.chunks import Chunk, as_chunk, chunk_rows
 from jaxslopes.engine.backend.compiling import on_jax
 from jaxslopes.engine.backend.interrupts import check_interrupt
 from jaxslopes.engine.backend.threads import in_parallel
-from jaxslopes.engine.term import Rows, Term, width
+from jaxslopes.engine.inputs.term import Rows, Term, width
 
 Sums = tuple[dict[int, Any], Any]  # for some terms, arrays with a row for each level; and overall sums
 
 # A block's arrays have about this many entries.
 BLOCK_ENTRIES = 2**22
-# A pass is shared among threads if its rows need this many entries in all. Blocks are shared in so many groups.
-THREADED_ENTRIES, GROUPS, ROWS_PER_LEVEL = 2**23, 4, 32
+# A pass is shared among threads if its rows need this many entries in all.
+THREADED_ENTRIES = 2**23
+# Blocks are shared in at most this many groups.
+GROUPS = 4
+# A group has at least this many rows for each level of any term.
+ROWS_PER_LEVEL = 32
 # A term of this many effects has tables that do not fit in a CPU's cache.
 UNCACHED_EFFECTS = 500_000
 # For each kind of model, the level counts for which its passes were last compiled.
@@ -49,6 +53,8 @@ class Blocks(list[Rows]):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Pass:
+    """A visitor with its static arguments, by which JAX finds a pass that it has already compiled."""
+
     visit: Callable[..., Sums]
     entries_per_row: int
     static: tuple[tuple[str, Any], ...]
@@ -71,7 +77,9 @@ def fold(
     `tables` are arrays by level for some terms. `visit` must be no closure, so that a compiled pass can be
     used again, and because `shard_map` cannot use a closure's arrays.
     """
-    work, place, bare = _Pass(visit, entries, tuple(static.items())), rows.place, rows._replace(place=None)
+    work = _Pass(visit, entries, tuple(static.items()))
+    place = rows.place
+    bare = rows._replace(place=None)
     if isinstance(place, Blocks):
         return _fold_blocks(work, rows, tables, given)
     given = (tables, *given)
@@ -80,10 +88,12 @@ def fold(
         return reduce(_add, each(partial(work, given=given), place or as_chunks(bare)))
 
     def over(own: Rows, given: tuple[Any, ...], first: Array | int = 0) -> Sums:
-        return _accumulate(_zeros(work, own, given), work, own, given, first, len(own.y))
+        total = _zeros(work, own, given)
+        return _accumulate(total, work, own, given, first, len(own.y))
 
     def on_each(own: Rows, given: tuple[Any, ...]) -> Sums:
-        return lax.psum(over(own, given, lax.axis_index(place.axis) * len(own.y)), place.axis)
+        first = lax.axis_index(place.axis) * len(own.y)
+        return lax.psum(over(own, given, first), place.axis)
 
     if place is None:
         return over(bare, given)
@@ -102,13 +112,14 @@ def in_level_order(rows: Rows) -> Rows:
 
 
 def with_level_order(rows: Rows) -> Rows:
-    """Where the largest term's tables outgrow the cache, adds a narrow copy of the rows, sorted by its levels.
+    """The rows, with a narrow copy sorted by the largest term's levels if its tables outgrow the cache.
 
     That makes a cross pass three times as quick.
     """
     shared = sorted({column for term in rows.terms for column in term.columns or ()})
-    copy = len(rows.y) * (8 * len(shared) + sum(4 + 8 * width(t) * (t.columns is None) for t in rows.terms))
-    if max(rows.sizes) < UNCACHED_EFFECTS or 8 * copy > memory.available_memory():
+    term_bytes = sum(4 + 8 * width(term) * (term.columns is None) for term in rows.terms)
+    copy_bytes = len(rows.y) * (8 * len(shared) + term_bytes)
+    if max(rows.sizes) < UNCACHED_EFFECTS or 8 * copy_bytes > memory.available_memory():
         return rows
     terms = [replace(t, columns=t.columns and tuple(map(shared.index, t.columns))) for t in rows.terms]
     narrow = Rows(np.zeros(len(rows.y), bool), rows.X.take(shared, axis=1), tuple(terms), rows.weights)  # type: ignore[arg-type]
@@ -118,6 +129,8 @@ def with_level_order(rows: Rows) -> Rows:
 
 
 def in_order(rows: Rows, order: np.ndarray) -> Rows:
+    """A copy of the rows in this order, aligned so that JAX need not copy it again."""
+
     def gather(array: Any) -> np.ndarray:
         return array.take(order, axis=0, out=memory.aligned(array.shape, array.dtype), mode="clip")
 
@@ -125,7 +138,10 @@ def in_order(rows: Rows, order: np.ndarray) -> Rows:
 
 
 def as_chunks(rows: Rows) -> Iterator[Chunk]:
-    """For NumPy. Each chunk's sums have a row for every level, so it takes at least as many rows."""
+    """The rows in chunks, for NumPy.
+
+    Each chunk's sums have a row for every level, so a chunk takes at least as many rows as there are levels.
+    """
     size = max(chunk_rows(2 * (rows.X.shape[1] + 64)), *(term.n_levels for term in rows.terms))
     for start in range(0, len(rows.y), size):
         part = jax.tree.map(partial(slice_at, start=start, size=size), rows)
@@ -133,28 +149,36 @@ def as_chunks(rows: Rows) -> Iterator[Chunk]:
 
 
 def as_blocks(rows: Rows) -> Blocks:
+    """The rows on the device, in blocks of a fixed size and with their level counts rounded up."""
     copy = sum(a.nbytes for a in jax.tree.leaves(rows) if a.ctypes.data % memory.ALIGNMENT)
     memory.require(
         copy, "the compiled passes' copy of the rows", "use fewer columns, or jit=False (--no-jit)"
     )
     widths = tuple(map(width, rows.terms))
-    size, terms = 2 ** int(np.log2(BLOCK_ENTRIES / (rows.X.shape[1] + sum(widths)))), []
+    size = 2 ** int(np.log2(BLOCK_ENTRIES / (rows.X.shape[1] + sum(widths))))
+    terms = []
     for k, term in enumerate(rows.terms):
-        kind, n = (k, rows.X.shape[1], widths), term.n_levels
+        kind = (k, rows.X.shape[1], widths)
+        n = term.n_levels
         if not n <= _capacities.get(kind, 0) <= max(8 * n, 4096):
-            _capacities[kind] = int(max(min(2 ** np.ceil(np.log2(1.5 * n)), 1.1 * n + 2**15), 4096))
+            power_of_two = 2 ** np.ceil(np.log2(1.5 * n))
+            _capacities[kind] = int(max(min(power_of_two, 1.1 * n + 2**15), 4096))
         terms.append(replace(term, n_levels=_capacities[kind]))
 
     def block(start: int) -> Rows:
         check_interrupt()
-        cut = jax.tree.map(lambda a: padded(a[start : start + size], size), rows._replace(terms=tuple(terms)))
+        rounded = rows._replace(terms=tuple(terms))
+        cut = jax.tree.map(lambda a: padded(a[start : start + size], size), rounded)
         return jax.device_put(cut)
 
     return on_jax(lambda: Blocks(map(block, range(0, len(rows.y), size))))
 
 
 def _fold_blocks(work: _Pass, rows: Rows, tables: Mapping[int, Array], given: tuple[Any, ...]) -> Sums:
-    blocks, n, size = rows.place, len(rows.y), len(rows.place[0].y)
+    """`fold` for rows in `Blocks`: a compiled pass adds each block, and the sums come back to NumPy."""
+    blocks = rows.place
+    n = len(rows.y)
+    size = len(rows.place[0].y)
 
     wide = {k: padded(table, blocks[0].terms[k].n_levels) for k, table in tables.items()}
     shared = on_jax(lambda: jax.device_put((wide, *given)))
@@ -163,30 +187,37 @@ def _fold_blocks(work: _Pass, rows: Rows, tables: Mapping[int, Array], given: tu
         total = _zeros(work, blocks[0], shared)
         for i in indices:
             check_interrupt()
-            total = jax.block_until_ready(
-                _add_block(total, work, blocks[i], shared, i * size, min(n - i * size, size))
-            )
+            first = i * size
+            total = _add_block(total, work, blocks[i], shared, first, min(n - first, size))
+            total = jax.block_until_ready(total)
         return jax.device_get(total)
 
     # Each group has its own sums, which cost more than it saves when the levels are many.
-    count = min(GROUPS, len(blocks), max(n // (ROWS_PER_LEVEL * max(t.n_levels for t in rows.terms)), 1))
+    most_levels = max(term.n_levels for term in rows.terms)
+    count = min(GROUPS, len(blocks), max(n // (ROWS_PER_LEVEL * most_levels), 1))
     groups = [range(first, len(blocks), count) for first in range(count)]
     by_level, overall = reduce(_add, in_parallel(lambda group: on_jax(partial(add_up, group)), groups))
-    return {
-        k: jax.tree.map(partial(slice_at, start=0, size=rows.terms[k].n_levels), by_level[k])
-        for k in by_level
-    }, overall
+    trimmed = {
+        k: jax.tree.map(partial(slice_at, start=0, size=rows.terms[k].n_levels), sums)
+        for k, sums in by_level.items()
+    }
+    return trimmed, overall
 
 
 def _accumulate(total: Sums, work: _Pass, rows: Rows, given: tuple[Any, ...], first: Any, n: Any) -> Sums:
-    """Adds the first n rows. XLA folds the addition into the scatter, so a chunk costs its rows and not the levels."""
+    """`total`, plus the sums of the first n rows. `first` is their position among all rows.
+
+    XLA folds the addition into the scatter, so a chunk costs its rows and not the levels.
+    """
     length = len(rows.y)
-    size = -(-length // -(-length // chunk_rows(work.entries_per_row)))
+    n_chunks = -(-length // chunk_rows(work.entries_per_row))
+    size = -(-length // n_chunks)
 
     def step(index: Array, total: Sums) -> Sums:
         # Padding would copy the data, so the last chunk overlaps its neighbour instead.
         start = jnp.minimum(index * size, length - size)
-        live, positions = jnp.ones(size, bool), start + jnp.arange(size)
+        live = jnp.ones(size, bool)
+        positions = start + jnp.arange(size)
         if not isinstance(n, int) or n % size:
             live = (positions >= index * size) & (positions < n)
         part = jax.tree.map(partial(slice_at, start=start, size=size), rows)
@@ -200,6 +231,7 @@ _add_block = jax.jit(_accumulate, donate_argnums=0)
 
 @jax.jit
 def _zeros(work: _Pass, rows: Rows, given: tuple[Any, ...]) -> Sums:
+    """Zeros in the shapes of the pass's sums."""
     first = as_chunk(jax.tree.map(lambda array: array[:1], rows), jnp.ones(1, bool), 0)
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: work(first, given)))
 
@@ -209,8 +241,10 @@ def _add(total: Sums, more: Sums) -> Sums:
 
 
 def padded(array: Any, length: int) -> np.ndarray:
+    """The array, with rows of zeros added up to this length."""
     if len(array) == length:
         return array
     whole = memory.aligned((length, *array.shape[1:]), array.dtype)
-    whole[: len(array)], whole[len(array) :] = array, 0
+    whole[: len(array)] = array
+    whole[len(array) :] = 0
     return whole

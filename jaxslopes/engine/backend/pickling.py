@@ -6,6 +6,8 @@ import jax
 
 
 class Float64Pickle:
+    """A base for results whose arrays are pickled as NumPy's, and put back on the device with x64 on."""
+
     def __getstate__(self) -> dict[str, Any]:
         return jax.tree.map(lambda a: a if isinstance(a, str) else jax.device_get(a), vars(self))
 

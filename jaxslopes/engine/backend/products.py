@@ -1,5 +1,6 @@
 """Products of stacks of small matrices, and of sparse matrices: `vmap` and `segment_sum`, or NumPy and SciPy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -11,7 +12,8 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxslopes.engine.backend.arrays import on_numpy
-from jaxslopes.engine.backend.stacks import map_levels
+from jaxslopes.engine.backend.stacks import THREADED_ENTRIES, map_levels
+from jaxslopes.engine.backend.threads import in_parallel
 
 # XLA runs a short sum several times faster when it is written out. Longer ones gain nothing.
 UNROLL = 6
@@ -20,29 +22,34 @@ MANY_LEVELS = 2_000
 
 
 def times(left: Float[Array, "levels a q"], right: Float[Array, "levels q b"]) -> Float[Array, "levels a b"]:
+    """Each `left[i] @ right[i]`."""
     return map_levels(_times, left, right) if on_numpy() else jax.vmap(_matmul)(left, right)
 
 
 def apply(matrix: Float[Array, "a q"], stack: Float[Array, "levels q b"]) -> Float[Array, "levels a b"]:
-    return (
-        map_levels(partial(_apply, matrix), stack)
-        if on_numpy()
-        else jax.vmap(_matmul, (None, 0))(matrix, stack)
-    )
+    """Each `matrix @ stack[i]`."""
+    if on_numpy():
+        return map_levels(partial(_apply, matrix), stack)
+    return jax.vmap(_matmul, (None, 0))(matrix, stack)
 
 
 def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    (levels, a, q), b = left.shape, right.shape[2]
+    """`times` on NumPy. Many small matrices are multiplied as one block diagonal matrix."""
+    levels, a, q = left.shape
+    b = right.shape[2]
     if q == 1:
         return left * right
-    if b == 1 or levels < MANY_LEVELS or not 0 < a * q * b <= 64:
-        return np.einsum("iaq,iqb->iab", left, right) if b == 1 else left @ right
+    if b == 1:
+        return np.einsum("iaq,iqb->iab", left, right)
+    if levels < MANY_LEVELS or not 0 < a * q * b <= 64:
+        return left @ right
     places = np.arange(levels + 1, dtype=np.int32)
     diagonal = sparse.bsr_array((np.ascontiguousarray(left), places[:-1], places), (levels * a, levels * q))
     return (diagonal @ right.reshape(levels * q, b)).reshape(levels, a, b)
 
 
 def _apply(matrix: Any, stack: np.ndarray) -> np.ndarray:
+    """`apply` on NumPy. Many small matrices are multiplied at once, by a Kronecker matrix."""
     levels, q, b = stack.shape
     if q == 1:
         return matrix * stack
@@ -50,10 +57,12 @@ def _apply(matrix: Any, stack: np.ndarray) -> np.ndarray:
         return (stack[:, :, 0] @ matrix.T)[:, :, None]
     if levels < MANY_LEVELS or not 0 < q * b <= 16:
         return matrix @ stack
-    return (stack.reshape(levels, q * b) @ np.kron(matrix.T, np.eye(b))).reshape(levels, len(matrix), b)
+    kronecker = np.kron(matrix.T, np.eye(b))
+    return (stack.reshape(levels, q * b) @ kronecker).reshape(levels, len(matrix), b)
 
 
 def _matmul(left: Float[Array, "a q"], right: Float[Array, "q b"]) -> Float[Array, "a b"]:
+    """`left @ right` under JAX, with a short sum written out."""
     q = len(right)
     if not 0 < q <= UNROLL:
         return left @ right
@@ -61,6 +70,7 @@ def _matmul(left: Float[Array, "a q"], right: Float[Array, "q b"]) -> Float[Arra
 
 
 def column_dots(left: Float[Array, "levels q b"], right: Float[Array, "levels q b"]) -> Float[Array, " b"]:
+    """For each column, the dot product of the two stacks over all levels and effects."""
     return np.einsum("iqb,iqb->b", left, right) if on_numpy() else (left * right).sum(axis=(0, 1))
 
 
@@ -75,6 +85,43 @@ def sparse_product(
 
 
 @dataclass(frozen=True, eq=False)
+class Ragged:
+    """A sparse matrix with q rows for each level. Each edge is a column of q values, and they come level by level."""
+
+    values: Float[Array, "edges q"]
+    levels: Int[Array, " edges"]
+    columns: Int[Array, " edges"]
+    shape: tuple[int, int]  # the levels and the columns
+
+    def times(self, dense: Float[Array, "columns b"]) -> Float[Array, "levels q b"]:
+        if not on_numpy():
+            return Grouped(self.levels, self.values, self.shape[0]).sums(dense[self.columns])
+        contiguous = np.ascontiguousarray(dense)
+        result = np.empty((self.shape[0], self.values.shape[1], dense.shape[1]))
+        self._for_each(lambda j, matrix: np.copyto(result[:, j], matrix @ contiguous), dense.shape[1])
+        return result  # type: ignore[return-value]
+
+    def sums(self, stack: Float[Array, "levels q b"]) -> Float[Array, "columns b"]:
+        """The transpose of `times`."""
+        if not on_numpy():
+            by_edge = Grouped(self.levels, self.values, self.shape[0]).times(stack)
+            return jax.ops.segment_sum(by_edge, self.columns, self.shape[1])
+        parts = self._for_each(lambda j, matrix: matrix.T @ stack[:, j], stack.shape[2])
+        return sum(parts[1:], parts[0])
+
+    def _for_each(self, work: Callable[[int, Any], Any], width: int) -> list[Any]:
+        """Does the work for each of the q rows of all levels."""
+        each: Any = in_parallel if len(self.values) * width >= THREADED_ENTRIES else map
+        return list(each(lambda pair: work(*pair), list(enumerate(self._matrices))))
+
+    @cached_property
+    def _matrices(self) -> list[Any]:
+        starts = np.searchsorted(self.levels, np.arange(self.shape[0] + 1))
+        by_row = np.ascontiguousarray(self.values.T)
+        return [sparse.csr_array((row, self.columns, starts), shape=self.shape) for row in by_row]
+
+
+@dataclass(frozen=True, eq=False)
 class Grouped:
     """A term's model matrix: row n holds `Z[n]` in the columns of level `ids[n]`.
 
@@ -86,6 +133,7 @@ class Grouped:
     n_levels: int
 
     def times(self, effects: Float[Array, "levels q b"]) -> Float[Array, "size b"]:
+        """Each row's `Z[n] @ effects[ids[n]]`."""
         q, b = effects.shape[1:]
         if on_numpy():
             return self._matrices[0] @ effects.reshape(self.n_levels * q, b)
@@ -93,16 +141,18 @@ class Grouped:
         return sum((self.Z[:, j, None] * gathered[:, j] for j in range(1, q)), self.Z[:, :1] * gathered[:, 0])
 
     def sums(self, values: Float[Array, "size b"]) -> Float[Array, "levels q b"]:
-        """The transpose of `times`."""
+        """Each level's `Zᵀ @ values` over its rows, which is the transpose of `times`."""
         if on_numpy():
             return (self._matrices[1] @ values).reshape(self.n_levels, self.Z.shape[1], values.shape[1])
         return jax.ops.segment_sum(self.Z[:, :, None] * values[:, None, :], self.ids, self.n_levels)
 
     @cached_property
     def _matrices(self) -> tuple[Any, Any]:
+        """The model matrix in SciPy's sparse form, and its transpose."""
         size, q = self.Z.shape
         kind = np.int32 if max(size, self.n_levels) * q < 2**31 else np.int64
         columns = np.column_stack([self.ids.astype(kind) * q + j for j in range(q)])
-        parts = self.Z.ravel(), columns.ravel(), np.arange(0, size * q + 1, q, dtype=kind)
-        matrix = sparse.csr_array(parts, shape=(size, self.n_levels * q))
+        row_starts = np.arange(0, size * q + 1, q, dtype=kind)
+        shape = (size, self.n_levels * q)
+        matrix = sparse.csr_array((self.Z.ravel(), columns.ravel(), row_starts), shape=shape)
         return matrix, matrix.T

@@ -17,7 +17,7 @@ from jaxslopes.engine.backend.compiling import on_jax
 from jaxslopes.engine.backend.passes import Blocks, padded
 from jaxslopes.engine.backend.stacks import platform_factor
 from jaxslopes.engine.backend.threads import in_parallel
-from jaxslopes.engine.term import Rows
+from jaxslopes.engine.inputs.term import Rows
 
 # A chunk's widest array has about this many entries, so that a long chain of operations stays in the cache.
 ENTRIES = 2**17
@@ -26,12 +26,15 @@ ENTRIES = 2**17
 def map_rows(
     visit: Callable[..., tuple[Any, Any]], rows: Rows, width: int, own: Any, *given: Any, **static: Any
 ) -> tuple[Any, Any]:
-    """`visit(chunk, own, *given, **static)` gives arrays with an entry for each row, and sums over the live rows.
+    """Runs `visit(chunk, own, *given, **static)` over all rows, and returns its results by row and its sums.
 
-    `own` holds more arrays with an entry for each row. `width` is a row's share of the widest temporary.
-    NumPy does this work even where the other passes are compiled, since its exponentials are quicker than XLA's.
+    `visit` gives arrays with an entry for each row, and sums over the live rows. `own` holds more arrays with an
+    entry for each row. `width` is a row's share of the widest temporary. NumPy does this work even where the
+    other passes are compiled, since its exponentials are quicker than XLA's.
     """
-    work, place, bare = partial(visit, **static), rows.place, rows._replace(place=None)
+    work = partial(visit, **static)
+    place = rows.place
+    bare = rows._replace(place=None)
     size = max(ENTRIES * platform_factor() ** 2 // width, 256)
     if on_numpy():
         return _on_numpy(work, size, bare, own, given)
@@ -42,13 +45,17 @@ def map_rows(
         each, sums = _traced(work, size, *arguments)
         return each, lax.psum(sums, place.axis)
 
-    split, whole = PartitionSpec(place.axis), PartitionSpec()
+    split = PartitionSpec(place.axis)
+    whole = PartitionSpec()
     specs: Any = {"in_specs": (split, split, whole), "out_specs": (split, whole)}
     return jax.shard_map(on_each, mesh=place.mesh, **specs, check_vma=False)(bare, own, given)
 
 
 def reweighted(rows: Rows, y: Array, weights: Array) -> Rows:
-    """The same columns and ids, laid out as they were."""
+    """The rows with this response and these weights, and no offset.
+
+    The columns and ids stay laid out as they were.
+    """
     place = rows.place
     if isinstance(place, Blocks):
         size = len(place[0].y)
@@ -65,25 +72,31 @@ def reweighted(rows: Rows, y: Array, weights: Array) -> Rows:
 
 
 def _on_numpy(work: Callable[..., Any], size: int, rows: Rows, own: Any, given: Any) -> tuple[Any, Any]:
+    """`map_rows` on NumPy, with chunks of at most `size` rows shared among threads."""
+
     def visit(start: int, size: int) -> tuple[Any, Any]:
         part, more = jax.tree.map(partial(slice_at, start=start, size=size), (rows, own))
-        return work(as_chunk(part, np.ones(len(part.y), bool), start), more, *given)  # type: ignore[arg-type]
+        chunk = as_chunk(part, np.ones(len(part.y), bool), start)  # type: ignore[arg-type]
+        return work(chunk, more, *given)
 
     n = len(rows.y)
     if n <= size:
         return visit(0, size)
     whole = jax.tree.map(lambda a: memory.aligned((n, *a.shape[1:]), a.dtype), visit(0, 1)[0])
-    size = -(-n // -(-n // size))
+    count = -(-n // size)
+    size = -(-n // count)
 
     def fill(start: int) -> Any:
         each, sums = visit(start, size)
         jax.tree.map(lambda out, part: np.copyto(out[start : start + size], part), whole, each)
         return sums
 
-    return whole, jax.tree.map(lambda *parts: sum(parts), *in_parallel(fill, range(0, n, size)))
+    by_chunk = in_parallel(fill, range(0, n, size))
+    return whole, jax.tree.map(lambda *parts: sum(parts), *by_chunk)
 
 
 def _traced(work: Callable[..., Any], size: int, rows: Rows, own: Any, given: Any) -> tuple[Any, Any]:
+    """`map_rows` under JAX. The last chunk overlaps its neighbour, and the rows that they share count once."""
     n = len(rows.y)
     count = -(-n // size)
     size = -(-n // count)
@@ -91,7 +104,8 @@ def _traced(work: Callable[..., Any], size: int, rows: Rows, own: Any, given: An
     def visit(index: Any) -> tuple[Any, tuple[Any, Any]]:
         start = jnp.minimum(index * size, n - size)
         part, more = jax.tree.map(partial(slice_at, start=start, size=size), (rows, own))
-        return start, work(as_chunk(part, start + jnp.arange(size) >= index * size, start), more, *given)
+        live = start + jnp.arange(size) >= index * size
+        return start, work(as_chunk(part, live, start), more, *given)
 
     def step(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         start, (each, sums) = visit(index)

@@ -15,8 +15,10 @@ from jaxslopes.engine.backend.threads import in_parallel
 BATCH_ENTRIES = 2**16
 # A CPU wants chunks that stay in its cache. A GPU wants enough rows to fill it, and few kernel launches.
 ACCELERATOR_FACTOR = 16
-# On NumPy, stacks of this many entries are shared among threads, in so many parts.
-THREADED_ENTRIES, PARTS = 2**19, 8
+# On NumPy, stacks of this many entries are shared among threads.
+THREADED_ENTRIES = 2**19
+# They are shared in this many parts.
+PARTS = 8
 
 
 def platform_factor() -> int:
@@ -28,7 +30,8 @@ def map_levels(function: Callable[..., Any], *stacks: Any) -> Array:
     """`function(*stacks)`, for a function that treats each level alone."""
     if not on_numpy() or max(stack.size for stack in stacks) < THREADED_ENTRIES:
         return function(*stacks)
-    result = np.empty((len(stacks[0]), *function(*(stack[:1] for stack in stacks)).shape[1:]))
+    shape = function(*(stack[:1] for stack in stacks)).shape[1:]
+    result = np.empty((len(stacks[0]), *shape))
 
     def fill(batches: list[slice]) -> None:
         for batch in batches:
@@ -38,14 +41,30 @@ def map_levels(function: Callable[..., Any], *stacks: Any) -> Array:
     return result  # type: ignore[return-value]
 
 
+def map_blocks(function: Callable[..., Array], *stacks: Any) -> Array:
+    """`vmap` for stacks of matrices that are large enough to be worth a call of BLAS each."""
+    if not on_numpy():
+        return jax.vmap(function)(*stacks)
+    first = function(*(stack[0] for stack in stacks))
+    result = np.empty((len(stacks[0]), *first.shape))
+    result[0] = first
+
+    def fill(indices: range) -> None:
+        for index in indices:
+            result[index] = function(*(stack[index] for stack in stacks))
+
+    parts = PARTS if stacks[0].size >= THREADED_ENTRIES else 1
+    list(in_parallel(fill, [range(start + 1, len(result), parts) for start in range(parts)]))
+    return result  # type: ignore[return-value]
+
+
 def sum_levels(part: Callable[[Any, Any], Any], stack: Any, other: Any) -> Array:
     """`part(stack, other)`, for a function that is a sum over the levels, and is zero where `other` is."""
     levels = len(stack)
     size = max(BATCH_ENTRIES * platform_factor() ** 2 * levels // max(stack.size, 1), 256)
     if on_numpy() and stack.size >= THREADED_ENTRIES:
-        sums = in_parallel(
-            lambda batches: sum(part(stack[b], other[b]) for b in batches), _parts((stack, other))
-        )
+        parts = _parts((stack, other))
+        sums = in_parallel(lambda batches: sum(part(stack[b], other[b]) for b in batches), parts)
         return sum(sums, next(sums))
     if on_numpy() or levels <= 16 * size:
         return part(stack, other)
@@ -56,11 +75,15 @@ def sum_levels(part: Callable[[Any, Any], Any], stack: Any, other: Any) -> Array
         own, others = (slice_at(array, start, size) for array in (stack, other))
         return total + part(own, jnp.where(fresh, others, 0))
 
-    return lax.fori_loop(0, -(-levels // size), add, part(stack[:0], other[:0]))
+    n_batches = -(-levels // size)
+    return lax.fori_loop(0, n_batches, add, part(stack[:0], other[:0]))
 
 
 def _parts(stacks: tuple[Any, ...]) -> list[list[slice]]:
-    """They do not depend on the number of threads, and so neither does a sum's rounding."""
+    """The levels in batches, dealt into at most `PARTS` lists for threads to take.
+
+    The lists do not depend on the number of threads, and so neither does a sum's rounding.
+    """
     levels = len(stacks[0])
     size = max(2 * BATCH_ENTRIES * levels // max(stack.size for stack in stacks), 256)
     batches = [slice(start, start + size) for start in range(0, levels, size)]

@@ -16,7 +16,8 @@ from threadpoolctl import ThreadpoolController
 
 from jaxslopes.engine.backend.interrupts import check_interrupt
 
-_limiting, _allowed = threading.Lock(), [1]  # held while the limit is set; and the threads that BLAS had
+_limiting = threading.Lock()  # held while the limit is set
+_allowed = [1]  # the threads that BLAS had
 _nested = ContextVar("nested", default=False)
 
 
@@ -27,7 +28,11 @@ def _pools() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The limit is the process's. If fits overlap only the first sets it, or the last to end would leave it set."""
+    """Limits BLAS to one thread within the block.
+
+    The limit is the whole process's. If fits overlap, only the first sets it, or the last to end would leave it
+    set.
+    """
     with ExitStack() as stack:
         if _limiting.acquire(blocking=False):
             stack.callback(_limiting.release)

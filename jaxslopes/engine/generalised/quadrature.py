@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, Chunk, apply, fold, fori_loop, put, special, times, xp
-from jaxslopes.engine.families import Family, Parameters
-from jaxslopes.engine.families.family import Each
+from jaxslopes.engine.generalised.families import Family, Parameters
+from jaxslopes.engine.generalised.families.family import Each
 from jaxslopes.engine.generalised.sites import Observed, Renewed, derivatives, hermite
-from jaxslopes.engine.generalised.working import Solved, Working
-from jaxslopes.engine.levels import cholesky
 from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.levels.roots import axes_root
 from jaxslopes.engine.levels.small import congruence, inverse_cholesky
+from jaxslopes.engine.solvers.interface import Effects
 
 # Nodes along each axis, by the number of effects in a level: for a fit, and for a first look.
 NODES, FEW_NODES = {1: 40, 2: 12, 3: 9}, {1: 16, 2: 6, 3: 4}
@@ -35,26 +35,29 @@ class Nodes(NamedTuple):
 
 def place_nodes(
     problem: Problem,
-    working: Working,
-    solved: Solved,
+    working: Problem,
+    beta: Float[Array, "p 1"],
+    mean: Effects,
     relative: Array,
     family: Family,
     given: Parameters,
     count: int,
 ) -> tuple[Nodes, Float[Array, "q q"], Float[Array, ""]]:
-    """Also returns the inverse of the covariance's root, and the log-likelihood less the working model's part."""
-    [levels], [free], q = working.problem.terms, problem.patterns, len(relative)
+    """Each level's nodes with their posterior masses, around the working model's `mean`.
+
+    Also returns the inverse of the covariance's root, and the log-likelihood less the working model's part.
+    """
+    [levels], [free] = working.terms, problem.patterns
+    q = len(relative)
     # With the root along the covariance's own axes, a variance near zero has nodes to itself, and they are exact.
-    root = cholesky.root(relative + FLOOR * levels.n_seen / problem.n * xp.eye(q), free)
-    whitener, (axis, mass) = (
-        inverse_cholesky(xp.eye(q)[None] + congruence(root.matrix.T, levels.ZZ)),
-        hermite(count),
-    )
+    root = axes_root(relative + FLOOR * levels.n_seen / problem.n * xp.eye(q), free)
+    whitener = inverse_cholesky(xp.eye(q)[None] + congruence(root.matrix.T, levels.ZZ))
+    axis, mass = hermite(count)
     x = np.array(list(product(axis, repeat=q))).reshape(count if q > 1 else 1, -1, q)
     prior = np.log(reduce(np.multiply.outer, [mass] * q)).reshape(x.shape[:2]) + (x**2).sum(axis=2) / 2
-    centre = apply(root.matrix.T, solved.mean.scores[0])
+    centre = apply(root.matrix.T, mean.scores[0])
     nodes = Nodes(xp.asarray(x), apply(root.matrix, whitener.mT).mT, centre, whitener, xp.zeros(0))
-    beta = problem.fixed.used @ solved.beta[:, 0]
+    beta = problem.fixed.used @ beta[:, 0]
 
     def add(index: Array, logs: Array) -> Array:
         along = (whitener.mT.reshape(-1, q) @ nodes.x[index].T).reshape(len(centre), q, -1)
@@ -73,7 +76,11 @@ def place_nodes(
 def _visit(
     chunk: Chunk, effects: dict[int, Array], beta: Array, parameters: Parameters, family: Family
 ) -> tuple[dict, None]:
-    [term], fixed = chunk.terms, chunk.X @ beta + (0 if chunk.offset is None else chunk.offset)
+    """Each level's log-likelihood at each node."""
+    [term] = chunk.terms
+    fixed = chunk.X @ beta + (0 if chunk.offset is None else chunk.offset)
+    weights = xp.ones_like(chunk.y) if chunk.weights is None else chunk.weights
+    parameters = parameters._replace(trials=weights[:, None])
     density = family.log_density(chunk.y[:, None], fixed[:, None] + term.times(effects[0]), parameters)
     return {0: replace(term, Z=xp.ones_like(term.Z[:, :1])).sums(chunk.weigh(density))[:, 0]}, None
 
@@ -86,7 +93,8 @@ def average(
     loadings = times(half, Z[:, :, None])[:, :, 0].T
 
     def add(index: Array, sums: list[Array]) -> list[Array]:
-        x, masses = nodes.x[index], xp.take(nodes.masses[index], ids, axis=0, mode="clip").T
+        x = nodes.x[index]
+        masses = xp.take(nodes.masses[index], ids, axis=0, mode="clip").T
         eta = predictor[None] + x @ loadings
         scores = masses * row.score(eta)
         more = [(masses * eta).sum(axis=0), scores.sum(axis=0), scores.T @ x, *row.slopes(eta, masses)]

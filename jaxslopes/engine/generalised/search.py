@@ -5,124 +5,166 @@ together makes up the difference. That is quick, but can wander where the likeli
 has gone on long turns patient: it lets the sites settle before each step, and stretches the steps by secants.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import jax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, choose, xp
 from jaxslopes.engine.generalised import mixing, separation, sites, steps
-from jaxslopes.engine.generalised.state import Found, Memory, Pace, Task
-from jaxslopes.engine.generalised.sweep import Carried, Point, Swept, sweep
+from jaxslopes.engine.generalised.mixing import Mixer
+from jaxslopes.engine.generalised.state import LastStep, SiteMemory
+from jaxslopes.engine.generalised.sweep import Point, Swept, Task, sweep
+from jaxslopes.engine.search import driver
 from jaxslopes.engine.search.driver import Estimate, State, Status
+from jaxslopes.engine.solvers.interface import Tolerance
 
 # The search stops within this many standard errors for each unit of `tol`: if it is exact, and if it has draws.
 ERRORS_PER_TOL = 1e2, 1e4
 # Parameters wait while the sites' root mean square change is over the first. Steps over the second are not mixed.
 READY, LINEAR = 0.25, 0.3
-# After this many sweeps they wait until the sites' change is this share of their own step.
+# Below this relative change, the sites have roughly settled.
+NEAR = 0.03
+# After this many sweeps parameters wait until the sites' change is this share of their own step.
 PATIENCE, SETTLED = 35, 0.05
 # They never wait for more sweeps than this, before then and after.
 LONGEST_WAIT = 4, 20
-# The coupling is renewed if it may have moved the estimates by this many standard errors since it was found.
-STALE = 0.03
 # Until this sweep, expectation propagation may still go back to fewer nodes.
 FREE_NODES = 6
 
 
-def errors_per_tol(state: State) -> float:
-    own = state.memory.carried.solver
-    return ERRORS_PER_TOL[bool(own and own.coupling.guess)]
+class Proposal(NamedTuple):
+    """Where the next sweep starts."""
+
+    trial: Point
+    mixer: Mixer
+    last: LastStep
+    stride: Float[Array, " parameters"]  # the scoring step, in standard errors
+    reach: Float[Array, ""]  # the largest relative change
+    ahead: Float[Array, ""]  # how many standard errors away the optimum seems to lie
 
 
-def step(task: Task, state: State, tol: Array, tilt: Float[Array, "p 1"] | None = None) -> State:
-    """With a `tilt`, the covariances and the family's parameters are held, and only the sites and β move."""
-    problem, memory, unit = task.problem, state.memory, errors_per_tol(state)
+def step(task: Task, tol: Array, state: State, nudge: Float[Array, "p 1"] | None = None) -> State:
+    """A sweep, and the choice of the next trial. With a `nudge`, as in `sweep`, only the sites and β move."""
+    problem, memory = task.problem, state.memory
+    unit = _errors_per_tol(state)
     error = xp.clip(memory.length / 10, unit * tol / 3, sum(problem.rows.sizes) ** 0.5 / 10)
-    pull = xp.zeros_like(state.estimate.beta) if tilt is None else tilt
-    swept = sweep(*task[:3], memory.trial, memory.carried, pull, memory.renew, task.key, error)
-    solved, totals, unsettled = swept.solved, swept.totals, xp.sqrt(swept.totals.moved)
-    information = [each.sum(axis=0) for each in solved.information]
-    found = Found(memory.trial.parameters, swept.gradient, information, totals, swept.XX)
+    swept = sweep(task, memory.trial, memory.carried, Tolerance(absolute=error), nudge)
+    totals = swept.found.totals
+    proposal = _move_all(task, state, swept) if nudge is None else _move_sites(task, memory, swept)
+    travelled = xp.linalg.norm(proposal.stride)
+    length = xp.hypot(travelled, xp.sqrt(totals.moved))
+    distance = xp.maximum(length, proposal.ahead)
 
-    reach, pace, stride = unsettled / xp.sqrt(problem.n), memory.pace, 0 * memory.pace.step
-    if tilt is None:
-        history, trial, pace, stride, reach, ahead = _learn(task, state, found, swept, reach)
-    else:
-        output, ahead = memory.trial._replace(sites=swept.sites), unsettled
-        history, trial = _mix(memory, swept, output, stride, unsettled, reach > LINEAR)
-        trial = memory.trial._replace(sites=trial.sites)
-    travelled = xp.linalg.norm(stride)
-    length = xp.hypot(travelled, unsettled)
-    distance = xp.maximum(length, ahead)
-
-    # Other nodes or a new coupling change the map, so the search is not over and its history is useless.
-    nodes = memory.carried.nodes
-    if task.rule.method == "ep":
-        typical = xp.sqrt(totals.variances / problem.n) * (1 if task.rule.family.link == "logit" else 2)
-        nodes = xp.maximum(
-            sites.rule_for(typical), nodes * ((tilt is not None) | (state.sweeps >= FREE_NODES))
-        )
-    changed, staleness, renew = nodes != memory.carried.nodes, memory.staleness, memory.renew
-    history = history._replace(steps=xp.where(changed, 0, history.steps))
-    if memory.carried.solver:
-        staleness = xp.where(renew | memory.carried.solver.eager, 0, staleness)
-        staleness = staleness + solved.memory.coupling.share * travelled * ~solved.memory.eager
-        near = xp.where(xp.isinf(staleness), reach < 0.03, distance < staleness / 3) | (distance < unit * tol)
-        renew, changed = (staleness > STALE) & near, changed | (staleness > STALE)
-
+    # Other nodes or new draws change the map, so the search is not over and its history is useless.
+    nodes = _nodes(task, swept, may_fall=(nudge is None) & (state.sweeps < FREE_NODES))
+    other_nodes = nodes != memory.carried.nodes
+    draws, stale = swept.carried.draws.aged(travelled, proposal.reach < NEAR, distance, unit * tol)
     drifting, separated = separation.watch(
-        problem, memory.weight, swept.XX, solved.beta - state.estimate.beta
+        problem, memory.weight, swept.found.XX, swept.beta - state.estimate.beta
     )
-    status = xp.where(solved.converged, state.status, Status.WEAKLY_CONNECTED)
-    carried = Carried(swept.eta, nodes, solved.memory)
+
+    effects = swept.carried.centres.predicted.values
+    carried = swept.carried._replace(nodes=nodes, draws=draws)
+    mixer = proposal.mixer.forget(other_nodes)
+    status = xp.where(swept.converged, state.status, Status.WEAKLY_CONNECTED)
     return State(
-        Estimate(
-            solved.beta, solved.mode.effects, memory.trial.relative, xp.ones(()), -2 * totals.log_likelihood
+        estimate=Estimate(
+            swept.beta, effects, memory.trial.relative, xp.ones(()), -2 * totals.log_likelihood
         ),
-        Memory(trial, carried, found, history, pace, length, staleness, renew, memory.weight),
-        state.sweeps + 1,
-        xp.maximum(distance / unit, tol * (changed | drifting)),
-        xp.where(separated, Status.SEPARATED, status),
+        memory=SiteMemory(proposal.trial, carried, swept.found, mixer, proposal.last, length, memory.weight),
+        sweeps=state.sweeps + 1,
+        change=xp.maximum(distance / unit, tol * (other_nodes | stale | drifting)),
+        status=xp.where(separated, Status.SEPARATED, status),
     )
 
 
-def _learn(
-    task: Task, state: State, found: Found, swept: Swept, reach: Array
-) -> tuple[mixing.History, Point, Pace, Array, Array, Array]:
-    """Also returns the scoring step, the sweep's relative change, and how far ahead the optimum seems to lie."""
-    memory, unsettled, patient = state.memory, xp.sqrt(swept.totals.moved), state.sweeps >= PATIENCE
-    pace, held = memory.pace, memory.trial._replace(sites=swept.sites)
-    ruler = steps.ruler_at(task.problem, held, found)
-    output = steps.scoring_step(ruler, found, swept.solved)
-    stride = ruler.in_errors(output)
+def settle(task: Task, state: State, errors: Array, nudge: Array | None = None, sweeps: int = 100) -> State:
+    """Finds the sites and β for the trial's parameters, to within this many standard errors."""
+    memory = state.memory
+    mixer = memory.mixer.forget()._replace(last=0 * memory.mixer.last)
+    state = state._replace(
+        memory=memory._replace(mixer=mixer, length=xp.minimum(memory.length, 1e3)),
+        sweeps=xp.zeros((), int),
+        status=xp.where(state.status == Status.CONVERGED, Status.UNFINISHED, state.status),
+    )
+    tol = errors / _errors_per_tol(state)
+    nudge = 0 * state.estimate.beta if nudge is None else nudge
+    return driver.advance(partial(step, task, tol, nudge=nudge), state, tol, sweeps)
+
+
+def _errors_per_tol(state: State) -> float:
+    return ERRORS_PER_TOL[state.memory.carried.draws.count > 0]
+
+
+def _nodes(task: Task, swept: Swept, may_fall: Array) -> Int[Array, ""]:
+    """The Gauss–Hermite rule that suits the typical variance of η, if the method is expectation propagation."""
+    old = swept.carried.nodes
+    if task.rule.method != "ep":
+        return old
+    typical = xp.sqrt(swept.found.totals.variances / task.problem.n)
+    # The other links' likelihoods bend more sharply than the logit's.
+    wanted = sites.rule_for(typical * (1 if task.rule.family.link == "logit" else 2))
+    return xp.where(may_fall, wanted, xp.maximum(wanted, old))
+
+
+def _move_sites(task: Task, memory: SiteMemory, swept: Swept) -> Proposal:
+    """Holds the parameters."""
+    unsettled = xp.sqrt(swept.found.totals.moved)
+    reach = unsettled / xp.sqrt(task.problem.n)
+    stride = 0 * memory.last.step
+    mixer, mixed = _mix(
+        memory, swept, memory.trial._replace(sites=swept.sites), stride, unsettled, reach > LINEAR
+    )
+    return Proposal(memory.trial._replace(sites=mixed.sites), mixer, memory.last, stride, reach, unsettled)
+
+
+def _move_all(task: Task, state: State, swept: Swept) -> Proposal:
+    """Moves the parameters too, once the sites are ready: with them at first, and later apart from them."""
+    memory, last = state.memory, state.memory.last
+    held = memory.trial._replace(sites=swept.sites)
+    metric = steps.metric_at(task.problem, held, swept.found)
+    output = steps.scoring_step(metric, swept)
+    stride = metric.in_errors(output)
+    travelled = xp.linalg.norm(stride)
+    unsettled = xp.sqrt(swept.found.totals.moved)
+    reach = unsettled / xp.sqrt(task.problem.n)
+
+    patient = state.sweeps >= PATIENCE
     # The working model has not yet heard of the last step in the family's parameters.
-    jumped = ruler.reach(held._replace(parameters=memory.found.parameters)) > LINEAR
-    ready = xp.where(patient, unsettled < SETTLED * xp.linalg.norm(stride), (reach < READY) & ~jumped)
-    ready = ready | (pace.idle >= xp.where(patient, LONGEST_WAIT[1], LONGEST_WAIT[0]))
-    together, apart = ready & ~patient, ready & patient
-    reach = xp.maximum(reach, ruler.reach(output) * ~patient)
+    jumped = metric.reach(held._replace(parameters=memory.found.parameters)) > LINEAR
+    ready = xp.where(patient, unsettled < SETTLED * travelled, (reach < READY) & ~jumped)
+    ready = ready | (last.idle >= xp.where(patient, LONGEST_WAIT[1], LONGEST_WAIT[0]))
+    together = ready & ~patient
+    apart = ready & patient
+    early = ~ready & ~patient
 
-    forget = (reach > LINEAR) | (~ready & ~patient) | (state.sweeps == PATIENCE)
-    length = xp.hypot(xp.linalg.norm(stride), unsettled)
-    history, mixed = _mix(memory, swept, choose(together, output, held), stride * together, length, forget)
-    history = history._replace(steps=xp.where(apart | (~ready & ~patient), 0, history.steps))
-    stretch = xp.where(pace.step.any(), steps.secant_stretch(pace.step, pace.stretch, stride), 1)
-    far = jax.tree.map(lambda a, b: a + stretch * (b - a), held[:2], output[:2])
-    stretched = ruler.within_bounds(Point(far[0], far[1], mixed.sites))
-    taken = xp.linalg.norm(ruler.in_errors(stretched)) / xp.maximum(xp.linalg.norm(stride), 1e-300)
+    reach = xp.maximum(reach, metric.reach(output) * ~patient)
+    forget = (reach > LINEAR) | early | (state.sweeps == PATIENCE)
+    length = xp.hypot(travelled, unsettled)
+    mixer, mixed = _mix(memory, swept, choose(together, output, held), stride * together, length, forget)
     trial = choose(
-        together, steps.extrapolated(ruler, output, mixed, unsettled), held._replace(sites=mixed.sites)
+        together, steps.extrapolated(metric, output, mixed, unsettled), held._replace(sites=mixed.sites)
     )
+
+    stretch = xp.where(last.step.any(), steps.secant_stretch(last.step, last.stretch, stride), 1)
+    relative, parameters = jax.tree.map(lambda a, b: a + stretch * (b - a), held[:2], output[:2])
+    stretched = metric.within_bounds(Point(relative, parameters, mixed.sites))
+    taken = xp.linalg.norm(metric.in_errors(stretched)) / xp.maximum(travelled, 1e-300)
     trial = choose(apart, stretched, trial)
-    pace = choose(apart, Pace(pace.idle, stride, taken), pace)._replace(
-        idle=xp.where(ready, 0, pace.idle + 1)
-    )
-    ahead = xp.maximum(xp.linalg.norm(ruler.in_errors(trial)), xp.linalg.norm(stride) * pace.stretch)
-    return history, trial, pace, stride, reach, ahead
+    last = choose(apart, LastStep(last.idle, stride, taken), last)
+    last = last._replace(idle=xp.where(ready, 0, last.idle + 1))
+
+    ahead = xp.maximum(xp.linalg.norm(metric.in_errors(trial)), travelled * last.stretch)
+    return Proposal(trial, mixer.forget(apart | early), last, stride, reach, ahead)
 
 
 def _mix(
-    memory: Memory, swept: Swept, output: Point, stride: Array, length: Array, forget: Bool[Array, ""]
-) -> tuple[mixing.History, Point]:
-    forget = forget | memory.renew | (length > 1.5 * memory.length)
-    history = memory.history._replace(steps=xp.where(forget, 0, memory.history.steps))
-    return mixing.mix(history, memory.trial, output, xp.concatenate([stride, mixing.sampled(swept.moves)]))
+    memory: SiteMemory, swept: Swept, output: Point, stride: Array, length: Array, forget: Bool[Array, ""]
+) -> tuple[Mixer, Point]:
+    """Mixes the sweep's output with earlier ones, unless the map has changed or its steps are growing."""
+    mixer = memory.mixer.forget(forget | memory.carried.draws.due | (length > 1.5 * memory.length))
+    return mixing.next_point(
+        mixer, memory.trial, output, xp.concatenate([stride, mixing.sampled(swept.moves)])
+    )

@@ -5,9 +5,10 @@ from jaxtyping import Bool, Float
 from jaxslopes.engine.backend import Array, linalg, xp
 from jaxslopes.engine.levels.problem import Problem
 
-# A direction is separated if all rows together have less information on it than the first. It is watched if
-# its rows have less than the second on average.
-NO_INFORMATION, LITTLE_INFORMATION = 1e-3, 1e-2
+# A direction is separated if all rows together have less information on it than this.
+NO_INFORMATION = 1e-3
+# It is watched if its rows have less than this on average.
+LITTLE_INFORMATION = 1e-2
 
 
 def watch(
@@ -21,9 +22,9 @@ def watch(
         return xp.array(False), xp.array(False)
     values, vectors = linalg.eigh(information)
     moving = xp.abs(vectors[:, 0] @ move[:, 0]) > 0.01 * xp.sqrt(weight / problem.n)
-    return moving & (values[0] < LITTLE_INFORMATION), values[0] * xp.maximum(
-        weight, problem.n
-    ) < NO_INFORMATION
+    drifting = moving & (values[0] < LITTLE_INFORMATION)
+    separated = values[0] * xp.maximum(weight, problem.n) < NO_INFORMATION
+    return drifting, separated
 
 
 def separating(
@@ -33,6 +34,7 @@ def separating(
     if not len(beta):
         return xp.zeros(0, bool)
     values, vectors = linalg.eigh(information)
-    direction = problem.fixed.used @ vectors @ ((values <= 1e3 * xp.abs(values[0])) * (beta[:, 0] @ vectors))
+    weak = values <= 1e3 * xp.abs(values[0])
+    direction = problem.fixed.used @ vectors @ (weak * (beta[:, 0] @ vectors))
     sizes = xp.abs(direction) * xp.linalg.norm(problem.fixed.inverse, axis=0)
     return sizes > 0.1 * sizes.max()

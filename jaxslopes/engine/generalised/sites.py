@@ -6,15 +6,19 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxslopes.engine.backend import Array, fori_loop, slice_at, xp
-from jaxslopes.engine.families import Family, Parameters
-from jaxslopes.engine.families.family import AtNodes, Each
+from jaxslopes.engine.generalised.families import Family, Parameters
+from jaxslopes.engine.generalised.families.family import AtNodes, Each
 
-# A site's precision is at least this for each unit of weight, and a variance of η at least this over the precision.
-LEAST_PRECISION, LEAST_VARIANCE = 1e-13, 1e-6
+# A site's precision is at least this for each unit of weight.
+LEAST_PRECISION = 1e-13
+# A variance of η is at least this over the precision.
+LEAST_VARIANCE = 1e-6
 # Derivatives beyond a family's score are central differences of this width.
 WIDTH = 1e-3
-# Expectation propagation's Gauss–Hermite rules, with the largest typical variance of η for which each is used.
-NODES, VARIANCES = (4, 8, 12, 20, 32, 48), (0.02, 0.4, 1.3, 3.0, 8.0)
+# The sizes of expectation propagation's Gauss–Hermite rules.
+NODES = (4, 8, 12, 20, 32, 48)
+# The largest typical variance of η for which each rule but the last is used.
+VARIANCES = (0.02, 0.4, 1.3, 3.0, 8.0)
 NODES_AT_ONCE = 4
 
 
@@ -27,41 +31,55 @@ class Sites(NamedTuple):
 
 
 class Renewed(NamedTuple):
+    """What a rule gives for each row."""
+
     sites: Sites
     log_likelihood: Each  # the row's part
     slopes: list[Each]  # the family's, averaged over η
 
 
 class Observed(NamedTuple):
+    """Some rows' responses and weights, with the family that gives their likelihood."""
+
     family: Family
     parameters: Parameters
     y: Each
     weights: Each
 
+    @property
+    def _at_nodes(self) -> Parameters:
+        """The parameters, with the trials in the shape that y has beside the nodes."""
+        return self.parameters._replace(trials=self.weights[None])
+
     def log_density(self, eta: AtNodes) -> AtNodes:
-        return self.family.log_density(self.y[None], eta, self.parameters)
+        """Each row's log density at each node, for one unit of weight."""
+        return self.family.log_density(self.y[None], eta, self._at_nodes)
 
     def score(self, eta: AtNodes) -> AtNodes:
-        return self.weights[None] * self.family.score(self.y[None], eta, self.parameters)
+        """The slope in η of each row's weighted log-likelihood."""
+        return self.weights[None] * self.family.score(self.y[None], eta, self._at_nodes)
 
     def slopes(self, eta: AtNodes, weights: AtNodes, density: AtNodes | None = None) -> list[Each]:
-        """Summed over the nodes with these weights."""
+        """The log density's slopes in the family's parameters, summed over the nodes with these weights."""
         if not len(self.parameters.free):
             return []
-        density = self.log_density(eta) if density is None else density
-        return [
-            (weights * s).sum(axis=0) for s in self.family.slopes(self.y[None], eta, self.parameters, density)
-        ]
+        if density is None:
+            density = self.log_density(eta)
+        at_nodes = self.family.slopes(self.y[None], eta, self._at_nodes, density)
+        return [(weights * slope).sum(axis=0) for slope in at_nodes]
 
     def site(self, at: Each, score: Each, precision: Each, skew: Each | None = None) -> Sites:
+        """The site whose logarithm has the slope `score` at `η = at`, and the curvature `-precision`."""
         precision = xp.maximum(precision, LEAST_PRECISION * self.weights)
         return Sites(precision, score + precision * at, skew)
 
 
 def derivatives(row: Observed, at: Each) -> tuple[Each, Each, Each]:
-    """The log-likelihood's first, its second negated, and its third."""
+    """The log-likelihood's first derivative in η, its second negated, and its third."""
     below, score, above = row.score(_around(at))
-    return score, (below - above) / (2 * WIDTH), (above - 2 * score + below) / WIDTH**2
+    precision = (below - above) / (2 * WIDTH)
+    third = (above - 2 * score + below) / WIDTH**2
+    return score, precision, third
 
 
 def laplace(row: Observed, mode: Each, shift: Each, variance: Each) -> Renewed:
@@ -70,21 +88,27 @@ def laplace(row: Observed, mode: Each, shift: Each, variance: Each) -> Renewed:
     The gradient in a family's parameter is then its score's mean, to second order in η.
     """
     score, precision, third = derivatives(row, mode)
-    tilt, spread = shift / (2 * WIDTH), variance / (2 * WIDTH**2)
-    slopes = row.slopes(_around(mode), xp.stack([spread - tilt, 1 - 2 * spread, spread + tilt]))
+    first = shift / (2 * WIDTH)
+    second = variance / (2 * WIDTH**2)
+    stencil = xp.stack([second - first, 1 - 2 * second, second + first])
+    slopes = row.slopes(_around(mode), stencil)
     sites = row.site(mode, score, precision, variance * third / 2)
     return Renewed(sites, row.weights * row.log_density(mode[None])[0], slopes)
 
 
 def propagate(row: Observed, old: Sites, mean: Each, variance: Each, rule: Int[Array, ""]) -> Renewed:
-    """Expectation propagation: puts the likelihood in place of the site, and matches η's mean and variance.
+    """The sites that expectation propagation gives.
 
-    The nodes lie under η's present distribution, which at the fixed point already has those moments.
+    It puts the likelihood in place of the old site, and matches η's mean and variance. The nodes lie under η's
+    present distribution, which at the fixed point already has those moments.
     """
-    copies, nodes, masses = row.family.copies(row.weights), *(xp.asarray(each)[rule] for each in _RULES)
+    copies = row.family.copies(row.weights)
+    nodes, masses = (xp.asarray(each)[rule] for each in _RULES)
     variance = xp.maximum(variance, LEAST_VARIANCE * copies / xp.maximum(old.precision, copies))
-    deviation, score = xp.sqrt(variance), old.linear - old.precision * mean
-    power, centre = row.weights / copies, row.log_density(mean[None])
+    deviation = xp.sqrt(variance)
+    score = old.linear - old.precision * mean
+    power = row.weights / copies
+    centre = row.log_density(mean[None])
     # In the standard normal x, η is a line and the site's logarithm a parabola.
     line = xp.stack([mean, deviation])
     parabola = xp.stack(
@@ -97,23 +121,27 @@ def propagate(row: Observed, old: Sites, mean: Each, variance: Each, rule: Int[A
         eta = powers[:, :2] @ line
         density = row.log_density(eta)
         ratio = xp.exp(xp.clip(power[None] * density - powers @ parabola, -200, 200))
-        slopes = row.slopes(eta, mass[:, None] * ratio, density) if sums[1] else []
-        return sums[0] + (mass[:, None] * powers).T @ ratio, [
-            a + b for a, b in zip(sums[1], slopes, strict=True)
-        ]
+        moments, slopes = sums
+        more = row.slopes(eta, mass[:, None] * ratio, density) if slopes else []
+        moments = moments + (mass[:, None] * powers).T @ ratio
+        return moments, [a + b for a, b in zip(slopes, more, strict=True)]
 
-    nothing = xp.zeros((3, len(mean))), row.slopes(mean[None][:0], centre[:0], centre[:0])
-    (total, first, second), slopes = fori_loop(0, xp.asarray(NODES)[rule] // NODES_AT_ONCE, add, nothing)
+    no_slopes = row.slopes(mean[None][:0], centre[:0], centre[:0])
+    nothing = xp.zeros((3, len(mean))), no_slopes
+    n_batches = xp.asarray(NODES)[rule] // NODES_AT_ONCE
+    (total, first, second), slopes = fori_loop(0, n_batches, add, nothing)
     # Far from the fixed point the nodes miss the mass, and the moments show only which way to go.
     offset = first / total
     spread = xp.clip(second / total - offset**2, 0.25, 4)
     used = copies * (row.weights > 0)
     precision = xp.maximum(old.precision + used * (1 / spread - 1) / variance, old.precision / 20)
     sites = row.site(mean, score + used * offset / (spread * deviation), precision)
-    return Renewed(sites, row.weights * centre[0] + used * xp.log(total), [each / total for each in slopes])
+    log_likelihood = row.weights * centre[0] + used * xp.log(total)
+    return Renewed(sites, log_likelihood, [each / total for each in slopes])
 
 
 def rule_for(variance: Float[Array, ""]) -> Int[Array, ""]:
+    """The position in `NODES` of the rule for this typical variance of η."""
     return xp.sum(variance > xp.asarray(VARIANCES))
 
 
@@ -124,6 +152,7 @@ def hermite(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, 
 
 
 def _around(at: Each) -> AtNodes:
+    """The three points of a central difference."""
     return at[None] + WIDTH * xp.arange(-1.0, 2.0)[:, None]
 
 

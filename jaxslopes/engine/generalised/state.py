@@ -4,83 +4,65 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxslopes.engine.backend import Array, Chunk, xp
+from jaxslopes.engine.backend import Array, Chunk, xp, zeros
 from jaxslopes.engine.backend.rowwise import map_rows
-from jaxslopes.engine.families import Family, Parameters
-from jaxslopes.engine.generalised import iterative, mixing, sites
-from jaxslopes.engine.generalised.sweep import Carried, Point, Rule, Totals, observed
-from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.sparsity import Sparsity
+from jaxslopes.engine.generalised import mixing, sites
+from jaxslopes.engine.generalised.families import Family, Parameters
+from jaxslopes.engine.generalised.sweep import Carried, Found, Point, Rule, Task, Totals, observed
+from jaxslopes.engine.generalised.working import Centres
 from jaxslopes.engine.search.driver import State, first_estimate, first_state
+from jaxslopes.engine.solvers.interface import Covariances, Effects
 
 # At the start, each term's effects add about this variance to η.
 FIRST_VARIANCE = 0.3
 
 
-class Task(NamedTuple):
-    problem: Problem
-    sparsity: Sparsity | None  # None for the iterative solver
-    rule: Rule
-    key: Array
-
-
-class Found(NamedTuple):
-    """At the last point that was swept."""
-
-    parameters: Parameters
-    gradient: list[Float[Array, "q q"]]
-    information: list[Float[Array, "q q"]]
-    totals: Totals
-    XX: Float[Array, "p p"]
-
-
-class Pace(NamedTuple):
-    """Of the parameters. Their steps are in standard errors."""
+class LastStep(NamedTuple):
+    """Of the parameters, in standard errors."""
 
     idle: Int[Array, ""]  # sweeps since they moved
-    step: Float[Array, " parameters"]  # the last that was taken
+    step: Float[Array, " parameters"]
     stretch: Float[Array, ""]  # how many times its length it was taken for
 
 
-class Memory(NamedTuple):
+class SiteMemory(NamedTuple):
     trial: Point
     carried: Carried
-    found: Found
-    history: mixing.History
-    pace: Pace
+    found: Found  # at the last point that was swept
+    mixer: mixing.Mixer
+    last: LastStep
     length: Float[Array, ""]  # of the last sweep's whole move, in standard errors
-    staleness: Float[Array, ""]  # how far the coupling may have moved the estimates since it was found
-    renew: Bool[Array, ""]  # whether the next sweep finds it again
     weight: Float[Array, ""]  # of all rows
 
 
-def begin(
-    problem: Problem, rule: Rule, solver: str, relative: list[Array] | None, given: Any = None
-) -> State:
-    """`given` is the family's parameters, if they are known."""
+def begin(task: Task, relative: Covariances | None = None, parameters: Parameters | None = None) -> State:
+    """Puts a site near each response. The covariances and the family's parameters are guessed, unless given."""
+    problem, rule = task.problem, task.rule
     rows, family = problem.rows, rule.family
     weight, faults, sums = map_rows(_summarise, rows, max(family.categories, 1), None, family=family)[1]
-    parameters = given or family.first_parameters(sums / weight)
+    parameters = parameters or family.first_parameters(sums / weight)
     (first, eta), _ = map_rows(_first_sites, rows, 3, None, parameters, rule=rule)
     if relative is None:
         each = FIRST_VARIANCE * weight / problem.n
         relative = [xp.diag(levels.columns.kept * each / levels.Zy.shape[1]) for levels in problem.terms]
-    point, zero, far = Point(relative, parameters, first), xp.zeros(()), xp.array(np.inf, float)
-    flat, size = jax.tree.map(xp.zeros_like, relative), len(parameters.free)
-    totals = Totals(zero, xp.zeros(size), xp.eye(size), zero, zero, zero, None)
+    point = Point(relative, parameters, first)
+
+    zero = xp.zeros(())
+    size = len(parameters.free)
     count = size + sum(int(np.triu(free).sum()) for free in problem.patterns)
-    own = iterative.begin(problem, rule.method == "laplace") if solver == "iterative" else None
-    memory = Memory(
+    matrices = jax.tree.map(xp.zeros_like, relative)
+    totals = Totals(zero, xp.zeros(size), xp.eye(size), zero, zero, zero, None)
+    tables = [zeros((*levels.Zy.shape, 1)) for levels in problem.terms]
+    centres = Centres(Effects(tables, tables), None if first.skew is None else Effects(tables, tables))
+    memory = SiteMemory(
         trial=point,
-        carried=Carried(eta, xp.ones((), int), own),
-        found=Found(parameters, flat, flat, totals, xp.eye(len(problem.ols))),
-        history=mixing.empty(point, count),
-        pace=Pace(xp.zeros((), int), xp.zeros(count), xp.ones(())),
-        length=far,
-        staleness=far if own else zero,
-        renew=xp.array(False),
+        carried=Carried(eta, xp.ones((), int), centres, task.solver.first_draws(problem)),
+        found=Found(parameters, matrices, matrices, totals, xp.eye(len(problem.XX))),
+        mixer=mixing.empty(point, count),
+        last=LastStep(xp.zeros((), int), xp.zeros(count), xp.ones(())),
+        length=xp.array(np.inf, float),
         weight=weight,
     )
     problem = problem._replace(valid=problem.valid & (faults == 0) & xp.all(parameters.shares > 0))
@@ -88,13 +70,35 @@ def begin(
 
 
 def at_estimate(state: State) -> State:
-    """The search has already proposed its next parameters. This takes that back."""
+    """The state with its estimates as the trial, in place of the next parameters that the search has proposed."""
+    return with_trial(state, state.estimate.relative, state.memory.found.parameters.free, state.memory.length)
+
+
+def with_trial(state: State, relative: Covariances, free: Float[Array, " size"], length: Array) -> State:
+    """The state with other parameters beside its trial's sites, as if a step of this length had led there."""
     memory = state.memory
-    trial = memory.trial._replace(relative=state.estimate.relative, parameters=memory.found.parameters)
-    return state._replace(memory=memory._replace(trial=trial))
+    trial = Point(relative, memory.found.parameters._replace(free=free), memory.trial.sites)
+    return state._replace(memory=memory._replace(trial=trial, length=length))
+
+
+def without_skews(state: State) -> State:
+    """The state as a method other than Laplace's would hold it."""
+    memory = state.memory
+
+    def plain(point: Point) -> Point:
+        return point._replace(sites=point.sites._replace(skew=None))
+
+    history = memory.mixer.history._replace(outputs=plain(memory.mixer.history.outputs))
+    memory = memory._replace(
+        trial=plain(memory.trial),
+        carried=memory.carried._replace(centres=memory.carried.centres._replace(shift=None)),
+        mixer=memory.mixer._replace(history=history),
+    )
+    return state._replace(memory=memory)
 
 
 def _summarise(chunk: Chunk, _: Any, family: Family) -> tuple[None, tuple[Array, Array, Array]]:
+    """The total weight, the number of invalid rows, and the weighted sums of the family's statistics."""
     weights = chunk.live * (1.0 if chunk.weights is None else chunk.weights)
     faults = (weights > 0) & ~family.allows(chunk.y, weights)
     faults = faults if chunk.offset is None else faults | ~xp.isfinite(chunk.offset)

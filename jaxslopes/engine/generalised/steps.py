@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, block_diag, choose, linalg, xp
-from jaxslopes.engine.generalised.state import Found
-from jaxslopes.engine.generalised.sweep import Point
-from jaxslopes.engine.generalised.working import Solved
+from jaxslopes.engine.backend import Array, choose, linalg, when, xp
+from jaxslopes.engine.covariances.coordinates import Coordinates
+from jaxslopes.engine.covariances.gradient import doublings, informed_coordinates
+from jaxslopes.engine.generalised.sweep import Found, Point, Swept
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import outer_sum, spectral
-from jaxslopes.engine.search import cone, scoring
-from jaxslopes.engine.search.coordinates import Coordinates
+from jaxslopes.engine.levels.small import spectral
+from jaxslopes.engine.likelihood.information import average_information, separate_information
 from jaxslopes.engine.search.driver import between
+from jaxslopes.engine.solvers.interface import Tolerance
 
 # No step changes a level's total variance by more than this share, or a family's parameter by more than this.
 LONGEST = 1.0
@@ -22,7 +22,7 @@ LONGEST = 1.0
 FISHER = 0.2
 
 
-class Ruler(NamedTuple):
+class Metric(NamedTuple):
     """Measures the parameters' moves from a point that has been swept."""
 
     problem: Problem
@@ -31,17 +31,19 @@ class Ruler(NamedTuple):
     information: Float[Array, " size"]  # on each of the family's parameters
 
     def in_errors(self, point: Point) -> Float[Array, " parameters"]:
+        """The move to this point, in about the units of standard errors."""
         return self._moves(point, 0.5**0.5, xp.sqrt(self.information))
 
     def reach(self, point: Point) -> Float[Array, ""]:
         """The largest relative change, leaving out a family's parameter that has ceased to matter."""
-        by_term = zip(self.coordinates.sizes, self.problem.terms, strict=True)
-        shares = xp.concatenate([xp.full(m, levels.n_seen**-0.5) for m, levels in by_term])
-        return xp.abs(self._moves(point, shares, self.information > 1e-4)).max()
+        return xp.abs(
+            self._moves(point, 1 / doublings(self.problem, self.coordinates), self.information > 1e-4)
+        ).max()
 
     def within_bounds(self, point: Point) -> Point:
         """Shortens the move to it, and keeps the covariances in their cone."""
-        old, shortened = self.origin.parameters, xp.minimum(1, LONGEST / self.reach(point))
+        old = self.origin.parameters
+        shortened = xp.minimum(1, LONGEST / self.reach(point))
         relative = between(self.origin.relative, point.relative, shortened)
         stride = xp.clip(shortened * (point.parameters.free - old.free), -LONGEST, LONGEST)
         feasible = [spectral(*each, 1) for each in zip(relative, self.problem.patterns, strict=True)]
@@ -54,33 +56,43 @@ class Ruler(NamedTuple):
         )
 
 
-def ruler_at(problem: Problem, point: Point, found: Found) -> Ruler:
-    by_term = zip(found.information, problem.terms, problem.patterns, strict=True)
-    frames = [cone.frame(M, levels.columns.kept, levels.n_seen, free) for M, levels, free in by_term]
-    return Ruler(problem, point, Coordinates(frames, problem.patterns), xp.diagonal(found.totals.products))
+def metric_at(problem: Problem, point: Point, found: Found) -> Metric:
+    coordinates = informed_coordinates(problem, found.information)
+    return Metric(problem, point, coordinates, xp.diagonal(found.totals.products))
 
 
-def scoring_step(ruler: Ruler, found: Found, solved: Solved) -> Point:
-    coordinates, (relative, old, sites) = ruler.coordinates, ruler.origin
-    by_term = zip(solved.information, coordinates.frames, coordinates.patterns, strict=True)
-    fisher = block_diag(*(scoring.curvature(M, frame, xp.array(np.inf), free) for M, frame, free in by_term))
-    expected, seen = map(coordinates.slope, (found.information, list(map(outer_sum, solved.mean.scores))))
-    ratios = coordinates.by_entry(xp.maximum(seen / xp.maximum(expected, 1e-12), 1e-2)) ** 0.5
-    average = solved.average(coordinates, fisher * xp.outer(ratios, ratios))
-    curvature = FISHER * fisher + (1 - FISHER) * coordinates.like_fisher(average, seen, expected)
+def scoring_step(metric: Metric, swept: Swept) -> Point:
+    """The point that one step leads to. The covariances and the family's parameters move independently."""
+    coordinates, found = metric.coordinates, swept.found
+    relative, old, sites = metric.origin
+    curvature = _curvature(coordinates, swept)
     target = coordinates.newton_step(relative, coordinates.slope(found.gradient), curvature)[0]
 
     # The rows' scores give the curvature in the family's parameters, as Berndt, Hall, Hall and Hausman proposed.
-    products = found.totals.products + xp.diag(1e-9 * ruler.information + 1e-300)
+    products = found.totals.products + xp.diag(1e-9 * metric.information + 1e-300)
     stride = xp.clip(linalg.cho_solve(linalg.cholesky(products), found.totals.scores), -LONGEST, LONGEST)
-    return ruler.within_bounds(Point(target, old._replace(free=old.free + stride), sites))
+    return metric.within_bounds(Point(target, old._replace(free=old.free + stride), sites))
 
 
-def extrapolated(ruler: Ruler, plain: Point, mixed: Point, unsettled: Array) -> Point:
+def _curvature(coordinates: Coordinates, swept: Swept) -> Float[Array, "m m"]:
+    """The working model's, in the covariances."""
+    fisher = separate_information(swept.conditional.levels, coordinates, xp.array(np.inf))
+
+    def with_average() -> Array:
+        scores = swept.carried.centres.mean.scores
+        average = average_information(swept.equations, coordinates, scores, Tolerance(1e-2))[0]
+        expected, observed = map(coordinates.slope, swept.gradient)
+        return FISHER * fisher + (1 - FISHER) * coordinates.like_fisher(average, observed, expected)
+
+    return when(choose(swept.conditional.separate, False, True), with_average, fisher)
+
+
+def extrapolated(metric: Metric, plain: Point, mixed: Point, unsettled: Array) -> Point:
     """The mixed point, unless it goes far, or goes downhill although the sites have settled."""
-    step, far = ruler.in_errors(plain), ruler.reach(mixed) > LONGEST
-    downhill = (ruler.in_errors(mixed) @ step < 0) & (step @ step > unsettled**2)
-    return choose(far | downhill, plain, ruler.within_bounds(mixed))
+    step = metric.in_errors(plain)
+    far = metric.reach(mixed) > LONGEST
+    downhill = (metric.in_errors(mixed) @ step < 0) & (step @ step > unsettled**2)
+    return choose(far | downhill, plain, metric.within_bounds(mixed))
 
 
 def secant_stretch(last: Float[Array, " parameters"], stretch: Array, step: Array) -> Float[Array, ""]:

@@ -8,14 +8,23 @@ from jaxtyping import Float, Int
 
 from jaxslopes.engine.backend import Array, Chunk, xp
 from jaxslopes.engine.backend.rowwise import map_rows
-from jaxslopes.engine.families import Family, Parameters
-from jaxslopes.engine.generalised import direct, iterative, quadrature, sites
-from jaxslopes.engine.generalised.sites import Observed, Sites
-from jaxslopes.engine.generalised.working import Solved, working_model
+from jaxslopes.engine.covariances.gradient import Gradient, gradient
+from jaxslopes.engine.generalised import quadrature, sites
+from jaxslopes.engine.generalised.families import Family, Parameters
+from jaxslopes.engine.generalised.sites import Observed, Renewed, Sites
+from jaxslopes.engine.generalised.working import Centres, find_centres, working_model
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import outer_sum
-from jaxslopes.engine.levels.sparsity import Sparsity
 from jaxslopes.engine.rows.bilinear import bilinear, linear
+from jaxslopes.engine.solvers.interface import (
+    Conditional,
+    Covariances,
+    Draws,
+    Equations,
+    Flag,
+    Solver,
+    Tolerance,
+)
 
 # A site is renewed at an η no further than this from the last one, since a quadratic holds only so far.
 TRUST = 1.5
@@ -33,10 +42,19 @@ class Rule:
     rough: bool = False  # quadrature has few nodes
 
 
+class Task(NamedTuple):
+    """What stays the same in every sweep."""
+
+    problem: Problem
+    solver: Solver
+    rule: Rule
+    key: Array
+
+
 class Point(NamedTuple):
     """What a sweep starts from."""
 
-    relative: list[Float[Array, "q q"]]
+    relative: Covariances
     parameters: Parameters
     sites: Sites
 
@@ -46,10 +64,13 @@ class Carried(NamedTuple):
 
     eta: Float[Array, " rows"]  # where each site was renewed
     nodes: Int[Array, ""]  # which of expectation propagation's rules is in use
-    solver: iterative.Memory | None
+    centres: Centres
+    draws: Draws
 
 
 class Totals(NamedTuple):
+    """Sums over the rows."""
+
     log_likelihood: Float[Array, ""]  # without the family's constant and the log determinant
     scores: Float[Array, " size"]  # of the family's parameters
     products: Float[Array, "size size"]  # of the rows' scores
@@ -59,17 +80,31 @@ class Totals(NamedTuple):
     spherical: Float[Array, "q q"] | None  # quadrature's `Σ E[score × z vᵀ]`
 
 
-class Swept(NamedTuple):
-    sites: Sites
-    eta: Float[Array, " rows"]
-    moves: Float[Array, "rows 2"]  # of each site's score and precision
+class Found(NamedTuple):
+    """What a sweep finds of the parameters."""
+
+    parameters: Parameters  # the family's, at which it was made
+    gradient: Covariances  # of the deviance
+    information: Covariances  # each term's `Σ_i Z_iᵀV⁻¹Z_i`
     totals: Totals
-    gradient: list[Float[Array, "q q"]]  # of the deviance, in each covariance
     XX: Float[Array, "p p"]
-    solved: Solved
+
+
+class Swept(NamedTuple):
+    beta: Float[Array, "p 1"]
+    sites: Sites
+    moves: Float[Array, "rows 2"]  # of each site's score and precision
+    found: Found
+    carried: Carried
+    equations: Equations  # the working model's, as are the next two
+    conditional: Conditional
+    gradient: Gradient
+    converged: Flag
 
 
 class _Given(NamedTuple):
+    """What the pass over the rows needs."""
+
     beta: Float[Array, " p"]
     maps: list[Float[Array, "q q"]]
     effects: list[Float[Array, "levels q"]]
@@ -80,71 +115,81 @@ class _Given(NamedTuple):
 
 
 def sweep(
-    problem: Problem,
-    sparsity: Sparsity | None,
-    rule: Rule,
-    point: Point,
-    carried: Carried,
-    tilt: Float[Array, "p 1"],
-    *for_iterative: Any,
+    task: Task, point: Point, carried: Carried, tolerance: Tolerance, nudge: Array | None = None
 ) -> Swept:
-    working = working_model(problem, point.sites, tilt)
+    """Solves the working model that the point's sites make, and renews them.
+
+    A `nudge` adds `nudgeᵀβ` to the log-likelihood. How far β then moves shows its variance.
+    """
+    problem, rule = task.problem, task.rule
+    working = working_model(problem, point.sites)
+    if nudge is not None:
+        working = working._replace(Xy=working.Xy + nudge)
+    equations = task.solver.summed(working).factorise(working, point.relative)
+    beta, centres, solved = find_centres(working, equations, point.sites, carried.centres, tolerance)
+    conditional = equations.conditional(carried.draws, task.key, tolerance)
+    predicted = centres.predicted
+    value = -sum(map(xp.vdot, predicted.values, predicted.scores)) / 2
+
     nodes: Any = carried.nodes
-    if carried.solver is None:
-        assert sparsity is not None
-        solved = direct.solve(working, sparsity, point.relative)
-    else:
-        solved = iterative.solve(working, point.relative, carried.solver, *for_iterative)
-    mode = solved.mode
-    value = -sum(map(xp.vdot, mode.effects, mode.scores)) / 2
-    gradient = [
-        M.sum(axis=0) - outer_sum(s) for M, s in zip(solved.information, solved.mean.scores, strict=True)
-    ]
-    if solved.shift is not None:
-        gradient = [each + outer_sum(t) for each, t in zip(gradient, solved.shift.scores, strict=True)]
     widest = sites.NODES_AT_ONCE
     if rule.method == "quadrature":
         [relative] = point.relative
         count = (quadrature.FEW_NODES if rule.rough else quadrature.NODES)[len(relative)]
         nodes, inverse_root, integral = quadrature.place_nodes(
-            problem, working, solved, relative, rule.family, point.parameters, count
+            problem, working, beta, centres.mean, relative, rule.family, point.parameters, count
         )
-        value, widest = value + integral, nodes.x.shape[1]
+        value = value + integral
+        widest = nodes.x.shape[1]
 
     given = _Given(
-        problem.fixed.used @ solved.beta[:, 0],
-        [levels.columns.used for levels in problem.terms],
-        [table[:, :, 0] for table in mode.effects],
-        [table[:, :, 0] for table in solved.shift.effects] if solved.shift else [],
-        solved.spread.blocks,
-        point.parameters,
-        nodes,
+        beta=problem.fixed.used @ beta[:, 0],
+        maps=[levels.columns.used for levels in problem.terms],
+        effects=[table[:, :, 0] for table in predicted.values],
+        shifts=[table[:, :, 0] for table in centres.shift.values] if centres.shift else [],
+        blocks=conditional.spread.blocks,
+        parameters=point.parameters,
+        nodes=nodes,
     )
-    own = point.sites, carried.eta, solved.spread.pairs, solved.spread.extra
+    own = point.sites, carried.eta, conditional.spread.pairs, conditional.spread.extra
     (new, eta, moves), totals = map_rows(_renew, problem.rows, widest, own, given, rule=rule)
-    if rule.method == "quadrature":
+
+    of_working = gradient([each.sum(axis=0) for each in conditional.levels], centres.mean.scores)
+    slopes = of_working.matrices
+    if centres.shift:  # the weights move with the mode
+        slopes = [each + outer_sum(scores) for each, scores in zip(slopes, centres.shift.scores, strict=True)]
+    if rule.method == "quadrature":  # the effects are not taken for normal, so the nodes give it
         slope = totals.spherical @ inverse_root
-        gradient = [-(slope + slope.T) / 2]
+        slopes = [-(slope + slope.T) / 2]
     totals = totals._replace(log_likelihood=totals.log_likelihood + value, spherical=None)
-    return Swept(new, eta, moves, totals, gradient, working.XX, solved)
+    found = Found(point.parameters, slopes, of_working.expected, totals, working.XX)
+    carried = Carried(eta, carried.nodes, centres, conditional.draws)
+    return Swept(
+        beta, new, moves, found, carried, equations, conditional, of_working, solved & conditional.converged
+    )
 
 
 def observed(chunk: Chunk, family: Family, parameters: Parameters) -> Observed:
-    return Observed(
-        family, parameters, chunk.y, xp.ones_like(chunk.y) if chunk.weights is None else chunk.weights
-    )
+    weights = xp.ones_like(chunk.y) if chunk.weights is None else chunk.weights
+    return Observed(family, parameters, chunk.y, weights)
 
 
 def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Totals]:
-    (old, last, pairs, extra), row = own, observed(chunk, rule.family, given.parameters)
-    Z, ids = [t.Z @ each for t, each in zip(chunk.terms, given.maps, strict=True)], chunk.ids
+    """Each row's new site, the η at which it was made, and how far it moved; and their totals."""
+    old, last, pairs, extra = own
+    row = observed(chunk, rule.family, given.parameters)
+    Z = [term.Z @ each for term, each in zip(chunk.terms, given.maps, strict=True)]
+    ids = chunk.ids
     mean = chunk.X @ given.beta + sum(map(linear, Z, given.effects, ids))
     mean = mean if chunk.offset is None else mean + chunk.offset
     variance = xp.zeros_like(mean) if extra is None else extra
     for (k, other), blocks in given.blocks.items():
         part = bilinear(Z[k], blocks, ids[k] if k == other else pairs[k, other], Z[other])
         variance = variance + (part if k == other else 2 * part)
-    variance, eta, spherical = xp.maximum(variance, 0), xp.clip(mean, last - TRUST, last + TRUST), None
+    variance = xp.maximum(variance, 0)
+
+    eta = xp.clip(mean, last - TRUST, last + TRUST)
+    spherical = None
     if rule.method == "ep":
         new = sites.propagate(row, old, eta, variance, given.nodes)
     elif rule.method == "laplace":
@@ -152,18 +197,31 @@ def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Tota
     else:
         new, each = quadrature.average(row, given.nodes, Z[0], ids[0], mean)
         spherical = chunk.only_live(Z[0]).T @ each
+    moves = _moves(old, new.sites, mean, variance)
+    totals = _totals(chunk, row, new, moves, variance, old.precision)
+    return (new.sites, eta, moves), totals._replace(spherical=spherical)
 
-    rise, pull = new.sites.precision - old.precision, new.sites.linear - old.linear
-    pull = pull if old.skew is None else pull + (new.sites.skew - old.skew)
-    scale = xp.sqrt(new.sites.precision + old.precision + TYPICAL_PRECISION / 100)
-    moves = xp.stack([(pull - rise * mean) / scale, rise * variance / 2], axis=1)
+
+def _moves(old: Sites, new: Sites, mean: Array, variance: Array) -> Float[Array, "size 2"]:
+    """The change in each site's score at the mean and in its precision, in about the units of standard errors."""
+    rise = new.precision - old.precision
+    pull = new.linear - old.linear
+    if old.skew is not None and new.skew is not None:
+        pull = pull + (new.skew - old.skew)
+    scale = xp.sqrt(new.precision + old.precision + TYPICAL_PRECISION / 100)
+    return xp.stack([(pull - rise * mean) / scale, rise * variance / 2], axis=1)
+
+
+def _totals(
+    chunk: Chunk, row: Observed, new: Renewed, moves: Array, variance: Array, precision: Array
+) -> Totals:
     counted = chunk.live & (row.weights > 0)
-    scores = xp.zeros((len(mean), 0))
+    scores = xp.zeros((len(variance), 0))
     if new.slopes:
-        scores = rule.family.parameter_scores(chunk.y, new.slopes, given.parameters)
+        scores = row.family.parameter_scores(chunk.y, new.slopes, row.parameters._replace(trials=row.weights))
     weighted = xp.where(counted[:, None], row.weights[:, None] * scores, 0)
-    parts = new.log_likelihood, moves[:, 0] ** 2 + moves[:, 1] ** 2, variance**2, old.precision * variance
+    # A row's trials make one observation, and its copies make several.
+    products = weighted.T @ (weighted if row.family.has_trials else scores)
+    parts = new.log_likelihood, moves[:, 0] ** 2 + moves[:, 1] ** 2, variance**2, precision * variance
     value, moved, variances, leverage = (xp.where(counted, each, 0).sum() for each in parts)
-    return (new.sites, eta, moves), Totals(
-        value, weighted.sum(axis=0), weighted.T @ scores, moved, variances, leverage, spherical
-    )
+    return Totals(value, weighted.sum(axis=0), products, moved, variances, leverage, None)

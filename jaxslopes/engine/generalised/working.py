@@ -1,58 +1,31 @@
-"""The working model: the weighted linear model that the sites make, and what a solver must find of it.
+"""The working model: the weighted linear model that the sites make, with σ² = 1.
 
-All is in the coordinates of the fit's `reference` problem, which stay the same whatever the sites.
+It is in the coordinates of the fit's `reference` problem, which stay the same whatever the sites.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, apply, xp
 from jaxslopes.engine.backend.rowwise import reweighted
 from jaxslopes.engine.generalised.sites import Sites
-from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.rows.products import response_products, weighted_products
-from jaxslopes.engine.search.coordinates import Coordinates
-from jaxslopes.engine.term import Rows
-
-Tables = list[Float[Array, "levels q 1"]]
+from jaxslopes.engine.inputs.term import Rows
+from jaxslopes.engine.levels.problem import Problem, reweigh
+from jaxslopes.engine.rows.products import response_products
+from jaxslopes.engine.solvers.interface import Effects, Equations, Flag, Tolerance
 
 
-class Working(NamedTuple):
-    problem: Problem  # its X is not whitened, nor is its y a residual
-    XX: Float[Array, "p p"]
-    Xy: Float[Array, "p 1"]
-    skews: Tables | None  # Laplace's: each Zᵀ × the sites' skews
+class Centres(NamedTuple):
+    """Of the effects' distribution given y and β."""
 
-
-class Fit(NamedTuple):
-    effects: Tables
-    scores: Tables  # Zᵀ × the weighted residuals
-
-
-class Spread(NamedTuple):
-    """Each row's variance of η given β, in parts."""
-
-    blocks: dict[tuple[int, int], Float[Array, "pairs q r"]]  # covariances of the effects of two terms
-    pairs: dict[tuple[int, int], Array]  # each row's block, for two different terms
-    extra: Float[Array, " rows"] | None  # what the blocks leave out
-
-
-class Solved(NamedTuple):
-    beta: Float[Array, "p 1"]
-    mean: Fit
-    shift: Fit | None  # Laplace's: the mean less the mode
-    spread: Spread
-    information: list[Float[Array, "levels q q"]]  # each `Z_iᵀV⁻¹Z_i`
-    average: Callable[[Coordinates, Array], Float[Array, "m m"]]  # the average information, or else this
-    memory: Any  # the solver's own
-    converged: Bool[Array, ""]
+    mean: Effects
+    shift: Effects | None  # the mean less the mode, for Laplace's method
 
     @property
-    def mode(self) -> Fit:
-        """For Laplace's method. The others predict the effects by their mean."""
+    def predicted(self) -> Effects:
+        """The mode for Laplace's method, and otherwise the mean."""
         return self.mean if self.shift is None else jax.tree.map(xp.subtract, self.mean, self.shift)
 
 
@@ -62,22 +35,32 @@ def reference(problem: Problem) -> Problem:
 
 
 def working_rows(rows: Rows, sites: Sites) -> Rows:
-    y = _over(sites.linear if sites.skew is None else sites.linear + sites.skew, sites)
-    return reweighted(rows, y if rows.offset is None else y - rows.offset, sites.precision)
+    """The rows with the sites' working response and weights."""
+    return reweighted(rows, _response(rows, sites), sites.precision)
 
 
-def working_model(problem: Problem, sites: Sites, tilt: Float[Array, "p 1"]) -> Working:
-    """`tilt` adds `tiltᵀβ` to the log-likelihood."""
-    rows, maps = working_rows(problem.rows, sites), [levels.columns.used for levels in problem.terms]
-    gram, sums = weighted_products(rows, problem.fixed.used, maps)
-    terms = tuple(old._replace(**new._asdict()) for old, new in zip(problem.terms, sums, strict=True))
-    skews = None
-    if sites.skew is not None:
-        raw = response_products(reweighted(rows, _over(sites.skew, sites), sites.precision))
-        skews = [apply(each.T, raw[k]) for k, each in enumerate(maps)]
-    XX = gram[:-1, :-1] + xp.diag(~problem.fixed.kept)
-    return Working(problem._replace(rows=rows, terms=terms), XX, gram[:-1, -1:] + tilt, skews)
+def working_model(problem: Problem, sites: Sites) -> Problem:
+    """The sums of those rows."""
+    return reweigh(problem, _response(problem.rows, sites), sites.precision)
 
 
-def _over(values: Array, sites: Sites) -> Array:
+def find_centres(
+    working: Problem, equations: Equations, sites: Sites, guess: Centres, tolerance: Tolerance
+) -> tuple[Float[Array, "p 1"], Centres, Flag]:
+    """β and the effects, and whether their solves converged. The shift is the fit to the skews alone."""
+    fit = equations.fit(guess.mean, tolerance)
+    if sites.skew is None:
+        return fit.beta, Centres(fit.effects, None), fit.converged
+    raw = response_products(reweighted(working.rows, _over_precision(sites.skew, sites), sites.precision))
+    sums = [apply(levels.columns.used.T, raw[k]) for k, levels in enumerate(working.terms)]
+    shift = equations.solve(sums, guess.shift, tolerance)
+    return fit.beta, Centres(fit.effects, shift.effects), fit.converged & shift.converged
+
+
+def _response(rows: Rows, sites: Sites) -> Float[Array, " rows"]:
+    y = _over_precision(sites.linear if sites.skew is None else sites.linear + sites.skew, sites)
+    return y if rows.offset is None else y - rows.offset
+
+
+def _over_precision(values: Float[Array, " rows"], sites: Sites) -> Float[Array, " rows"]:
     return values / xp.maximum(sites.precision, 1e-300)

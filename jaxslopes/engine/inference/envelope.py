@@ -10,13 +10,10 @@ import jax
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, fori_loop, xp
-from jaxslopes.engine.inference.result import EffectErrors
-from jaxslopes.engine.levels import cholesky
-from jaxslopes.engine.levels.cholesky import Gram
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.sparsity import Sparsity
 from jaxslopes.engine.rows.bilinear import bilinear, linear
 from jaxslopes.engine.search.solution import Solution
+from jaxslopes.engine.solvers.interface import EffectErrors, Equations
 
 
 class Data(NamedTuple):
@@ -26,19 +23,14 @@ class Data(NamedTuple):
     weights: Float[Array, " rows"] | None
 
 
-def data_gradient(
-    problem: Problem, gram: Gram, sparsity: Sparsity | None, solution: Solution, errors: EffectErrors
-) -> Data:
-    """`sparsity` is None for the iterative solver, whose `errors` hold all that is known of the effects' covariance."""
-    rows, p = problem.rows, len(problem.ols)
-    ids, maps = [term.ids for term in rows.terms], [levels.columns.used for levels in problem.terms]
+def data_gradient(problem: Problem, equations: Equations, solution: Solution, errors: EffectErrors) -> Data:
+    """The gradient in each of the caller's arrays, from the equations at the solution and the effects' errors."""
+    rows = problem.rows
+    ids = [term.ids for term in rows.terms]
+    maps = [levels.columns.used for levels in problem.terms]
     data = Data(rows.y, rows.X, [term.Z for term in rows.terms], rows.weights)
     data = jax.tree.map(lambda each: each.astype(float), data)
-    blocks, pairs = {(k, k): own for k, own in enumerate(errors.own)}, dict[tuple[int, int], Array]()
-    if sparsity:
-        roots = [cholesky.root(*each) for each in zip(solution._relative, problem.patterns, strict=True)]
-        inverse = cholesky.invert(cholesky.factorise(gram, roots), pairs=True)
-        blocks, pairs = cholesky.covariances(sparsity, inverse, roots)
+    blocks, pairs, _ = equations.row_blocks(errors)
 
     def columns(data: Data) -> list[Any]:
         return [
@@ -50,7 +42,8 @@ def data_gradient(
 
     def main_part(data: Data) -> Array:
         residual = data.y - data.X @ solution.beta - sum(map(linear, columns(data), solution.effects, ids))
-        total, Z = residual**2 / solution.sigma2, list(map(xp.matmul, columns(data), maps))
+        Z = list(map(xp.matmul, columns(data), maps))
+        total = residual**2 / solution.sigma2
         for (k, other), each in blocks.items():
             total = total + (1 + (k != other)) * bilinear(Z[k], each, pairs.get((k, other), ids[k]), Z[other])
         logs = 0 if data.weights is None else xp.log(xp.where(data.weights > 0, data.weights, 1)).sum()
@@ -65,5 +58,7 @@ def data_gradient(
         return jax.tree.map(xp.add, total, jax.grad(shared_part)(data, index))
 
     # The factor's first p rows are the error of β̂.
-    first, last, total = p * (solution.method == "ml"), len(errors.fixed_factor), jax.grad(main_part)(data)
+    first = len(problem.XX) * (solution.method == "ml")
+    last = len(errors.fixed_factor)
+    total = jax.grad(main_part)(data)
     return fori_loop(first, last, add, total) if first < last else total

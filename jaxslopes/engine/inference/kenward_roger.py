@@ -8,44 +8,58 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, apply, linalg, xp
-from jaxslopes.engine.levels import cholesky
-from jaxslopes.engine.levels.cholesky import Gram
+from jaxslopes.engine.backend import Array, apply, fori_loop, linalg, put, xp
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.likelihood import deviance, direct
+from jaxslopes.engine.levels.small import gram
+from jaxslopes.engine.likelihood.deviance import Objective
+from jaxslopes.engine.solvers.interface import Covariances, Solver, Tolerance, Traces
+
+# Of any differences behind Fisher's information, relative to the variances.
+WIDTH = 1e-5
 
 
 class Adjustment(NamedTuple):
     root: Float[Array, "p p"]  # the usual covariance of β̂ is rootᵀ root, in the caller's units
-    perturbations: Float[
-        Array, "perturbations p p"
-    ]  # its error between those roots, by the expected information
+    perturbations: Float[Array, "perturbations p p"]  # its error between those roots
     inflation: Float[Array, "p p"]  # the adjusted covariance is rootᵀ inflation root
 
 
-def kenward_roger(problem: Problem, gram: Gram, relative: list[Float[Array, "q q"]]) -> Adjustment:
-    point, coordinates = deviance.evaluate(problem, gram, relative, True), direct.frames_at(problem, relative)
-    factor, identity = point.factor, xp.eye(len(problem.ols))
-    inverse = cholesky.invert(factor)
-    expected = coordinates.slope(deviance.expected(point, inverse, True))
-    fisher = direct.fisher_information(
-        problem, gram, point, inverse, coordinates, expected, xp.array(1e-5), True
+def kenward_roger(problem: Problem, solver: Solver, relative: Covariances) -> Adjustment:
+    """Sums `XᵀV⁻¹V_aPV_aV⁻¹X` over independent errors a of the variances. The solver must give Fisher's information."""
+    objective = Objective(problem, solver, restricted=True)
+    point = objective.at(relative)
+    traces = objective.exact_traces(point)
+    errors = _variance_errors(traces, objective.df)
+
+    # `ZᵀV⁻¹X`, for a basis of X in which β̂'s covariance is the identity.
+    uncertainty = point.equations.uncertainty(None, effects=False)
+    factor = linalg.cholesky(uncertainty.gls)
+    whitener = linalg.invert_lower(factor)
+    scores = [xp.tensordot(whitener, fits, axes=1).transpose(1, 2, 0) for fits in uncertainty.fits]
+    identity = xp.eye(len(factor))
+
+    def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        perturbations, inflation = state
+        moves = traces.coordinates.move(errors[index, :-1])
+        moved = [apply(move, each) for move, each in zip(moves, scores, strict=True)]
+        projected = sum(map(gram, moved, point.equations.project(moved, Tolerance())[0]), 0 * identity)
+        perturbation = sum(map(gram, scores, moved), errors[index, -1] * identity)
+        return put(perturbations, index, perturbation), inflation + projected + projected.T
+
+    perturbations, inflation = fori_loop(
+        0, len(errors), add, (xp.zeros((len(errors), *factor.shape)), identity)
     )
-    information = xp.block([[fisher, expected[:, None]], [expected[None], problem.df(True).reshape(1, 1)]])
+    root = problem.y_scale * xp.sqrt(point.estimate.sigma2) * factor.T @ problem.fixed.used.T
+    return Adjustment(root, perturbations, inflation)
+
+
+def _variance_errors(traces: Traces, df: Array) -> Float[Array, "m+1 m+1"]:
+    """Rows whose outer products sum to the covariance of the coordinates and V's scale, by the expected information."""
+    assert traces.fisher
+    with_scale = traces.coordinates.slope(traces.totals)
+    information = xp.block(
+        [[traces.fisher(xp.array(WIDTH)), with_scale[:, None]], [with_scale[None], df.reshape(1, 1)]]
+    )
     sizes = xp.sqrt(xp.maximum(xp.diagonal(information), 1e-12))
     values, vectors = linalg.eigh(information / xp.outer(sizes, sizes))
-    directions = xp.where(values > 1e-8, xp.sqrt(2 / xp.abs(values)), 0)[:, None] * vectors.T / sizes[None]
-
-    scores = [
-        apply(r.inverse.T, each) for r, each in zip(point.roots, factor.unstack(point.fixed), strict=True)
-    ]
-    perturbations, inflation = [], identity
-    for perturbation in directions:
-        by_term = zip(point.roots, coordinates.move(perturbation[:-1]), scores, strict=True)
-        moved = factor.stack([apply(root.inverse @ move, each) for root, move, each in by_term])
-        along = point.fixed.T @ moved
-        perturbations.append(along + perturbation[-1] * identity)
-        projected = moved.T @ cholesky.solve(factor, cholesky.multiply(factor, moved)) - along.T @ along
-        inflation = inflation + projected + projected.T
-    root = problem.y_scale * xp.sqrt(point.estimate.sigma2) * point.gls @ problem.fixed.used.T
-    return Adjustment(root, xp.stack(perturbations), inflation)
+    return xp.where(values > 1e-8, xp.sqrt(2 / xp.abs(values)), 0)[:, None] * vectors.T / sizes[None]

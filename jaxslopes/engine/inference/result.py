@@ -1,7 +1,7 @@
 """What `infer` returns, with the tests and intervals that follow from it."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,16 +20,6 @@ class Errors(NamedTuple):
     covariances: list[Float[Array, "q q"]]
     sigma2: Float[Array, ""]
     standard_errors: Float[Array, " p"]
-
-
-class EffectErrors(NamedTuple):
-    """In the problem's coordinates, and over σ². All errors have covariance `own + factorᵀ factor + linked`."""
-
-    variances: list[Float[Array, "levels q q"]]  # given y and β, as lme4's condVar
-    own: list[Float[Array, "levels q q"]]
-    fixed_factor: Float[Array, "rank p"]
-    factors: list[Float[Array, "rank levels q"]]
-    linked: Any = None  # the direct solver's factorisation
 
 
 @jax.tree_util.register_dataclass
@@ -66,9 +56,8 @@ class Inference(Float64Pickle):
     converged: Bool[Array, ""]
     conditional_variances: list[Float[Array, "levels q q"]] | None
     _root: Float[Array, "p p"]  # the covariance is rootᵀ root
-    _covariance_perturbations: Float[
-        Array, "perturbations p p"
-    ]  # its sampling error is rootᵀ perturbations root
+    # The covariance's sampling error is rootᵀ perturbations root.
+    _covariance_perturbations: Float[Array, "perturbations p p"]
     _fixed_digest: Float[Array, "3"]  # equal for fits whose REML likelihoods can be compared
     family_errors: Float[Array, " parameters"] | None = None
 
@@ -81,7 +70,7 @@ class Inference(Float64Pickle):
 
     @property
     def p_values(self) -> Float[np.ndarray, " p"]:
-        """Of two-sided tests against zero."""
+        """The p-values of two-sided tests against zero."""
         return p_values(self.statistics, self.df)
 
     def intervals(self, *, level: float = 0.95) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
@@ -91,6 +80,5 @@ class Inference(Float64Pickle):
 
     def wald(self, contrasts: ArrayLike) -> WaldTest:
         """Tests that `contrasts @ beta` is zero."""
-        return wald(
-            contrasts, Sampling(*map(np.asarray, (self.beta, self._root, self._covariance_perturbations)))
-        )
+        arrays = map(np.asarray, (self.beta, self._root, self._covariance_perturbations))
+        return wald(contrasts, Sampling(*arrays))

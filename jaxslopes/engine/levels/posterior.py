@@ -22,6 +22,8 @@ from jaxslopes.engine.levels.small import (
 
 
 class Posterior(NamedTuple):
+    """Each level's W, held as factors."""
+
     root: Float[Array, "q q"]  # L, which is symmetric
     whitener: Float[Array, "levels q q"]  # C, with CᵀC = (I + LᵀGL)⁻¹
     half: Float[Array, "levels q q"]  # B = CLᵀ, with BᵀB = W
@@ -32,7 +34,7 @@ class Posterior(NamedTuple):
         return -2 * xp.log(diagonals(self.whitener)).sum()
 
     def shrink(self, sums: Float[Array, "levels q draws"]) -> Float[Array, "levels q draws"]:
-        """`W @ sums`: backfitting's update, the paper's (10) and (11), and the E-step's mean, its (36)."""
+        """`W @ sums`. That is backfitting's update, the paper's (10) and (11), and the E-step's mean, its (36)."""
         return times(self.half.mT, times(self.half, sums))
 
     def spherical(self, sums: Float[Array, "levels q draws"]) -> Float[Array, "levels q draws"]:

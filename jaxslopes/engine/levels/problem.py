@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, apply, when, xp
+from jaxslopes.engine.backend.rowwise import reweighted
+from jaxslopes.engine.inputs.term import Rows, pattern, width
 from jaxslopes.engine.levels import whiten
 from jaxslopes.engine.levels.small import congruence, post_multiply, transform
 from jaxslopes.engine.levels.whiten import Whitening
@@ -24,8 +26,8 @@ from jaxslopes.engine.rows.products import (
     mapped_products,
     raw_products,
     residual_products,
+    weighted_products,
 )
-from jaxslopes.engine.term import Rows, pattern
 
 
 class Levels(NamedTuple):
@@ -42,6 +44,9 @@ class Levels(NamedTuple):
 class Problem(NamedTuple):
     rows: Rows
     terms: tuple[Levels, ...]
+    XX: Float[Array, "p p"]
+    Xy: Float[Array, "p 1"]
+    yy: Float[Array, ""] | None  # None once the rows have other weights, since then σ² is not estimated
     fixed: Whitening
     ols: Float[Array, " p"]  # in the caller's units
     y_scale: Float[Array, ""]
@@ -91,7 +96,8 @@ class Problem(NamedTuple):
 
 def prepare(rows: Rows) -> Problem:
     """Sums the rows by level and whitens the sums."""
-    counted, raw = census(rows), raw_products(rows)
+    counted = census(rows)
+    raw = raw_products(rows)
 
     def grams(products: Products) -> list[Array]:
         by_term = zip(products.terms, rows.terms, strict=True)
@@ -103,13 +109,16 @@ def prepare(rows: Rows) -> Problem:
     maps = [first.basis for first in firsts]
     products = when(again, lambda: mapped_products(rows, maps[0], maps[1:]), raw)
 
-    seconds, totals = [], []
+    # Where the first whitening was not needed, the second is found from the raw sums.
+    seconds = []
+    totals = []
     for first, before, after in zip(firsts, raw_grams, grams(products), strict=True):
         basis, inverse = (xp.where(again, matrix, xp.eye(len(matrix))) for matrix in first[:2])
         seconds.append(whiten.whitening(after, whiten.norms(before) / xp.diagonal(inverse)))
         totals.append(whiten.compose(Whitening(basis, inverse, first.kept), seconds[-1]))
 
-    root_n, Xy = xp.sqrt(counted.n), totals[0]
+    root_n = xp.sqrt(counted.n)
+    Xy = totals[0]
     terms = tuple(
         _whiten_levels(sums, seconds[0].used, second.used * root_n, total, root_n)
         for sums, second, total in zip(products.terms, seconds[1:], totals[1:], strict=True)
@@ -118,6 +127,9 @@ def prepare(rows: Rows) -> Problem:
     return Problem(
         rows=rows,
         terms=terms,
+        XX=xp.eye(rows.X.shape[1]),
+        Xy=xp.zeros((rows.X.shape[1], 1)),
+        yy=counted.n,
         fixed=Whitening(Xy.basis[:-1, :-1], Xy.inverse[:-1, :-1], Xy.kept[:-1]),
         ols=xp.where(Xy.kept[:-1], -Xy.basis[:-1, -1] / Xy.basis[-1, -1], 0),
         y_scale=Xy.inverse[-1, -1] / root_n,
@@ -128,9 +140,38 @@ def prepare(rows: Rows) -> Problem:
     )
 
 
+def as_given(rows: Rows) -> Problem:
+    """The model in the caller's own coordinates. It has no sums until it is reweighed."""
+
+    def unchanged(size: int) -> Whitening:
+        return Whitening(xp.eye(size), xp.eye(size), xp.ones(size, bool))
+
+    p = rows.X.shape[1]
+    none, one, yes = xp.zeros(0), xp.ones(()), xp.array(True)
+    terms = tuple(
+        Levels(none, none, none, unchanged(width(term)), xp.ones(term.n_levels, bool), one * term.n_levels)
+        for term in rows.terms
+    )
+    return Problem(
+        rows, terms, none, none, None, unchanged(p), xp.zeros(p), one, one * len(rows.y), 0 * one, yes, yes
+    )
+
+
+def reweigh(problem: Problem, y: Float[Array, " rows"], weights: Float[Array, " rows"]) -> Problem:
+    """The same columns in the same coordinates, with another response and other weights. They are no longer white."""
+    rows = reweighted(problem.rows, y, weights)
+    gram, sums = weighted_products(
+        rows, problem.fixed.used, [levels.columns.used for levels in problem.terms]
+    )
+    terms = tuple(old._replace(**new._asdict()) for old, new in zip(problem.terms, sums, strict=True))
+    XX = gram[:-1, :-1] + xp.diag(~problem.fixed.kept)
+    return problem._replace(rows=rows, terms=terms, XX=XX, Xy=gram[:-1, -1:], yy=None)
+
+
 def _whiten_levels(
     sums: LevelProducts, fixed_map: Float[Array, "p+1 p+1"], term_map: Array, total: Whitening, root_n: Array
 ) -> Levels:
+    """Takes a term's sums through the second whitening. `total` is both of its whitenings together."""
     ZZ = congruence(term_map.T, sums.ZZ)
     ZX = post_multiply(sums.ZX, fixed_map[:-1, :-1])
     Zy = (post_multiply(sums.ZX, fixed_map[:-1, -1:])[:, :, 0] + sums.Zy * fixed_map[-1, -1]) * root_n

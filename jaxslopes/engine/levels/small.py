@@ -26,18 +26,22 @@ def inverse_cholesky(matrices: Float[Array, "levels q q"]) -> Float[Array, "leve
 
 
 def _inverse_cholesky(matrix: Float[Array, "*levels q q"]) -> Float[Array, "*levels q q"]:
+    """C for one matrix or a stack: written out up to 2 × 2, and otherwise by elimination on `[matrix I]`."""
     q = matrix.shape[-1]
     if q == 1:
         return 1 / xp.sqrt(matrix)
     if q == 2:
-        a, b, d = matrix[..., 0, 0], matrix[..., 1, 0], matrix[..., 1, 1]
+        a = matrix[..., 0, 0]
+        b = matrix[..., 1, 0]
+        d = matrix[..., 1, 1]
         last = 1 / xp.sqrt(d - b * b / a)
         return xp.stack([1 / xp.sqrt(a), 0 * a, -last * b / a, last], axis=-1).reshape(matrix.shape)
     row = xp.arange(q)[:, None]
 
     def eliminate(j: Array, both: Array) -> Array:
         pivot_row = both[..., j, None, :] * (1 / xp.sqrt(both[..., j, None, j, None]))
-        return xp.where(row == j, pivot_row, both - xp.where(row > j, pivot_row[..., :q].mT, 0) * pivot_row)
+        multipliers = xp.where(row > j, pivot_row[..., :q].mT, 0)
+        return xp.where(row == j, pivot_row, both - multipliers * pivot_row)
 
     both = xp.concatenate([matrix, xp.broadcast_to(xp.eye(q), matrix.shape)], axis=-1)
     return fori_loop(0, q, eliminate, both)[..., q:]
@@ -53,12 +57,12 @@ def transform(stack: Float[Array, "n q r"], left: Float[Array, "q q"], right: Fl
     n, q, r = stack.shape
     if q * r == 1 or q * r > 64:
         return apply(right.T, apply(left.T, stack).mT).mT
-    both = (left[:, None, :, None] * right[None, :, None, :]).reshape(q * r, q * r)
-    return (stack.reshape(n, q * r) @ both).reshape(n, q, r)
+    kronecker = (left[:, None, :, None] * right[None, :, None, :]).reshape(q * r, q * r)
+    return (stack.reshape(n, q * r) @ kronecker).reshape(n, q, r)
 
 
 def symmetric(upper: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """From upper triangles."""
+    """The symmetric matrices that have these upper triangles."""
     below = xp.tri(upper.shape[-1], k=-1, dtype=bool)
     return xp.where(xp.broadcast_to(below, upper.shape), upper.mT, upper)
 
@@ -66,6 +70,7 @@ def symmetric(upper: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 def post_multiply(
     stack: Float[Array, "levels q a"], matrix: Float[Array, "a b"]
 ) -> Float[Array, "levels q b"]:
+    """Each `stack[i] @ matrix`."""
     return map_levels(lambda part: (flat(part) @ matrix).reshape(*part.shape[:2], matrix.shape[1]), stack)
 
 
@@ -82,6 +87,7 @@ def spectral(matrix: Float[Array, "q q"], free: Bool[np.ndarray, "q q"], power: 
 
 
 def flat(stack: Float[Array, "levels q columns"]) -> Float[Array, "levels*q columns"]:
+    """The stack's matrices, one above another."""
     return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])
 
 
@@ -93,7 +99,7 @@ def gram(stack: Float[Array, "levels q a"], other: Float[Array, "levels q b"]) -
 
 
 def gram_through(left: Float[Array, "levels q q"], stack: Float[Array, "levels q a"]) -> Float[Array, "a a"]:
-    """The gram of `left[i] @ stack[i]`, which is never held whole."""
+    """`Σ_i P_iᵀP_i`, where `P_i = left[i] @ stack[i]`. The stack of P is never held whole."""
 
     def part(stack: Array, left: Array) -> Array:
         product = flat(times(left, stack))

@@ -47,9 +47,10 @@ def rough(gram: Float[Array, "m m"]) -> tuple[Whitening, Bool[Array, ""]]:
 
 
 def whitening(gram: Float[Array, "m m"], scale: Float[Array, " m"]) -> Whitening:
-    """Gram–Schmidt from left to right, by a Cholesky factorisation that steps over dependent columns.
+    """The whitening of the columns whose sums of products are `gram`, by Gram–Schmidt from left to right.
 
-    `scale` is each column's norm before any rough whitening, in the units of `gram`.
+    It is a Cholesky factorisation that steps over dependent columns. `scale` is each column's norm before any
+    rough whitening, in the units of `gram`.
     """
     m = len(gram)
     index = xp.arange(m)
@@ -67,7 +68,10 @@ def whitening(gram: Float[Array, "m m"], scale: Float[Array, " m"]) -> Whitening
 
 
 def compose(first: Whitening, second: Whitening) -> Whitening:
-    """One whitening after the other. The first leans on dependent columns, and the result must not."""
+    """The whitening that applies `first` and then `second`.
+
+    The first may build on dependent columns, and the result must not.
+    """
     inverse = second.inverse @ first.inverse
     inverse = xp.where(second.kept[:, None], inverse, xp.diag(xp.diagonal(inverse)))
     basis = xp.where(second.kept.all(), first.basis @ second.basis, linalg.invert_lower(inverse.T).T)

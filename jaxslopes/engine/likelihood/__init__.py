@@ -1,1 +1,1 @@
-"""ML and REML: Newton steps on the exact gradient, or on a stochastic one."""
+"""ML and REML for linear models: the deviance, its information, and the search for its minimum."""

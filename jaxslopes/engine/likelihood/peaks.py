@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, choose, fori_loop, put, when, xp
-from jaxslopes.engine.levels.cholesky import Gram
 from jaxslopes.engine.levels.problem import Levels, Problem
 from jaxslopes.engine.levels.small import diagonals
-from jaxslopes.engine.likelihood.deviance import evaluate
+from jaxslopes.engine.likelihood.deviance import Objective
 from jaxslopes.engine.search.driver import Estimate
 
 # A term is lopsided if a typical row's level is this many times a typical level, and so few would hold all rows.
@@ -35,24 +34,20 @@ def none(start: Estimate) -> Peak:
     return Peak(start.relative, xp.array(np.inf, float), xp.zeros((), int), xp.array(False), start.relative)
 
 
-def compare(problem: Problem, gram: Gram, best: Estimate, peak: Peak, restricted: bool) -> Peak:
-    """Call it whenever the search has converged. It asks for another valley, and then to return if that was worse."""
-    back = peak._replace(
-        wanted=(peak.arrivals == 1) & (best.deviance > peak.deviance + 1e-6), target=peak.relative
-    )
-    peak = when(
-        peak.arrivals == 0,
-        lambda: Peak(
-            best.relative, best.deviance, peak.arrivals, *_other_valley(problem, gram, best, restricted)
-        ),
-        back,
-    )
-    return peak._replace(arrivals=peak.arrivals + 1)
+def compare(objective: Objective, best: Estimate, peak: Peak) -> Peak:
+    """Says whether a search that has converged should start again: in another valley, or back in a better one."""
+
+    def first_arrival() -> Peak:
+        return Peak(best.relative, best.deviance, peak.arrivals, *_other_valley(objective, best))
+
+    worse = (peak.arrivals == 1) & (best.deviance > peak.deviance + 1e-6)
+    new = when(peak.arrivals == 0, first_arrival, peak._replace(wanted=worse, target=peak.relative))
+    return new._replace(arrivals=peak.arrivals + 1)
 
 
-def _other_valley(
-    problem: Problem, gram: Gram, best: Estimate, restricted: bool
-) -> tuple[Array, list[Array]]:
+def _other_valley(objective: Objective, best: Estimate) -> tuple[Bool[Array, ""], list[Array]]:
+    """Whether a scan of each lopsided term's variance finds a minimum away from `best`, and the lowest of them."""
+    problem = objective.problem
     lopsided, grids = map(xp.array, zip(*(_grid(problem, levels) for levels in problem.terms), strict=True))
 
     def at(index: Array) -> list[Array]:
@@ -60,18 +55,17 @@ def _other_valley(
         return [choose(index // POINTS == k, own[k], matrix) for k, matrix in enumerate(best.relative)]
 
     def scan(index: Array, values: Array) -> Array:
-        value = lambda: evaluate(problem, gram, at(index), restricted).estimate.deviance  # noqa: E731
-        return put(values, index, when(lopsided[index // POINTS], value, values[index]))
+        value = when(
+            lopsided[index // POINTS], lambda: objective.at(at(index)).estimate.deviance, values[index]
+        )
+        return put(values, index, value)
 
     values = fori_loop(0, grids.size, scan, xp.full(grids.size, np.inf, float)).reshape(grids.shape)
-    around, ends = (
-        xp.pad(each, ((0, 0), (1, 1)), constant_values=(low, np.inf))
-        for each, low in ((values, np.inf), (grids, -1))
-    )
+    around = xp.pad(values, ((0, 0), (1, 1)), constant_values=np.inf)
+    lowest = (values < around[:, :-2]) & (values < around[:, 2:])
+    ends = xp.pad(grids, ((0, 0), (1, 1)), constant_values=(-1, np.inf))
     now = xp.array([xp.diagonal(matrix).mean() for matrix in best.relative])[:, None]
-    other = (
-        (values < around[:, :-2]) & (values < around[:, 2:]) & ((now < ends[:, :-2]) | (now > ends[:, 2:]))
-    )
+    other = lowest & ((now < ends[:, :-2]) | (now > ends[:, 2:]))
     return other.any(), at(xp.where(other, values, np.inf).argmin())
 
 

@@ -9,6 +9,7 @@ SMALL = 16
 
 
 def linear(Z: Float[Array, "size q"], table: Float[Array, "levels q"], ids: Int[Array, " size"]) -> Array:
+    """Each row's `Z[n] @ table[ids[n]]`."""
     own = xp.take(table, ids, axis=0, mode="clip")
     return sum((Z[:, j] * own[:, j] for j in range(1, Z.shape[1])), Z[:, 0] * own[:, 0])
 
@@ -16,7 +17,9 @@ def linear(Z: Float[Array, "size q"], table: Float[Array, "levels q"], ids: Int[
 def bilinear(
     left: Float[Array, "size q"], table: Float[Array, "levels q r"], ids: Array, right: Float[Array, "size r"]
 ) -> Float[Array, " size"]:
-    own, (q, r) = xp.take(table, ids, axis=0, mode="clip"), table.shape[1:]
+    """Each row's `left[n] @ table[ids[n]] @ right[n]`."""
+    own = xp.take(table, ids, axis=0, mode="clip")
+    q, r = table.shape[1:]
     if q * r > SMALL:
         return (left[:, None] @ own @ right[:, :, None])[:, 0, 0]
     parts = [left[:, a] * sum(own[:, a, b] * right[:, b] for b in range(r)) for a in range(q)]

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxslopes.engine.backend import Array, Chunk, fold, xp
-from jaxslopes.engine.backend.arrays import under_transform
 from jaxslopes.engine.backend.chunks import pick
-from jaxslopes.engine.term import Rows, width
+from jaxslopes.engine.inputs.term import Rows, width
+from jaxslopes.engine.inputs.tracing import under_transform
 
 # With fewer rows than this, looking costs more than it saves.
 MIN_ROWS = 200_000
@@ -20,25 +20,41 @@ Guesses = tuple[tuple[int, tuple[int, ...]], ...]  # a term, and the columns of 
 
 
 def drop_copies(rows: Rows) -> Rows:
-    """Guesses from a sample and then checks every row."""
+    """The rows, with `columns` in place of each Z that copies columns of X.
+
+    The copies are guessed from a sample, and then checked on every row.
+    """
     n = len(rows.y)
     if n < MIN_ROWS or rows.place or all(term.Z is None for term in rows.terms) or under_transform(rows):
         return rows
-    X, guesses, terms = np.asarray(rows.X[:: n // SAMPLE]), [], list(rows.terms)
-    for k, term in enumerate(terms):
-        if term.Z is not None:
-            same = (np.asarray(term.Z[:: n // SAMPLE])[:, :, None] == X[:, None, :]).all(axis=0)
-            if same.any(axis=1).all():
-                guesses.append((k, tuple(map(int, same.argmax(axis=1)))))
-    for (k, columns), faults in zip(guesses, _faults(rows, tuple(guesses)) if guesses else (), strict=True):
+    guesses = _guess(rows, stride=n // SAMPLE)
+    if not guesses:
+        return rows
+    terms = list(rows.terms)
+    for (k, columns), faults in zip(guesses, _faults(rows, guesses), strict=True):
         if not faults:
             terms[k] = replace(terms[k], Z=None, columns=columns)
     return rows._replace(terms=tuple(terms))
 
 
+def _guess(rows: Rows, stride: int) -> Guesses:
+    """The terms whose columns all equal columns of X on a sample of the rows."""
+    X = np.asarray(rows.X[::stride])
+    guesses = []
+    for k, term in enumerate(rows.terms):
+        if term.Z is not None:
+            Z = np.asarray(term.Z[::stride])
+            same = (Z[:, :, None] == X[:, None, :]).all(axis=0)
+            if same.any(axis=1).all():
+                guesses.append((k, tuple(map(int, same.argmax(axis=1)))))
+    return tuple(guesses)
+
+
 @partial(jax.jit, static_argnums=1)
 def _faults(rows: Rows, guesses: Guesses) -> list[Array]:
-    return fold(_visit, rows, 8 * sum(map(width, rows.terms)), {}, guesses=guesses)[1]
+    """For each guess, the number of chunks in which it is wrong."""
+    entries = 8 * sum(map(width, rows.terms))
+    return fold(_visit, rows, entries, {}, guesses=guesses)[1]
 
 
 def _visit(chunk: Chunk, _: Any, guesses: Guesses) -> tuple[dict, list[Array]]:

@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, Chunk, fold
 from jaxslopes.engine.backend.passes import in_level_order
-from jaxslopes.engine.term import Rows, width
+from jaxslopes.engine.inputs.term import Rows, width
 
 # Chunks of this pass are kept this many times smaller than memory allows, so that they stay in cache.
 CACHE_FACTOR = 8
@@ -15,11 +15,11 @@ CACHE_FACTOR = 8
 def cross(
     rows: Rows, k: int, effects: Mapping[int, Float[Array, "levels q draws"]], squared: bool = False
 ) -> tuple[Float[Array, "levels q draws"], Float[Array, " draws"]]:
-    """With `f = Σ_l Z_l effects[l]`, returns `Z_kᵀ f` by level and `fᵀf` if `squared`, both weighted."""
-    draws, rows = next(iter(effects.values())).shape[2], in_level_order(rows)
-    sums, squares = fold(
-        _visit, rows, CACHE_FACTOR * draws * sum(map(width, rows.terms)), effects, k=k, squared=squared
-    )
+    """Returns `Z_kᵀf` by level and, if `squared`, `fᵀf`, where `f = Σ_l Z_l effects[l]`. Both are weighted."""
+    draws = next(iter(effects.values())).shape[2]
+    rows = in_level_order(rows)
+    entries = CACHE_FACTOR * draws * sum(map(width, rows.terms))
+    sums, squares = fold(_visit, rows, entries, effects, k=k, squared=squared)
     return sums[k], squares
 
 
@@ -27,6 +27,6 @@ def _visit(chunk: Chunk, effects: Mapping[int, Array], k: int, squared: bool) ->
     first, *others = (chunk.terms[other].times(table) for other, table in effects.items())
     fit = sum(others, first)
     weighted = chunk.weigh(fit)
-    return {k: chunk.terms[k].sums(weighted)}, chunk.only_live(weighted * fit).sum(
-        axis=0
-    ) if squared else None
+    sums = chunk.terms[k].sums(weighted)
+    squares = chunk.only_live(weighted * fit).sum(axis=0) if squared else None
+    return {k: sums}, squares

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, UInt64
 
 from jaxslopes.engine.backend import Array, Chunk, fold, xp
-from jaxslopes.engine.term import Rows, width
+from jaxslopes.engine.inputs.term import Rows, width
 
 # The constants of Steele, Lea and Flood's SplitMix64 generator, with Stafford's mixing function.
 GAMMA, FIRST, SECOND = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
@@ -26,16 +26,19 @@ def bits(key: Any, position: Any) -> UInt64[Array, "..."]:
 def signs(
     keys: UInt64[Array, " draws"], shape: tuple[int, ...], start: Any = 0
 ) -> Float[Array, "*shape draws"]:
+    """An array of ±1 for each key, read from its stream at position `start` and onwards."""
     words = bits(keys[None], start + xp.arange(np.prod(shape))[:, None])
     return (1 - 2 * (words >> 63).astype(float)).reshape(*shape, len(keys))
 
 
 def noise_products(rows: Rows, keys: UInt64[Array, " draws"], terms: tuple[int, ...]) -> dict[int, Array]:
     """`Z_kᵀε` for these terms, where ε is ±1 on the scale on which all weights are 1."""
-    return fold(_visit, rows, 8 * len(keys) * sum(map(width, rows.terms)), {}, keys, terms=terms)[0]
+    entries = 8 * len(keys) * sum(map(width, rows.terms))
+    return fold(_visit, rows, entries, {}, keys, terms=terms)[0]
 
 
 def _visit(chunk: Chunk, _: Any, keys: Array, terms: tuple[int, ...]) -> tuple[dict, None]:
     noise = signs(keys, chunk.y.shape, chunk.start)
-    noise = noise if chunk.weights is None else noise * xp.sqrt(chunk.weights)[:, None]
+    if chunk.weights is not None:
+        noise = noise * xp.sqrt(chunk.weights)[:, None]
     return {k: chunk.terms[k].sums(noise) for k in terms}, None

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, Chunk, apply, fold, xp
 from jaxslopes.engine.backend.chunks import pick
-from jaxslopes.engine.term import Rows, width
+from jaxslopes.engine.inputs.term import Rows, width
 
 # ZᵀZ is summed in at most this many bands of its upper triangle. Narrow accumulators stay in cache,
 # but each one costs compile time.
@@ -18,6 +18,8 @@ LEAST_ENTRIES = 1024
 
 
 class LevelProducts(NamedTuple):
+    """One term's weighted sums of products, by level."""
+
     ZZ: Float[Array, "levels q q"]
     ZX: Float[Array, "levels q p"]
     Zy: Float[Array, "levels q"]
@@ -37,14 +39,18 @@ class Census(NamedTuple):
 
 
 def census(rows: Rows) -> Census:
+    """Counts the rows in use, sums their log weights, and looks for invalid ids and weights."""
     counted = fold(_count, rows, 16, {})[1]
     return counted._replace(n=xp.array(len(rows.y), float)) if rows.weights is None else counted
 
 
 def _count(chunk: Chunk, _: Any) -> tuple[dict, Census]:
     weights = xp.zeros(1) if chunk.weights is None else xp.where(chunk.live, chunk.weights, 0)
-    used, faults = weights > 0, (~chunk.valid.all()).astype(float)
-    return {}, Census(used.sum().astype(float), xp.log(xp.where(used, weights, 1)).sum(), faults)
+    used = weights > 0
+    faults = (~chunk.valid.all()).astype(float)
+    n = used.sum().astype(float)
+    log_weights = xp.log(xp.where(used, weights, 1)).sum()
+    return {}, Census(n, log_weights, faults)
 
 
 def raw_products(rows: Rows) -> Products:
@@ -53,13 +59,13 @@ def raw_products(rows: Rows) -> Products:
     others = tuple(tuple(c for c in range(p) if c not in (term.columns or ())) for term in rows.terms)
     # The term that shares the most with X gives those rows of the overall sums for nothing.
     widest = min(range(len(others)), key=lambda k: len(others[k]))
-    shared, unshared = rows.terms[widest].columns or (), others[widest]
+    shared = rows.terms[widest].columns or ()
+    unshared = others[widest]
     entries = sum(
         width(t) * (width(t) // 2 + len(rest) + 2) for t, rest in zip(rows.terms, others, strict=True)
     )
-    sums, corner = fold(
-        _raw, rows, max(2 * (p + 1) + entries, LEAST_ENTRIES), {}, others=others, unshared=unshared
-    )
+    entries = max(2 * (p + 1) + entries, LEAST_ENTRIES)
+    sums, corner = fold(_raw, rows, entries, {}, others=others, unshared=unshared)
 
     terms = []
     for term, rest, (*triangle, ZX, Zy) in zip(rows.terms, others, sums.values(), strict=True):
@@ -67,7 +73,8 @@ def raw_products(rows: Rows) -> Products:
         if term.columns is not None:
             place = [(*term.columns, *rest).index(column) for column in range(p)]
             ZX = xp.concatenate([ZZ, ZX], axis=2)
-            ZX = ZX if place == list(range(ZX.shape[2])) else ZX[:, :, np.array(place)]
+            if place != list(range(ZX.shape[2])):
+                ZX = ZX[:, :, np.array(place)]
         terms.append(LevelProducts(ZZ, ZX, Zy[:, :, 0]))
     if not shared:
         return Products(corner, tuple(terms))
@@ -80,16 +87,20 @@ def raw_products(rows: Rows) -> Products:
 def _raw(
     chunk: Chunk, _: Any, others: tuple[tuple[int, ...], ...], unshared: tuple[int, ...]
 ) -> tuple[dict, Array]:
+    """One chunk's share of `raw_products`.
+
+    Each term is summed with the bands of its own Z, with its `others` of X, and with y. The overall products are
+    those of y and the `unshared` columns of X.
+    """
     sums = {}
     for k, term in enumerate(chunk.terms):
         bands = [
             replace(term, Z=term.Z[:, a:b]).sums(chunk.weigh(term.Z[:, a:]))
             for a, b in _bands(term.Z.shape[1])
         ]
-        sums[k] = [
-            *bands,
-            *(term.sums(chunk.weigh(each)) for each in (pick(chunk.X, others[k]), chunk.y[:, None])),
-        ]
+        ZX = term.sums(chunk.weigh(pick(chunk.X, others[k])))
+        Zy = term.sums(chunk.weigh(chunk.y[:, None]))
+        sums[k] = [*bands, ZX, Zy]
     return sums, chunk.gram(xp.column_stack([pick(chunk.X, unshared), chunk.y]))
 
 
@@ -100,39 +111,46 @@ def mapped_products(
     p = rows.X.shape[1]
     entries = 3 * (p + 1) + 2 * sum(q * (q + p + 1) for q in map(width, rows.terms))
     sums, gram = fold(_mapped, rows, entries, {}, fixed_map, term_maps)
-    return Products(
-        gram, tuple(LevelProducts(s[..., : -p - 1], s[..., -p - 1 : -1], s[..., -1]) for s in sums.values())
-    )
+    terms = (LevelProducts(s[..., : -p - 1], s[..., -p - 1 : -1], s[..., -1]) for s in sums.values())
+    return Products(gram, tuple(terms))
 
 
 def _mapped(chunk: Chunk, _: Any, fixed_map: Array, term_maps: list[Array]) -> tuple[dict, Array]:
     Xy = xp.column_stack([chunk.X, chunk.y]) @ fixed_map
     terms = [replace(term, Z=term.Z @ each) for term, each in zip(chunk.terms, term_maps, strict=True)]
-    return {k: t.sums(chunk.weigh(xp.column_stack([t.Z, Xy]))) for k, t in enumerate(terms)}, chunk.gram(Xy)
+    sums = {k: term.sums(chunk.weigh(xp.column_stack([term.Z, Xy]))) for k, term in enumerate(terms)}
+    return sums, chunk.gram(Xy)
 
 
 def weighted_products(
     rows: Rows, fixed_map: Float[Array, "p p"], term_maps: list[Float[Array, "q q"]]
 ) -> Products:
-    """Like `mapped_products`, with y as it is. One side is mapped after summing, which is quicker."""
+    """Products of `X @ fixed_map`, y and each `Z @ term_map`.
+
+    One side is mapped after summing, which is quicker than `mapped_products`.
+    """
     entries = 2 * sum(q * (q + len(fixed_map) + 1) for q in map(width, rows.terms))
     sums, gram = fold(_weighted, rows, max(entries, LEAST_ENTRIES // 4), {}, fixed_map, term_maps)
     terms = []
     for (ZZ, ZXy), each in zip(sums.values(), term_maps, strict=True):
-        ZZ, ZXy = apply(each.T, ZZ), apply(each.T, ZXy)
+        ZZ = apply(each.T, ZZ)
+        ZXy = apply(each.T, ZXy)
         terms.append(LevelProducts((ZZ + ZZ.mT) / 2, ZXy[:, :, :-1], ZXy[:, :, -1]))
     return Products(gram, tuple(terms))
 
 
 def _weighted(chunk: Chunk, _: Any, fixed_map: Array, term_maps: list[Array]) -> tuple[dict, Array]:
     Xy = xp.column_stack([chunk.X @ fixed_map, chunk.y])
-    weighted, by_term = chunk.weigh(Xy), enumerate(zip(chunk.terms, term_maps, strict=True))
+    weighted = chunk.weigh(Xy)
+    by_term = enumerate(zip(chunk.terms, term_maps, strict=True))
     sums = {k: [term.sums(chunk.weigh(term.Z @ each)), term.sums(weighted)] for k, (term, each) in by_term}
     return sums, chunk.only_live(Xy).T @ weighted
 
 
 def response_products(rows: Rows) -> dict[int, Float[Array, "levels q 1"]]:
-    return fold(_response, rows, 8 * sum(map(width, rows.terms)), {})[0]
+    """Each term's `Zᵀy` by level."""
+    entries = 8 * sum(map(width, rows.terms))
+    return fold(_response, rows, entries, {})[0]
 
 
 def _response(chunk: Chunk, _: Any) -> tuple[dict, None]:
@@ -143,7 +161,8 @@ def residual_products(
     rows: Rows, fixed_map: Float[Array, "p+1 p+1"], effects: dict[int, Float[Array, "levels q p+1"]]
 ) -> Float[Array, "p+1 p+1"]:
     """Products of what these effects leave of `[X y] @ fixed_map`."""
-    return fold(_residual, rows, len(fixed_map) * (3 + sum(map(width, rows.terms))), effects, fixed_map)[1]
+    entries = len(fixed_map) * (3 + sum(map(width, rows.terms)))
+    return fold(_residual, rows, entries, effects, fixed_map)[1]
 
 
 def _residual(chunk: Chunk, effects: dict[int, Array], fixed_map: Array) -> tuple[dict, Array]:
@@ -153,7 +172,8 @@ def _residual(chunk: Chunk, effects: dict[int, Array], fixed_map: Array) -> tupl
 
 def constant_products(rows: Rows, beta: Float[Array, " p"]) -> tuple[dict[int, Array], Float[Array, "2"]]:
     """Products with a column of ones: of each Z by level, and of itself and `y - Xβ`."""
-    return fold(_constant, rows, rows.X.shape[1] + 2 * sum(map(width, rows.terms)), {}, beta)
+    entries = rows.X.shape[1] + 2 * sum(map(width, rows.terms))
+    return fold(_constant, rows, entries, {}, beta)
 
 
 def _constant(chunk: Chunk, _: Any, beta: Array) -> tuple[dict, Array]:
@@ -163,6 +183,7 @@ def _constant(chunk: Chunk, _: Any, beta: Array) -> tuple[dict, Array]:
 
 
 def _bands(q: int) -> list[tuple[int, int]]:
+    """The start and stop of each band of q columns."""
     return [(int(band[0]), int(band[-1]) + 1) for band in np.array_split(np.arange(q), min(q, BANDS))]
 
 

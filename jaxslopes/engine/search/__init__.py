@@ -1,1 +1,1 @@
-"""What every estimator shares: the loop, steps among covariances, and the result."""
+"""What every estimator shares: the loop, its accelerators, and the result."""

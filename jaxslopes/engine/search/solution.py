@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array
 from jaxslopes.engine.backend.pickling import Float64Pickle
-from jaxslopes.engine.search.coordinates import Perturbations
+from jaxslopes.engine.covariances.coordinates import Perturbations
 from jaxslopes.engine.search.driver import Status
 
 MESSAGES = {
@@ -66,6 +66,7 @@ class Solution(Float64Pickle):
         thresholds: Of an ordinal response, and otherwise None.
         shape: Of a negative binomial response, and otherwise None.
         separated: For a generalised model, the columns of X that separate the outcomes.
+        family_parameters: For a generalised model, all of the family's own parameters by name.
     """
 
     beta: Float[Array, " p"]
@@ -89,7 +90,8 @@ class Solution(Float64Pickle):
     thresholds: Float[Array, " categories-1"] | None = None
     shape: Float[Array, ""] | None = None
     separated: Bool[Array, " p"] | None = None
-    _parameters: Any = None  # the family's
+    _parameters: Any = None  # the family's, as the search sees them
+    family_parameters: dict[str, Float[Array, "..."]] | None = field(default=None, repr=False)
 
     @property
     def message(self) -> str:

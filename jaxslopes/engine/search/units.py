@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, xp
+from jaxslopes.engine.covariances.coordinates import Perturbations
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.search.coordinates import Perturbations
 
 
 def variances_in(

@@ -12,16 +12,18 @@ import jax
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, apply, choose, flatten, times, xp
+from jaxslopes.engine.covariances.cone import Frame
+from jaxslopes.engine.covariances.scoring import scoring_step
 from jaxslopes.engine.levels.posterior import information
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import spectral
 from jaxslopes.engine.search import anderson
-from jaxslopes.engine.search.cone import Frame
 from jaxslopes.engine.search.driver import Estimate, State, Status, between, first_state
-from jaxslopes.engine.search.scoring import scoring_step
 from jaxslopes.engine.variational.sweep import Swept, sweep
 
 EPSILON = 2.0**-52
+# Mixing uses this many earlier sweeps.
+DEPTH = 10
 # Beyond this relative step in a covariance the iteration is too far from linear to extrapolate.
 LINEAR = 0.3
 MAX_AMPLIFICATION = 1e4
@@ -37,7 +39,7 @@ class Point(NamedTuple):
     relative: list[Float[Array, "q q"]]
 
 
-class Memory(NamedTuple):
+class MixingMemory(NamedTuple):
     trial: Point  # where the next sweep starts
     source: Point  # where the last accepted sweep started
     target: list[Float[Array, "q q"]]  # the covariances that it proposed
@@ -51,8 +53,8 @@ class Memory(NamedTuple):
 def begin(problem: Problem, start: Estimate) -> State:
     point = _point(problem, start)
     flat = flatten(point)[0]
-    history = anderson.empty(len(flat), len(flat))
-    memory = Memory(
+    history = anderson.empty(flat, len(flat), DEPTH)
+    memory = MixingMemory(
         point, point, start.relative, xp.zeros_like(flat), history, xp.ones(()), xp.ones(()), xp.zeros(())
     )
     return first_state(problem, start, memory)
@@ -60,7 +62,8 @@ def begin(problem: Problem, start: Estimate) -> State:
 
 def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> State:
     """A sweep from the trial point, then the next trial. Variances stay fixed unless `learn`."""
-    old, memory, n = state.estimate, state.memory, problem.n
+    old, memory = state.estimate, state.memory
+    n = problem.n
     trial = memory.trial
     effects = [trial.effects.get(k, table) for k, table in enumerate(old.effects)]
     start = old._replace(beta=trial.beta, effects=effects, relative=trial.relative)
@@ -69,9 +72,11 @@ def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> Stat
     sigma2 = unexplained if learn else old.sigma2
     new = Estimate(swept.beta, swept.effects, trial.relative, sigma2, swept.deviance(n, sigma2))
 
-    target, frames = list(trial.relative), []
+    target = list(trial.relative)
+    frames = []
     for k, (levels, free) in enumerate(zip(problem.terms, problem.patterns, strict=True) if learn else ()):
-        local, scores = information(levels, swept.blocks[k]), swept.scores[k] / xp.sqrt(sigma2)
+        local = information(levels, swept.blocks[k])
+        scores = swept.scores[k] / xp.sqrt(sigma2)
         target[k], frame = scoring_step(levels, trial.relative[k], local, scores, n, free)
         frames.append(frame)
 
@@ -100,7 +105,7 @@ def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> Stat
     flat, unravel = flatten(output._replace(relative=between(trial.relative, target, damping)))
     history, mixed = anderson.mix(memory.history, flat, residual)
     linear = in_covariances < LINEAR
-    history = history._replace(steps=xp.where(linear, history.steps, 0))
+    history = history.forget(~linear)
     # Mixing seeks any stationary point. If it points downhill it has found a saddle, so go the other way.
     uphill = flatten(measure(unravel(mixed), trial))[0] @ residual >= 0
     proposal = unravel(xp.where(linear, xp.where(uphill, mixed, 2 * flat - mixed), flat))
@@ -109,7 +114,7 @@ def step(problem: Problem, state: State, *, clubbing: bool, learn: bool) -> Stat
         proposal = proposal._replace(relative=feasible)
     accepted = State(
         new,
-        Memory(proposal, trial, target, residual, history, damping, amplification, memory.noise),
+        MixingMemory(proposal, trial, target, residual, history, damping, amplification, memory.noise),
         state.sweeps + 1,
         change,
         state.status,
@@ -130,11 +135,11 @@ def _point(problem: Problem, estimate: Estimate) -> Point:
     return Point(estimate.beta, {k: estimate.effects[k] for k in problem.rows.by_size[1:]}, estimate.relative)
 
 
-def _retreat(problem: Problem, best: Estimate, memory: Memory, deviance: Array) -> Memory:
+def _retreat(problem: Problem, best: Estimate, memory: MixingMemory, deviance: Array) -> MixingMemory:
     """Drops the extrapolation, or else shortens the scoring step. With neither, the bound cannot fall."""
     damping = xp.where(memory.history.steps > 1, memory.damping, memory.damping / 4)
     trial = _point(problem, best)._replace(relative=between(best.relative, memory.target, damping))
-    history = memory.history._replace(steps=xp.zeros((), int))
+    history = memory.history.forget()
     only_rounding = (memory.damping < 1e-4) & (deviance - best.deviance < 1e-3)
     noise = xp.where(only_rounding, 10 * (deviance - best.deviance), memory.noise)
     return memory._replace(trial=trial, history=history, damping=damping, noise=noise)

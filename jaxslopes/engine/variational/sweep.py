@@ -13,6 +13,8 @@ from jaxslopes.engine.search.driver import Estimate
 
 
 class Swept(NamedTuple):
+    """The estimates after a sweep, and the parts of the variational bound there."""
+
     beta: Float[Array, "p 1"]
     effects: list[Float[Array, "levels q 1"]]
     scores: list[Float[Array, "levels q 1"]]  # Zᵀ × the residual, just after the term's own update
@@ -31,12 +33,16 @@ def sweep(problem: Problem, start: Estimate, order: Sequence[int], clubbing: boo
 
     That is the paper's (10) to (12) without clubbing, and its section 2.3 with it.
     """
-    terms, beta, effects = problem.terms, start.beta, list(start.effects)
+    terms = problem.terms
+    beta = start.beta
+    effects = list(start.effects)
     blocks = [posterior(*each) for each in zip(terms, start.relative, problem.patterns, strict=True)]
     X_sums = [gram(levels.ZX, table) for levels, table in zip(terms, effects, strict=True)]
-    scores, penalty = list(effects), xp.zeros(())
+    scores = list(effects)
+    penalty = xp.zeros(())
     for k in order:
-        levels, block = terms[k], blocks[k]
+        levels = terms[k]
+        block = blocks[k]
         overlap, others_square = _others(problem, k, effects, may_be_zero=k == order[0])
         Z_sums = levels.Zy[:, :, None] - overlap
         if clubbing:

@@ -6,23 +6,26 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxslopes.design.matrix import Recipe
-from jaxslopes.design.recoding import Coding, Recoded, recode
+from jaxslopes.design.matrices.matrix import Recipe
+from jaxslopes.design.matrices.recoding import Coding, Recoded, recode
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, WaldTest, wald
 from jaxslopes.model.comparisons.sampling import too_old, with_intercept
-from jaxslopes.model.record import Record
-from jaxslopes.model.table import Table, noted
+from jaxslopes.model.record.parts import Record
+from jaxslopes.model.reports.table import Table, noted
 
 Term = tuple[str, ...]
 TYPES = {2: 2, 3: 3, "2": 2, "3": 3, "II": 2, "III": 3}
 
 
 def anova_table(record: Record, sampling: Sampling, kind: int | str) -> Table:
+    """A Wald test of each fixed term, of Type II or III."""
     if not isinstance(kind, int | str | np.integer) or kind not in TYPES:
         raise InputError(f"type must be 2 or 3, not {kind!r}")
-    recipe, sampling = record.blueprint.fixed, with_intercept(record, sampling)
-    terms, rows = [term for term in recipe.terms if term], []
+    recipe = record.blueprint.fixed
+    sampling = with_intercept(record, sampling)
+    terms = [term for term in recipe.terms if term]
+    rows = []
     hypotheses = _hypotheses(record, sampling, TYPES[kind]) if terms else {}
     for term in terms:
         rows.append(
@@ -44,26 +47,31 @@ def anova_table(record: Record, sampling: Sampling, kind: int | str) -> Table:
 
 
 def _hypotheses(record: Record, sampling: Sampling, kind: int) -> dict[Term, Float[np.ndarray, "rows p"]]:
-    recipe, fixed, kept = record.blueprint.fixed, record.fixed, np.array(sampling.root.any(axis=0))
+    """For each term, the combinations of the fixed effects that its test sets to zero."""
+    recipe = record.blueprint.fixed
+    fixed = record.fixed
+    kept = np.array(sampling.root.any(axis=0))
     alone = sum(map(bool, recipe.terms)) == 1
     if len(fixed.aliases) < np.sum(~kept):
         raise too_old("an ANOVA table")
     # In these rows the fit's columns are `X[:, kept] @ reduction`.
-    reduction, aliases = np.eye(len(kept))[kept], fixed.aliases
+    reduction = np.eye(len(kept))[kept]
+    aliases = fixed.aliases
     reduction[:, ~kept] = -(aliases[:, kept] / np.diagonal(aliases[:, ~kept])[:, None]).T
     reduction[
         abs(reduction) * _sizes(sampling)[kept, None] < 1e-9 * (abs(reduction).T @ _sizes(sampling)[kept])
     ] = 0
 
-    categories, (columns, owners) = _recoded(recipe, "treatment" if kind == 3 and not alone else "own")
+    categorical, (columns, owners) = _recoded(recipe, "treatment" if kind == 3 and not alone else "own")
     chosen = _independent(reduction @ columns)
-    basis, owners = (reduction @ columns)[:, chosen], [owners[j] for j in chosen]
+    basis = (reduction @ columns)[:, chosen]
+    owners = [owners[j] for j in chosen]
     coefficients = np.linalg.solve(basis, np.eye(len(kept))[kept])
-    every_level = recode(recipe, "indicators", categories) if kind == 3 and not alone else None
+    every_level = recode(recipe, "indicators", categorical) if kind == 3 and not alone else None
 
     def hypothesis(term: Term) -> Float[np.ndarray, "rows p"]:
         own = np.array([each == term for each in owners])
-        larger = np.array([_contains(recipe, categories, each, term) for each in owners])
+        larger = np.array([_contains(recipe, categorical, each, term) for each in owners])
         if not own.any() or not (larger.any() or (alone and (len(fixed.triangle) or record.generalised))):
             return coefficients[own]
         if kind == 2 or alone:
@@ -81,31 +89,38 @@ def _hypotheses(record: Record, sampling: Sampling, kind: int) -> dict[Term, Flo
 
 
 def _sizes(sampling: Sampling) -> Float[np.ndarray, " p"]:
-    """Of the columns, roughly."""
+    """The rough size of each column, from its coefficient's standard error."""
     return 1 / np.maximum(np.linalg.norm(sampling.root, axis=0), 1e-300)
 
 
 def _recoded(recipe: Recipe, coding: Coding) -> tuple[set[str], Recoded]:
-    """A boolean counts as a category, as in R, unless the model lacks the columns for that."""
-    categories = {text for text, factor in recipe.factors.items() if factor.levels is not None}
+    """The categorical factors, and the model's columns in this coding.
+
+    A boolean counts as categorical, as in R, unless the model lacks the columns for that.
+    """
+    categorical = {text for text, factor in recipe.factors.items() if factor.levels is not None}
     for each in (
-        categories | {text for text, factor in recipe.factors.items() if factor.boolean},
-        categories,
+        categorical | {text for text, factor in recipe.factors.items() if factor.boolean},
+        categorical,
     ):
         if recoded := recode(recipe, coding, each):
             return each, recoded
     raise InputError("an ANOVA table needs the margins of each interaction in the model; add them")
 
 
-def _contains(recipe: Recipe, categories: set[str], larger: Term, term: Term) -> bool:
-    """It has more factors, and the same covariates. lmerTest does not count one that R keeps as a matrix."""
-    more = set(larger) - set(term) - categories
+def _contains(recipe: Recipe, categorical: set[str], larger: Term, term: Term) -> bool:
+    """Whether `larger` has more factors than `term`, and the same covariates.
+
+    lmerTest does not count a covariate that R keeps as a matrix.
+    """
+    more = set(larger) - set(term) - categorical
     return set(term) < set(larger) and all(recipe.factors[t].width or re.match(r"scale\(", t) for t in more)
 
 
 def _independent(columns: Float[np.ndarray, "rank width"]) -> list[int]:
-    """Those that the earlier ones do not span."""
-    chosen, span = list[int](), np.zeros((len(columns),) * 2)
+    """The positions of the columns that the earlier ones do not span."""
+    chosen = list[int]()
+    span = np.zeros((len(columns),) * 2)
     for j, column in enumerate((columns / np.maximum(abs(columns).max(axis=1, keepdims=True), 1e-300)).T):
         left = column - column @ span.T @ span
         left = left - left @ span.T @ span

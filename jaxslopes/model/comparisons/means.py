@@ -9,22 +9,26 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxslopes import multiplicity
-from jaxslopes.design import grid, levels, limits, syntax
-from jaxslopes.design.grid import Axis, Cells
+from jaxslopes.design import limits
+from jaxslopes.design.formula import syntax
+from jaxslopes.design.matrices import grid
+from jaxslopes.design.matrices.grid import Axis, Cells
+from jaxslopes.design.tables import levels
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, quantile
-from jaxslopes.model import distribution
 from jaxslopes.model.comparisons.sampling import broken_aliases, too_old, with_intercept
-from jaxslopes.model.record import Record
-from jaxslopes.model.reports import RATIOS
-from jaxslopes.model.table import Table, noted
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.parts import Record
+from jaxslopes.model.reports.table import Table, noted
 
 Names = str | Sequence[str] | None
 MAX_CONTRASTS = 20_000
-AS_CATEGORY = "If it codes categories, write factor({}) in the formula"
+AS_FACTOR = "If it codes categories, write factor({}) in the formula"
 
 
 class Request(NamedTuple):
+    """The arguments that `means` and `contrasts` share."""
+
     factors: Names
     by: Names
     at: Mapping[str, Any] | None
@@ -34,6 +38,8 @@ class Request(NamedTuple):
 
 
 class Means(NamedTuple):
+    """The grid of marginal means that a request asks for."""
+
     cells: Cells
     factors: list[str]
     by: list[str]
@@ -42,7 +48,9 @@ class Means(NamedTuple):
 
 
 def means(record: Record, sampling: Sampling, request: Request) -> Table:
-    found, fit = _on_grid(record, request), record.generalised
+    """The marginal means, with their standard errors and intervals."""
+    found = _on_grid(record, request)
+    fit = record.generalised
     estimate, error, df = _estimates(record, sampling, found.cells.X, found.cells.offset)
     reach = quantile(request.level, df) * error
     columns = {
@@ -62,10 +70,12 @@ def means(record: Record, sampling: Sampling, request: Request) -> Table:
 def contrasts(
     record: Record, sampling: Sampling, request: Request, control: Any, custom: Any, adjust: str | None
 ) -> Table:
-    found, fit = _on_grid(record, request), record.generalised
+    """Contrasts of the marginal means within each group of `by`, with adjusted tests and intervals."""
+    found = _on_grid(record, request)
+    family = distribution.family_of(record.generalised)
     ratios = bool(_scale(record)) and request.scale == "response"
-    if fit and ratios and fit.link not in RATIOS:
-        raise InputError(f'with the {fit.link} link a contrast is no ratio; use scale="link"')
+    if family and ratios and family.link not in family.ratios:
+        raise InputError(f'with the {family.link} link a contrast is no ratio; use scale="link"')
     adjust = adjust.lower() if isinstance(adjust, str) else adjust
     if adjust is not None and adjust not in multiplicity.ADJUSTMENTS:
         raise InputError(f"adjust must be one of {', '.join(multiplicity.ADJUSTMENTS)}, not {adjust!r}")
@@ -73,16 +83,17 @@ def contrasts(
     kind = "sidak" if adjust == "tukey" != usual else adjust or usual
     quantile(request.level, 1)
 
-    parts, size = [], found.size
+    parts = []
+    size = found.size
+    count = len(names)
     for start in range(0, len(found.cells.X), size):
-        X, offset = found.cells.X[start : start + size], found.cells.offset[start : start + size]
+        X = found.cells.X[start : start + size]
+        offset = found.cells.offset[start : start + size]
         combined = np.where(abs(weights @ X) > 1e-13 * (abs(weights) @ abs(X)), weights @ X, 0)
         estimate, error, df = _estimates(record, sampling, combined, weights @ offset)
-        known, (statistic, p, reach) = error > 0, np.full((3, len(names)), np.nan)
-        statistic[known], count = (
-            estimate[known] / error[known],
-            len(names),
-        )
+        known = error > 0
+        statistic, p, reach = np.full((3, count), np.nan)
+        statistic[known] = estimate[known] / error[known]
         if known.any():
             p[known] = multiplicity.adjusted(kind, statistic[known], df[known], count)
             reach[known] = multiplicity.critical(kind, request.level, df[known], count) * error[known]
@@ -91,10 +102,8 @@ def contrasts(
     columns = dict(zip(keys, np.hstack(parts), strict=True))
     if ratios:
         columns = _exponentiated(columns)
-        found.notes.insert(
-            0,
-            f"Each estimate is a ratio of {RATIOS[fit.link].removesuffix('_ratio').removesuffix('s') + 's' if fit else 'geometric means'}.",
-        )
+        quantity = family.ratios[family.link] if family else "geometric mean"
+        found.notes.insert(0, f"Each estimate is a ratio of {quantity.removesuffix('s')}s.")
     labels = (
         found.cells.labels[found.by]
         .iloc[np.arange(len(parts)).repeat(len(names)) * size]
@@ -110,12 +119,15 @@ def contrasts(
 
 
 def _exponentiated(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The columns taken back from the log scale, with standard errors by the delta method."""
     back = {key: np.exp(columns[key]) for key in ("estimate", "lower", "upper")}
     return columns | back | {"std_error": columns["std_error"] * back["estimate"]}
 
 
 def _on_grid(record: Record, request: Request) -> Means:
-    blueprint, fit = record.blueprint, record.generalised
+    """Checks a request, and finds each mean's row of X and the notes that go under its table."""
+    blueprint = record.blueprint
+    fit = record.generalised
     if blueprint.axes is None:
         raise too_old("marginal means")
     if request.scale not in ("link", "response") or not isinstance(request.at, Mapping | None):
@@ -124,7 +136,7 @@ def _on_grid(record: Record, request: Request) -> Means:
     if (
         request.scale == "response"
         and scale
-        and (request.slope or not (scale == "log" or (fit and fit.family != "ordinal")))
+        and (request.slope or not (scale == "log" or (fit and not distribution.has_thresholds(fit))))
     ):
         raise InputError(
             f"{'slopes' if request.slope else 'these means'} are given only on the {scale} scale; leave out scale="
@@ -146,9 +158,7 @@ def _on_grid(record: Record, request: Request) -> Means:
         {k: v for k, v in axes.items() if k in blueprint.covariates([]) and k not in names + slopes}
     )
     at_mean = [name for name in names if name not in fixed and axes[name].is_held]
-    notes += [
-        f"{name} is numeric, so it is held at its mean. {AS_CATEGORY.format(name)}." for name in at_mean
-    ]
+    notes += [f"{name} is numeric, so it is held at its mean. {AS_FACTOR.format(name)}." for name in at_mean]
     if scale:
         notes.append(
             f"On the {scale} scale."
@@ -159,9 +169,9 @@ def _on_grid(record: Record, request: Request) -> Means:
 
 
 def _scale(record: Record) -> str | None:
-    """The link, or the response's own transformation."""
+    """The name of the scale that the model is linear on: the link, or the response's own transformation."""
     if fit := record.generalised:
-        return "latent" if fit.family == "ordinal" else fit.link
+        return "latent" if distribution.has_thresholds(fit) else fit.link
     response = syntax.parse(record.blueprint.response).unwrapped()
     if response.kind in ("name", "number"):
         return None
@@ -173,7 +183,7 @@ def _scale(record: Record) -> str | None:
 
 
 def _columns(record: Record, names: Names) -> list[str]:
-    """Columns of the table, from their own names or from a category's, such as `factor(dose)`."""
+    """Columns of the table, from their own names or from a factor's, such as `factor(dose)`."""
     blueprint = record.blueprint
     known = {
         f.name: f.reads[0]
@@ -191,6 +201,7 @@ def _columns(record: Record, names: Names) -> list[str]:
 
 
 def _held(axes: dict[str, Axis]) -> list[str]:
+    """The notes that say which variables are averaged over, and at what values the others are held."""
     over = [name for name, axis in axes.items() if len(axis.values) > 1]
     # The mean of a centred covariate is zero but for rounding.
     zero = {
@@ -216,17 +227,19 @@ def _estimates(
     record: Record, sampling: Sampling, X: Float[np.ndarray, "rows p"], offset: np.ndarray
 ) -> list[Float[np.ndarray, " rows"]]:
     """Each row's estimate, standard error and degrees of freedom, or NaN where the data do not determine it."""
-    sampling, broken = with_intercept(record, sampling), broken_aliases(record, X).any(axis=1)
+    sampling = with_intercept(record, sampling)
+    broken = broken_aliases(record, X).any(axis=1)
     return [np.where(broken, np.nan, each) for each in (X @ sampling.beta + offset, *sampling.errors(X))]
 
 
 def _weights(found: Means, control: Any, custom: Any, sign: str) -> tuple[list[str], np.ndarray, str]:
     """The contrasts' names, their weights on one group's means, and the usual adjustment for them."""
-    labels, size = found.cells.labels[found.factors][: found.size], found.size
+    labels = found.cells.labels[found.factors][: found.size]
+    size = found.size
     if size < 2:
         name = next(iter(found.factors), "x")
         raise InputError(
-            f"contrasts need two or more means. A numeric column has one, unless at= gives it more values. {AS_CATEGORY.format(name)}"
+            f"contrasts need two or more means. A numeric column has one, unless at= gives it more values. {AS_FACTOR.format(name)}"
         )
     if control is not None and custom is not None:
         raise InputError("give control or custom, and not both")
@@ -273,5 +286,6 @@ def _weights(found: Means, control: Any, custom: Any, sign: str) -> tuple[list[s
 
 
 def _labelled(labels: pd.DataFrame, columns: dict[str, np.ndarray], notes: list[str]) -> Table:
+    """A table of the labels beside the numbers. A label gives way if its name clashes."""
     labels = labels.rename(columns=lambda name: f"{name} level" if name in columns else name)
     return noted(pd.concat([labels, pd.DataFrame(columns)], axis=1), notes)

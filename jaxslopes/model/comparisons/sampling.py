@@ -5,19 +5,24 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling
-from jaxslopes.model.record import Record
+from jaxslopes.model.record.parts import Record
 
 
 def usual(record: Record) -> Sampling:
+    """The sampling distribution that Satterthwaite's method uses."""
     return Sampling(record.fixed.beta, record.fixed.root, record.fixed.perturbations)
 
 
 def with_intercept(record: Record, sampling: Sampling) -> Sampling:
-    """An ordinal model gets the intercept that would centre its thresholds on zero, as in emmeans."""
+    """The sampling distribution with, for an ordinal model, the intercept that would centre its thresholds on zero.
+
+    emmeans does the same.
+    """
     if (fit := record.generalised) is None or not fit.centre_covariance:
         return sampling
     *shared, variance = fit.centre_covariance
-    kept, root = sampling.root.any(axis=0), np.vstack([sampling.root, np.zeros(len(shared))])
+    kept = sampling.root.any(axis=0)
+    root = np.vstack([sampling.root, np.zeros(len(shared))])
     scales = np.linalg.norm(root[:, kept], axis=0)
     root[:, 0] = -np.linalg.lstsq((root[:, kept] / scales).T, np.array(shared)[kept] / scales)[0]
     root[-1, 0] = np.sqrt(max(variance - root[:, 0] @ root[:, 0], 0))
@@ -35,6 +40,7 @@ def broken_aliases(record: Record, X: Float[np.ndarray, "rows p"]) -> Bool[np.nd
 
 
 def too_old(what: str) -> InputError:
+    """The error for a saved model whose format lacks something."""
     return InputError(
         f"this model was saved in an older format, which lacks what {what} needs; fit it again with model.update(data=table)"
     )

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxslopes.design.matrix import Factor, Recipe
+from jaxslopes.design.matrices.matrix import Recipe, Variable
 from jaxslopes.errors import InputError, warn
 from jaxslopes.hypotheses import Sampling, WaldTest, wald
-from jaxslopes.model.record import Record
+from jaxslopes.model.record.parts import Record
 
 
 def by_name(record: Record, hypotheses: Any, sampling: Sampling) -> WaldTest:
-    recipe, fixed = record.blueprint.fixed, record.fixed
+    """A joint test of hypotheses that are names of coefficients or terms, combinations, or a matrix."""
+    recipe = record.blueprint.fixed
+    fixed = record.fixed
     if (numbers := _matrix(hypotheses)) is not None:
         if numbers.shape[1] != np.sum(~fixed.dropped):
             raise InputError(
@@ -35,7 +37,8 @@ def by_name(record: Record, hypotheses: Any, sampling: Sampling) -> WaldTest:
             )
         own = []
         for term in (term for term in recipe.terms if term and _pieces(":".join(term)) == _pieces(each)):
-            terms[each], own = term, [name for name in recipe.of_term(term).names if name in names]
+            terms[each] = term
+            own = [name for name in recipe.of_term(term).names if name in names]
         contrasts += [{name: 1} for name in ([each] if each in names else own or [each])]
     if unknown := [name for contrast in contrasts for name in contrast if name not in names]:
         raise InputError(
@@ -49,6 +52,7 @@ def by_name(record: Record, hypotheses: Any, sampling: Sampling) -> WaldTest:
 
 
 def _matrix(hypotheses: Any) -> np.ndarray | None:
+    """The hypotheses as a matrix, or None if they are not numbers."""
     try:
         matrix = np.asarray(hypotheses)
     except ValueError:
@@ -61,7 +65,7 @@ def _matrix(hypotheses: Any) -> np.ndarray | None:
 
 
 def _pieces(term: str) -> list[str]:
-    """Equal in any order, and with any spaces."""
+    """A term's factors, in a form that ignores their order and any spaces."""
     return sorted(re.sub(r"[\s`]", "", term).split(":"))
 
 
@@ -86,5 +90,6 @@ def _review(name: str, term: tuple[str, ...], recipe: Recipe, untested: set[str]
             return
 
 
-def _has_baseline(factor: Factor) -> bool:
+def _has_baseline(factor: Variable) -> bool:
+    """Whether the factor's coding compares its levels with one of them."""
     return factor.boolean or (factor.levels is not None and factor.contrast.kind in ("treatment", "SAS"))

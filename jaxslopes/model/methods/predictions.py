@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxslopes.errors import InputError, is_count, warn
-from jaxslopes.model import distribution, new_rows, reports
-from jaxslopes.model.from_r import with_hints
-from jaxslopes.model.record import Record, Training
+from jaxslopes.model.methods.from_r import with_hints
+from jaxslopes.model.prediction import new_rows
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.reports import estimates
 
 
 class Predictions:
@@ -27,8 +29,9 @@ class Predictions:
             >>> model.fitted().head(2).round(1).tolist()
             [253.7, 273.3]
         """
-        fit, eta = self._record.generalised, self._rows().predictor
-        values = distribution.moments(fit, eta)[0] if fit else eta
+        fit = self._record.generalised
+        eta = self._rows().predictor
+        values = distribution.mean(fit, eta) if fit else eta
         return pd.Series(values, index=self._index(index), name="fitted", copy=True)
 
     def residuals(self, *, index: str | None = None, kind: str = "response", seed: int = 0) -> pd.Series:
@@ -47,7 +50,7 @@ class Predictions:
             raise InputError(
                 f'kind must be "response", "pearson" or "quantile", and seed an integer of at least 0, not {kind!r} and {seed!r}'
             )
-        values = reports.residuals(self._record, self._rows(), kind, seed)
+        values = estimates.residuals(self._record, self._rows(), kind, seed)
         return pd.Series(values, index=self._index(index), name="residual")
 
     @with_hints
@@ -98,12 +101,15 @@ class Predictions:
         return new_rows.simulate(self._record, new, draws, seed, conditional)
 
     def _rows(self) -> Training:
+        """The training rows, which a loaded model lacks."""
         if self._training is None:
             raise InputError("a saved model holds no training rows; call predict on the data, and subtract")
         return self._training
 
     def _index(self, index: str | None) -> Any:
-        rows, labels = self._rows().rows, self._rows().labels
+        """The index for a result with a value for each row used."""
+        rows = self._rows().rows
+        labels = self._rows().labels
         if index not in (None, "labels", "positions"):
             raise InputError(f'index must be "labels" or "positions", not {index!r}')
         if index is None and not labels.equals(pd.RangeIndex(len(labels))):

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from jaxslopes.errors import InputError
-from jaxslopes.model import reports
 from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, panels, printed, ratio_axis, thinned
-from jaxslopes.model.record import Record, Training
+from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.reports import estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,8 +17,12 @@ NAMED_COLUMNS = 40
 
 
 def residuals(record: Record, training: Training) -> "Figure":
-    """A discrete response's are quantile residuals, since any other kind falls in bands."""
-    scaled, n = reports.residuals(record, training, "quantile"), len(training.y)
+    """Draws the residuals against the linear predictor, and against normal quantiles.
+
+    A generalised model's are quantile residuals, since any other kind falls in bands if the response is discrete.
+    """
+    scaled = estimates.residuals(record, training, "quantile")
+    n = len(training.y)
     x, y = ("linear predictor", "quantile residual") if record.generalised else ("fitted", "scaled residual")
     figure, (against, quantiles) = panels(2, width=4.4)
     if n <= DRAWN_POINTS:
@@ -37,9 +41,13 @@ def residuals(record: Record, training: Training) -> "Figure":
 
 
 def convergence(record: Record) -> "Figure":
-    """A sweep with no estimate of its distance is marked along the top, and one with no distance left along the bottom."""
+    """Draws each sweep's estimated distance from the optimum.
+
+    A sweep with no estimate is marked along the top, and one with no distance left along the bottom.
+    """
     changes = np.array(record.facts.changes)
-    sweeps, known = np.arange(1, len(changes) + 1), np.isfinite(changes) & (changes > 0)
+    sweeps = np.arange(1, len(changes) + 1)
+    known = np.isfinite(changes) & (changes > 0)
     figure, [panel] = panels(1, width=5.5)
     panel.semilogy(sweeps[known], changes[known], "o-", color=BLUE, markersize=4)
     for chosen, height, marker, words in (
@@ -61,7 +69,8 @@ def convergence(record: Record) -> "Figure":
 
 
 def ols(record: Record) -> "Figure":
-    table = reports.ols_comparison(record)
+    """Draws OLS's naivety and inefficiency for each fixed effect."""
+    table = estimates.ols_comparison(record)
     if table.empty:
         raise InputError("the model has no fixed effects to compare with OLS")
     if len(table) > NAMED_COLUMNS:
@@ -72,7 +81,8 @@ def ols(record: Record) -> "Figure":
     figure, axes = panels(2, width=width, height=pitch * len(table) + 1.3, sharey=True)
     titles = {"naivety": "over what it reports", "inefficiency": "over the mixed model's"}
     for (name, title), panel in zip(titles.items(), axes, strict=True):
-        rows, colours = -np.arange(len(table)), [BLUE] * (len(table) - 1) + [ORANGE]
+        rows = -np.arange(len(table))
+        colours = [BLUE] * (len(table) - 1) + [ORANGE]
         panel.hlines(rows, 1, table[name], color=colours, linewidth=1)
         panel.scatter(table[name], rows, color=colours, zorder=3)
         panel.axvline(1, color=GREY, linewidth=0.8)

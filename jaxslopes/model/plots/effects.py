@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxslopes.design.levels import label
+from jaxslopes.design.tables.levels import label
 from jaxslopes.errors import InputError
 from jaxslopes.model.plots.style import (
     BLUE,
@@ -17,12 +17,13 @@ from jaxslopes.model.plots.style import (
     response_label,
     thinned,
 )
-from jaxslopes.model.record import Record
+from jaxslopes.model.record.parts import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-NAMED_LEVELS, DRAWN_LEVELS = 40, 150
+NAMED_LEVELS = 40
+DRAWN_LEVELS = 150
 REACH = float(special.ndtri(0.975))
 
 
@@ -30,13 +31,16 @@ def effects(record: Record, name: str | None, column: str | None) -> "Figure":
     """Each level's effect with its 95% interval, in order. Past 150 levels, the intervals become a band."""
     first = next((k for k, each in enumerate(record.blueprint.groups) if column in each.columns), 0)
     k = first if name is None else record.blueprint.position(name)
-    group, random = record.blueprint.groups[k], record.random[k]
+    group = record.blueprint.groups[k]
+    random = record.random[k]
     chosen = range(len(group.columns)) if column is None else [_position(group.columns, column, group.name)]
-    count, named = len(random.effects), len(random.effects) <= NAMED_LEVELS
+    count = len(random.effects)
+    named = count <= NAMED_LEVELS
     figure, axes = panels(len(chosen), height=max(3.2, 0.17 * count + 1) if named else 3.6)
     for j, panel in zip(chosen, axes, strict=True):
         order = np.argsort(random.effects[:, j])
-        centre, margin = random.effects[order, j], REACH * np.sqrt(random.variances[order, j, j].clip(0))
+        centre = random.effects[order, j]
+        margin = REACH * np.sqrt(random.variances[order, j, j].clip(0))
         ranks = np.arange(1, count + 1)
         if count <= DRAWN_LEVELS:
             panel.hlines(ranks, centre - margin, centre + margin, color=BLUE, alpha=0.5, linewidth=1)
@@ -73,7 +77,7 @@ def along(record: Record, column: Any) -> dict[str, np.ndarray]:
 
 
 def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | None) -> "Figure":
-    """The first factor runs along the axis, and there is a line for each combination of the others."""
+    """Draws marginal means, with the first factor along the axis and a line for each combination of the others."""
     if table.shape[1] == 5:
         raise InputError('name the factor whose means to draw, as in plot("means", column="f")')
     first, *others = table.columns[:-5]
@@ -81,10 +85,8 @@ def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | N
     figure, [panel] = panels(1, width=max(5.5, 0.3 * len(groups[0][1])), height=4)
     for i, (key, rows) in enumerate(groups):
         x = np.arange(len(rows)) + (i - (len(groups) - 1) / 2) * min(0.08, 0.5 / len(groups))
-        reach, name = (
-            abs(rows[["lower", "upper"]].to_numpy().T - rows.estimate.to_numpy()),
-            ", ".join(map(label, key)),
-        )
+        reach = abs(rows[["lower", "upper"]].to_numpy().T - rows.estimate.to_numpy())
+        name = ", ".join(map(label, key))
         panel.errorbar(
             x,
             rows.estimate,

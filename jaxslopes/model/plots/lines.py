@@ -6,39 +6,44 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxslopes.design import grid, levels, tables
-from jaxslopes.design.blueprint import Group
-from jaxslopes.design.values import numbers
+from jaxslopes.design.matrices import grid
+from jaxslopes.design.matrices.blueprint import Group
+from jaxslopes.design.tables import levels
+from jaxslopes.design.tables.columns import select
+from jaxslopes.design.tables.values import numbers
 from jaxslopes.errors import InputError, warn
-from jaxslopes.model import distribution
 from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, panels, printed, response_label
-from jaxslopes.model.record import Record, Training
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits.source import source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Up to the first number of levels, each has a panel. Beyond it, up to the second share one.
-PANELS, DRAWN_LINES = 24, 100
+PANELS = 24  # up to this many levels each have a panel
+DRAWN_LINES = 100  # and beyond that, up to this many share one
 
 
 class Curves(NamedTuple):
-    """On the scale of the link, with other covariates at their means and other categories averaged."""
+    """The lines on the scale of the link, with other covariates at their means and other factors averaged."""
 
     name: str
     x: Float[np.ndarray, " points"]
-    ticks: pd.Index | None  # if x stands for categories
+    ticks: pd.Index | None  # if x stands for a factor's levels
     fixed: Float[np.ndarray, " points"]
     Z: Float[np.ndarray, "points q"]
 
 
 def lines(record: Record, training: Training | None, name: str | None, column: str | None) -> "Figure":
+    """Draws each level's line along one variable, beside the fixed line and the rows."""
     groups = record.blueprint.groups
     first = next(
         (k for k, g in enumerate(groups) if (column in _variables(g) if column else _variables(g))), 0
     )
     k = first if name is None else record.blueprint.position(name)
-    group, effects, variables = groups[k], record.random[k].effects, _variables(groups[k])
+    group = groups[k]
+    effects = record.random[k].effects
+    variables = _variables(group)
     if not variables:
         raise InputError(f'{group.name} has no random slope to draw; try plot("effects")')
     if (column := column or next(iter(variables))) not in variables:
@@ -50,7 +55,8 @@ def lines(record: Record, training: Training | None, name: str | None, column: s
     own = _mean(record, curves.fixed + effects[drawn] @ curves.Z.T)
     place, x, y = _points(record, training, k, curves, drawn, own)
 
-    apart, style = len(drawn) <= PANELS and len(y) > 0, "-" if curves.ticks is None else "o-"
+    apart = len(drawn) <= PANELS and len(y) > 0
+    style = "-" if curves.ticks is None else "o-"
     figure, axes = (
         panels(len(drawn), 1.45, 1.6, 6, sharex=True, sharey=True) if apart else panels(1, 6.5, 4.2)
     )
@@ -97,6 +103,7 @@ def _variables(group: Group) -> dict[str, str]:
 
 
 def _on_grid(record: Record, k: int, name: str) -> Curves:
+    """The curves along a column of the table, for grouping factor k."""
     blueprint = record.blueprint
     assert blueprint.axes
     axis = blueprint.axes[name]
@@ -116,8 +123,12 @@ def _on_grid(record: Record, k: int, name: str) -> Curves:
 
 
 def _by_column(record: Record, k: int, name: str) -> Curves:
-    """Files before format 3 know only the columns of X and Z, so one of those moves and the rest stay at their means."""
-    group, (low, means, high) = record.blueprint.groups[k], record.random[k].extent
+    """The curves along a column of Z, with the other columns at their means.
+
+    This is for files before format 3, which know only the columns of X and Z.
+    """
+    group = record.blueprint.groups[k]
+    low, means, high = record.random[k].extent
     j = next(j for j, each in enumerate(group.columns) if name in (each, _variables(group).get(each)))
     x = np.linspace(low[j], high[j], 2)
     slope = dict(zip(record.blueprint.fixed.keys, record.fixed.beta, strict=True)).get(group.keys[j], 0)
@@ -128,10 +139,9 @@ def _by_column(record: Record, k: int, name: str) -> Curves:
 
 
 def _mean(record: Record, eta: np.ndarray) -> np.ndarray:
+    """The response's mean at each η."""
     return (
-        distribution.moments(record.generalised, eta.ravel())[0].reshape(eta.shape)
-        if record.generalised
-        else eta
+        distribution.mean(record.generalised, eta.ravel()).reshape(eta.shape) if record.generalised else eta
     )
 
 
@@ -146,17 +156,16 @@ def _points(
     except InputError:
         warn("the table has changed since the fit, so the plot leaves out its rows")
         return np.zeros((3, 0))
-    rng, fit = np.random.default_rng(0), record.generalised
+    rng = np.random.default_rng(0)
+    fit = record.generalised
     rows = rng.permutation(np.flatnonzero(np.isin(ids, drawn)))[:DRAWN_POINTS]
-    column = tables.select(training.table, [curves.name])[curves.name].iloc[training.rows[rows]]
+    column = select(training.table, [curves.name])[curves.name].iloc[training.rows[rows]]
     x = numbers(column) if curves.ticks is None else levels.find(curves.ticks, column).astype(float)
     rows, x = (each[(x >= 0) | (curves.ticks is None)] for each in (rows, x))
-    place, fitted = np.searchsorted(drawn, ids[rows]), _mean(record, training.predictor[rows])
+    place = np.searchsorted(drawn, ids[rows])
+    fitted = _mean(record, training.predictor[rows])
     line = np.array([np.interp(each, curves.x, own[i]) for each, i in zip(x, place, strict=True)])
-    y = (
-        distribution.scores(fit)[training.y[rows].astype(int)]
-        if fit and fit.family == "ordinal"
-        else training.y[rows]
-    )
+    y = distribution.as_numbers(fit, training.y[rows])
     jitter = 0 if curves.ticks is None else rng.uniform(-0.12, 0.12, len(x))
-    return place, x + jitter, y * line / fitted if fit and fit.link == "log" else y + line - fitted
+    multiplicative = fit and distribution.family_of(fit).multiplicative
+    return place, x + jitter, y * line / fitted if multiplicative else y + line - fitted

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from jaxslopes.model.record import Record
+from jaxslopes.model.record.distribution import has_trials
+from jaxslopes.model.record.parts import Record
 from jaxslopes.text import printable
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ DRAWN_POINTS = 3000
 def panels(
     count: int, width: float = 3.8, height: float = 3.6, most: int = 4, **options: Any
 ) -> tuple["Figure", list[Any]]:
+    """A figure and its `count` panels, with at most `most` in a row. The sizes are one panel's, in inches."""
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -40,26 +42,29 @@ def panels(
 
 
 def thinned(count: int) -> np.ndarray:
-    """Ranks that keep the whole of both tails."""
+    """The ranks to draw out of so many, which keep the whole of both tails."""
     spaced = special.ndtr(np.linspace(-6, 6, DRAWN_POINTS)) * (count - 1)
     return np.arange(count) if count <= DRAWN_POINTS else np.unique(spaced.round().astype(int))
 
 
 def response_label(record: Record, on_link: bool) -> str:
-    fit, name = record.generalised, record.blueprint.response.strip("`")
-    if fit and fit.family == "binomial":
+    """The label of an axis that shows the response's mean, or its linear predictor."""
+    fit = record.generalised
+    name = record.blueprint.response.strip("`")
+    if fit and has_trials(fit):
         name = f"probability that {name} is {fit.labels[1]}" if fit.labels else "probability of success"
     return printed(name) + (f", on the {fit.link} scale" if fit and on_link else "")
 
 
 def printed(name: str) -> str:
-    """Whole, in lines of a modest length, and never read as mathematics."""
+    """A name for a figure: whole, in lines of a modest length, and never read as mathematics."""
     return textwrap.fill(printable(name), 60).replace("$", r"\$")
 
 
 def ratio_axis(panel: Any, ratios: Any) -> None:
     """A logarithmic x-axis with round ticks, and room on both sides of 1."""
-    low, high = min(np.min(ratios), 1) / 1.3, max(np.max(ratios), 1) * 1.3
+    low = min(np.min(ratios), 1) / 1.3
+    high = max(np.max(ratios), 1) * 1.3
     steps = (1, 1.5, 2, 3, 5, 8) if high < 5 * low else (1, 2, 5) if high < 300 * low else (1,)
     ticks = [
         step * 10.0**power for power in range(-9, 12) for step in steps if low <= step * 10.0**power <= high

@@ -6,41 +6,47 @@ from contextlib import suppress
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.design.blueprint import NewRows
+from jaxslopes.design.matrices.blueprint import NewRows
 from jaxslopes.engine.analysis import estimate
 from jaxslopes.errors import InputError, warn
-from jaxslopes.model import distribution, predicting
-from jaxslopes.model.progress import Progress
+from jaxslopes.model.prediction import predicting
+from jaxslopes.model.record import distribution
 from jaxslopes.model.refits.parameters import Parameter
 from jaxslopes.model.refits.source import Source
+from jaxslopes.model.reports.progress import Progress
 
 
 def bootstrap(
     source: Source, chosen: list[Parameter], level: float, draws: int, seed: int, watch: Progress
 ) -> Float[np.ndarray, "chosen 2"]:
-    record, fit, design = source.record, source.record.generalised, source.design
+    """Each parameter's percentile interval, from refits to responses that are drawn from the model."""
+    record = source.record
+    fit = record.generalised
+    design = source.design
     rng = predicting.generator(draws, 2, seed)
-    terms, ones = dict(enumerate(source.with_own_columns().design.terms)), np.ones(len(design.y))
+    terms = dict(enumerate(source.with_own_columns().design.terms))
+    ones = np.ones(len(design.y))
     offset = design.offset if fit and design.offset is not None else 0 * ones
     unseen = dict.fromkeys(terms, np.full(len(ones), -1))
     rows = NewRows(ones > 0, design.X, offset, {k: term.Z for k, term in terms.items()}, unseen)
     weights = ones if design.weights is None else design.weights
-    if fit and fit.family != "binomial" and (weights != 1).any():
+    if fit and not distribution.has_trials(fit) and (weights != 1).any():
         raise InputError(
             "a bootstrap cannot draw one response for several copies of a row; repeat the rows instead"
         )
-    values, start = [], time.monotonic()
+    values = []
+    start = time.monotonic()
     for draw in range(draws):
         left = f", about {(time.monotonic() - start) * (draws - draw) / draw:,.0f} s left" if draw else ""
         watch.show(f"bootstrap fit {draw + 1} of {draws}{left}")
         eta = predicting.draw(record, rows, {k: term.ids for k, term in terms.items()}, rng)
         if fit:
-            y = distribution.counts(fit, eta, weights, rng) / weights
+            y = distribution.draw_outcomes(fit, eta, weights, rng) / weights
         else:
             y = eta + predicting.draw_residuals(record, weights, rng)
         with suppress(InputError):  # as when no row falls in one of an ordinal response's categories
             if (solution := source.refit(estimate, y=y)).converged:
-                own = solution.sigma2**0.5 if solution.shape is None else solution.shape
+                own = solution.family_parameters if fit else {"sigma": solution.sigma2**0.5}
                 values.append([each.value(solution.beta, solution.covariances, own) for each in chosen])
     if len(values) < draws:
         warn(

@@ -9,13 +9,13 @@ import numpy as np
 from jaxslopes.engine.analysis import interruptible
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import quantile
-from jaxslopes.model.progress import Progress
-from jaxslopes.model.record import Record, Training
+from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import parameters
 from jaxslopes.model.refits.bootstrap import bootstrap
 from jaxslopes.model.refits.profile import profile
 from jaxslopes.model.refits.source import require_likelihood, source
-from jaxslopes.model.table import Table
+from jaxslopes.model.reports.progress import Progress
+from jaxslopes.model.reports.table import Table
 
 
 def confint(
@@ -29,6 +29,7 @@ def confint(
     data: Any,
     progress: bool | None,
 ) -> Table:
+    """The result of `Model.confint`, which describes the arguments."""
     if method not in ("profile", "bootstrap", "boot", "wald", "Wald"):
         raise InputError(f'method must be "profile", "bootstrap" or "wald", not {method!r}')
     quantile(level, 1)

@@ -7,12 +7,13 @@ import numpy as np
 import scipy  # which loads `optimize` only when it is used
 from jaxtyping import Float
 
-from jaxslopes.engine.analysis import Surface, surface
+from jaxslopes.engine.analysis import DevianceFunction, deviance_function
 from jaxslopes.errors import InputError, warn
 from jaxslopes.hypotheses import quantile
-from jaxslopes.model.progress import Progress
-from jaxslopes.model.refits.parameters import Parameter
+from jaxslopes.model.record.parts import Record
+from jaxslopes.model.refits.parameters import Parameter, from_free
 from jaxslopes.model.refits.source import Source
+from jaxslopes.model.reports.progress import Progress
 
 # A parameter's limits take about as long as this many fits.
 FITS = 8
@@ -20,9 +21,6 @@ FITS = 8
 MAX_STEPS = 14
 # A correlation is searched as its Fisher transform, which counts as infinite beyond this.
 PERFECT = 12.0
-# From the scale of the search to the parameter's own.
-REPORTED: dict[str, Callable[[float], float]] = {"fixed": float, "sd": float, "cor": np.tanh, "shape": np.exp}
-REPORTED["sigma"] = lambda log_variance: np.exp(log_variance / 2)
 Vector = Float[np.ndarray, " size"]
 
 
@@ -33,17 +31,20 @@ class Lost(Exception):
 def profile(
     source: Source, chosen: list[Parameter], level: float, watch: Progress
 ) -> Float[np.ndarray, "chosen 2"]:
-    record, reach = source.record, float(quantile(level, np.inf))
+    """Each parameter's limits, where the profile deviance has risen by the χ² quantile for `level`."""
+    record = source.record
+    reach = float(quantile(level, np.inf))
     source.require_direct(
         "a profile", FITS * len(chosen) * (5 if record.generalised else 1), 'use method="wald"'
     )
-    source, limits = source.with_own_columns(), np.full((len(chosen), 2), np.nan)
+    source = source.with_own_columns()
+    limits = np.full((len(chosen), 2), np.nan)
     options = source.start | {"max_sweeps": None} | ({} if record.generalised else {"method": "ml"})
-    with source.refit(surface, **options) as best:
+    with source.refit(deviance_function, **options) as best:
         if best is None:
             raise InputError("the fit by maximum likelihood did not converge, so it has no profile")
         path: tuple[Callable[[float], float], float, float, float]
-        lowest = best(best.covariances, best.own).deviance
+        lowest = best(best.estimates.covariances, best.estimates.own).deviance
         for i, parameter in enumerate(chosen):
             watch.show(f"profiling {parameter.name}, {i + 1} of {len(chosen)}")
             for side, sign in enumerate((-1, 1)):
@@ -51,20 +52,41 @@ def profile(
                     if parameter.kind == "fixed":
                         [j] = parameter.columns
                         step = sign * reach * np.linalg.norm(record.fixed.root[:, j])
-                        path = partial(_with_fixed, source, options, j), best.beta[j], step, sign * np.inf
+                        path = (
+                            partial(_with_fixed, source, options, j),
+                            best.estimates.beta[j],
+                            step,
+                            sign * np.inf,
+                        )
                     else:
                         held = Held(best, parameter, [group.blocks for group in record.blueprint.groups])
                         path = held.minimum, held.first, sign * reach * held.unit, held.bounds[side]
-                    limits[i, side] = REPORTED[parameter.kind](_limit(*path, lowest, reach))
+                    limits[i, side] = _limit(*path, lowest, reach)
                 except Lost as error:
                     warn(f"the profile of {parameter.name} {error}, so a limit is left blank")
+            limits[i] = _reported(record, parameter, limits[i])
+    return limits
+
+
+def _reported(
+    record: Record, parameter: Parameter, limits: Float[np.ndarray, " 2"]
+) -> Float[np.ndarray, " 2"]:
+    """The limits on the parameter's own scale, from the scale on which they were searched for."""
+    if parameter.kind == "cor":
+        return np.tanh(limits)
+    if parameter.kind == "sigma":
+        return np.exp(limits / 2)
+    if record.generalised and parameter.kind == "family":
+        low, high = from_free(record.generalised, parameter, np.array([-1.0, 1.0]))
+        values = from_free(record.generalised, parameter, limits)
+        return values if low < high else values[::-1]
     return limits
 
 
 def _limit(
     deviance: Callable[[float], float], start: float, step: float, bound: float, lowest: float, reach: float
 ) -> float:
-    """Where the root of the deviance's rise is `reach`. That root is nearly straight in the parameter."""
+    """The value at which the root of the deviance's rise is `reach`. That root is nearly straight in the parameter."""
 
     @cache
     def excess(value: float) -> float:
@@ -87,22 +109,21 @@ def _limit(
             return limit
         if outer == bound:
             break
-        inner, step = outer, step * np.clip(1.1 * reach / (excess(outer) + reach + 1e-9), 1.2, 3)
+        inner = outer
+        step = step * np.clip(1.1 * reach / (excess(outer) + reach + 1e-9), 1.2, 3)
     return bound if bound == 0 else np.sign(step) * np.inf
 
 
 def _with_fixed(source: Source, options: dict, j: int, value: float) -> float:
-    """The coefficient's column becomes an offset."""
+    """The least deviance with fixed effect j held at this value. Its column becomes an offset."""
     design = source.design
-    known, X = (
-        value * design.X[:, j],
-        design.X * (~source.record.fixed.dropped | (np.arange(design.X.shape[1]) == 0)),
-    )
+    known = value * design.X[:, j]
+    X = design.X * (~source.record.fixed.dropped | (np.arange(design.X.shape[1]) == 0))
     changes = {"y": design.y - known}
     if source.record.generalised:
         changes = {"offset": known if design.offset is None else design.offset + known}
-    with source.refit(surface, X=np.delete(X, j, axis=1), **options | changes) as best:
-        return np.nan if best is None else best(best.covariances, best.own).deviance
+    with source.refit(deviance_function, X=np.delete(X, j, axis=1), **options | changes) as best:
+        return np.nan if best is None else best(best.estimates.covariances, best.estimates.own).deviance
 
 
 class Held:
@@ -112,46 +133,63 @@ class Held:
     correlation is the direction of its second row. The other entries are free, in units near their standard errors.
     """
 
-    def __init__(self, best: Surface, parameter: Parameter, blocks: list[tuple[int, ...]]) -> None:
-        self.best, self.parameter, self.orders, self.free = best, parameter, [], []
-        entries, units, nudges = [], [], []
-        for k, (covariance, sampling, count) in enumerate(zip(best.covariances, *best.scales(), strict=True)):
+    def __init__(self, best: DevianceFunction, parameter: Parameter, blocks: list[tuple[int, ...]]) -> None:
+        self.best = best
+        self.parameter = parameter
+        self.orders = []
+        self.free = []
+        entries = []
+        units = []
+        nudges = []
+        for k, (covariance, sampling, count) in enumerate(
+            zip(best.estimates.covariances, best.estimates.sampling, best.estimates.counts, strict=True)
+        ):
             first = list(parameter.columns) * (k == parameter.group)
             order = np.array(first + [j for j in range(len(covariance)) if j not in first])
             block = np.repeat(np.arange(len(blocks[k])), blocks[k])[order]
-            free, total = np.tril(block[:, None] == block), (np.diagonal(covariance) + sampling)[order]
+            free = np.tril(block[:, None] == block)
+            total = (np.diagonal(covariance) + sampling)[order]
             root = np.linalg.cholesky(covariance[np.ix_(order, order)] + 1e-10 * np.diag(total))
             if len(first) == 2:
                 self.fisher_z = np.clip(np.arcsinh(root[1, 0] / root[1, 1]), -PERFECT, PERFECT)
-                root[1, 1], free[1, 0] = np.hypot(*root[1, :2]), False
+                root[1, 1] = np.hypot(*root[1, :2])
+                free[1, 0] = False
             self.orders.append(order)
             self.free.append(free)
             entries.append(root[free])
             units.append(np.sqrt(total / (2 * count))[np.nonzero(free)[0]])
             nudges.append(np.eye(len(free), dtype=bool)[free])
         self.ends = np.cumsum(list(map(len, entries)))
-        self.units = np.concatenate([*units, best.information**-0.5])
-        x = np.concatenate([*entries, best.own]) / self.units
-        self.diagonal = np.concatenate([*nudges, np.zeros(len(best.own), bool)])
-        self.place = np.r_[0, self.ends][parameter.group if parameter.columns else -1]
-        self.first, self.unit = x[self.place] * self.units[self.place], self.units[self.place]
-        self.bounds = (0.0, np.inf) if parameter.kind == "sd" else (-np.inf, np.r_[best.most, 0][0])
+        self.units = np.concatenate([*units, best.estimates.information**-0.5])
+        x = np.concatenate([*entries, best.estimates.own]) / self.units
+        self.diagonal = np.concatenate([*nudges, np.zeros(len(best.estimates.own), bool)])
+        self.place = (
+            np.r_[0, self.ends][parameter.group] if parameter.columns else self.ends[-1] + parameter.place
+        )
+        self.first = x[self.place] * self.units[self.place]
+        self.unit = self.units[self.place]
+        self.bounds = (
+            (0.0, np.inf)
+            if parameter.kind == "sd"
+            else (-np.inf, np.r_[best.estimates.most, 0][parameter.place])
+        )
         if parameter.kind == "cor":
-            self.first, self.bounds = self.fisher_z, (-PERFECT, PERFECT)
-            self.unit = best.scales()[1][parameter.group] ** -0.5
+            self.first = self.fisher_z
+            self.bounds = (-PERFECT, PERFECT)
+            self.unit = best.estimates.counts[parameter.group] ** -0.5
         self.solved = {self.first: x}
 
     def minimum(self, value: float) -> float:
-        low, high = (
-            np.full(len(self.units), -np.inf),
-            np.r_[np.full(self.ends[-1], np.inf), self.best.most] / self.units,
-        )
+        """The least deviance with the parameter held at this value, on the scale of the search."""
+        low = np.full(len(self.units), -np.inf)
+        high = np.r_[np.full(self.ends[-1], np.inf), self.best.estimates.most] / self.units
         # A point beyond this one may lie in another valley, so it starts from the nearest on the estimate's side.
         inner = [each for each in self.solved if min(self.first, value) <= each <= max(self.first, value)]
         near = self.solved[min(inner, key=lambda each: abs(each - value))]
         starts = [self._nudged(near)]
         if self.parameter.kind == "cor":
-            self.fisher_z, low[self.place : self.place + 2] = value, 0
+            self.fisher_z = value
+            low[self.place : self.place + 2] = 0
             starts += [near, self.solved[self.first]][: len(inner)]
         else:
             low[self.place] = high[self.place] = value / self.units[self.place]
@@ -173,28 +211,29 @@ class Held:
         return found.fun
 
     def _nudged(self, x: Vector) -> Vector:
-        """A zero on L's diagonal is always stationary, so a search starts a little way off."""
+        """The point with L's diagonal moved a little way from zero, where the deviance is always stationary."""
         return np.where(self.diagonal & (abs(x) < 0.3), 0.3, x)
 
     def _deviance(self, x: Vector) -> tuple[float, Vector]:
+        """The deviance and its gradient, at a point of the search."""
         *entries, own = np.split(x * self.units, self.ends)
         roots = [np.zeros(free.shape) for free in self.free]
         for root, free, values in zip(roots, self.free, entries, strict=True):
             root[free] = values
-        if tilted := self.parameter.kind == "cor":
+        if correlation := self.parameter.kind == "cor":
             direction = np.array([np.tanh(self.fisher_z), 1 / np.cosh(self.fisher_z)])
             roots[self.parameter.group][1, :2] = roots[self.parameter.group][1, 1] * direction
         unordered = [root[np.argsort(order)] for root, order in zip(roots, self.orders, strict=True)]
-        height = self.best([root @ root.T for root in unordered], own)
-        if np.isnan(height.deviance):
+        evaluation = self.best([root @ root.T for root in unordered], own)
+        if np.isnan(evaluation.deviance):
             raise Lost("met a fit that did not converge")
         slopes = [
             2 * (G @ root)[order]
-            for G, root, order in zip(height.covariances, unordered, self.orders, strict=True)
+            for G, root, order in zip(evaluation.covariances, unordered, self.orders, strict=True)
         ]
-        if tilted:
+        if correlation:
             slopes[self.parameter.group][1, 1] = slopes[self.parameter.group][1, :2] @ direction
         gradient = np.concatenate(
-            [*(slope[free] for slope, free in zip(slopes, self.free, strict=True)), height.own]
+            [*(slope[free] for slope, free in zip(slopes, self.free, strict=True)), evaluation.own]
         )
-        return height.deviance, gradient * self.units
+        return evaluation.deviance, gradient * self.units

@@ -10,21 +10,26 @@ import pandas as pd
 from jaxslopes.design import rewriting
 from jaxslopes.engine.analysis import Term, analyse, interruptible
 from jaxslopes.errors import warn
-from jaxslopes.model import likelihood_ratio, reports
-from jaxslopes.model.progress import Progress
+from jaxslopes.model.comparisons import likelihood_ratio
 from jaxslopes.model.refits.source import Source
-from jaxslopes.model.table import Table, noted
+from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports.progress import Progress
+from jaxslopes.model.reports.table import Table, noted
 
 
 def ranova(source: Source, progress: bool | None) -> Table:
-    source, facts, rows = source.with_own_columns(), source.record.facts, {}
+    """A likelihood-ratio test of each random term, from a refit without it."""
+    source = source.with_own_columns()
+    facts = source.record.facts
+    rows = {}
     with interruptible(), closing(watch := Progress(progress)):
         for name, terms in _reductions(source):
             watch.show(f"refitting without {name}")
             # A column of zeros has no variance, so it leaves a plain regression.
             given = terms or [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
             inference = source.refit(analyse, terms=given).inference
-            value, df = float(inference.log_likelihood), _variances(source.design.terms) - _variances(terms)
+            value = float(inference.log_likelihood)
+            df = _variances(source.design.terms) - _variances(terms)
             if not inference.converged:
                 warn(f"the fit without {name} did not converge, so its test is left blank")
                 value = math.nan
@@ -40,27 +45,30 @@ def ranova(source: Source, progress: bool | None) -> Table:
 
 
 def _reductions(source: Source) -> Iterator[tuple[str, list[Term]]]:
-    """Each term that is no other's margin. Uncorrelated terms have no margins."""
-    record, terms = source.record, source.design.terms
+    """Each term that is no other's margin, by name, with the terms that are left without it.
+
+    Uncorrelated terms have no margins.
+    """
+    record = source.record
+    terms = source.design.terms
     for bar, (group, part, _, place) in zip(
-        rewriting.formula_terms(record.blueprint).bars, reports.parts(record), strict=True
+        rewriting.formula_terms(record.blueprint).bars, estimates.parts(record), strict=True
     ):
         k = record.blueprint.groups.index(group)
         for each in bar.terms if bar.diagonal else rewriting.droppable(bar.terms):
-            kept, whole = np.ones(len(group.columns), bool), len(bar.terms) == 1
+            kept = np.ones(len(group.columns), bool)
+            whole = len(bar.terms) == 1
             kept[place] = ~np.isin(part.recipe.names, part.recipe.of_term(each).names)
-            blocks = np.unique(
-                np.repeat(np.arange(len(group.blocks)), group.blocks)[kept], return_counts=True
-            )[1]
-            reduced = [Term(terms[k].ids, terms[k].Z[:, kept], terms[k].n_levels, blocks.tolist())] * bool(
-                kept.any()
+            block_of_column = np.repeat(np.arange(len(group.blocks)), group.blocks)
+            blocks = np.unique(block_of_column[kept], return_counts=True)[1].tolist()
+            reduced = (
+                [Term(terms[k].ids, terms[k].Z[:, kept], terms[k].n_levels, blocks)] if kept.any() else []
             )
             column = rewriting.term_text(each) if each else "Intercept"
-            yield (
-                f"{column} in " * (not whole) + rewriting.bar_text(bar),
-                [*terms[:k], *reduced, *terms[k + 1 :]],
-            )
+            name = f"{column} in " * (not whole) + rewriting.bar_text(bar)
+            yield name, [*terms[:k], *reduced, *terms[k + 1 :]]
 
 
 def _variances(terms: list[Term]) -> int:
+    """The number of free variances and covariances."""
     return sum(int(size) * (int(size) + 1) // 2 for term in terms for size in term.covariance)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxslopes.design.build import Design, build
+from jaxslopes.design.matrices.build import Design, build
 from jaxslopes.engine.analysis import Term, adjustment, exact_seconds
 from jaxslopes.errors import FitWarning, InputError, warn
 from jaxslopes.hypotheses import Sampling
-from jaxslopes.model import distribution
-from jaxslopes.model.record import ENGINE_OPTIONS, Record, Training
-from jaxslopes.model.row_sums import describe
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.parts import ENGINE_OPTIONS, Record, Training
+from jaxslopes.model.record.row_sums import describe
 
 # Work that is not linear in the rows gives a warning first, if it is predicted to take this many seconds.
 LONG = 30
@@ -21,18 +21,22 @@ LONG = 30
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """A fit with its rows, from which it can be made again."""
+
     record: Record
     design: Design
+    jit: bool | None  # as the fit was called; a loaded model has the default
 
-    def refit(self, door: Callable[..., Any], **changes: Any) -> Any:
-        """Calls one of the engine's doors with the fit's arrays and options, but for these changes."""
-        design, record, fit = self.design, self.record, self.record.generalised
-        options: dict[str, Any] = {
-            key: value for key, value in record.options.items() if key in ENGINE_OPTIONS
-        }
+    def refit(self, function: Callable[..., Any], **changes: Any) -> Any:
+        """Calls a function of `engine.analysis` with the fit's arrays and options, but for these changes."""
+        design = self.design
+        record = self.record
+        options = {key: value for key, value in record.options.items() if key in ENGINE_OPTIONS}
+        options |= {"method": record.facts.method, "jit": self.jit, "watch": lambda *_: None}
         options |= {"y": design.y, "X": design.X, "terms": design.terms, "weights": design.weights}
-        options |= {"family": distribution.family_of(fit), "offset": design.offset} if fit else {}
-        return door(**options | {"method": record.facts.method, "watch": lambda *_: None} | changes)
+        if record.generalised:
+            options |= {"family": distribution.family_of(record.generalised), "offset": design.offset}
+        return function(**options | changes)
 
     @property
     def start(self) -> dict[str, Any]:
@@ -41,7 +45,7 @@ class Source:
         return {"covariances": [random.covariance for random in self.record.random], **sigma2}
 
     def with_own_columns(self) -> "Source":
-        """No term points into X, so that X can change."""
+        """The same, with no term that points into X, so that X can change."""
         X = self.design.X
         terms = [
             Term(t.ids, X[:, t.columns], t.n_levels, t.covariance) if t.columns else t
@@ -50,7 +54,7 @@ class Source:
         return replace(self, design=replace(self.design, terms=terms))
 
     def require_direct(self, what: str, fits: float, remedy: str) -> None:
-        """For work that takes as long as so many fits by the direct solver."""
+        """Refuses work that the direct solver cannot hold in memory, and warns if so many `fits` by it would be slow."""
         try:
             seconds = fits * exact_seconds(self.design.y, self.design.X, self.design.terms, remedy)
         except InputError as error:
@@ -62,12 +66,14 @@ class Source:
 
 
 def source(record: Record, training: Training | None, data: Any, what: str) -> Source:
+    """The fit with its rows, from `data` or else from its own table. `what` names the caller, for errors."""
     table = training.table if data is None and training else data
     if table is None:
         raise InputError(
             f"{what} needs the rows, and a saved or pickled model holds no table; give it as data="
         )
-    fit, blueprint = record.generalised, record.blueprint
+    fit = record.generalised
+    blueprint = record.blueprint
     remedy = "to fit the model to the table as it is now, call update(data=table)"
     problem = (
         "the table has changed since the fit" if data is None else "data is not the table that was fitted"
@@ -82,11 +88,14 @@ def source(record: Record, training: Training | None, data: Any, what: str) -> S
         raise InputError(f"{problem}: {error}") from None
     if not _same(record, design):
         raise InputError(f"{problem}; {remedy}")
-    return Source(record, design)
+    return Source(record, design, training.running.get("jit") if training else None)
 
 
 def _same(record: Record, design: Design) -> bool:
-    facts, old, new = record.facts, record.blueprint, design.blueprint
+    """Whether the design has the columns, responses and weights that were fitted."""
+    facts = record.facts
+    old = record.blueprint
+    new = design.blueprint
     names = [[each.fixed.names, *((g.columns, len(g.levels[0])) for g in each.groups)] for each in (old, new)]
     if names[0] != names[1]:
         return False
@@ -104,6 +113,7 @@ def _same(record: Record, design: Design) -> bool:
 
 
 def require_likelihood(record: Record, what: str) -> None:
+    """Raises unless the fit converged and has a likelihood."""
     if record.facts.log_likelihood is None:
         raise InputError(
             f'{what} needs a likelihood, which {record.facts.method} lacks; call update(method="reml")'
@@ -113,6 +123,7 @@ def require_likelihood(record: Record, what: str) -> None:
 
 
 def kenward_roger(record: Record, training: Training | None, data: Any) -> Sampling:
+    """The fixed effects' sampling distribution, with Kenward and Roger's adjustment."""
     if record.facts.method != "reml":
         advice = (
             "a generalised fit has Wald tests" if record.generalised else 'call update(method="reml") first'

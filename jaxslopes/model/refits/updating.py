@@ -1,39 +1,50 @@
-"""The arguments with which `update` fits a model again."""
+"""`update`: a fit made again, with another formula, table or options."""
 
+from dataclasses import fields
 from typing import Any
 
 from jaxslopes.design import rewriting
 from jaxslopes.errors import InputError
-from jaxslopes.model.record import RUNNING_OPTIONS, SAVED_OPTIONS, Record, Training
+from jaxslopes.model.estimation.options import GENERALISED_METHOD, LINEAR_METHOD, Options, generalised_family
+from jaxslopes.model.estimation.steps import fit_table
+from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits.source import source
 
-OPTIONS = {"family", "link", "method", "weights", *SAVED_OPTIONS, *RUNNING_OPTIONS}
+OPTIONS = {"family", "link", *(field.name for field in fields(Options))}
 
 
-def arguments(
+def update(
     record: Record, training: Training | None, formula: str | None, data: Any, changes: dict[str, Any]
-) -> dict[str, Any]:
-    """For `glmm` if they include a family, and otherwise for `lmm`."""
+) -> tuple[Record, Training]:
+    """The fit with these changes. Without `data` it is of the old table, which must be as it was."""
     if unknown := sorted(set(changes) - OPTIONS):
         raise InputError(f"update has no option {unknown[0]!r}; it takes data, {', '.join(sorted(OPTIONS))}")
     if data is None:
         source(record, training, None, "update")
         assert training
         data = training.table
-    blueprint, fit = record.blueprint, record.generalised
-    old = {"method": record.facts.method, "weights": blueprint.weights, **record.options}
-    old |= (training.running if training else {}) | ({"family": fit.family, "link": fit.link} if fit else {})
-    family = changes.get("family", old.get("family", "gaussian"))
-    if family != old.get("family"):
-        old.pop("link", None)
-    if (family == "gaussian") == bool(fit):
-        del old["method"]
-    options = old | changes
-    if family == "gaussian":
-        options.pop("family", None)
-        if options.pop("link", None) not in (None, "identity"):
-            raise InputError("a linear model has no link; give a family too")
-    return options | {
-        "formula": blueprint.formula if formula is None else rewriting.updated(blueprint, formula),
-        "data": data,
-    }
+    options = _inherited(record, training, changes) | changes
+    name = options.pop("family")
+    link = options.pop("link", None)
+    if name == "gaussian" and link not in (None, "identity"):
+        raise InputError("a linear model has no link; give a family too")
+    formula = record.blueprint.formula if formula is None else rewriting.updated(record.blueprint, formula)
+    family = None if name == "gaussian" else generalised_family(name, link)
+    return fit_table(formula, data, family, Options(**options))
+
+
+def _inherited(record: Record, training: Training | None, changes: dict[str, Any]) -> dict[str, Any]:
+    """The old fit's options. Its link goes with its family, and its method with its being linear or not."""
+    fit = record.generalised
+    options = {"method": record.facts.method, "weights": record.blueprint.weights, **record.options}
+    options["family"] = fit.family if fit else "gaussian"
+    if training:
+        options |= training.running
+    family = changes.get("family", options["family"])
+    if fit and family == fit.family:
+        options["link"] = fit.link
+    if fit and family == "gaussian":
+        options["method"] = LINEAR_METHOD
+    if not fit and family != "gaussian":
+        options["method"] = GENERALISED_METHOD
+    return options

@@ -1,0 +1,108 @@
+"""Simulated tables with the shapes that real ones have, in which few levels ever meet each other.
+
+Each function returns the formula and the table. The intercept is 1, the slope on t is 0.5, and σ² is 1.
+"""
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+Design = tuple[str, pd.DataFrame]
+
+
+def careers(rows: int, moving: float = 0.1) -> Design:
+    """Wages over 8 years. Firms are of very uneven size, and 19 moves in 20 stay within a town of 100 firms."""
+    rng = np.random.default_rng(0)
+    workers = rows // 8
+    sizes = rng.lognormal(0, 1.4, (max(workers // 1200, 1), 100))
+    towns = rng.choice(len(sizes), workers, p=sizes.sum(axis=1) / sizes.sum())
+    table = _panel("worker", workers, 8).assign(firm=_places(rng, sizes, towns, 8, moving, far=0.05))
+    return _respond(rng, table, {"worker": [4.0, 0.25], "firm": [1.0]})
+
+
+def schools(rows: int, moving: float = 0.04) -> Design:
+    """Scores over 5 years, with a new teacher each year. A school has 4 teachers a year, and a district 10 schools."""
+    rng = np.random.default_rng(0)
+    pupils = rows // 5
+    sizes = rng.lognormal(0, 0.4, (max(pupils // 1000, 1), 10))
+    districts = rng.integers(0, len(sizes), pupils)
+    table = _panel("pupil", pupils, 5).assign(school=_places(rng, sizes, districts, 5, moving, far=0.1))
+    table["teacher"] = (
+        20 * table.school + 4 * np.repeat(np.arange(5), pupils) + rng.integers(0, 4, len(table))
+    )
+    return _respond(rng, table, {"pupil": [3.0, 0.2], "teacher": [0.4], "school": [0.6, 0.1]})
+
+
+def strays(rows: int) -> Design:
+    """`schools` with no moves, but for ten rows that were entered under the wrong teacher and school."""
+    formula, table = schools(rows, moving=0)
+    wrong, source = np.random.default_rng(0).choice(len(table), (2, 10), replace=False)
+    table.loc[wrong, ["school", "teacher"]] = table.loc[source, ["school", "teacher"]].to_numpy()
+    return formula, table
+
+
+def hospitals(rows: int, moving: float = 0.05) -> Design:
+    """Patients make a few visits, mostly to their own doctor. Hospitals have from a few doctors to many hundreds."""
+    rng = np.random.default_rng(0)
+    doctors = rows // 60
+    weights = rng.lognormal(0, 1.2, max(doctors // 80, 2))
+    hospital = np.sort(rng.choice(len(weights), doctors, p=weights / weights.sum()))
+    firsts = np.searchsorted(hospital, np.arange(len(weights) + 1))
+    patient = rng.integers(0, rows // 4, rows)
+    own = rng.integers(0, doctors, rows // 4)[patient]
+    colleague = rng.integers(firsts[hospital[own]], firsts[hospital[own] + 1])
+    doctor = np.where(rng.random(rows) < 0.3, colleague, own)
+    doctor = np.where(rng.random(rows) < moving, rng.integers(0, doctors, rows), doctor)
+    table = pd.DataFrame(
+        {"patient": patient, "doctor": doctor, "hospital": hospital[doctor], "t": rng.normal(size=rows)}
+    )
+    return _respond(rng, table, {"patient": [2.0], "doctor": [0.5, 0.1], "hospital": [0.3]})
+
+
+def neighbours(rows: int, moving: float = 1.0) -> Design:
+    """People on a map visit the shops near home, about `moving` shops away. So there are no clean clusters."""
+    rng = np.random.default_rng(0)
+    side = round((rows / 50) ** 0.5)
+    person = rng.integers(0, rows // 6, rows)
+    homes = rng.uniform(0, side, (rows // 6, 2))
+    east, north = (homes[person] + rng.normal(0, moving, (rows, 2))).clip(0, side - 1).astype(int).T
+    table = pd.DataFrame({"person": person, "shop": east * side + north, "t": rng.normal(size=rows)})
+    return _respond(rng, table, {"person": [2.0, 0.2], "shop": [1.0]})
+
+
+DESIGNS = {design.__name__: design for design in (careers, schools, strays, hospitals, neighbours)}
+
+
+def _panel(name: str, count: int, years: int) -> pd.DataFrame:
+    return pd.DataFrame(
+        {name: np.tile(np.arange(count), years), "t": np.repeat(np.linspace(-1, 1, years), count)}
+    )
+
+
+def _places(
+    rng: Generator, sizes: np.ndarray, areas: np.ndarray, years: int, moving: float, far: float
+) -> np.ndarray:
+    """Each person's place, year by year. A share `moving` draw a new one, and a share `far` of those a new area."""
+    shares = np.arange(len(sizes))[:, None] + sizes.cumsum(axis=1) / sizes.sum(axis=1, keepdims=True)
+
+    def draw() -> np.ndarray:
+        return np.minimum(np.searchsorted(shares.ravel(), areas + rng.random(len(areas))), sizes.size - 1)
+
+    places = [draw()]
+    for _ in range(years - 1):
+        moves = rng.random(len(areas)) < moving
+        areas = np.where(moves & (rng.random(len(areas)) < far), rng.permutation(areas), areas)
+        places.append(np.where(moves, draw(), places[-1]))
+    return np.concatenate(places)
+
+
+def _respond(rng: Generator, table: pd.DataFrame, variances: dict[str, list[float]]) -> Design:
+    """Each factor has the variance of its intercepts, and perhaps of its slopes."""
+    t = table.t.to_numpy()
+    y = 1 + 0.5 * t + rng.standard_normal(len(t))
+    for name, own in variances.items():
+        ids = table[name].to_numpy()
+        for column, variance in zip((1, t), own, strict=False):
+            y += column * rng.normal(0, variance**0.5, ids.max() + 1)[ids]
+    terms = [f"({'1 + t' if own[1:] else '1'} | {name})" for name, own in variances.items()]
+    return " + ".join(["y ~ t", *terms]), table.assign(y=y)

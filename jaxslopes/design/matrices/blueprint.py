@@ -1,0 +1,158 @@
+"""What a fit remembers of its formula and table: enough to make the arrays for new rows, and no row."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxslopes.design.formula import syntax
+from jaxslopes.design.matrices.grid import Axis
+from jaxslopes.design.matrices.matrix import Recipe
+from jaxslopes.design.tables import levels, spelling
+from jaxslopes.design.tables.columns import column_names, no_such_column, select
+from jaxslopes.errors import InputError, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One `(columns | group)`."""
+
+    recipe: Recipe
+    diagonal: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A grouping factor with all of its random terms, which are one term to the engine.
+
+    Sharing one block makes them exact for variational EM too, which would otherwise bias their variances.
+    """
+
+    factors: list[str]
+    levels: list[pd.Index]  # each factor's value in each level
+    parts: list[Part]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.factors)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for part in self.parts for name in part.recipe.names]
+
+    @property
+    def keys(self) -> list[frozenset[str]]:
+        return [key for part in self.parts for key in part.recipe.keys]
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """The sizes of the diagonal blocks of the group's covariance."""
+        sizes = [[1] * part.recipe.width if part.diagonal else [part.recipe.width] for part in self.parts]
+        return tuple(size for each in sizes for size in each)
+
+    @property
+    def index(self) -> pd.Index:
+        """The levels, as a pandas index."""
+        if len(self.factors) == 1:
+            return self.levels[0].rename(self.name)
+        return pd.MultiIndex.from_arrays(self.levels, names=self.factors)
+
+    def review_unknown(self, rows: pd.DataFrame) -> None:
+        """Warns if an id in these rows looks like one of the fit's."""
+        for name, each in zip(self.factors, self.levels, strict=True):
+            known = each.unique()
+            given = levels.encode(rows[name])[1]
+            if len(unknown := given[levels.find(known, pd.Series(given)) < 0]):
+                spelling.review_unknown(name, known, unknown)
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """The arrays for the rows that have every covariate."""
+
+    complete: Bool[np.ndarray, " all_rows"]
+    X: Float[np.ndarray, "rows p"]
+    offset: Float[np.ndarray, " rows"]
+    Z: dict[int, Float[np.ndarray, "rows q"]]
+    ids: dict[int, Int[np.ndarray, " rows"]]  # -1 for a new or missing level
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    """The recipes for X, the offset and each group's Z, with the levels that the fit saw."""
+
+    formula: str
+    weights: str | None
+    fixed: Recipe
+    offsets: Recipe
+    groups: list[Group]
+    # Files before format 3 have neither of these.
+    axes: dict[str, Axis] | None  # of the reference grid
+    response_state: dict[str, Any] | None  # what the response learnt, as in scale(y)
+
+    @property
+    def response(self) -> str:
+        """The formula's text before the `~`."""
+        tilde = next((token for token in syntax.TOKEN.finditer(self.formula) if token[0] == "~"), None)
+        return self.formula[: tilde and tilde.start()].strip()
+
+    def position(self, group: str) -> int:
+        """The place of a grouping factor among the groups. The parts of `a:b` may come in any order."""
+        names = [each.name for each in self.groups]
+        for k, each in enumerate(self.groups):
+            if group == each.name or sorted(str(group).split(":")) == sorted(each.factors):
+                return k
+        raise InputError(f"there is no grouping factor {group!r}; the model has {', '.join(names)}")
+
+    def without(self, excluded: str | Sequence[str]) -> list[int]:
+        """The positions of the groups that are not excluded."""
+        if isinstance(excluded, str):
+            return [] if excluded == "all" else self.without([excluded])
+        if not isinstance(excluded, Iterable):
+            raise InputError(f'exclude must be "all", a grouping factor or a list of them, not {excluded!r}')
+        positions = [self.position(name) for name in excluded]
+        return [k for k in range(len(self.groups)) if k not in positions]
+
+    def covariates(self, groups: Sequence[int]) -> list[str]:
+        """The columns that the fixed terms, the offsets and these groups' terms read, but for ids."""
+        recipes = [self.fixed, self.offsets, *(part.recipe for k in groups for part in self.groups[k].parts)]
+        return list(dict.fromkeys(name for recipe in recipes for name in recipe.reads))
+
+    def apply(self, data: Any, groups: Sequence[int], expect_known: bool = True) -> NewRows:
+        """The arrays for new rows. Of the random terms, only these groups' columns are needed.
+
+        With `expect_known`, it warns of ids that look as if they were meant to be the fit's.
+        """
+        covariates = self.covariates(groups)
+        ids = [name for k in groups for name in self.groups[k].factors]
+        present = list(map(str, column_names(data)))
+        if expect_known and (absent := [name for name in ids if name not in present + covariates]):
+            raise InputError(
+                f'{no_such_column(absent[0], present)} (predict can leave out its terms, with exclude="all")'
+            )
+        table = select(data, dict.fromkeys([*covariates, *ids]))
+        complete = table[covariates].notna().all(axis=1).to_numpy(bool)
+        table = table[complete]
+
+        def matrix(recipe: Recipe) -> np.ndarray:
+            values = recipe.apply(table) if len(table) else np.empty((0, recipe.width))
+            if not np.isfinite(values).all():
+                row, column = np.argwhere(~np.isfinite(values))[0]
+                warn(f"{recipe.names[column]} is not finite in row {table.index[row] + 1}; such rows get NaN")
+            return np.where(np.isfinite(values), values, np.nan)
+
+        X = matrix(self.fixed)
+        offset = matrix(self.offsets).sum(axis=1)
+        rows = NewRows(complete, X, offset, {}, {})
+        for k in groups:
+            group = self.groups[k]
+            rows.Z[k] = np.hstack([matrix(part.recipe) for part in group.parts])
+            rows.ids[k] = levels.find_combinations(group.levels, [table[name] for name in group.factors])
+            if expect_known and len(table) and (rows.ids[k] < 0).all():
+                warn(f"no {group.name} in these rows is one that the fit saw, so their effects are all zero")
+            if expect_known and (rows.ids[k] < 0).any():
+                group.review_unknown(table[rows.ids[k] < 0])
+        return rows

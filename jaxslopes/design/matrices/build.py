@@ -1,0 +1,243 @@
+"""Builds y, X and the terms from a table."""
+
+import re
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxslopes import memory
+from jaxslopes.design import limits
+from jaxslopes.design.formula.parsing import Formula, parse
+from jaxslopes.design.functions import algebra
+from jaxslopes.design.matrices import matrix
+from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part
+from jaxslopes.design.matrices.grid import learn_axes
+from jaxslopes.design.matrices.matrix import Recipe, Variable
+from jaxslopes.design.matrices.response import Response, read_response, refuse_constant
+from jaxslopes.design.tables import levels, spelling
+from jaxslopes.design.tables.columns import column_names, named_columns, no_such_column, row_labels, select
+from jaxslopes.design.tables.values import numbers
+from jaxslopes.engine.generalised.families import Family
+from jaxslopes.engine.inputs.term import Term
+from jaxslopes.engine.solvers.choice import least_bytes
+from jaxslopes.errors import FitWarning, InputError, warn
+
+FIXED = "the number of fixed columns"
+RANDOM = "the number of random columns for "
+# A large table's columns are first counted on this many of its rows.
+SAMPLE = 1_000
+# These learn a number from the rows, and the model can depend on it.
+SENSITIVE = {"scale", "center", "bs", "ns", "cut", "mean", "median", "sd", "var", "min", "max", "quantile"}
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A model's arrays, with the blueprint that builds the same columns for new rows."""
+
+    blueprint: Blueprint
+    rows: pd.Index  # the positions of the rows used
+    labels: pd.Index  # the index of the whole table
+    response: Response
+    y: Float[np.ndarray, " rows"]  # in a linear model, less any offset
+    offset: Float[np.ndarray, " rows"] | None
+    X: Float[np.ndarray, "rows p"]
+    terms: list[Term]
+    weights: Float[np.ndarray, " rows"] | None
+
+
+def build(
+    text: str, data: Any, weights: str | None, family: Family | None = None, contrasts: Any = "treatment"
+) -> Design:
+    """The design of a formula on a table, without the rows that have a missing value or no weight."""
+    plan = parse(text, named_columns(data))
+    if plan.after_bars:
+        warn(
+            f"- {plan.after_bars} is removed here, where lme4 would add it, since only random terms come before it; "
+            "put the fixed terms first, as in y ~ 0 + (1 | g)"
+        )
+    table, labels, precisions = _usable_rows(plan, data, weights)
+    response = read_response(left := Variable(plan.response), table, precisions, family)
+    refuse_constant(left.name, response, family)
+    if response.weights is not None and not (tried := response.weights > 0).all():
+        table = table[tried]
+        response = response.where(tried)
+    if family and family.has_thresholds and () not in plan.fixed:  # the thresholds stand for an intercept
+        plan = replace(plan, fixed=[(), *plan.fixed])
+    encoded = {name: _encode_ids(table[name]) for name in plan.ids}
+    _count_columns(plan, table)
+    n = len(table)
+    y = response.y
+    factors = {text: Variable(text) for text in plan.factors}
+    kinds = _contrasts(contrasts, factors, plan.offsets)
+    values = {text: factor.learn(table, kinds[text]) for text, factor in factors.items()}
+    if wrong := [
+        f.name
+        for f in factors.values()
+        if isinstance(contrasts, dict) and f.name in contrasts and f.levels is None and not f.boolean
+    ]:
+        raise InputError(
+            f"{wrong[0]} is a number, and has no contrast; to make it a category, write factor({wrong[0]})"
+        )
+    fixed = matrix.learn(plan.fixed, factors, limits.FIXED_COLUMNS, FIXED)
+    offsets = Recipe(
+        {text: factors[text] for text in plan.offsets}, [[(text, False)] for text in plan.offsets]
+    )
+    by_group: dict[frozenset[str], tuple[list[str], list[Part]]] = {}
+    for bar in plan.bars:
+        what = RANDOM + bar.group
+        parts = by_group.setdefault(frozenset(bar.factors), (list(bar.factors), []))[1]
+        parts.append(
+            Part(matrix.learn(bar.terms, factors, limits.TERM_COLUMNS, what, bar.diagonal), bar.diagonal)
+        )
+        limits.enforce(sum(part.recipe.width for part in parts), limits.TERM_COLUMNS, what)
+        if not bar.terms:
+            raise InputError(f"the random term ({bar.text}) has no columns")
+
+    groups = []
+    ids = []
+    for columns, parts in by_group.values():
+        codes, found = levels.combine([encoded[name] for name in columns])
+        groups.append(Group(columns, found, parts))
+        ids.append(codes)
+    _check_memory(n, fixed, groups)
+    terms_out = [_term(group, codes, fixed.names, values) for group, codes in zip(groups, ids, strict=True)]
+    offset = offsets.fill(values, n).sum(axis=1) if plan.offsets else None
+    axes = learn_axes(list(factors.values()), values, table)
+    blueprint = Blueprint(text, weights, fixed, offsets, groups, axes, left.state)
+    return Design(
+        blueprint,
+        table.index,
+        labels,
+        response,
+        y if offset is None or family else y - offset,
+        offset,
+        fixed.fill(values, n),
+        terms_out,
+        response.weights,
+    )
+
+
+def read_weights(column: pd.Series) -> Float[np.ndarray, " rows"]:
+    """The column as weights, which must be finite and not negative."""
+    values = numbers(column)
+    if (wrong := (values < 0) | np.isinf(values)).any():
+        raise InputError(
+            f"the weight {column.name!r} is {values[wrong.argmax()]} in row {column.index[wrong.argmax()] + 1}; "
+            "weights must be finite and not negative"
+        )
+    return values
+
+
+def _contrasts(given: Any, factors: dict[str, Variable], offsets: list[str]) -> dict[str, str]:
+    """Each factor's kind of contrast, from one kind for all, or a dict of them by name."""
+    names = {text: factor.name for text, factor in factors.items()}
+    chosen = given if isinstance(given, dict) else dict.fromkeys(names.values(), given)
+    for kind in chosen.values() if isinstance(given, dict) else [given]:
+        if not isinstance(kind, str) or kind.removeprefix("contr.") not in algebra.CONTRASTS:
+            raise InputError(
+                f"contrasts must be one of {', '.join(algebra.CONTRASTS)}, or a dict of those, not {kind!r}"
+            )
+    if unknown := [name for name in chosen if name not in names.values()]:
+        raise InputError(
+            f"contrasts names {unknown[0]!r}, and the formula has {', '.join(names.values()) or 'no factor'}"
+        )
+    kinds = {text: chosen.get(name, "treatment").removeprefix("contr.") for text, name in names.items()}
+    return kinds | dict.fromkeys(offsets, "treatment")
+
+
+def _term(group: Group, ids: np.ndarray, fixed: list[str], values: dict[str, np.ndarray]) -> Term:
+    """The engine's term for a grouping factor. It points into X if all of its columns are among the `fixed` ones."""
+    count = len(group.levels[0])
+    if set(group.columns) <= set(fixed) and len(set(fixed)) == len(fixed):
+        return Term(ids, None, count, group.blocks, columns=tuple(map(fixed.index, group.columns)))
+    return Term(
+        ids, np.hstack([part.recipe.fill(values, len(ids)) for part in group.parts]), count, group.blocks
+    )
+
+
+def _count_columns(plan: Formula, table: pd.DataFrame) -> None:
+    """Refuses too many columns before any is built. A sample shows how wide each basis is."""
+    bases = [text for text, each in zip(plan.factors, plan.expressions[1:], strict=True) if each.learners]
+    if len(table) <= 10 * SAMPLE or not bases:
+        return
+    factors = {text: Variable(text) for text in plan.factors}
+    sample = table[:: len(table) // SAMPLE]
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        for text in bases:
+            with suppress(InputError):  # the whole table will show if it is one
+                factors[text].learn(sample)
+    matrix.limit_width(plan.fixed, factors, limits.FIXED_COLUMNS, FIXED)
+    for bar in plan.bars:
+        matrix.limit_width(bar.terms, factors, limits.TERM_COLUMNS, RANDOM + bar.group)
+    width = sum(factor.width for factor in factors.values())
+    memory.require(
+        2 * 8 * len(table) * width, f"building {width:,} columns on {len(table):,} rows", "use fewer"
+    )
+
+
+def _check_memory(n: int, fixed: Recipe, groups: list[Group]) -> None:
+    """Raises if the columns and the smallest fit of them would not fit in memory."""
+    shapes = [(len(group.levels[0]), sum(group.blocks)) for group in groups]
+    columns = fixed.width + sum(q for _, q in shapes)
+    what = (
+        f"a model of {n:,} rows, {fixed.width:,} fixed columns and {sum(m * q for m, q in shapes):,} effects"
+    )
+    remedy = "use fewer fixed columns; a category with many levels can be a random term, as in (1 | f)"
+    memory.require(8 * n * columns + least_bytes(fixed.width, shapes), what, remedy)
+
+
+def _encode_ids(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each row's code, and the levels. It warns of ids that may have been merged or split."""
+    codes, found = levels.encode(column)
+    if found.dtype == float and np.isinf(found).any():
+        raise InputError(f"the id {column.name!r} has an infinite value; correct or remove those rows")
+    if column.dtype.kind == "f" and max(abs(found[[0, -1]])) > 2 ** (
+        24 if column.dtype.itemsize == 4 else 53
+    ):
+        warn(
+            f"{column.name} holds floats too large to keep every digit, so ids may have merged; read them as text"
+        )
+    spelling.review_levels(str(column.name), found, are_ids=True)
+    return codes, found
+
+
+def _usable_rows(
+    plan: Formula, data: Any, weights: str | None
+) -> tuple[pd.DataFrame, pd.Index, np.ndarray | None]:
+    """The columns used, without rows that have a missing value or no weight; the data's index; and the weights."""
+    if not isinstance(weights, str | None):
+        raise InputError(f"weights must be the name of a column, not {type(weights).__name__}")
+    present = list(map(str, column_names(data)))
+    if absent := [name for name in plan.dot or () if name not in present]:
+        raise InputError(no_such_column(absent[0], present))
+    names = [*plan.variables(present), *plan.ids]
+    table = select(data, dict.fromkeys([*names, *([] if weights is None else [weights])]))
+    labels = row_labels(data, names, len(table))
+    if not len(table):
+        raise InputError("the data have no rows")
+    missing = {name: column.isna().to_numpy() for name, column in table.items()}
+    counts = {name: int(gaps.sum()) for name, gaps in missing.items() if gaps.any()}
+    if empty := [name for name, count in counts.items() if count == len(table)]:
+        raise InputError(f"every value of column {empty[0]!r} is missing; leave it out of the model")
+    if counts:
+        dropped = np.logical_or.reduce([missing[name] for name in counts])
+        where = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+        table = table[~dropped]
+        message = f"dropped {dropped.sum():,} of {len(dropped):,} rows for missing values ({where})"
+        if learners := sorted(SENSITIVE & {name for each in plan.expressions for name in each.learners}):
+            message += f"; {learners[0]}() learns from the rows that are left, where R would use them all"
+        if re.search(r"ifelse|na\.rm|%in% *c\(", " ".join(plan.factors)):
+            message += "; R would keep a row for which every term still has a value"
+        warn(message)
+    precisions = None if weights is None else read_weights(table[weights])
+    if precisions is not None and not precisions.all():
+        table = table[precisions > 0]
+        precisions = precisions[precisions > 0]
+    if not len(table):
+        raise InputError("no rows are left to fit: each has a missing value or a weight of zero")
+    return table, labels, precisions

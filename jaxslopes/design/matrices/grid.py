@@ -1,0 +1,160 @@
+"""The reference grid of marginal means: each factor at all of its levels, and each covariate at its mean."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxslopes.design import limits
+from jaxslopes.design.functions.factors import as_factor
+from jaxslopes.design.matrices.matrix import Recipe, Variable
+from jaxslopes.design.tables import levels
+from jaxslopes.design.tables.values import is_boolean, is_numeric, numbers
+from jaxslopes.errors import InputError
+
+MAX_CELLS = 100_000
+# A slope is a central difference over this share of the covariate's size, within bounds that its range sets.
+STEP = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One column of the table, as the grid has it."""
+
+    values: pd.Index  # empty if there were too many
+    limits: list[float]  # a covariate's least and greatest value; empty for a factor
+
+    @property
+    def is_held(self) -> bool:
+        """Whether it is a covariate with only one value."""
+        return bool(self.limits) and len(self.values) == 1
+
+
+class Cells(NamedTuple):
+    """Each cell's labels, with its averaged row of X and its offset."""
+
+    labels: pd.DataFrame
+    X: Float[np.ndarray, "cells p"]
+    offset: Float[np.ndarray, " cells"]
+
+
+def learn_axes(
+    variables: list[Variable], values: dict[str, np.ndarray], table: pd.DataFrame
+) -> dict[str, Axis]:
+    """The grid's axis for each column that these variables read."""
+    axes = {}
+    for name in dict.fromkeys(name for variable in variables for name in variable.reads):
+        column = table[name]
+        factors = [each for each in variables if each.levels is not None and name in each.reads]
+        if own := [factor.levels for factor in factors if factor.name == name]:
+            axes[name] = Axis(own[0], [])
+        elif column.dtype.kind == "M" and not factors:
+            axes[name] = Axis(pd.Index([column.mean()]), [])
+        elif is_boolean(column) or not is_numeric(column):
+            found = as_factor(column).learn(name)[1]
+            too_many = len(found) > limits.FIXED_COLUMNS + 1
+            axes[name] = Axis(found[:0] if too_many else found, [])
+        elif factors:  # as in factor(dose), or cut(x, 3), where a mean stands for each interval
+            found = levels.encode(column)[1]
+            codes = values[factors[0].text]
+            means = np.bincount(codes, numbers(column)) / np.bincount(codes)
+            axes[name] = Axis(found if len(found) <= max(len(means), 2) else pd.Index(np.unique(means)), [])
+        else:
+            axes[name] = _covariate(numbers(column))
+    return axes
+
+
+def _covariate(x: Float[np.ndarray, " rows"]) -> Axis:
+    """A covariate's axis, which is its mean. As in emmeans, one with just two values keeps both."""
+    low = x.min()
+    high = x.max()
+    two = low < high and all(((part == low) | (part == high)).all() for part in (x[:1000], x))
+    return Axis(pd.Index([low, high] if two else [x.mean()]), [float(low), float(high)])
+
+
+def with_values(axes: dict[str, Axis], at: Mapping[str, Any]) -> dict[str, Axis]:
+    """The axes, with the values that `at` gives for some of them."""
+    axes = dict(axes)
+    for name, given in at.items():
+        axis = axes[name]
+        wanted = pd.Series(list(given) if np.ndim(given) else [given], name=name).drop_duplicates()
+        if wanted.empty or wanted.isna().any() or (axis.limits and not np.isfinite(numbers(wanted)).all()):
+            raise InputError(
+                f"at must give {name} one or more values, and none missing or infinite, not {given!r}"
+            )
+        values = pd.Index(numbers(wanted) if axis.limits else wanted)
+        if not axis.limits and len(axis.values) and axis.values.dtype.kind not in "fM":
+            if ((places := levels.find(axis.values, wanted)) < 0).any():
+                known = ", ".join(map(levels.label, axis.values[:12]))
+                raise InputError(
+                    f"{name} has no level {levels.label(wanted.iloc[places.argmin()])!r}; it has {known}"
+                )
+            values = axis.values[places]
+        axes[name] = replace(axis, values=values)
+    return axes
+
+
+def marginal(
+    fixed: Recipe, offsets: Recipe, axes: dict[str, Axis], names: Sequence[str], slope: str | None
+) -> Cells:
+    """A cell for each combination of `names`, averaged over the other axes. The first name varies fastest.
+
+    If `slope` names a covariate, each cell holds its slope in that covariate instead.
+    """
+    labels = _table(axes, names)
+
+    def columns(recipe: Recipe) -> Float[np.ndarray, "cells columns"]:
+        parts = [_averaged(recipe, product, axes, names, slope) for product in recipe.products]
+        return np.hstack([np.zeros((len(labels), 0)), *parts])
+
+    X = columns(fixed)
+    offset = columns(offsets)
+    if not (np.isfinite(X).all() and np.isfinite(offset).all()):
+        raise InputError(
+            "a function in the formula has no finite value at a point of the grid; choose others with at="
+        )
+    return Cells(labels, X, offset.sum(axis=1))
+
+
+def _averaged(
+    recipe: Recipe,
+    product: list[tuple[str, bool]],
+    axes: dict[str, Axis],
+    names: Sequence[str],
+    slope: str | None,
+) -> Float[np.ndarray, "cells columns"]:
+    """One product's columns in each cell, averaged over the other axes.
+
+    A product needs a grid of only the columns that it reads, so many variables cost little.
+    """
+    part = Recipe({text: recipe.factors[text] for text, _ in product}, [product])
+    kept = [name for name in names if name in part.reads]
+    table = _table(axes, [*kept, *dict.fromkeys(name for name in part.reads if name not in kept)])
+    values = part.apply(table) * (slope is None)
+    if slope in part.factors and slope not in axes:  # a call, such as log(x)
+        each = {text: variable.apply(table) for text, variable in part.factors.items()}
+        values = part.fill(each | {slope: np.ones(len(table))}, len(table))
+    elif slope in part.reads:
+        span = np.ptp(axes[slope].limits) or 1
+        step = STEP * abs(table[slope]).clip(1e-4 * span, span)
+        above, below = (table.assign(**{slope: table[slope] + each}) for each in (step, -step))
+        values = (part.apply(above) - part.apply(below)) / (above[slope] - below[slope]).to_numpy()[:, None]
+    sizes = [len(axes[name].values) for name in names[::-1]]
+    own = [size if name in kept else 1 for name, size in zip(names[::-1], sizes, strict=True)]
+    means = values.reshape(-1, *own, part.width).mean(axis=0)
+    return np.broadcast_to(means, (*sizes, part.width)).reshape(-1, part.width)
+
+
+def _table(axes: dict[str, Axis], names: Sequence[str]) -> pd.DataFrame:
+    """Every combination of these axes' values, with the first varying fastest."""
+    sizes = [len(axes[name].values) for name in names]
+    if 0 in sizes:
+        raise InputError(f"{names[sizes.index(0)]} has too many values to average over; choose some with at=")
+    limits.enforce(math.prod(sizes), MAX_CELLS, "the number of cells in the grid", "choose fewer with at=")
+    places = np.indices(sizes[::-1]).reshape(len(sizes), math.prod(sizes))[::-1]
+    columns = {name: axes[name].values[place] for name, place in zip(names, places, strict=True)}
+    return pd.DataFrame(columns, index=pd.RangeIndex(math.prod(sizes)))

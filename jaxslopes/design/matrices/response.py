@@ -1,0 +1,164 @@
+"""The left side of a formula, read as each family needs it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxslopes.design import limits
+from jaxslopes.design.functions.factors import Factor
+from jaxslopes.design.matrices.matrix import Variable
+from jaxslopes.design.tables import levels
+from jaxslopes.design.tables.values import numbers
+from jaxslopes.engine.backend.arrays import using
+from jaxslopes.engine.generalised.families.family import MAX_CATEGORIES, ROUNDING, Family
+from jaxslopes.errors import InputError, warn
+
+Column = Float[np.ndarray, " rows"]
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    y: Column  # with trials it is a proportion, and ordinal categories count from 0
+    weights: Column | None
+    labels: list[str] = field(default_factory=list)  # of the categories, or of failure and success
+    values: list[float] = field(default_factory=list)  # of ordinal categories that are numbers
+    paired: bool = False  # it is cbind(successes, failures)
+
+    def where(self, kept: np.ndarray) -> "Response":
+        """The response in the rows that are kept."""
+        return replace(self, y=self.y[kept], weights=None if self.weights is None else self.weights[kept])
+
+
+def read_response(
+    factor: Variable, table: pd.DataFrame, weights: Column | None, family: Family | None
+) -> Response:
+    """The response in the form that the family takes. If the factor has `levels` already, they are a fit's labels."""
+    try:
+        if factor.levels is not None:
+            return Response(factor.apply(table).astype(float), weights)
+        values = factor.learn(table)
+        if family and family.has_trials:
+            return _successes(factor, values, table, weights)
+        if family and family.has_thresholds:
+            return _categories(factor, values, table, weights)
+        y = _one_column(factor, values, table)
+        if family:
+            _require(factor.name, y, table, _allowed(family, y, weights), f"it must be {family.support}")
+        return Response(y, weights)
+    except InputError as error:
+        raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None
+
+
+def refuse_constant(name: str, response: Response, family: Family | None) -> None:
+    """Raises if the response is constant, and the model then has no finite estimate."""
+    y = response.y if response.weights is None else response.y[response.weights > 0]
+    if len(y) and y.min() != y.max():
+        return
+    # Equal counts or proportions still have a finite estimate, unless they are at the end of their range.
+    if len(y) and family and family.discrete and y[0] not in ((0, 1) if family.has_trials else (0,)):
+        return
+    raise InputError(f"the response {name} is constant, so there is nothing to model")
+
+
+def _allowed(family: Family, y: Any, weights: Any) -> Bool[np.ndarray, " rows"]:
+    """Whether the family allows each response."""
+    with using(np):
+        return np.asarray(family.allows(y, np.broadcast_to(1.0, y.shape) if weights is None else weights))  # type: ignore[arg-type]
+
+
+def _one_column(factor: Variable, values: np.ndarray, table: pd.DataFrame) -> Column:
+    """The values, which must be one column of numbers."""
+    if factor.levels is not None or values.ndim != 1:
+        if factor.levels is not None and len(factor.levels) == 2:
+            raise InputError(
+                f"{factor.name} must be numeric, and has two labels; for those use glmm, or --family binomial"
+            )
+        numbers(table[factor.reads[0]])  # raises for text, and shows the row
+        raise InputError("it must be one column of numbers")
+    return values
+
+
+def _successes(factor: Variable, values: np.ndarray, table: pd.DataFrame, weights: Column | None) -> Response:
+    """Proportions with their trials as weights, from two labels, `cbind` or proportions."""
+    if weights is not None:
+        _require_counts("the weight, which is the number of trials,", weights, table)
+        weights = weights.round()
+    if factor.levels is not None:
+        labels = list(map(levels.label, factor.levels))
+        if len(labels) > 2:
+            raise InputError(
+                f"{factor.name} has {len(labels):,} labels ({', '.join(labels[:5])}), and a binomial one has two; "
+                f'name the success, as in {factor.text} == "{labels[-1]}", or use family="ordinal"'
+            )
+        return Response(values.astype(float), weights, labels)
+    if values.ndim == 2:
+        if values.shape[1] != 2 or weights is not None:
+            raise InputError(
+                "cbind takes two columns, successes and failures, and then there can be no weights"
+            )
+        for name, counts in zip(("the number of successes", "the number of failures"), values.T, strict=True):
+            _require_counts(name, counts, table)
+        trials = values.round().sum(axis=1)
+        return Response(values[:, 0].round() / np.maximum(trials, 1), trials, paired=True)
+    advice = "write cbind(successes, failures), or give proportions with the trials as weights"
+    _require(
+        factor.name,
+        values,
+        table,
+        (values >= 0) & (values <= 1),
+        f'it must be from 0 to 1. For counts of events use family="poisson"; for successes out of trials, {advice}',
+    )
+    successes = values if weights is None else values * weights
+    whole = abs(successes - successes.round()) <= ROUNDING
+    _require(factor.name, values, table, whole, f"that is not a whole number of successes; {advice}")
+    if weights is None:
+        return Response(values.round(), None, ["False", "True"] if factor.boolean else ["0", "1"])
+    return Response(successes.round() / np.maximum(weights, 1), weights)
+
+
+def _categories(
+    factor: Variable, values: np.ndarray, table: pd.DataFrame, weights: Column | None
+) -> Response:
+    """Each row's category from 0, from numbers or from labels that have an order."""
+    found = factor.levels
+    if found is None:
+        values, found = levels.encode(pd.Series(_one_column(factor, values, table)))
+    else:
+        value = factor.expression.evaluate(table, factor.state)
+        source = value.values if isinstance(value, Factor) else value
+        declared = list(source.cat.categories) if source.dtype == "category" else []
+        in_order = source.cat.ordered if declared else found.dtype.kind in "if"
+        if not in_order and factor.contrast.kind != "poly":
+            shown = ", ".join(f'"{levels.label(each)}"' for each in found[:4]) + ", ..." * (len(found) > 4)
+            raise InputError(
+                f"{factor.name} has labels with no order; make it an ordered categorical, or write "
+                f"ordered({factor.text}, levels=c(...)) with these labels put in order from lowest to highest: {shown}"
+            )
+        if unused := [levels.label(each) for each in declared if each not in found]:
+            warn(f"no row has {factor.name} = {', '.join(unused)}, so the model leaves out that category")
+    limits.enforce(
+        len(found), MAX_CATEGORIES, f"the number of categories of {factor.name}", "use lmm, or cut()"
+    )
+    numeric = found.dtype.kind in "if" and found.is_monotonic_increasing
+    return Response(
+        values.astype(float),
+        weights,
+        list(map(levels.label, found)),
+        list(map(float, found)) if numeric else [],
+    )
+
+
+def _require_counts(name: str, values: Column, table: pd.DataFrame) -> None:
+    good = (values >= 0) & (abs(values - values.round()) <= ROUNDING)
+    _require(name, values, table, good, "it must be a whole number of at least 0")
+
+
+def _require(name: str, values: Column, table: pd.DataFrame, good: np.ndarray, rule: str) -> None:
+    """Raises for the first row that is not `good`, and gives the rule that it breaks."""
+    if not good.all():
+        raise InputError(
+            f"{name} is {values[good.argmin()]:.12g} in row {table.index[good.argmin()] + 1}: {rule}"
+        )

@@ -1,0 +1,162 @@
+"""A blueprint as JSON's types, and back. `docs/saving.md` describes the layout."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxslopes.design import limits
+from jaxslopes.design.functions import algebra
+from jaxslopes.design.functions.factors import Contrast
+from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part
+from jaxslopes.design.matrices.grid import Axis
+from jaxslopes.design.matrices.matrix import Recipe, Variable
+
+KINDS = {"i": "integer", "f": "float", "b": "boolean", "M": "date"}
+TYPES = {"integer": int, "float": float, "boolean": bool, "date": str, "text": str}
+
+
+def to_json(blueprint: Blueprint) -> dict[str, Any]:
+    groups = [
+        {
+            "factors": group.factors,
+            "levels": list(map(_from_levels, group.levels)),
+            "parts": [
+                {"recipe": _from_recipe(part.recipe), "diagonal": part.diagonal} for part in group.parts
+            ],
+        }
+        for group in blueprint.groups
+    ]
+    axes = None
+    if blueprint.axes is not None:
+        axes = {name: [_from_levels(axis.values), axis.limits] for name, axis in blueprint.axes.items()}
+    return {
+        "formula": blueprint.formula,
+        "weights": blueprint.weights,
+        "fixed": _from_recipe(blueprint.fixed),
+        "offsets": _from_recipe(blueprint.offsets),
+        "groups": groups,
+        "axes": axes,
+        "response_state": blueprint.response_state,
+    }
+
+
+def from_json(saved: dict[str, Any], legacy: bool) -> Blueprint:
+    """The blueprint that was saved. `legacy` is for format 1.
+
+    The file is not trusted, so anything amiss raises.
+    """
+    groups = []
+    limits.enforce(len(saved["groups"]), limits.RANDOM_TERMS, "the number of random terms")
+    for each in saved["groups"]:
+        parts = [
+            Part(_recipe(p["recipe"], limits.TERM_COLUMNS, legacy), typed(p["diagonal"], bool))
+            for p in each["parts"]
+        ]
+        factors = [typed(name, str) for name in each["factors"]]
+        group = Group(factors, list(map(_levels, each["levels"])), parts)
+        limits.enforce(sum(group.blocks), limits.TERM_COLUMNS, "the number of random columns")
+        if not (
+            len(group.levels) == len(group.factors) and group.index.is_unique and len(group.index) and parts
+        ):
+            raise ValueError("a grouping factor's levels are inconsistent")
+        groups.append(group)
+    fixed, offsets = (_recipe(saved[name], limits.FIXED_COLUMNS, legacy) for name in ("fixed", "offsets"))
+    axes, state = (typed(saved.get(name), dict | None) for name in ("axes", "response_state"))
+    axes = axes and {
+        name: Axis(_levels(values), [typed(each, float) for each in ends])
+        for name, (values, ends) in axes.items()
+    }
+    recipes = [fixed, offsets, *(part.recipe for group in groups for part in group.parts)]
+    if axes is not None and set(axes) != {name for recipe in recipes for name in recipe.reads}:
+        raise ValueError("its reference grid is inconsistent")
+    _check_state(state or {})
+    formula = typed(saved["formula"], str)
+    weights = typed(saved["weights"], str | None)
+    return Blueprint(formula, weights, fixed, offsets, groups, axes, state)
+
+
+def typed(value: Any, kind: Any) -> Any:
+    """The value, if it has this type. Otherwise it raises."""
+    if not isinstance(value, kind):
+        raise TypeError(f"a value has the wrong type, {type(value).__name__}")
+    return value
+
+
+def _from_recipe(recipe: Recipe) -> dict[str, Any]:
+    variables = [
+        {
+            "text": variable.text,
+            "state": variable.state,
+            "width": variable.width,
+            "levels": None if variable.levels is None else _from_levels(variable.levels),
+            "contrast": [variable.contrast.kind, variable.contrast.base],
+            "suffixes": variable.suffixes,
+            "constants": variable.constants,
+            "boolean": variable.boolean,
+            "legacy": variable.legacy,
+        }
+        for variable in recipe.factors.values()
+    ]
+    return {"factors": variables, "products": recipe.products, "terms": recipe.terms}
+
+
+def _check_state(states: dict[str, Any]) -> None:
+    """Raises unless all that the calls learnt is labels, or a limited count of numbers."""
+    for value in (value for state in states.values() for value in state.values()):
+        if not isinstance(value, list) or set(map(type, value)) != {str}:
+            limits.enforce(np.asarray(value, float).size, 4 * limits.BASIS_COLUMNS, "the size of a basis")
+
+
+def _variable(saved: dict[str, Any]) -> Variable:
+    """One saved variable, checked for consistency."""
+    kind, base = saved["contrast"]
+    _check_state(saved["state"])
+    levels = None if saved["levels"] is None else _levels(saved["levels"])
+    if kind not in algebra.CONTRASTS or not (levels is None or (len(levels) and levels.is_unique)):
+        raise ValueError("a category is inconsistent")
+    variable = Variable(
+        typed(saved["text"], str),
+        saved["state"],
+        typed(saved["width"], int),
+        levels,
+        Contrast(kind, typed(base, str | None)),
+        [typed(each, str) for each in typed(saved["suffixes"], list)],
+        [typed(each, str) for each in typed(saved["constants"], list)],
+        typed(saved["boolean"], bool),
+        typed(saved["legacy"], bool),
+    )
+    if len(variable.suffixes) not in (0, variable.width) or variable.width < 0 or not variable.reads:
+        raise ValueError("a factor's columns are inconsistent")
+    return variable
+
+
+def _recipe(saved: dict[str, Any], limit: int, legacy: bool) -> Recipe:
+    """One saved recipe, checked against the limit on its columns. Format 1 lacks some fields, and the terms."""
+    added = {"suffixes": [], "constants": [], "boolean": False, "legacy": True} if legacy else {}
+    variables = {each["text"]: _variable(each | added) for each in saved["factors"]}
+    products = [[(text, typed(coded, bool)) for text, coded in each] for each in saved["products"]]
+    terms = ([text for text, _ in each] for each in products) if legacy else saved["terms"]
+    recipe = Recipe(variables, products, [tuple(variables[text].text for text in term) for term in terms])
+    longest = max(map(len, recipe.products), default=0)
+    limits.enforce(longest, limits.INTERACTION, "the size of an interaction")
+    limits.enforce(recipe.width, limit, "the number of columns")
+    return recipe
+
+
+def _from_levels(levels: pd.Index) -> dict[str, Any]:
+    kind = KINDS.get(levels.dtype.kind, "text")
+    return {
+        "kind": kind,
+        "values": [each.isoformat() for each in levels] if kind == "date" else levels.tolist(),
+    }
+
+
+def _levels(saved: dict[str, Any]) -> pd.Index:
+    kind = TYPES[saved["kind"]]
+    values = typed(saved["values"], list)
+    if set(map(type, values)) - {kind}:
+        raise TypeError("a level has the wrong type")
+    if saved["kind"] == "date":
+        return pd.to_datetime(values, format="ISO8601")
+    return pd.Index(values, dtype=kind)

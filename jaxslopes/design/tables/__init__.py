@@ -1,0 +1,1 @@
+"""Columns, values and levels: a user's table, read without changing it."""

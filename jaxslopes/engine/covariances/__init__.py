@@ -1,0 +1,1 @@
+"""How the covariances are parameterised, and steps that keep them valid."""

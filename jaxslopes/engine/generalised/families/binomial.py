@@ -1,0 +1,60 @@
+"""y is a proportion of successes, and the weight is the number of trials."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxslopes.engine.backend import Array, special, xp
+from jaxslopes.engine.generalised.families.family import ROUNDING, AtNodes, Each, Family, Parameters, Reported
+from jaxslopes.engine.generalised.families.links import LINKS, expit
+
+
+class Binomial(Family):
+    name = "binomial"
+    support = "0 or 1, or a proportion of whole trials with their number as the weight"
+    has_trials = True
+    ratios = {"logit": "odds", "cloglog": "hazard"}
+    overdispersible = True
+
+    def allows(self, y: Each, weights: Each) -> Bool[Array, " rows"]:
+        whole = [xp.abs(count - xp.round(count)) <= ROUNDING for count in (y * weights, weights)]
+        return (y >= 0) & (y <= 1) & whole[0] & whole[1]
+
+    def start(self, y: Each, weights: Each) -> Each:
+        return LINKS[self.link].quantile((weights * y + 0.5) / (weights + 1))
+
+    def log_density(self, y: AtNodes, eta: AtNodes, parameters: Parameters) -> AtNodes:
+        if self.link == "logit":
+            # Only absolute error counts here, and `log` is much quicker than `log1p`.
+            return y * eta - xp.maximum(xp.log(1 + xp.exp(xp.minimum(eta, 40))), eta)
+        link = LINKS[self.link]
+        return y * link.log_cdf(eta) + (1 - y) * link.log_sf(eta)
+
+    def score(self, y: AtNodes, eta: AtNodes, parameters: Parameters) -> AtNodes:
+        if self.link == "logit":
+            return y - expit(eta)
+        link = LINKS[self.link]
+        pdf = link.log_pdf(eta)
+        return y * xp.exp(pdf - link.log_cdf(eta)) - (1 - y) * xp.exp(pdf - link.log_sf(eta))
+
+    def constant(self, y: Each, weights: Each, parameters: Parameters) -> Each:
+        return -xp.log1p(weights) - special.betaln(weights * y + 1, weights * (1 - y) + 1)
+
+    def mean(self, eta: Each, reported: Reported) -> Each:
+        return xp.exp(LINKS[self.link].log_cdf(eta))
+
+    def variance(self, eta: Each, trials: Each, reported: Reported) -> Each:
+        return self.mean(eta, reported) * xp.exp(LINKS[self.link].log_sf(eta))
+
+    def cdf(self, outcomes: Each, eta: Each, trials: Each, reported: Reported) -> Each:
+        below = special.betainc(
+            xp.maximum(trials - outcomes, 1), outcomes + 1, xp.exp(LINKS[self.link].log_sf(eta))
+        )
+        return xp.where(outcomes < 0, 0, xp.where(outcomes >= trials, 1, below))
+
+    def draw(
+        self, rng: np.random.Generator, eta: Each, trials: Each, reported: Reported
+    ) -> Float[np.ndarray, " rows"]:
+        return rng.binomial(np.round(trials).astype(int), self.mean(eta, reported))
+
+    def latent_variance(self, mean: float, reported: Reported) -> float:
+        return LINKS[self.link].variance

@@ -1,0 +1,190 @@
+"""What a family must say of itself, and of a row's response y given its linear predictor η."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxslopes.engine.backend import Array, xp
+
+Each = Float[Array, " rows"]
+AtNodes = Float[Array, "nodes rows"]  # y has one node, which broadcasts
+Reported = Float[Array, " reported"]  # the family's parameters, as users know them
+
+# How far from whole a number of trials or successes may be, since proportions are often rounded. R allows the same.
+ROUNDING = 1e-3
+MAX_CATEGORIES = 100
+
+
+class Parameters(NamedTuple):
+    """A family's own, as the search sees them."""
+
+    free: Float[Array, " size"]  # transformed, so that none has a bound below
+    most: Float[Array, " size"]  # their bounds above
+    shares: Float[Array, " categories"]  # of the rows, in each category of an ordinal response
+    # The rows' weights, in y's shape, for a family with trials whose density is not linear in them. They are set
+    # only for the calls that take y.
+    trials: Float[Array, "... rows"] | None = None
+
+
+class NamedParameter(NamedTuple):
+    """One number that a family estimates, such as a shape. By default its free form is its logarithm."""
+
+    name: str  # in `to_dict`, `confint` and `Solution.family_parameters`, and capitalised in the summary
+    from_free: Callable[[Any], Any] = lambda free: xp.exp(free)
+    to_free: Callable[[Any], Any] = lambda value: xp.log(value)
+    # What the summary says in place of its value, once the rows cannot tell it from its limit. A saved model has
+    # room to record that for only one of a family's parameters.
+    at_limit: str = ""
+
+
+@dataclass(frozen=True)
+class Family:
+    """A distribution for the response, with one of its links. Its log density must be concave in η.
+
+    The class attributes are all that the rest of the package knows of which family it has.
+    """
+
+    link: str
+    categories: int = 0
+
+    name: ClassVar[str]  # as in `FAMILIES`
+    support: ClassVar[str]  # what `allows` asks of y, to follow "it must be" in an error message
+    discrete: ClassVar[bool] = True
+    # y is a proportion of successes, and a row's weight is its trials. Otherwise a weight counts copies of the row.
+    has_trials: ClassVar[bool] = False
+    # y is an ordered category from 0. The parameters are thresholds, and they stand for the intercept.
+    has_thresholds: ClassVar[bool] = False
+    named_parameters: ClassVar[tuple[NamedParameter, ...]] = ()  # in the order of the free ones
+    # For each link that makes a coefficient's exponential a ratio, what it is a ratio of.
+    ratios: ClassVar[Mapping[str, str]] = {}
+    overdispersible: ClassVar[bool] = False  # y can vary more than the family allows
+    overdispersion_remedy: ClassVar[str | None] = None  # the family that the summary then advises
+    nested_families: ClassVar[tuple[str, ...]] = ()  # its special cases and limits, for `anova`
+
+    def __init_subclass__(cls) -> None:
+        """A family has no arrays, so it passes through `jit` as a constant."""
+        jax.tree_util.register_static(cls)
+
+    # What follows from those attributes.
+
+    def with_labels(self, count: int) -> "Family":
+        """The family for a response with this many labels."""
+        return replace(self, categories=count if self.has_thresholds else 0)
+
+    @property
+    def n_parameters(self) -> int:
+        """How many are reported."""
+        return self.categories - 1 if self.has_thresholds else len(self.named_parameters)
+
+    @property
+    def multiplicative(self) -> bool:
+        """Whether the response's mean is `exp(η)`, so that effects multiply it."""
+        return self.link == "log"
+
+    def can_show_overdispersion(self, weights: Float[np.ndarray, " rows"] | None) -> bool:
+        """Whether rows with these weights can vary more than the family allows. Single trials cannot."""
+        single_trials = self.has_trials and (weights is None or weights.max() <= 1)
+        return self.overdispersible and not single_trials
+
+    def by_name(self, reported: Any) -> dict[str, Any]:
+        """The reported parameters, from an array or a list, under their names."""
+        if self.has_thresholds:
+            return {"thresholds": reported}
+        return {each.name: reported[k] for k, each in enumerate(self.named_parameters)}
+
+    def copies(self, weights: Each) -> Each:
+        """How many rows each row stands for."""
+        return xp.ones_like(weights) if self.has_trials else xp.maximum(weights, 1)
+
+    # What a fit needs. These run on NumPy or JAX, so they are written with `xp` and `special`.
+
+    def allows(self, y: Each, weights: Each) -> Bool[Array, " rows"]:
+        """Whether each response is possible. By default it must be a count."""
+        return (y >= 0) & (y == xp.floor(y))
+
+    def start(self, y: Each, weights: Each) -> Each:
+        """An η near each response."""
+        raise NotImplementedError
+
+    def log_density(self, y: AtNodes, eta: AtNodes, parameters: Parameters) -> AtNodes:
+        """A row's log-likelihood over its weight, without `constant`."""
+        raise NotImplementedError
+
+    def score(self, y: AtNodes, eta: AtNodes, parameters: Parameters) -> AtNodes:
+        """The derivative of `log_density` in η."""
+        raise NotImplementedError
+
+    def constant(self, y: Each, weights: Each, parameters: Parameters) -> Each:
+        """The part of a row's log-likelihood that does not depend on η."""
+        return xp.zeros_like(y)
+
+    # What a fit also needs if the family has parameters.
+
+    def statistics(self, y: Each) -> Float[Array, "rows statistics"]:
+        """The functions of y whose weighted means `first_parameters` needs."""
+        return xp.zeros((len(y), 0))
+
+    def first_parameters(self, means: Float[Array, " statistics"]) -> Parameters:
+        """Where the search starts, and its bounds. By default each free parameter is 0, and has none."""
+        size = len(self.named_parameters)
+        return Parameters(xp.zeros(size), xp.full(size, np.inf, float), xp.zeros(0))
+
+    def slopes(self, y: AtNodes, eta: AtNodes, parameters: Parameters, density: AtNodes) -> list[AtNodes]:
+        """All that varies with η in the derivatives of `log_density`, which is `density`, in the free parameters."""
+        return []
+
+    def parameter_scores(
+        self, y: Each, slopes: list[Each], parameters: Parameters
+    ) -> Float[Array, "rows size"]:
+        """The derivatives in the free parameters, the constant's included, from the means of `slopes`."""
+        raise NotImplementedError
+
+    def reported(self, parameters: Parameters, beta: Float[Array, " p"]) -> Reported:
+        """The parameters as users know them."""
+        values = [each.from_free(parameters.free[k]) for k, each in enumerate(self.named_parameters)]
+        return xp.array(values, float)
+
+    def from_reported(self, reported: Reported) -> tuple[Parameters, float]:
+        """Parameters that stand for these, and what must be added to η for them."""
+        free = xp.array([each.to_free(reported[k]) for k, each in enumerate(self.named_parameters)], float)
+        return Parameters(free, xp.full_like(free, np.inf), xp.zeros(0)), 0.0
+
+    # What prediction, residuals and simulation need. These run on NumPy. Without trials, `trials` is ones.
+
+    def mean(self, eta: Each, reported: Reported) -> Each:
+        """The mean of y. A family with thresholds has `probabilities` in place of this and `variance`."""
+        raise NotImplementedError
+
+    def variance(self, eta: Each, trials: Each, reported: Reported) -> Each:
+        """The variance of y, times the number of trials."""
+        raise NotImplementedError
+
+    def probabilities(self, eta: Each, reported: Reported) -> Float[Array, "rows categories"]:
+        """The probability of each category."""
+        raise NotImplementedError
+
+    def cdf(self, outcomes: Each, eta: Each, trials: Each, reported: Reported) -> Each:
+        """The probability of this outcome or a lower one. An outcome is y, or with trials the successes."""
+        raise NotImplementedError
+
+    def cdf_step(self, y: Each, eta: Each, trials: Each, reported: Reported) -> tuple[Each, Each]:
+        """`P(Y < y)` and `P(Y ≤ y)`. A continuous family with a mass at some value must override it."""
+        if not self.discrete:
+            below = self.cdf(y, eta, trials, reported)
+            return below, below
+        outcomes = xp.round(y * trials)
+        return self.cdf(outcomes - 1, eta, trials, reported), self.cdf(outcomes, eta, trials, reported)
+
+    def draw(
+        self, rng: np.random.Generator, eta: Each, trials: Each, reported: Reported
+    ) -> Float[np.ndarray, " rows"]:
+        """A random outcome for each row."""
+        raise NotImplementedError
+
+    def latent_variance(self, mean: float, reported: Reported) -> float:
+        """What stands for the residual variance on the scale of η, where the response has this mean."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Terms, options and their checks."""

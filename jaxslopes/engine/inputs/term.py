@@ -1,0 +1,98 @@
+"""The engine's input: random terms, each of level codes and a narrow dense matrix, and the rows."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int, Real
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Effects `u[level] ~ N(0, Σ)` that add `Z[n] @ u[ids[n]]` to row n.
+
+    Args:
+        ids: Each row's level, from 0 to `n_levels - 1`. Shape (rows,).
+        Z: The term's columns, of shape (rows, q). `None` if `columns` is given.
+        n_levels: How many levels there are. Some may have no rows.
+        covariance: `"unstructured"`, `"diagonal"`, or the sizes of Σ's diagonal blocks, such as `(2, 1)`.
+        columns: Says that Z is `X[:, columns]`, which saves a copy and half of the products.
+
+    Examples:
+        >>> X = np.column_stack([np.ones(4), [0.1, 0.5, 0.2, 0.9]])
+        >>> jaxslopes.Term(np.array([0, 0, 1, 1]), X, 2, "diagonal").n_levels
+        2
+    """
+
+    ids: Any
+    Z: Any
+    n_levels: int
+    covariance: str | tuple[int, ...] = "unstructured"
+    _: KW_ONLY
+    columns: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        # JAX hashes the static fields, so a list must become a tuple.
+        for name in ("covariance", "columns"):
+            value = getattr(self, name)
+            if isinstance(value, list | range | np.ndarray):
+                object.__setattr__(self, name, tuple(value))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self.ids, self.Z), (self.n_levels, self.covariance, self.columns)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Term":
+        ids, Z = arrays
+        n_levels, covariance, columns = static
+        return cls(ids, Z, n_levels, covariance, columns=columns)
+
+
+class Rows(NamedTuple):
+    """The caller's arrays, in the caller's units and dtypes."""
+
+    y: Real[jax.Array, " rows"]
+    X: Real[jax.Array, "rows p"]
+    terms: tuple[Term, ...]
+    weights: Real[jax.Array, " rows"] | None
+    place: Any = None  # how the backend has laid them out
+    offset: Real[jax.Array, " rows"] | None = None  # of a generalised model
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many effects each term has."""
+        return [term.n_levels * width(term) for term in self.terms]
+
+    @property
+    def by_size(self) -> list[int]:
+        """The terms' positions, from the most effects to the fewest."""
+        return np.argsort(np.negative(self.sizes), kind="stable").tolist()
+
+
+def width(term: Term) -> int:
+    """The number of effects in a level."""
+    return term.Z.shape[1] if term.columns is None else len(term.columns)
+
+
+def pattern(term: Term) -> Bool[np.ndarray, "q q"]:
+    """Which entries of the term's covariance are free."""
+    q = width(term)
+    named: dict[Any, tuple[int, ...]] = {"unstructured": (q,), "diagonal": (1,) * q}
+    sizes = named.get(term.covariance) or tuple(map(int, term.covariance))
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    return block[:, None] == block
+
+
+def constant_within(values: np.ndarray, ids: Int[np.ndarray, " rows"], n_levels: int) -> bool:
+    """Whether all rows of a level have the same value.
+
+    It looks first at some of the rows, which nearly always shows if they do not.
+    """
+    for stop in (50_000, len(ids)):
+        one = np.empty(n_levels, values.dtype)
+        one[ids[:stop]] = values[:stop]
+        if (one[ids[:stop]] != values[:stop]).any():
+            return False
+    return True

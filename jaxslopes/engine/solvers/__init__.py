@@ -1,0 +1,1 @@
+"""The mixed-model equations: one interface, two implementations, and the choice between them."""

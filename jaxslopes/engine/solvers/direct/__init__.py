@@ -1,0 +1,1 @@
+"""The direct solver: a sparse Cholesky factorisation."""

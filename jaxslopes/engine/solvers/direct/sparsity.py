@@ -1,0 +1,224 @@
+"""Where the direct solver's equations are not zero, and where each entry is stored.
+
+Effects are numbered in the order of elimination. The largest term goes first, level by level, and so can each
+term in which all before it are nested, since its block is then still diagonal. The others are the remainder,
+which is a dense block or has a `Layout` of clusters. One vector stores the upper triangle: for each eliminated term its diagonal blocks and then its entries with
+later effects, and last the remainder. An entry's position in that vector is its slot.
+"""
+
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, combinations
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+from scipy import sparse
+
+from jaxslopes.engine.backend import Array, put, xp
+from jaxslopes.engine.inputs.term import Rows, constant_within, width
+from jaxslopes.engine.rows.pairs import all_pairs
+from jaxslopes.engine.solvers.clusters.layout import Grouping, Layout, group
+
+
+class Pairs(NamedTuple):
+    """The pairs of levels of two terms that have rows."""
+
+    ids: Int[Array, " rows"]
+    first: Int[Array, " pairs"]
+    second: Int[Array, " pairs"]
+
+
+class Edges(NamedTuple):
+    """The edges of an eliminated term, each of which joins one of its levels to a later effect.
+
+    Eliminating a level joins the effects of every two of its edges, `left` and `right`.
+    """
+
+    levels: Int[Array, " edges"]
+    later: Int[Array, " edges"]  # counted from the end of this term
+    left: Int[Array, " products"]
+    right: Int[Array, " products"]
+    slots: Int[Array, " products"]  # of the entry that joins those two edges' effects
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Sparsity:
+    """The order of elimination, and the slot of every entry that is stored. A place is a position in that order."""
+
+    order: tuple[int, ...] = field(metadata={"static": True})
+    shapes: tuple[tuple[int, int], ...] = field(metadata={"static": True})  # levels and width, in that order
+    edges: list[Edges | None]  # for each eliminated term; None if it has a table of all pairs
+    ids: dict[tuple[int, int], Int[Array, " rows"]]  # each row's pair, for two places in the order
+    slots: dict[tuple[int, int], Int[Array, "pairs q r"]]
+    layout: Layout | None = None  # of the remainder; None if it is dense
+
+    @property
+    def starts(self) -> list[int]:
+        """Each term's first effect, and then their total."""
+        return list(accumulate((levels * q for levels, q in self.shapes), initial=0))
+
+    @property
+    def d(self) -> int:
+        """The order of the remainder."""
+        return self.starts[-1] - self.starts[len(self.edges)]
+
+    @property
+    def sections(self) -> list[int]:
+        """The first slot of each eliminated term's blocks and of its edges, of the remainder, and the total."""
+        lengths = [0]
+        for edges, (levels, q) in zip(self.edges, self.shapes, strict=False):
+            lengths += [levels * q * q, q * (levels * self.d if edges is None else len(edges.later))]
+        return list(accumulate([*lengths, sum(self.layout.counts) if self.layout else self.d**2]))
+
+    def degrees(self) -> Int[np.ndarray, " levels"]:
+        """How many edges each eliminated level has. It needs them in NumPy."""
+        return np.concatenate([np.bincount(edges.levels) for edges in self.edges if edges])
+
+    def slot(self, place: int, u: Any, v: Any) -> Int[Array, "..."]:
+        """The slot of the entry for effects `u ≤ v`, where u belongs to the term at this place."""
+        starts = self.starts
+        eliminated = len(self.edges)
+        if place >= eliminated:
+            u, v = u - starts[eliminated], v - starts[eliminated]
+            return self.sections[-2] + (self.layout.slot(u, v) if self.layout else u * self.d + v)
+        q = self.shapes[place][1]
+        edges = self.edges[place]
+        blocks, joins = self.sections[2 * place :][:2]
+        own = u - starts[place]
+        later = v - starts[place + 1]
+        if edges is None:
+            joined = own * self.d + later
+        else:
+            keys = edges.levels * starts[-1] + edges.later
+            joined = np.searchsorted(keys, own // q * starts[-1] + later) * q + own % q
+        return xp.where(later < 0, blocks + own * q + (v - starts[place]) % q, joins + joined)
+
+    def fill_slots(self, pairs: dict[tuple[int, int], Pairs]) -> "Sparsity":
+        """Fills in `ids` and `slots` for these pairs and for each term's own blocks, and returns this object."""
+
+        def effects(place: int, levels: Any) -> Any:
+            q = self.shapes[place][1]
+            return self.starts[place] + levels[:, None] * q + xp.arange(q)[None]
+
+        for place, (levels, _) in enumerate(self.shapes):
+            own = effects(place, xp.arange(levels))
+            u = own[:, :, None]
+            v = own[:, None]
+            self.slots[place, place] = self.slot(place, xp.minimum(u, v), xp.maximum(u, v))
+        for (a, b), each in pairs.items():
+            self.ids[a, b] = each.ids
+            u = effects(a, each.first)[:, :, None]
+            v = effects(b, each.second)[:, None]
+            self.slots[a, b] = self.slot(a, u, v)
+        return self
+
+
+def table_sparsity(rows: Rows) -> Sparsity:
+    """The sparsity that keeps every pair of levels, and so needs only the terms' shapes."""
+    order = rows.by_size
+    pairs = {}
+    for a, b in combinations(range(len(order)), 2):
+        ids, count = all_pairs(rows, order[a], order[b])
+        pairs[a, b] = Pairs(ids, *xp.divmod(xp.arange(count), rows.terms[order[b]].n_levels))
+    return _outline(rows, order, [None]).fill_slots(pairs)
+
+
+def nested_chain(rows: Rows) -> list[int]:
+    """The terms that can be eliminated level by level. This and all below need the ids in NumPy."""
+    largest, *others = rows.by_size
+    chain = [largest]
+    for k in sorted(others, key=lambda k: -rows.terms[k].n_levels):
+        last = rows.terms[chain[-1]]
+        if constant_within(rows.terms[k].ids, last.ids, last.n_levels):
+            chain.append(k)
+    return chain
+
+
+def observed_pairs(rows: Rows, order: list[int]) -> dict[tuple[int, int], Pairs]:
+    """For each two places in the order, the pairs of levels that have rows."""
+    pairs = {}
+    for a, b in combinations(range(len(order)), 2):
+        cells, count = all_pairs(rows, order[a], order[b])
+        if count > 8 * len(cells):
+            seen, ids = xp.unique(cells, return_inverse=True)
+        else:  # quicker than sorting
+            seen = xp.flatnonzero(xp.bincount(cells, minlength=count))
+            ids = put(xp.zeros(count, int), seen, xp.arange(len(seen)))[cells]
+        pairs[a, b] = Pairs(ids, *xp.divmod(seen, rows.terms[order[b]].n_levels))
+    return pairs
+
+
+def degrees(
+    rows: Rows, order: list[int], pairs: dict[tuple[int, int], Pairs], place: int
+) -> Int[np.ndarray, " levels"]:
+    """How many edges each level of an eliminated term has."""
+    counts = np.zeros(rows.terms[order[place]].n_levels, int)
+    for b in range(place + 1, len(order)):
+        counts += width(rows.terms[order[b]]) * np.bincount(pairs[place, b].first, minlength=len(counts))
+    return counts
+
+
+def grouping(
+    rows: Rows, order: list[int], pairs: dict[tuple[int, int], Pairs], eliminated: int, small: list[int]
+) -> Grouping:
+    """Clusters the remainder's levels, with those of the `small` terms as the border.
+
+    Each eliminated term is nested in the next, so the last one's levels make all the ties that any of them does.
+    """
+    last = eliminated - 1
+    parts = []
+    for place in range(eliminated, len(order)):
+        ids, first, second = pairs[last, place]
+        shape = rows.terms[order[last]].n_levels, rows.terms[order[place]].n_levels
+        parts.append(sparse.csr_array((np.bincount(ids).astype(float), (first, second)), shape=shape))
+    counts = [rows.terms[k].n_levels for k in order[eliminated:]]
+    widths = np.repeat([width(rows.terms[k]) for k in order[eliminated:]], counts)
+    return group(
+        sparse.hstack(parts, format="csr"), widths, np.repeat(np.isin(order[eliminated:], small), counts)
+    )
+
+
+def observed_sparsity(
+    rows: Rows,
+    order: list[int],
+    pairs: dict[tuple[int, int], Pairs],
+    eliminated: int,
+    layout: Layout | None = None,
+) -> Sparsity:
+    """The sparsity that keeps only the pairs that have rows.
+
+    Nesting ensures that elimination fills no other entries but the remainder's.
+    """
+    sparsity = replace(_outline(rows, order, []), layout=layout)
+    starts = sparsity.starts
+    total = sparsity.starts[-1]
+    for a in range(eliminated):
+        keys = [np.zeros(0, int)]
+        for b, (_, r) in list(enumerate(sparsity.shapes))[a + 1 :]:
+            firsts = pairs[a, b].first * total + starts[b] - starts[a + 1] + pairs[a, b].second * r
+            keys.append(np.add.outer(firsts, np.arange(r)).ravel())
+        levels, later = np.divmod(np.sort(np.concatenate(keys)), total)
+        edge = np.arange(len(levels))
+        counts = np.cumsum(degrees(rows, order, pairs, a))[levels] - edge
+        left = np.repeat(edge, counts)
+        right = np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts - edge, counts)
+        sparsity.edges.append(Edges(levels, later, left, right, np.empty_like(left)))  # type: ignore[arg-type]
+    for a, edges in enumerate(sparsity.edges):
+        assert edges is not None
+        effect = edges.later + starts[a + 1]
+        u = effect[edges.left]
+        v = effect[edges.right]
+        last = u >= starts[eliminated] if a + 1 < eliminated else slice(None)
+        edges.slots[last] = sparsity.slot(eliminated, u[last], v[last])
+        for b in range(a + 1, eliminated):
+            within = np.flatnonzero((starts[b] <= u) & (u < starts[b + 1]))
+            edges.slots[within] = sparsity.slot(b, u[within], v[within])
+    return sparsity.fill_slots(pairs)
+
+
+def _outline(rows: Rows, order: list[int], edges: list[Edges | None]) -> Sparsity:
+    """A sparsity whose `ids` and `slots` are still empty."""
+    shapes = tuple((rows.terms[k].n_levels, width(rows.terms[k])) for k in order)
+    return Sparsity(tuple(order), shapes, edges, {}, {})

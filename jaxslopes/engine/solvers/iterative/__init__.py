@@ -1,0 +1,1 @@
+"""The iterative solver: conjugate gradients, with random probes for traces."""

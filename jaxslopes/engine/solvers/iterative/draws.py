@@ -1,0 +1,113 @@
+"""The uncertainty of the predicted effects.
+
+The errors of β̂ and of all effects have the covariance `own + factorᵀ factor`, where `own` is block diagonal.
+The factor's first rows are exact, and come from the dense block. If other terms remain besides the largest,
+random draws given the dense block supply the rest. That keeps the covariances between terms, which matter:
+when users' effects are all too high, items' are all too low, and a prediction suffers from neither.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Bool, Float
+
+from jaxslopes.engine.backend import Array, apply, in_batches, linalg, put, times, xp
+from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.levels.small import post_multiply
+from jaxslopes.engine.rows.noise import bits, noise_products, signs
+from jaxslopes.engine.solvers.interface import EffectErrors, slack
+from jaxslopes.engine.solvers.iterative.columns import Columns
+from jaxslopes.engine.solvers.iterative.conjugate_gradients import solve
+from jaxslopes.engine.solvers.iterative.dense import join
+from jaxslopes.engine.solvers.iterative.system import System, blank
+
+# As many draws as visit about this many rows, within these bounds.
+ROW_BUDGET, MIN_DRAWS, MAX_DRAWS = 8_000_000, 4, 128
+# A draw has an energy of about 1 in every direction, however weakly connected, so this leaves none unsolved.
+ENERGY = 0.02
+
+
+class Drawn(NamedTuple):
+    """Draws of the large terms' errors, over the root of their number."""
+
+    effects: dict[int, Float[Array, "draws levels q"]]
+    shared: dict[int, Float[Array, "draws levels q"]]  # the mean of each given the other terms' draws
+    solved: Bool[Array, ""]
+
+
+def effect_errors(
+    system: System, columns: Columns, key: Array | None
+) -> tuple[EffectErrors, Bool[Array, ""]]:
+    """The errors of β̂ and of all effects, and whether all solves converged."""
+    p = len(system.problem.XX)
+    count = how_many(system.problem) if system.rest else 0
+    root = linalg.cholesky(columns.dense)
+    whitener = linalg.invert_lower(root)
+    draws = _draw(system, columns, root, key, count)
+    errors = EffectErrors([], [], xp.vstack([root.T[:, :p], xp.zeros((count, p))]), [])
+    for k, block in enumerate(system.blocks):
+        exact = post_multiply(xp.tensordot(whitener, columns.spherical[k], axes=1), block.root)
+        own = times(block.half.mT, block.half) * (k in system.dense.ZF)
+        variances = own + _squares(exact[p:])
+        random = xp.zeros((count, *exact.shape[1:]))
+        if k in draws.effects:
+            # A draw is its shared part plus a private one, which has covariance W and is uncorrelated with it.
+            variances = variances + _squares(draws.shared[k])
+            random = draws.shared[k]
+        if k in system.rest:
+            own = own - _squares(draws.effects[k] - draws.shared[k])
+            random = draws.effects[k]
+        errors.variances.append(variances)
+        errors.own.append(own)
+        errors.factors.append(xp.concatenate([exact, random]))
+    return errors, draws.solved
+
+
+def how_many(problem: Problem) -> int:
+    return min(max(ROW_BUDGET // len(problem.rows.y), MIN_DRAWS), MAX_DRAWS)
+
+
+def random_sides(
+    problem: Problem, maps: dict[int, Float[Array, "q q"]], keys: Array
+) -> dict[int, Float[Array, "levels q draws"]]:
+    """Right-hand sides whose covariance is the equations' matrix, so that the solution's is its inverse.
+
+    They are for the terms in `maps`, each of which has the transpose of its covariance's root.
+    """
+    sides = {}
+    for k, sums in noise_products(problem.rows, bits(keys, len(problem.terms)), tuple(maps)).items():
+        noise = apply(maps[k] @ problem.terms[k].columns.used.T, sums)
+        sides[k] = noise + signs(bits(keys, k), noise.shape[:2])
+    return sides
+
+
+def _draw(
+    system: System, columns: Columns, root: Float[Array, "d d"], key: Array | None, count: int
+) -> Drawn:
+    """Draws of the errors given the dense block. `root` is the Cholesky factor of `columns.dense`."""
+    problem = system.problem
+
+    def step(indices: Array, draws: Drawn) -> Drawn:
+        sides = random_sides(problem, system.large_roots, bits(key, indices))
+        request = blank(problem, 1e-2, columns=len(indices)).with_random(sides)
+        solved = solve(system, request._replace(energy=ENERGY * slack(problem)))
+        # Holding the dense block at zero would slow the solve, so its part is taken out afterwards.
+        held = linalg.cho_solve(root, join(problem, system.dense, *solved.solution))
+        new = Drawn({}, {}, draws.solved & solved.converged.all())
+        for k, side in sides.items():
+            own = system.blocks[k]
+            along = xp.tensordot(columns.spherical[k], held, axes=(0, 0))
+            effects = apply(own.root, solved.solution.random[k] - along)
+            shared = effects - times(own.half.mT, times(own.whitener, side))
+            new.effects[k] = put(draws.effects[k], indices, effects.transpose(2, 0, 1) / count**0.5)
+            new.shared[k] = put(draws.shared[k], indices, shared.transpose(2, 0, 1) / count**0.5)
+        return new
+
+    def tables() -> dict[int, Array]:
+        return {k: xp.zeros((count, *problem.terms[k].Zy.shape)) for k in system.dense.ZF}
+
+    nothing = Drawn(tables(), tables(), xp.array(True))
+    return in_batches(0, count, step, nothing, problem.rows, count) if count else nothing
+
+
+def _squares(factor: Float[Array, "rank levels q"]) -> Float[Array, "levels q q"]:
+    return times(factor.transpose(1, 2, 0), factor.transpose(1, 0, 2))

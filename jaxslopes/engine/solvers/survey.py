@@ -1,0 +1,112 @@
+"""What the ids say of each way to solve the equations. Each fact is found only if the choice asks for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxslopes.engine.inputs.term import Rows, width
+from jaxslopes.engine.solvers.clusters.layout import SMALLEST, Grouping, Layout, lay_out
+from jaxslopes.engine.solvers.direct import cost as direct_cost
+from jaxslopes.engine.solvers.direct import sparsity
+from jaxslopes.engine.solvers.direct.cost import Cost
+from jaxslopes.engine.solvers.direct.solver import Direct
+from jaxslopes.engine.solvers.interface import Solver
+from jaxslopes.engine.solvers.iterative import cost as iterative_cost
+from jaxslopes.engine.solvers.iterative.clustered import Clustered
+from jaxslopes.engine.solvers.iterative.dense import small_terms
+
+# A first look at the largest term's edges reads the levels of about this many rows.
+SAMPLE_ROWS = 50_000
+
+
+class Option(NamedTuple):
+    cost: Cost
+    make: Callable[[], Solver]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Of rows whose ids are in NumPy. Its methods need NumPy to be in use."""
+
+    rows: Rows
+    predictions: bool = True  # whether the effects' errors will be wanted
+    _groupings: dict[int, Grouping] = field(default_factory=dict)
+
+    @cached_property
+    def chain(self) -> list[int]:
+        return sparsity.nested_chain(self.rows)
+
+    @cached_property
+    def slowdown(self) -> float:
+        return iterative_cost.slowdown(self.rows)
+
+    @cached_property
+    def sampled_degrees(self) -> Int[np.ndarray, " levels"]:
+        """About how many edges each level of the largest term has, from every so many of them."""
+        first, *others = (self.rows.terms[k] for k in self.rows.by_size)
+        stride = 2 ** int(np.log2(max(min(len(first.ids) / SAMPLE_ROWS, first.n_levels / 100), 1)))
+        sample = np.flatnonzero(first.ids & (stride - 1) == 0)
+        levels = first.ids[sample].astype(int) // stride
+        degrees = np.zeros(first.n_levels // stride + 1, int)
+        for term in others:
+            cells = np.unique(levels * term.n_levels + term.ids[sample])
+            degrees += width(term) * np.bincount(cells // term.n_levels, minlength=len(degrees))
+        return np.repeat(degrees, stride)
+
+    def least_dense(self) -> Cost:
+        """A lower bound on the cost of `dense`, from the chain alone."""
+        return direct_cost.of_elimination(self.rows, self.chain, np.zeros(1))
+
+    def dense(self) -> Option:
+        """The direct solver, with a dense remainder."""
+        cost = direct_cost.of_elimination(self.rows, self.chain, self._degrees(len(self.chain)))
+        return Option(cost, lambda: self._direct(len(self.chain), None))
+
+    def least_separated(self) -> Cost:
+        """About the least that `separated` could cost."""
+        return direct_cost.of_clusters(
+            self.rows, self.chain, self.sampled_degrees, SMALLEST, 0, self.predictions
+        )
+
+    def separated(self) -> Option:
+        """The direct solver, with a remainder of clusters and the border that separates them."""
+        eliminated = len(self.chain)
+        grouping = self._grouping(eliminated).separated()
+        border = int(grouping.widths @ grouping.border)
+        cost = direct_cost.of_clusters(
+            self.rows, self.chain, self._degrees(eliminated), grouping.block_size, border, self.predictions
+        )
+        return Option(cost, lambda: self._direct(eliminated, lay_out(grouping)))
+
+    def clustered(self, sampled: bool = False) -> Option:
+        """The iterative solver, with clusters as its preconditioner. If `sampled`, the cost is a quick guess."""
+        cost = iterative_cost.with_clusters(self.rows, self.sampled_degrees if sampled else self._degrees(1))
+        return Option(cost, lambda: Clustered(self._direct(1, lay_out(self._grouping(1)))))
+
+    @cached_property
+    def _order(self) -> list[int]:
+        return self.chain + [k for k in self.rows.by_size if k not in self.chain]
+
+    @cached_property
+    def _pairs(self) -> dict[tuple[int, int], sparsity.Pairs]:
+        return sparsity.observed_pairs(self.rows, self._order)
+
+    def _degrees(self, eliminated: int) -> Int[np.ndarray, " levels"]:
+        return np.concatenate(
+            [sparsity.degrees(self.rows, self._order, self._pairs, a) for a in range(eliminated)]
+        )
+
+    def _grouping(self, eliminated: int) -> Grouping:
+        if eliminated not in self._groupings:
+            small = small_terms(self.rows)
+            self._groupings[eliminated] = sparsity.grouping(
+                self.rows, self._order, self._pairs, eliminated, small
+            )
+        return self._groupings[eliminated]
+
+    def _direct(self, eliminated: int, layout: Layout | None) -> Direct:
+        return Direct(sparsity.observed_sparsity(self.rows, self._order, self._pairs, eliminated, layout))

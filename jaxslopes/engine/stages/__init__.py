@@ -1,0 +1,1 @@
+"""The stages that every entry point goes through: planning, estimation and inference."""

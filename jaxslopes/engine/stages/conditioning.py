@@ -1,0 +1,112 @@
+"""The effects of some levels given their rows, with all parameters known. `predict(given=)` uses it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxslopes.engine.backend import xp
+from jaxslopes.engine.backend.arrays import using
+from jaxslopes.engine.backend.passes import as_chunks
+from jaxslopes.engine.generalised.families import Family
+from jaxslopes.engine.generalised.sites import Observed, Sites, derivatives
+from jaxslopes.engine.generalised.working import working_model
+from jaxslopes.engine.inputs.term import Rows, Term, width
+from jaxslopes.engine.levels.problem import as_given
+from jaxslopes.engine.rows.bilinear import linear
+from jaxslopes.engine.solvers.choice import choose_solver
+from jaxslopes.engine.solvers.interface import Equations, Tolerance
+from jaxslopes.errors import InputError
+
+# Newton's method stops at a step of this size in every row's η, and gives up after so many.
+SMALL_STEP, MAX_STEPS = 1e-8, 200
+# Conjugate gradients crawl on many small separate groups, as given rows often are, so an exact solver may take
+# as long as a fit of this many seconds would.
+EXACT_SECONDS = 60
+# Far from the mode a row's precision can be so large that the prior's would be lost in rounding beside it.
+# Past this, a step is damped as Levenberg's are.
+MAX_PRECISION = 1e12
+TOLERANCE = Tolerance(relative=1e-10)
+NOT_CONVERGED = "the effects for the given rows did not converge; look for an extreme covariate or response"
+
+
+class Conditioned(NamedTuple):
+    """A normal distribution of the effects, term by term and level by level. It is centred at their mode."""
+
+    mean: Float[np.ndarray, " effects"]
+    weights: Float[np.ndarray, " rows"]  # each row's precision there
+    equations: Equations
+    rows: Rows
+    real: Bool[np.ndarray, " padded"]  # which of the equations' effects are not those of spare levels
+
+    def covariance_times(self, vectors: Float[np.ndarray, "effects b"]) -> Float[np.ndarray, "effects b"]:
+        padded = np.zeros((len(self.real), vectors.shape[1]))
+        padded[self.real] = vectors
+        parts = zip(np.split(padded, np.cumsum(self.rows.sizes)[:-1]), self.rows.terms, strict=True)
+        sums: Any = [part.reshape(term.n_levels, width(term), -1) for part, term in parts]
+        with using(np):
+            fit = self.equations.solve(sums, None, TOLERANCE)
+        if not fit.converged:
+            raise InputError(NOT_CONVERGED)
+        return np.concatenate([table.reshape(-1, vectors.shape[1]) for table in fit.effects.values])[
+            self.real
+        ]
+
+
+def condition(
+    y: Any, offset: Any, terms: Sequence[Term], weights: Any, family: Family | None, reported: Any
+) -> Conditioned:
+    """For standard normal effects, where `offset` is the rest of each row's η. A row with an id of -1 has no effect.
+
+    A linear model's `weights` are precisions. A generalised one takes Newton steps, none of which moves an η by over 1.
+    """
+    padded = tuple(map(_with_spare_levels, terms))
+    by_term = zip(terms, padded, strict=True)
+    real = np.concatenate(
+        [np.repeat(np.arange(new.n_levels) < old.n_levels, width(old)) for old, new in by_term]
+    )
+    with using(np):
+        parameters, shift = family.from_reported(reported) if family else (None, 0)
+        rows = Rows(y, xp.zeros((len(y), 0)), padded, weights)
+        solver = choose_solver(
+            rows, "auto", on_host=True, predictions=False, allowance=EXACT_SECONDS
+        ).laid_out(rows)
+        problem = as_given(rows._replace(place=list(as_chunks(rows))))
+        effects = [np.zeros((term.n_levels, width(term))) for term in padded]
+        eta = offset + shift
+        for _ in range(MAX_STEPS):
+            score, precision = weights * (y - eta), weights
+            if family and parameters:
+                row = Observed(family, parameters, y, weights)
+                score, precision, _ = derivatives(row, eta)
+                precision = row.site(eta, score, precision).precision
+            damping = max(np.max(precision) / MAX_PRECISION, 1) if family else 1
+            # It solves for the step, whose rounding error shrinks with it, and not for the new effects.
+            working = working_model(problem, Sites(precision / damping, score / damping, None))
+            pulled = [
+                levels._replace(Zy=levels.Zy - u / damping)
+                for levels, u in zip(working.terms, effects, strict=True)
+            ]
+            working = working._replace(terms=tuple(pulled))
+            equations = solver.summed(working).factorise(working, [xp.eye(width(term)) for term in padded])
+            fit = equations.fit(None, TOLERANCE)
+            steps = [table[:, :, 0] for table in fit.effects.values]
+            move = sum(linear(term.Z, step, term.ids) for term, step in zip(padded, steps, strict=True))
+            longest = np.abs(move).max()
+            if not (fit.converged and np.isfinite(longest)):
+                break
+            share = 1 / max(longest, 1) if family else 1
+            effects = [old + share * step for old, step in zip(effects, steps, strict=True)]
+            eta = eta + share * move
+            if (longest < SMALL_STEP and damping == 1) or not family:
+                mean = np.concatenate([table.ravel() for table in effects])[real]
+                return Conditioned(mean, np.asarray(precision), equations, rows, real)
+    raise InputError(NOT_CONVERGED)
+
+
+def _with_spare_levels(term: Term) -> Term:
+    """Gives each row that has no level one of its own, with zeros in Z. A shared one would tie those rows together."""
+    absent = term.ids < 0
+    ids = np.where(absent, term.n_levels + np.cumsum(absent) - 1, term.ids)
+    return Term(ids, term.Z * ~absent[:, None], term.n_levels + int(absent.sum()))

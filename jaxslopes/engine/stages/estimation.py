@@ -1,0 +1,187 @@
+"""Estimation in resumable steps: prepare, begin, advance, finish. Every entry point takes the same ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Bool, Float
+
+from jaxslopes.engine.backend import Array, linalg, xp
+from jaxslopes.engine.generalised import search
+from jaxslopes.engine.generalised import state as generalised_state
+from jaxslopes.engine.generalised.responses import family_fields
+from jaxslopes.engine.generalised.separation import separating
+from jaxslopes.engine.generalised.sweep import Rule, Task
+from jaxslopes.engine.generalised.working import reference
+from jaxslopes.engine.inference.assemble import ROW_VARIANCES, TRACES
+from jaxslopes.engine.inputs.term import Rows
+from jaxslopes.engine.levels.problem import Levels, Problem
+from jaxslopes.engine.levels.problem import prepare as whiten_rows
+from jaxslopes.engine.likelihood import newton
+from jaxslopes.engine.likelihood.deviance import Objective
+from jaxslopes.engine.rows.noise import bits
+from jaxslopes.engine.search import driver, units
+from jaxslopes.engine.search.driver import State, Status, has_estimates
+from jaxslopes.engine.search.solution import Solution
+from jaxslopes.engine.solvers.interface import Solver
+from jaxslopes.engine.stages.planning import Plan, Settings
+from jaxslopes.engine.variational import accelerated, printed, start
+
+# A direction whose variance is below this share of a level's sampling variance counts as zero.
+SINGULAR = 1e-5
+# The paper's methods find σ² by subtraction, so it must be at least this share of y's variance.
+LEAST_RESIDUAL = 1e-8
+
+
+class Prepared(NamedTuple):
+    """All that stays the same from one sweep to the next."""
+
+    problem: Problem
+    solver: Solver
+    plan: Plan
+    seed: Array
+
+    @property
+    def objective(self) -> Objective:
+        """Of a linear model."""
+        return Objective(self.problem, self.solver, self.plan.method == "reml")
+
+    @property
+    def task(self) -> Task:
+        """Of a generalised model."""
+        assert self.plan.family
+        rule = Rule(self.plan.family, self.plan.method)
+        return Task(self.problem, self.solver, rule, bits(self.seed, ROW_VARIANCES))
+
+    def with_rows(self, rows: Rows | None) -> "Prepared":
+        """A compiled stage returns no rows, since that would copy them. Its caller puts them back."""
+        return self._replace(problem=self.problem._replace(rows=rows))  # type: ignore[arg-type]
+
+
+def prepare(rows: Rows, solver: Solver, plan: Plan, seed: Array, inference: bool = True) -> Prepared:
+    """Sums the rows. Without `inference`, the paper's methods need no sums for the solver."""
+    problem = whiten_rows(rows)
+    if plan.family:  # its weights change, so each sweep sums them again
+        return Prepared(reference(problem), solver.laid_out(rows), plan, seed)
+    if inference or not plan.variational:
+        solver = solver.laid_out(rows).summed(problem)
+    return Prepared(problem, solver, plan, seed)
+
+
+def begin(prepared: Prepared, settings: Settings) -> State:
+    """The state before the first sweep. Its status says if the input or the start cannot be used."""
+    problem, plan = prepared.problem, prepared.plan
+    if plan.family and settings.variances is None:
+        return generalised_state.begin(prepared.task)
+    relative, sigma2, usable = _start(prepared, settings)
+    estimate = driver.first_estimate(problem, relative, sigma2)
+    if plan.family:
+        state = generalised_state.begin(prepared.task, relative)
+    elif plan.variational:
+        state = _variational(plan).begin(problem, estimate)
+    else:
+        state = newton.begin(prepared.objective, estimate)
+    failure = Status.NEGATIVE_MOMENTS if settings.variances is None else Status.INVALID_INPUT
+    failed = (state.status == Status.UNFINISHED) & ~usable
+    return state._replace(status=xp.where(failed, failure, state.status))
+
+
+def advance(prepared: Prepared, state: State, settings: Settings) -> State:
+    """Sweeps until the fit ends, or has made `settings.max_sweeps` in all."""
+    plan = prepared.plan
+    step: Callable[[State], State]
+    if plan.family:
+        step = partial(search.step, prepared.task, settings.tol)
+    elif plan.variational:
+        step = partial(
+            _variational(plan).step, prepared.problem, clubbing=plan.clubbing, learn=plan.method == "vem"
+        )
+    else:
+        step = partial(newton.step, prepared.objective, bits(prepared.seed, TRACES), settings.tol)
+    return driver.advance(step, state, settings.tol, settings.max_sweeps)
+
+
+def finish(prepared: Prepared, state: State) -> Solution:
+    """The estimates in the caller's units, or NaN if there are none."""
+    problem, plan = prepared.problem, prepared.plan
+    estimate = accelerated.result(state) if plan.variational and plan.accelerate else state.estimate
+    lost = (estimate.sigma2 < _least_residual(prepared)) & (state.status <= Status.UNFINISHED)
+    status = xp.where(lost, Status.LITTLE_RESIDUAL, state.status)
+
+    covariances, sigma2 = units.variances_out(problem, estimate.relative, estimate.sigma2)
+    beta = units.beta_out(problem, estimate.beta)
+    effects = units.effects_out(problem, estimate.effects)
+    bound = (
+        units.log_likelihood_out(problem, estimate.deviance, restricted=False) if plan.variational else None
+    )
+    beta, sigma2, covariances, effects, bound = jax.tree.map(
+        lambda value: xp.where(has_estimates(status), value, xp.nan),
+        (beta, sigma2, covariances, effects, bound),
+    )
+    solution = Solution(
+        beta=beta,
+        sigma2=sigma2,
+        covariances=covariances,
+        effects=effects,
+        iterations=state.sweeps,
+        converged=status == Status.CONVERGED,
+        status=status,
+        singular=xp.array(
+            [_singular(problem, *t) for t in zip(problem.terms, estimate.relative, strict=True)]
+        ),
+        dropped=~problem.fixed.kept,
+        bound=bound,
+        _relative=estimate.relative,
+        _sampling=None,
+        _noise=None,
+        method=plan.method,
+        solver=prepared.solver.name,
+    )
+    if plan.family:
+        found = state.memory.found
+        separated = separating(problem, found.XX, estimate.beta) & (status == Status.SEPARATED)
+        reported = xp.where(has_estimates(status), plan.family.reported(found.parameters, beta), xp.nan)
+        fields = family_fields(plan.family, reported)
+        return replace(solution, separated=separated, _parameters=found.parameters, **fields)
+    if plan.variational:
+        return solution
+    return replace(solution, _sampling=state.memory.sampling, _noise=state.memory.noise)
+
+
+def solve(prepared: Prepared, settings: Settings) -> Solution:
+    """Begins, advances and finishes."""
+    return finish(prepared, advance(prepared, begin(prepared, settings), settings))
+
+
+def _variational(plan: Plan) -> ModuleType:
+    return accelerated if plan.accelerate else printed
+
+
+def _start(prepared: Prepared, settings: Settings) -> start.Start:
+    """The variances from which the search starts: the caller's, or else those that suit the method."""
+    problem, plan = prepared.problem, prepared.plan
+    if settings.variances is not None:
+        return start.given(problem, *settings.variances)
+    if plan.method == "backfit":
+        return start.at_moments(problem)
+    if plan.from_moments:
+        return start.near_moments(problem)
+    if not plan.variational and not prepared.solver.limits.warms_up:
+        return start.alone(problem)
+    return start.typical(problem) if plan.accelerate else start.identity(problem)
+
+
+def _least_residual(prepared: Prepared) -> float:
+    """The least share of y's variance at which σ² can be trusted. One that the caller gave is never in doubt."""
+    plan = prepared.plan
+    if plan.method == "backfit" and not plan.from_moments:
+        return 0
+    return LEAST_RESIDUAL if plan.variational else prepared.solver.limits.least_residual
+
+
+def _singular(problem: Problem, levels: Levels, relative: Float[Array, "q q"]) -> Bool[Array, ""]:
+    """Whether some direction of this covariance has as good as no variance."""
+    return linalg.eigh(relative)[0][0] * problem.n / levels.n_seen < SINGULAR

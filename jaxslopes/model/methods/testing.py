@@ -1,0 +1,181 @@
+"""A model's methods that test and compare its effects."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxslopes.errors import InputError
+from jaxslopes.hypotheses import Sampling, WaldTest
+from jaxslopes.model.comparisons import anova_table, means, sampling, wald
+from jaxslopes.model.comparisons.means import Names, Request
+from jaxslopes.model.methods.from_r import with_hints
+from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.refits import intervals, random_terms, source
+from jaxslopes.model.reports import estimates
+
+
+class Comparisons:
+    _record: Record
+    _training: Training | None
+    _adjusted: Sampling | None = None
+
+    def fixef(self, *, level: float = 0.95, df: str = "satterthwaite", data: Any = None) -> pd.DataFrame:
+        """The fixed effects, with standard errors, tests and confidence intervals. `df` and `data` are as in `anova`.
+
+        Examples:
+            >>> model.fixef()
+                        estimate  std_error    df  statistic  p_value   lower   upper
+             Intercept    251.41       6.82  17.0      36.84  <0.0001  237.01  265.80
+             Days          10.47       1.55  17.0       6.77  <0.0001    7.21   13.73
+        """
+        return estimates.fixed_effects(self._record, level, self._sampling(df, data))
+
+    def wald(self, hypotheses: Any, *, df: str = "satterthwaite", data: Any = None) -> WaldTest:
+        """An F-test that several combinations of the fixed effects are all zero.
+
+        Args:
+            hypotheses: Names of coefficients or of terms; combinations as dicts, such as `[{"x1": 1, "x2": -1}]`; or
+                a matrix with a column for each row of `fixef()`.
+            df: As in `anova`, as is `data`.
+
+        Returns:
+            `statistic`, `df`, `denominator_df` and `p_value`, as a named tuple. It also has the attribute `estimate`.
+
+        Examples:
+            >>> test = model.wald([[1, 9]])  # the mean on day 9
+            >>> test.estimate.round(1).tolist(), round(test.denominator_df)
+            ([345.6], 17)
+        """
+        return wald.by_name(self._record, hypotheses, self._sampling(df, data))
+
+    @with_hints
+    def anova(self, *, type: int = 3, df: str = "satterthwaite", data: Any = None) -> pd.DataFrame:
+        """A test of each fixed term, as lmerTest makes it, whatever the contrasts of the fit.
+
+        Args:
+            type: 3 tests each term beside all others, and 2 beside all that do not contain it.
+            df: `"satterthwaite"`, or `"kenward-roger"` for a linear fit by REML.
+            data: The table that was fitted. Only a loaded model needs it, and only for Kenward and Roger's method.
+
+        Examples:
+            >>> model.anova()
+             term  statistic  df  denominator_df  p_value
+             Days      45.85   1            17.0  <0.0001
+            Type III F-tests, by Satterthwaite's method.
+        """
+        return anova_table.anova_table(self._record, self._sampling(df, data), type)
+
+    @with_hints
+    def means(
+        self,
+        factors: Names = None,
+        *,
+        by: Names = None,
+        at: Mapping[str, Any] | None = None,
+        slope: str | None = None,
+        scale: str = "link",
+        level: float = 0.95,
+        df: str = "satterthwaite",
+        data: Any = None,
+    ) -> pd.DataFrame:
+        """Estimated marginal means, as emmeans gives them. One that the data do not determine is NaN.
+
+        Other categories are averaged over with equal weights, and covariates are held at their means.
+
+        Args:
+            factors: A column of the table, or a list of them. There is a mean for each combination of levels.
+            by: More such columns, which vary more slowly.
+            at: Values or levels to use for any column, such as `{"x": [1, 2]}`.
+            slope: A covariate, or a term such as `"log(x)"`. The result is then the mean's slope in it, as from `emtrends`.
+            scale: `"response"` transforms the means of a generalised model or of `log(y)` back, after they are averaged.
+            df: As in `anova`, as is `data`.
+
+        Examples:
+            >>> model.means("Days", at={"Days": [0, 9]})["estimate"].round(1).tolist()
+            [251.4, 345.6]
+        """
+        return means.means(
+            self._record, self._sampling(df, data), Request(factors, by, at, slope, level, scale)
+        )
+
+    @with_hints
+    def contrasts(
+        self,
+        factors: Names,
+        *,
+        by: Names = None,
+        at: Mapping[str, Any] | None = None,
+        slope: str | None = None,
+        control: Any = None,
+        custom: Mapping[str, Sequence[float]] | None = None,
+        adjust: str | None = None,
+        scale: str = "link",
+        level: float = 0.95,
+        df: str = "satterthwaite",
+        data: Any = None,
+    ) -> pd.DataFrame:
+        """Compares the marginal means within each group of `by`: by default, every pair. Other options are as in `means`.
+
+        Args:
+            control: A level with which to compare each of the others. For several factors, a level of each.
+            custom: For each contrast's name, its weight on each mean, in the order of `means(factors)`.
+            adjust: `"tukey"`, `"dunnett"`, `"sidak"`, `"holm"`, `"bonferroni"`, `"fdr"` or `"none"`. The default is Tukey's for
+                pairs, Dunnett's against a control, and none for custom contrasts. With `"holm"` and `"fdr"`, the intervals are Bonferroni's.
+            scale: `"response"` gives a generalised model's odds or rate ratios.
+
+        Examples:
+            >>> model.contrasts("Days", at={"Days": [0, 5, 9]})["contrast"].tolist()
+            ['Days0 - Days5', 'Days0 - Days9', 'Days5 - Days9']
+        """
+        request = Request(factors, by, at, slope, level, scale)
+        return means.contrasts(self._record, self._sampling(df, data), request, control, custom, adjust)
+
+    @with_hints
+    def confint(
+        self,
+        parameters: Names = None,
+        *,
+        method: str = "profile",
+        level: float = 0.95,
+        draws: int = 500,
+        seed: int = 0,
+        data: Any = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Confidence intervals for the standard deviations, correlations and fixed effects.
+
+        Args:
+            parameters: Some of the result's names, such as `"x"` or `"sd(Intercept | g)"`. By default, all.
+            method: `"profile"` for the profile likelihood; `"bootstrap"` for percentiles of `draws` parametric refits;
+                or `"wald"`, which needs no refit and suits factors with many levels.
+            data: The table that was fitted. Only a loaded model needs it.
+
+        Examples:
+            >>> model.confint("sd(Days | Subject)")
+                                 lower  upper
+             sd(Days | Subject)   3.80   8.75
+        """
+        return intervals.confint(
+            self._record, self._training, parameters, method, level, draws, seed, data, progress
+        )
+
+    def ranova(self, *, data: Any = None, progress: bool | None = None) -> pd.DataFrame:
+        """A likelihood-ratio test of each random term, which allows for a variance's lower bound of zero.
+
+        Examples:
+            >>> model.ranova()["statistic"].round(1).to_dict()
+            {'Days in (1 + Days | Subject)': 42.8}
+        """
+        source.require_likelihood(self._record, "ranova")
+        return random_terms.ranova(source.source(self._record, self._training, data, "ranova"), progress)
+
+    def _sampling(self, df: str, data: Any) -> Sampling:
+        """The fixed effects' sampling distribution by this method. Kenward and Roger's is found once, and kept."""
+        if str(df).lower() not in ("satterthwaite", "kenward-roger"):
+            raise InputError(f'df must be "satterthwaite" or "kenward-roger", not {df!r}')
+        if df.lower() == "satterthwaite":
+            return sampling.usual(self._record)
+        if self._adjusted is None or data is not None:
+            self._adjusted = source.kenward_roger(self._record, self._training, data)
+        return self._adjusted

@@ -1,0 +1,1 @@
+"""Predictions and simulations for new rows."""

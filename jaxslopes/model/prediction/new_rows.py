@@ -1,0 +1,125 @@
+"""`predict` and `simulate`, from a table of new rows to their results."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxslopes.design.formula.expression import Expression
+from jaxslopes.design.formula.parsing import parse
+from jaxslopes.design.matrices.blueprint import NewRows
+from jaxslopes.design.matrices.build import read_weights
+from jaxslopes.design.tables import levels
+from jaxslopes.design.tables.columns import column_names, select
+from jaxslopes.errors import InputError
+from jaxslopes.hypotheses import quantile
+from jaxslopes.model.prediction import predicting
+from jaxslopes.model.prediction.given import learn
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.parts import Record
+
+
+def predict(
+    record: Record,
+    new: Any,
+    exclude: str | Sequence[str],
+    interval: str | None,
+    level: float,
+    scale: str,
+    average: bool,
+    given: Any,
+) -> Any:
+    """The result of `Model.predict`, which describes the arguments."""
+    if interval not in (None, "confidence", "prediction"):
+        raise InputError(f'interval must be None, "confidence" or "prediction", not {interval!r}')
+    if scale not in ("response", "link") or average not in (True, False):
+        raise InputError(
+            f'scale must be "response" or "link", and average True or False, not {scale!r} and {average!r}'
+        )
+    fit = record.generalised if scale == "response" else None
+    if record.generalised and interval == "prediction":
+        what = (
+            "a discrete response"
+            if distribution.family_of(record.generalised).discrete
+            else "a generalised model"
+        )
+        raise InputError(f'{what} has no prediction interval; use interval="confidence", or simulate')
+    if fit and interval and (average or distribution.has_thresholds(fit)):
+        raise InputError(
+            f'{"averages" if average else "ordinal probabilities"} have no interval; use scale="link"'
+        )
+    rows = record.blueprint.apply(new, record.blueprint.without(exclude), expect_known=given is None)
+    predicting.review(record, rows)
+    centre = predicting.mean(record, rows)
+    index = new.index if isinstance(new, pd.DataFrame) else None
+    learnt = None if given is None else learn(record, new, rows, given, bool(interval or (average and fit)))
+    centre = centre + learnt.mean if learnt else centre
+    if interval is None and fit is None:
+        return _scatter(rows, centre)
+    if interval is None and fit:
+        variance = (
+            predicting.variance(record, rows, np.full(len(centre), np.inf), learnt)[0] if average else None
+        )
+        means = _scatter(rows, distribution.expected(fit, centre, variance))
+        return (
+            pd.DataFrame(means, index=index, columns=fit.labels)
+            if distribution.has_thresholds(fit)
+            else means
+        )
+    variance, df = predicting.variance(
+        record, rows, _weights(record, new, rows) if interval == "prediction" else None, learnt
+    )
+    error = np.sqrt(variance)
+    reach = error * quantile(level, np.inf if record.generalised else df)
+    columns = {"prediction": centre, "std_error": error, "lower": centre - reach, "upper": centre + reach}
+    if fit:
+        columns = dict(
+            zip(columns, distribution.on_response_scale(fit, centre, error, reach).values(), strict=True)
+        )
+    return pd.DataFrame({name: _scatter(rows, values) for name, values in columns.items()}, index=index)
+
+
+def simulate(record: Record, new: Any, draws: int, seed: int, conditional: bool) -> np.ndarray:
+    """The result of `Model.simulate`, which describes the arguments."""
+    rng = predicting.generator(draws, 1, seed)
+    groups = record.blueprint.groups
+    fit = record.generalised
+    rows = record.blueprint.apply(new, range(len(groups)), expect_known=conditional)
+    predicting.review(record, rows)
+    if not conditional:
+        rows = replace(rows, ids={k: np.full_like(ids, -1) for k, ids in rows.ids.items()})
+    units = {k: levels.units(select(new, g.factors)[rows.complete]) for k, g in enumerate(groups)}
+    weights = _weights(record, new, rows)
+
+    def one() -> np.ndarray:
+        if fit:
+            return distribution.draw(fit, predicting.draw(record, rows, units, rng), weights, rng)
+        return predicting.draw_residuals(record, weights, rng) + predicting.draw(record, rows, units, rng)
+
+    return np.column_stack([_scatter(rows, one()) for _ in range(draws)])
+
+
+def _weights(record: Record, new: Any, rows: NewRows) -> np.ndarray:
+    """A linear model's precisions, or each row's trials."""
+    fit = record.generalised
+    name = record.blueprint.weights
+    pair = Expression(parse(record.blueprint.formula, ["."]).response) if fit and fit.paired else None
+    if not pair and (name is None or (fit and not distribution.has_trials(fit))):
+        return np.ones(len(rows.X))
+    needed = pair.columns if pair else [str(name)]
+    if absent := [each for each in needed if each not in map(str, column_names(new))]:
+        what = "depends on its number of trials" if fit else "'s variance depends on its weight"
+        raise InputError(f"a new response{' ' * bool(fit)}{what}, so the rows need the column {absent[0]!r}")
+    table = select(new, dict.fromkeys(needed))
+    column = pd.Series(pair.evaluate(table, {}).sum(axis=1), name="trials") if pair else table[name]
+    weights = read_weights(column)[rows.complete]
+    return np.where((weights > 0) | bool(pair), weights, np.nan)
+
+
+def _scatter(rows: NewRows, values: np.ndarray) -> np.ndarray:
+    """The complete rows' values in their places among all rows, with NaN for the others."""
+    whole = np.full((len(rows.complete), *values.shape[1:]), np.nan)
+    whole[rows.complete] = values
+    return whole

@@ -1,0 +1,193 @@
+"""Predictions, their uncertainty, and simulation, in NumPy."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import sparse
+
+from jaxslopes.design.matrices.blueprint import NewRows
+from jaxslopes.errors import InputError, is_count, warn
+from jaxslopes.model.comparisons.sampling import broken_aliases
+from jaxslopes.model.record.parts import Random, Record
+
+BLOCK_ENTRIES = 2**22
+
+
+class Learnt(NamedTuple):
+    """What rows with a response say of the rows to predict, through the new levels that they share."""
+
+    mean: Float[np.ndarray, " rows"]
+    informed: dict[int, Bool[np.ndarray, " rows"]]  # by group, the rows whose level they have
+    variance: Float[np.ndarray, " rows"]  # if the fit's own estimates were exact
+    shares: sparse.csr_array  # of each given row's residual in each prediction
+    given: NewRows
+
+
+def review(record: Record, rows: NewRows) -> None:
+    """Warns of rows whose prediction the data do not determine."""
+    aliases = record.fixed.aliases.T
+    if aliases.size and (broken := broken_aliases(record, rows.X)).any():
+        row, alias = np.argwhere(broken)[0]
+        column = record.blueprint.fixed.names[np.flatnonzero(aliases[:, alias])[-1]]
+        warn(
+            f"the data do not determine the prediction for row {np.flatnonzero(rows.complete)[row] + 1} "
+            f"({broken.any(axis=1).sum():,} in all), as for a combination of levels that the fit never saw; "
+            f"it takes the dropped coefficient of {column} to be zero"
+        )
+
+
+def mean(record: Record, rows: NewRows) -> Float[np.ndarray, " rows"]:
+    """Each row's linear predictor, in which an unknown level has an effect of zero."""
+    total = rows.X @ record.fixed.beta + rows.offset
+    for k, Z in rows.Z.items():
+        total += np.einsum("nq,nq->n", Z, record.random[k].effects[rows.ids[k]]) * (rows.ids[k] >= 0)
+    return total
+
+
+def variance(
+    record: Record, rows: NewRows, weights: np.ndarray | None, learnt: Learnt | None = None
+) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+    """The variance of the mean's error or, given `weights`, of a new response's; and its degrees of freedom.
+
+    Those follow Satterthwaite, for the parts that depend on the variances in a known way: the residual, new
+    levels, and β's share.
+    """
+    fixed = record.fixed
+    facts = record.facts
+    n = len(rows.X)
+    X = rows.X
+    z = _known_effects(record, rows)
+    total = np.zeros(n)
+    scatter = np.empty(n)
+    if learnt:  # a new level's effects make up for part of any error in the others
+        X = X - learnt.shares @ learnt.given.X
+        total = total + learnt.variance
+        z = [a - learnt.shares @ b for a, b in zip(z, _known_effects(record, learnt.given), strict=True)]
+    perturbations = fixed.perturbations
+    p = len(fixed.beta)
+    block = max(BLOCK_ENTRIES // (len(fixed.factor) * 8 + len(perturbations) * (p + 1) + 1), 1)
+    total += _linked_variance(record, z)
+    for part in (slice(start, start + block) for start in range(0, n, block)):
+        shared = fixed.factor @ X[part].T
+        own = total[part]
+        moves = np.zeros((len(facts.sigma2_perturbations), len(own)))
+        for k, group in enumerate(record.random):
+            used, coefficients = _compressed(z[k][part], len(group.prior))
+            shared += group.factor[:, used].reshape(len(shared), coefficients.shape[1]) @ coefficients.T
+            blocks = sparse.bsr_array(
+                (group.own[used], np.arange(len(used)), np.arange(len(used) + 1)),
+                shape=(coefficients.shape[1],) * 2,
+            )
+            own += (coefficients @ blocks.tocsr() * coefficients).sum(axis=1)
+            if k in rows.Z:
+                unknown = (rows.ids[k][part] < 0) & (~learnt.informed[k][part] if learnt else True)
+                new = rows.Z[k][part] @ group.basis * unknown[:, None]
+                own += np.sum(new @ group.prior * new, axis=1)
+                moves += np.sum(new @ group.perturbations * new, axis=2)
+            elif weights is not None:
+                own += np.vdot(group.prior, group.second_moment)
+                moves += np.sum(group.perturbations * group.second_moment, axis=(1, 2))[:, None]
+        # The factor's first p rows are β's error, with all that follows from it in the effects.
+        along = X[part] @ fixed.root.T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = np.sum(shared[:p] ** 2, axis=0) / np.sum(along**2, axis=1)
+        moves += np.nan_to_num(np.minimum(share, 1)) * np.sum(along @ perturbations * along, axis=2)
+        if weights is not None:
+            own += facts.sigma2 / weights[part]
+            moves += np.outer(facts.sigma2_perturbations, 1 / weights[part])
+        total[part] = np.maximum(own + np.sum(shared**2, axis=0), 0)
+        scatter[part] = np.sum(moves**2, axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        df = np.where(scatter > 0, 2 * total**2 / scatter, np.inf)
+    return total, np.minimum(df, facts.n_obs) if len(perturbations) else df
+
+
+def by_level(Z: Float[np.ndarray, "rows q"], ids: np.ndarray, levels: int) -> sparse.csr_array:
+    """Each row's coefficients on all of a term's effects. It has none if its id is -1."""
+    known = ids >= 0
+    q = Z.shape[1]
+    places = ids[known, None].astype(int) * q + np.arange(q)
+    return sparse.csr_array(
+        (Z[known].ravel(), places.ravel(), np.r_[0, np.cumsum(known) * q]), shape=(len(Z), levels * q)
+    )
+
+
+def covariance_root(random: Random) -> Float[np.ndarray, "q q"]:
+    """A matrix L with `LLᵀ = Σ`, even if Σ is singular."""
+    values, vectors = np.linalg.eigh(random.prior)
+    return random.basis @ (vectors * values.clip(0) ** 0.5)
+
+
+def _known_effects(record: Record, rows: NewRows) -> list[sparse.csr_array]:
+    """For each grouping factor, the rows' coefficients on the fitted effects, in its basis."""
+    return [
+        by_level(rows.Z[k] @ group.basis, rows.ids[k], len(group.effects))
+        if k in rows.Z
+        else sparse.csr_array((len(rows.X), group.effects.size))
+        for k, group in enumerate(record.random)
+    ]
+
+
+def _compressed(z: sparse.csr_array, q: int) -> tuple[np.ndarray, sparse.csr_array]:
+    """The levels that z uses, and its columns for those alone."""
+    used, places = np.unique(z.indices // q, return_inverse=True)
+    return used, sparse.csr_array(
+        (z.data, places * q + z.indices % q, z.indptr), shape=(z.shape[0], len(used) * q)
+    )
+
+
+def _linked_variance(record: Record, by_group: list[sparse.csr_array]) -> Float[np.ndarray, " rows"]:
+    """The part of each row's error variance that `Linked` holds."""
+    starts, ends, values = record.linked.links
+    upper = record.linked.dense
+    total = np.zeros(by_group[0].shape[0])
+    if not len(values):
+        return total
+    z = sparse.hstack(by_group, format="csr")
+    size = 2 * z.shape[1]
+    block = max(BLOCK_ENTRIES // (len(upper) + 64), 1)
+    links = sparse.csr_array((values, (starts.astype(int), ends.astype(int))), shape=(size, size))
+    z.resize(len(total), size)
+    for part in (slice(start, start + block) for start in range(0, len(total), block)):
+        errors = step = z[part] @ links
+        for _ in record.random:  # each term passes errors on only to those that are eliminated after it
+            step = step @ links
+            errors = errors + step
+        own = errors[:, : size - len(upper)]
+        shared = errors[:, size - len(upper) :]
+        total[part] = (
+            (own * own).sum(axis=1)
+            + 2 * (shared * (shared @ upper)).sum(axis=1)
+            - (shared * shared) @ np.diag(upper)
+        )
+    return total
+
+
+def generator(draws: int, least: int, seed: int) -> np.random.Generator:
+    """A random generator, once `draws` and `seed` are checked."""
+    if not is_count(draws, least) or not is_count(seed, 0):
+        raise InputError(
+            f"draws must be an integer of at least {least} and seed one of at least 0, not {draws!r} and {seed!r}"
+        )
+    return np.random.default_rng(seed)
+
+
+def draw_residuals(
+    record: Record, weights: Float[np.ndarray, " rows"], rng: np.random.Generator
+) -> Float[np.ndarray, " rows"]:
+    """A linear model's random residuals, for rows with these weights."""
+    return np.sqrt(record.facts.sigma2 / weights) * rng.standard_normal(len(weights))
+
+
+def draw(
+    record: Record, rows: NewRows, units: dict[int, np.ndarray], rng: np.random.Generator
+) -> Float[np.ndarray, " rows"]:
+    """Each row's linear predictor. A level without an effect in `rows` gets a new one, shared within `units`."""
+    total = mean(record, rows)
+    for k, Z in rows.Z.items():
+        effects = rng.standard_normal((units[k].max(initial=0) + 1, Z.shape[1]))
+        total += np.einsum("nq,nq->n", Z @ covariance_root(record.random[k]), effects[units[k]]) * (
+            rows.ids[k] < 0
+        )
+    return total

@@ -1,0 +1,156 @@
+"""Turns the engine's results into a record."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxslopes.design.matrices.build import Design
+from jaxslopes.engine.analysis import Analysis, Family
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.parts import Facts, Fixed, Generalised, Linked, Random, Record, Training
+from jaxslopes.model.record.row_sums import describe, quartiles, triangle
+
+
+def record(
+    design: Design, analysis: Analysis, family: Family | None, changes: list[float], options: dict[str, Any]
+) -> tuple[Record, Training]:
+    """The record of a fit, and what is kept of its rows. `changes` has one entry for each sweep."""
+    solution = analysis.solution
+    inference = analysis.inference
+    errors = analysis.errors
+    perturbations = analysis.sampling
+    noise = inference.monte_carlo_errors
+    variances = inference.conditional_variances
+    assert variances is not None
+    n = len(design.y)
+    random = []
+    # The intercept of an ordinal model is in its thresholds.
+    own = np.arange(design.X.shape[1]) >= bool(family and family.has_thresholds)
+    beta = np.asarray(solution.beta) * own
+    rows = describe(design, beta, list(map(np.asarray, solution.effects)), analysis.bases)
+    for k, basis in enumerate(analysis.bases):
+        each = Random(
+            effects=np.asarray(solution.effects[k]),
+            variances=np.asarray(variances[k]),
+            noise=np.zeros(basis.shape) if noise is None else np.asarray(noise.covariances[k]),
+            extent=rows.extents[k],
+            basis=basis,
+            prior=np.asarray(analysis.relative[k]),
+            perturbations=np.zeros((0, *basis.shape))
+            if perturbations is None
+            else np.asarray(perturbations.covariances[k]),
+            own=np.asarray(errors.own[k]),
+            factor=np.asarray(errors.factors[k]),
+            second_moment=rows.second_moments[k],
+        )
+        random.append(each)
+
+    fixed = Fixed(
+        beta=beta,
+        dropped=np.asarray(solution.dropped) | ~own,
+        means=rows.means,
+        perturbations=np.asarray(analysis.fixed_sampling),
+        df=np.asarray(inference.df),
+        noise=np.zeros(len(solution.beta)) if noise is None else np.asarray(noise.standard_errors),
+        factor=np.asarray(errors.fixed_factor) * own,
+        **_ols(inference.ols, len(beta)),
+        aliases=analysis.aliases,
+        triangle=np.zeros((0, len(beta)))
+        if analysis.diagnosis
+        else triangle(design, *map(np.asarray, analysis.whitening)),
+    )
+    generalised = None
+    if family:
+        generalised, scaled = _generalised(design, analysis, family, rows.predictor)
+    else:
+        scaled = design.response.y - rows.predictor
+        scaled *= np.sqrt((1 if design.weights is None else design.weights) / solution.sigma2)
+    facts = Facts(
+        method=solution.method,
+        solver=solution.solver,
+        converged=bool(inference.converged),
+        singular=bool(solution.singular.any()),
+        iterations=int(solution.iterations),
+        n_obs=n,
+        sigma2=float(solution.sigma2),
+        sigma2_noise=0.0 if noise is None else float(noise.sigma2),
+        sigma2_perturbations=[]
+        if perturbations is None
+        else (solution.sigma2 * perturbations.sigma2).tolist(),
+        log_likelihood=None if inference.log_likelihood is None else float(inference.log_likelihood),
+        log_likelihood_se=None if inference.log_likelihood_se is None else float(inference.log_likelihood_se),
+        fixed_variance=rows.fixed_variance,
+        mean_inverse_weight=1.0 if design.weights is None else float(1 / design.weights.mean()),
+        residual_quantiles=quartiles(scaled),
+        changes=changes,
+        jit=analysis.jit,
+        fingerprint=rows.fingerprint,
+        rows_digest=rows.digests[0],
+        values_digest=rows.digests[-1],
+        table_rows=len(design.labels),
+        fixed_digest=np.asarray(analysis.fixed_digest).tolist(),
+    )
+    # The response may be a view of the caller's table, which can change. Its copy reuses an array.
+    np.copyto(scaled, design.response.y)
+    training = Training(design.rows, design.labels, scaled, rows.predictor, design.weights)
+    linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
+    if analysis.links is not None:
+        links = analysis.links.tocoo()
+        linked = Linked(np.array([links.row, links.col, links.data]), np.asarray(errors.linked.dense))
+    return Record(design.blueprint, facts, fixed, random, linked, generalised, options), training
+
+
+def _ols(ols: Any, p: int) -> dict[str, np.ndarray]:
+    """The fields of `Fixed` that compare the fit with OLS. They are NaN for a generalised fit."""
+    if ols is None:
+        return {"ols": np.full((6, p), np.nan), "ols_worst": np.full(2, np.nan)}
+    ratios = ols.naivety, ols.inefficiency
+    by_column = ols.beta, ols.standard_errors, *(r.each for r in ratios), *(r.combination for r in ratios)
+    return {"ols": np.array(by_column), "ols_worst": np.array([ratio.worst for ratio in ratios])}
+
+
+def _generalised(
+    design: Design, analysis: Analysis, family: Family, predictor: Float[np.ndarray, " rows"]
+) -> tuple[Generalised, Float[np.ndarray, " rows"]]:
+    """The part of the record that only a generalised fit has, and the Pearson residuals."""
+    solution = analysis.solution
+    diagnosis = analysis.diagnosis
+    response = design.response
+    weights = design.weights
+    assert diagnosis and solution.separated is not None
+    names = np.array(design.blueprint.fixed.names, object)[solution.separated | diagnosis.separated].tolist()
+    centre_covariance = []
+    if family.has_thresholds:
+        shared = np.asarray(diagnosis.family_covariance).mean(axis=0)
+        p = design.X.shape[1]
+        centre_covariance = [*shared[:p].tolist(), float(shared[p:].mean())]
+    fit = Generalised(
+        family=family.name,
+        link=family.link,
+        labels=response.labels,
+        values=response.values,
+        paired=response.paired,
+        parameters=distribution.parameters_in_order(family, solution.family_parameters),
+        errors=np.ravel(np.asarray(analysis.inference.family_errors)).tolist(),
+        centre_covariance=centre_covariance,
+        at_limit=any(
+            diagnosis.at_limit[k] for k, each in enumerate(family.named_parameters) if each.at_limit
+        ),
+        separated=[name for name in names if name != "Intercept"] or names,
+        quadrature_shift=float(diagnosis.quadrature_shift),
+        pearson=0.0,
+        residual_df=0.0,
+        latent_variance=0.0,
+    )
+    pearson = distribution.residuals(fit, "pearson", response.y, predictor, weights)
+    rows = len(pearson) if weights is None or family.has_trials else weights.sum()
+    df = max(rows - diagnosis.leverage - np.sum(~solution.dropped) - len(fit.parameters), 0)
+    fit = replace(
+        fit,
+        pearson=float(pearson @ pearson),
+        residual_df=float(df) if family.can_show_overdispersion(weights) else 0.0,
+        latent_variance=distribution.latent_variance(fit, float(np.average(response.y, weights=weights))),
+    )
+    return fit, pearson

@@ -1,0 +1,158 @@
+"""All that a fit leaves behind, as plain data with no training row. It is what a saved file holds."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxslopes.design.matrices.blueprint import Blueprint
+
+# The options of a call, beside its method, weights and family. The first two kinds can change the answer, and are saved.
+ENGINE_OPTIONS = ("solver", "seed", "tol", "max_sweeps")
+SAVED_OPTIONS = (*ENGINE_OPTIONS, "contrasts", "allow_saturated")
+RUNNING_OPTIONS = ("all_devices", "progress", "jit")
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """The fixed effects."""
+
+    beta: Float[np.ndarray, " p"]
+    dropped: Bool[np.ndarray, " p"]
+    means: Float[np.ndarray, " p"]  # of the columns
+    perturbations: Float[
+        np.ndarray, "perturbations p p"
+    ]  # the covariance's sampling error is rootᵀ perturbations root
+    df: Float[np.ndarray, " p"]
+    noise: Float[np.ndarray, " p"]  # the Monte Carlo error of each standard error
+    factor: Float[np.ndarray, "rank p"]  # with each group's, the errors that effects share
+    # OLS's estimate, standard error, naivety and inefficiency, and the worst combinations for those two.
+    ols: Float[np.ndarray, "6 p"]
+    ols_worst: Float[np.ndarray, "2"]
+    aliases: Float[np.ndarray, "aliases p"]  # combinations of the columns that are zero in every training row
+    triangle: Float[
+        np.ndarray, "rank p"
+    ]  # a root of the unweighted XᵀX; empty if generalised, or before format 3
+
+    @property
+    def root(self) -> Float[np.ndarray, "p p"]:
+        """A matrix R such that `RᵀR` is β̂'s covariance."""
+        return self.factor[: len(self.beta)]
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "p p"]:
+        return np.where(self.dropped | self.dropped[:, None], np.nan, self.root.T @ self.root)
+
+
+@dataclass(frozen=True, eq=False)
+class Random:
+    """One grouping factor."""
+
+    effects: Float[np.ndarray, "levels q"]
+    variances: Float[np.ndarray, "levels q q"]  # conditional
+    noise: Float[np.ndarray, "q q"]  # the covariance's Monte Carlo error
+    extent: Float[np.ndarray, "3 q"]  # each column's least value, mean and greatest value
+    # What follows is for the columns `Z @ basis`, where nothing cancels even if a slope is far from zero.
+    basis: Float[np.ndarray, "q q"]
+    prior: Float[np.ndarray, "q q"]  # the covariance
+    perturbations: Float[np.ndarray, "perturbations q q"]  # its sampling error, as independent perturbations
+    own: Float[np.ndarray, "levels q q"]  # the errors of all effects have covariance own + factorᵀ factor
+    factor: Float[np.ndarray, "rank levels q"]
+    second_moment: Float[np.ndarray, "q q"]  # of the columns, over the rows, weighted
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "q q"]:
+        product = self.basis @ self.prior @ self.basis.T
+        return (product + product.T) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Linked:
+    """The direct solver's part of the effects' errors, beyond `own` and `factor`. Both arrays may be empty.
+
+    `links` is a sparse matrix N over all groups' effects, level by level, and then as many errors. A row z of
+    coefficients has the errors `z(N + N² + ...)`, which are independent with variance 1, but for the last d.
+    """
+
+    links: Float[np.ndarray, "3 entries"]  # rows, columns and values
+    dense: Float[np.ndarray, "d d"]  # the upper triangle of those last errors' covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Facts:
+    """The numbers and words that describe the fit as a whole."""
+
+    method: str
+    solver: str
+    converged: bool
+    singular: bool
+    iterations: int
+    n_obs: int
+    sigma2: float
+    sigma2_noise: float
+    sigma2_perturbations: list[float]
+    log_likelihood: float | None
+    log_likelihood_se: float | None
+    fixed_variance: float  # of Xβ, over the rows, weighted
+    mean_inverse_weight: float  # weighted too
+    residual_quantiles: list[float]  # scaled, at 0, 25, 50, 75 and 100%
+    changes: list[float]  # what the stopping rule saw after each sweep
+    rows_digest: str  # of the rows' positions in the table, their responses and their weights
+    values_digest: str  # the same, as if the table had had no other rows
+    table_rows: int  # before any was dropped; 0 if that is not known
+    fixed_digest: list[float]  # equal for fits with the same fixed columns and offset too
+    jit: bool  # whether the fit was compiled
+    fingerprint: list[float]  # a weighted sum of each column and of the ids; empty before format 3
+
+
+@dataclass(frozen=True, eq=False)
+class Generalised:
+    """What only a generalised fit has. Its σ² is 1, and an ordinal model's intercept counts as dropped."""
+
+    family: str
+    link: str
+    labels: list[str]  # of the ordinal categories, or of a binary failure and success
+    values: list[float]  # of ordinal categories that are numbers
+    paired: bool  # the response is cbind(successes, failures)
+    parameters: list[float]  # the family's own, as they are reported
+    errors: list[float]  # their standard errors
+    centre_covariance: list[float]  # of the thresholds' mean, with each fixed effect and then with itself
+    at_limit: bool  # the family's parameter that has a limit is as good as there
+    separated: list[str]  # the fixed columns that separate the outcomes
+    quadrature_shift: float  # how many standard errors the true likelihood would move the fit; 0 if unknown
+    pearson: float  # the sum of squared Pearson residuals
+    residual_df: float  # its expectation; 0 where the family leaves no room for overdispersion
+    latent_variance: float  # what stands for σ² in R²
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    blueprint: Blueprint
+    facts: Facts
+    fixed: Fixed
+    random: list[Random]
+    linked: Linked
+    generalised: Generalised | None
+    options: dict[str, Any]  # those of the call that can change the answer; empty before format 3
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What only the process that made the fit has."""
+
+    rows: pd.Index  # positions in the table
+    labels: pd.Index  # the index of the whole table
+    y: Float[np.ndarray, " rows"]  # as `Response` has it
+    predictor: Float[np.ndarray, " rows"]  # on the scale of the link
+    weights: Float[np.ndarray, " rows"] | None
+    table: Any = None  # the caller's own, and not a copy
+    running: dict[str, Any] = field(default_factory=dict)  # the call's other options
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves the table out, since its other columns may be large, private or impossible to pickle."""
+        return vars(self) | {"table": None}
+
+    def __deepcopy__(self, memo: Any) -> "Training":
+        return self

@@ -1,0 +1,108 @@
+"""What a record keeps of the training rows, found a block at a time so that no column is copied whole."""
+
+import hashlib
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxslopes.design.matrices.build import Design
+
+BLOCK = 8192  # rows that stay within the cache
+RUN = 2**20  # rows that a thread takes at a time
+
+
+class Description(NamedTuple):
+    predictor: Float[np.ndarray, " rows"]  # with the offset and all effects
+    means: Float[np.ndarray, " p"]
+    fixed_variance: float
+    extents: list[Float[np.ndarray, "3 q"]]
+    second_moments: list[Float[np.ndarray, "q q"]]
+    digests: list[str]  # of the rows at their positions and, if some were dropped, as if none had been
+    fingerprint: list[float]
+
+
+def describe(
+    design: Design, beta: Float[np.ndarray, " p"], effects: list[np.ndarray], bases: list[np.ndarray]
+) -> Description:
+    """The linear predictor and the summaries of the columns, in one pass over the rows."""
+    n = len(design.y)
+    predictor = np.empty(n)
+    marks = np.cos(np.arange(BLOCK) ** 2)
+
+    def block(start: int) -> list[Any]:
+        """Fills in one block of the predictor, and returns that block's sums."""
+        rows = slice(start, start + BLOCK)
+        X = design.X[rows]
+        fit = predictor[rows]
+        weights = np.ones(len(X)) if design.weights is None else design.weights[rows]
+        fit[:] = X @ beta + (0 if design.offset is None else design.offset[rows])
+        centre = weights @ fit / weights.sum()
+        parts = [np.ones(len(X)) @ X, weights.sum(), weights @ weights, centre, weights @ (fit - centre) ** 2]
+        own = marks[: len(X)] * (2 + np.cos(start))
+        marked = [own @ X, 0 if design.offset is None else own @ design.offset[rows]]
+        for term, table, basis in zip(design.terms, effects, bases, strict=True):
+            Z = np.ascontiguousarray(term.Z[rows].T if term.columns is None else X.T[list(term.columns)])
+            fit += np.einsum("qn,nq->n", Z, table.take(term.ids[rows], axis=0))
+            whitened = basis.T @ Z
+            parts += [Z.min(axis=1), Z.sum(axis=1), Z.max(axis=1), whitened * weights @ whitened.T]
+            marked += [Z @ own, own @ term.ids[rows]]
+        return [np.hstack(marked), *parts]
+
+    def run(start: int) -> list[list[Any]]:
+        return list(map(block, range(start, min(start + RUN, n), BLOCK)))
+
+    with ThreadPoolExecutor(2) as pool:
+        positions = [design.rows] + [pd.RangeIndex(n)] * (n < len(design.labels))
+        digests = pool.map(lambda each: _digest(each, design), positions)
+        blocks = [each for parts in pool.map(run, range(0, n, RUN)) for each in parts]
+    marked, sums, weights, squares, centres, within, *by_term = map(np.array, zip(*blocks, strict=True))
+    total = weights.sum()
+    scatter = within.sum() + weights @ (centres - weights @ centres / total) ** 2
+    extents = [
+        np.array([lows.min(axis=0), columns.sum(axis=0) / n, highs.max(axis=0)])
+        for lows, columns, highs in zip(by_term[::4], by_term[1::4], by_term[2::4], strict=True)
+    ]
+    moments = [each.sum(axis=0) / total for each in by_term[3::4]]
+    variance = float(scatter / (total - squares.sum() / total))
+    return Description(
+        predictor,
+        sums.sum(axis=0) / n,
+        variance,
+        extents,
+        moments,
+        list(digests),
+        marked.sum(axis=0).tolist(),
+    )
+
+
+def triangle(
+    design: Design, basis: Float[np.ndarray, "p p"], inverse: Float[np.ndarray, "p p"]
+) -> Float[np.ndarray, "p p"]:
+    """A root of XᵀX without the weights, from a basis in which X is orthonormal with them."""
+    if design.weights is None:
+        return inverse
+    blocks = (design.X[start : start + BLOCK] @ basis for start in range(0, len(design.X), BLOCK))
+    values, vectors = np.linalg.eigh(sum(block.T @ block for block in blocks))
+    return (vectors * np.sqrt(values.clip(0))).T @ inverse
+
+
+def quartiles(values: Float[np.ndarray, " rows"]) -> list[float]:
+    """The least value, the quartiles and the greatest. It sorts `values` in place, which is quicker than `np.quantile`."""
+    values.sort()
+    below, share = np.divmod(np.linspace(0, len(values) - 1, 5), 1)
+    low = values[below.astype(int)]
+    high = values[(below + (share > 0)).astype(int)]
+    return (low + share * (high - low)).tolist()
+
+
+def _digest(positions: pd.Index, design: Design) -> str:
+    """A hash of the rows' positions, responses and weights."""
+    digest = hashlib.sha256()
+    for start in range(0, len(positions), RUN):
+        digest.update(np.ascontiguousarray(positions[start : start + RUN], np.int64).data)
+    for array in (design.response.y, 1.0 if design.weights is None else design.weights):
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()

@@ -1,0 +1,184 @@
+"""A model in a file: a ZIP archive of JSON and arrays. `docs/saving.md` describes the format."""
+
+import json
+import math
+import os
+import zipfile
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from jaxslopes.design import limits
+from jaxslopes.design.matrices.serialising import from_json, to_json, typed
+from jaxslopes.engine.analysis import choose_family
+from jaxslopes.errors import InputError
+from jaxslopes.model.record.parts import SAVED_OPTIONS, Facts, Fixed, Generalised, Linked, Random, Record
+from jaxslopes.writing import replacing
+
+FORMAT = "jaxslopes model"
+VERSION = 3
+# We write without compression, so this refuses only an archive that was made to explode.
+UNPACKED_BYTES = 32 * 10**9
+UNPACKED_RATIO = 20
+
+
+def save(record: Record, path: str | os.PathLike[str]) -> None:
+    """Writes the record, and replaces any old file only once the new one is whole."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "facts": asdict(record.facts),
+        "generalised": record.generalised and asdict(record.generalised),
+        "options": record.options,
+        "design": to_json(record.blueprint),
+    }
+    owners: dict[str, Any] = {
+        "fixed": record.fixed,
+        "linked": record.linked,
+        **{f"random{k}": each for k, each in enumerate(record.random)},
+    }
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(header))
+        for prefix, owner in owners.items():
+            for field in fields(owner):
+                with archive.open(f"{prefix}/{field.name}.npy", "w", force_zip64=True) as member:
+                    array = np.asarray(getattr(owner, field.name), "<f8", order="C")
+                    np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def read(path: str | os.PathLike[str], check: Callable[[Record], object]) -> Record:
+    """The record in a file. The file counts as damaged if `check` fails on it, even in its arithmetic."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"load takes the path of a saved model, not {type(path).__name__}")
+    try:
+        size = os.path.getsize(path)
+        with open(path, "rb") as file:
+            begins_well = b"model.json" in file.read(64)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            limit = min(UNPACKED_BYTES, UNPACKED_RATIO * size + 10**6)
+            limits.enforce(unpacked, limit, "the number of bytes that it unpacks to")
+            header = json.loads(archive.read("model.json"))
+            begins_well = header["format"] == FORMAT
+            if not begins_well or typed(header["version"], int) < 1:
+                raise ValueError("its header is wrong")
+            if header["version"] > VERSION:
+                raise InputError(
+                    f"its format is version {header['version']}, and this release reads up to {VERSION}; upgrade jaxslopes"
+                )
+            record = _record(header, archive)
+        with np.errstate(all="raise", under="ignore"):
+            check(record)
+        return record
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error}") from None
+    except Exception as error:  # a damaged archive can fail in any way, in zipfile, json, NumPy or pandas
+        problem = f"is truncated or damaged ({error})" if begins_well else "is not a model saved by jaxslopes"
+        raise InputError(f"{path} {problem}") from None
+
+
+def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
+    """The record in an archive of any version, with every type and shape checked."""
+    first = header["version"] == 1
+    added = {"jit": True, "values_digest": header["facts"]["rows_digest"], "table_rows": 0} if first else {}
+    added |= {"fingerprint": []} if header["version"] < 3 else {}
+    renamed = {"perturbations": "spread"} if header["version"] < 3 else {}
+    if renamed:
+        added["sigma2_perturbations"] = header["facts"].pop("sigma2_spread")
+    blueprint = from_json(header["design"], legacy=first)
+    facts = Facts(**header["facts"], **added)
+    generalised = header["generalised"] if header["version"] > 2 else None
+    options = typed(header["options"], dict) if header["version"] > 2 else {}
+    if not set(options) <= set(SAVED_OPTIONS):
+        raise ValueError("it has an unknown option")
+    generalised = None if generalised is None else Generalised(**generalised)
+    _check_types(facts)
+    if generalised:
+        _check_family(generalised, blueprint.fixed.width)
+    p = blueprint.fixed.width
+    moves = len(facts.sigma2_perturbations)
+
+    def arrays(prefix: str, **shapes: tuple[int, ...]) -> dict[str, np.ndarray]:
+        return {
+            name: _array(archive, f"{prefix}/{renamed.get(name, name)}.npy", shape)
+            for name, shape in shapes.items()
+        }
+
+    own = arrays("fixed", beta=(p,), dropped=(p,), df=(p,), noise=(p,), ols=(6, p), ols_worst=(2,))
+    own |= arrays("fixed", means=(p,), perturbations=(moves, p, p), factor=(-1, p))
+    own |= {"aliases": np.zeros((0, p))} if first else arrays("fixed", aliases=(-1, p))
+    own |= {"triangle": np.zeros((0, p))} if header["version"] < 3 else arrays("fixed", triangle=(-1, p))
+    fixed = Fixed(**own | {"dropped": own["dropped"] != 0})
+    random = []
+    for k, group in enumerate(blueprint.groups):
+        levels = len(group.levels[0])
+        q = sum(group.blocks)
+        prefix = f"random{k}"
+        own = arrays(
+            prefix,
+            basis=(q, q),
+            prior=(q, q),
+            perturbations=(moves, q, q),
+            noise=(q, q),
+            second_moment=(q, q),
+        )
+        own |= arrays(
+            prefix, extent=(3, q), effects=(levels, q), variances=(levels, q, q), own=(levels, q, q)
+        )
+        random.append(Random(**own, **arrays(prefix, factor=(len(fixed.factor), levels, q))))
+    linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
+    if not first:
+        linked = Linked(**arrays("linked", links=(3, -1), dense=(-1, -1)))
+    _check_links(linked, sum(each.effects.size for each in random))
+    return Record(blueprint, facts, fixed, random, linked, generalised, options)
+
+
+def _check_types(owner: Any) -> None:
+    """Raises unless each field of a dataclass has its annotated type."""
+    for name, kind in get_type_hints(type(owner)).items():
+        many = get_origin(kind) is list
+        value = getattr(owner, name)
+        for each in typed(value, list) if many else [value]:
+            typed(each, get_args(kind)[0] if many else kind)
+
+
+def _check_family(fit: Generalised, p: int) -> None:
+    """Raises unless the family exists, and the fit has as many numbers as that family has."""
+    _check_types(fit)
+    family = choose_family(fit.family, fit.link)
+    if not (
+        family
+        and len(fit.parameters) == len(fit.errors) == family.with_labels(len(fit.labels)).n_parameters
+        and len(fit.values) in (0, len(fit.labels))
+        and len(fit.centre_covariance) == (p + 1 if family.has_thresholds else 0)
+    ):
+        raise ValueError("its family is inconsistent")
+
+
+def _check_links(linked: Linked, effects: int) -> None:
+    """Raises unless each link leads to a later error, so that following them ends."""
+    rows, columns, _ = linked.links
+    d = len(linked.dense)
+    forward = (rows >= 0) & (columns > rows) & (columns >= effects) & (columns < 2 * effects)
+    if not forward.all() or (linked.links[:2] % 1).any() or linked.dense.shape != (d, d) or d > effects:
+        raise ValueError("its links are out of range")
+
+
+def _array(archive: zipfile.ZipFile, name: str, expected: tuple[int, ...]) -> np.ndarray:
+    """An array of the archive, which must have this shape. -1 stands for any length.
+
+    Nothing is allocated on the word of the array's own header.
+    """
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        data = member.read()
+    fits = all(wanted in (-1, length) for wanted, length in zip(expected, shape, strict=True))
+    if fortran or dtype != np.dtype("<f8") or not fits or len(data) != 8 * math.prod(shape):
+        raise ValueError(f"{name} has the wrong shape or type")
+    return np.frombuffer(data, "<f8").reshape(shape)

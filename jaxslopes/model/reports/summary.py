@@ -1,0 +1,209 @@
+"""A fit as text, laid out as lme4 does."""
+
+import html
+
+import numpy as np
+
+from jaxslopes import text
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.parts import Generalised, Record
+from jaxslopes.model.reports import estimates, singular
+from jaxslopes.text import align, printable
+
+METHODS = {
+    "reml": "REML",
+    "ml": "maximum likelihood",
+    "vem": "variational EM",
+    "backfit": "backfitting with the method of moments",
+    "ep": "expectation propagation",
+    "laplace": "the Laplace approximation",
+    "quadrature": "adaptive Gauss-Hermite quadrature",
+}
+# Quadrature is advised if it would move the fit by this many standard errors.
+WORTH_QUADRATURE = 0.25
+# Overdispersion is noted from this ratio up, if it is this significant.
+OVERDISPERSED = 1.1
+SIGNIFICANT = 0.01
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def summarise(record: Record) -> Summary:
+    facts = record.facts
+    groups = record.blueprint.groups
+    squares = estimates.r_squared(record)
+    exact = facts.log_likelihood is not None
+    fit = record.generalised
+    sweeps = f"{facts.iterations} sweeps" + f" of the {facts.solver} solver" * exact
+    quantiles = [["Min", "1Q", "Median", "3Q", "Max"], [f"{value:.3f}" for value in facts.residual_quantiles]]
+    sections = [
+        [
+            f"{'Generalised linear' if fit else 'Linear'} mixed model fit by {METHODS[facts.method]}",
+            *([_family(fit)] if fit else []),
+            f"Formula: {record.blueprint.formula}",
+            *([f"Weights: {record.blueprint.weights}"] if record.blueprint.weights else []),
+            f"Converged in {sweeps}" if facts.converged else f"NOT CONVERGED after {sweeps}",
+        ],
+        _likelihood(record),
+        ["Pearson residuals:" if fit else "Scaled residuals:", *align(quantiles, left=0)],
+        [
+            "Random effects:",
+            *_random(record),
+            f"Rows: {facts.n_obs}; levels: "
+            + ", ".join(f"{group.name} {len(group.levels[0])}" for group in groups),
+        ],
+        ["Fixed effects:", *_fixed(record)],
+        _family_parameters(record),
+        [
+            f"R-squared: marginal {squares['marginal']:.3f}, conditional {squares['conditional']:.3f}",
+            *_notes(record),
+        ],
+    ]
+    return Summary("\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines))
+
+
+def separation(fit: Generalised) -> str:
+    """The sentence that says which fixed columns separate the outcomes."""
+    return (
+        f"the outcomes are separated by {', '.join(fit.separated)}, so the estimate is infinite and what is shown for it "
+        "means nothing; remove it, or merge its categories"
+    )
+
+
+def _family(fit: Generalised) -> str:
+    binary = distribution.has_trials(fit) and fit.labels
+    return f"Family: {fit.family} ({fit.link} link)" + (f"; a success is {fit.labels[1]}" if binary else "")
+
+
+def _family_parameters(record: Record) -> list[str]:
+    """A line for each of the family's named parameters, or the table of its thresholds."""
+    if (fit := record.generalised) is None:
+        return []
+    family = distribution.family_of(fit)
+    if family.has_thresholds:
+        return _thresholds(record)
+    lines = []
+    for k, each in enumerate(family.named_parameters):
+        value = f"{fit.parameters[k]:.5g} (standard error {fit.errors[k]:.3g})"
+        lines.append(f"{each.name.capitalize()}: {each.at_limit if distribution.at_limit(fit, k) else value}")
+    return lines
+
+
+def _thresholds(record: Record) -> list[str]:
+    table = estimates.thresholds(record)
+    columns = [
+        table.index,
+        *(text.column(table[name], table.std_error, 4) for name in ("estimate", "std_error")),
+    ]
+    return ["Thresholds:", *align([["", "Estimate", "Std. Error"], *zip(*columns, strict=True)], left=1)]
+
+
+def _advice(record: Record, fit: Generalised) -> list[str]:
+    """A generalised fit's notes on separation, quadrature and overdispersion."""
+    notes = [f"NOT CONVERGED: {separation(fit)}."] if fit.separated else []
+    test = estimates.overdispersion(record)
+    if record.facts.converged and fit.quadrature_shift > WORTH_QUADRATURE:
+        notes.append(
+            f"The true likelihood would move this fit by about {fit.quadrature_shift:.1f} standard errors; "
+            'use method="quadrature".'
+        )
+    if test and test.ratio > OVERDISPERSED and test.p_value < SIGNIFICANT:
+        wider = distribution.family_of(fit).overdispersion_remedy
+        remedy = f'family="{wider}", or ' if wider else ""
+        notes.append(
+            f"Overdispersion: the response varies {test.ratio:.3g} times as much as its family allows, so standard errors "
+            f"are too small; try {remedy}a term with a level for each row."
+        )
+    return notes
+
+
+def _likelihood(record: Record) -> list[str]:
+    """The table of information criteria, if there is a likelihood."""
+    facts = record.facts
+    if facts.log_likelihood is None:
+        return []
+    values = [*estimates.criteria(record).values(), facts.log_likelihood]
+    names = ["AIC", "BIC", "logLik", "REML criterion" if facts.method == "reml" else "deviance"]
+    return align([names, [f"{value:.1f}" for value in (*values, -2 * facts.log_likelihood)]], left=0)
+
+
+def _random(record: Record) -> list[str]:
+    """The table of variances and correlations."""
+    labels = []
+    variances = []
+    correlations = []
+    for group, part, random, place in estimates.parts(record):
+        covariance = random.covariance[place, place]
+        deviations = np.sqrt(np.diag(covariance).clip(0))
+        for i, name in enumerate(part.recipe.names):
+            scales = [] if part.diagonal else deviations[i] * deviations[:i]
+            labels.append(["" if i else group.name, name])
+            variances.append(deviations[i] ** 2)
+            correlations.append(
+                [f"{covariance[i, j] / scale:z.2f}" if scale else "" for j, scale in enumerate(scales)]
+            )
+    if not record.generalised:
+        labels.append(["Residual", ""])
+        variances.append(record.facts.sigma2)
+        correlations.append([])
+    numbers = zip(text.column(variances, digits=4), text.column(np.sqrt(variances), digits=4), strict=True)
+    rows = [[*a, *b, *c] for a, b, c in zip(labels, numbers, correlations, strict=True)]
+    return align([["Groups", "Name", "Variance", "Std.Dev.", "Corr"][: max(map(len, rows))], *rows], left=2)
+
+
+def _fixed(record: Record) -> list[str]:
+    """The table of fixed effects, with t-tests for a linear fit by ML or REML, and otherwise z-tests."""
+    table = estimates.fixed_effects(record)
+    exact = record.facts.log_likelihood is not None and not record.generalised
+    columns = {"": list(table.index)}
+    columns |= {
+        "Estimate": text.column(table.estimate, table.std_error, 4),
+        "Std. Error": text.column(table.std_error, table.std_error, 4),
+    }
+    columns |= {"df": text.decimals(table.df, 1)} if exact else {}
+    letter = "t" if exact else "z"
+    columns |= {
+        f"{letter} value": text.decimals(table.statistic, 2),
+        f"Pr(>|{letter}|)": text.p_values(table.p_value),
+    }
+    return align([list(columns), *zip(*columns.values(), strict=True)], left=1) if len(table) else [" none"]
+
+
+def _notes(record: Record) -> list[str]:
+    """The lines at the end: Monte Carlo error, dropped columns, singularity and advice."""
+    facts = record.facts
+    notes = []
+    if facts.log_likelihood_se:
+        relative = estimates.as_dict(record)["standard_errors_relative_mc_error"] or 0
+        notes.append(
+            f"Monte Carlo error: {facts.log_likelihood_se:.2g} in logLik, {relative:.2%} in standard errors"
+        )
+    fit = record.generalised
+    dropped = np.array(record.blueprint.fixed.names)[record.fixed.dropped]
+    if distribution.has_thresholds(fit):
+        dropped = dropped[1:]  # the intercept, for which the thresholds stand
+    if len(dropped):
+        notes.append("Dropped fixed columns: " + ", ".join(dropped))
+    for group, part, *_ in estimates.parts(record):
+        wide = [f.name for f in part.recipe.factors.values() if f.levels is not None or f.width > 1]
+        if part.diagonal and wide:
+            notes.append(
+                f"The effects of {wide[0]} for {group.name} are uncorrelated, which lme4's || would not make them."
+            )
+    if facts.singular:
+        causes, simpler = singular.advice(record)
+        notes.append(" ".join(["The fit is singular.", *causes]))
+        notes.append(
+            f"Unless ranova() shows that more is needed, try: {simpler}"
+            if simpler
+            else "A regression with no random term fits as well."
+        )
+    return notes + (_advice(record, fit) if fit else [])

@@ -1,0 +1,28 @@
+"""Baselines and labels of factors."""
+
+import pytest
+from numpy.testing import assert_allclose
+from support.study import study
+from support.study_columns import columns
+
+from jaxslopes import FitWarning
+
+DATA = study()
+
+
+@pytest.mark.parametrize("text", ["relevel(factor(dose + 1), ref = 2)", "C(dose + 1, Treatment(2))"])
+def test_a_baseline_that_has_one_reading_is_silent(text):
+    assert_allclose(columns(text).iloc[:, 1:], DATA.dose.to_numpy()[:, None] == [[0, 2]])
+
+
+@pytest.mark.parametrize("text", ["relevel(factor(dose), ref = 2)", "C(dose + 1, contr.treatment(3))"])
+def test_a_number_is_a_label_with_a_warning(text):
+    with pytest.warns(FitWarning, match='labelled .* write "[23]" in quotes'):
+        assert_allclose(columns(text).iloc[:, 1:], DATA.dose.to_numpy()[:, None] == [[0, 1]])
+
+
+@pytest.mark.parametrize(
+    "text", ["I(as.character(flag) == 'TRUE')", "I(factor(flag) == 'TRUE')", "dummy(flag, 'TRUE')"]
+)
+def test_a_booleans_label_is_rs(text):
+    assert_allclose(columns(text).iloc[:, 1], DATA.flag)

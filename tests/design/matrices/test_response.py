@@ -1,0 +1,48 @@
+"""What `glmm` makes of each kind of response."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from support.glmm_oracle import same, table
+
+from jaxslopes import FitWarning, InputError, glmm
+
+RIGHT = " ~ x + (1 | a)"
+
+
+def test_spellings_of_a_binary_response(binary):
+    rows = binary.assign(flag=binary.y > 0, word=np.where(binary.y, "yes", "no"))
+    first = glmm("y" + RIGHT, rows)
+    for left in ("flag", "word", "cbind(y, 1 - y)", 'word == "yes"'):
+        same(first, glmm(left + RIGHT, rows))
+    assert "a success is yes" in glmm("word" + RIGHT, rows).summary()
+
+
+def test_trials_as_pairs_or_weights_and_rows_with_none():
+    rows = table("binomial", "logit").assign(s=lambda d: (d.y * d.w).round())
+    weighted = glmm("y" + RIGHT, rows, weights="w")
+    paired = glmm("cbind(s, w - s)" + RIGHT, pd.concat([rows, rows[:5].assign(s=0, w=0)], ignore_index=True))
+    same(weighted, paired)
+    assert paired.n_obs == len(rows) and paired.log_likelihood == pytest.approx(weighted.log_likelihood)
+
+
+def test_spellings_of_an_ordinal_response():
+    rows, words = table("ordinal", "logit"), ["poor", "fair", "good", "best"]
+    rows["word"] = np.array(words)[rows.y]
+    first = glmm("I(10 * y)" + RIGHT, rows, family="ordinal")
+    ordered = rows.assign(word=pd.Categorical(rows.word, [*words[:2], "unused", *words[2:]], ordered=True))
+    with pytest.warns(FitWarning, match="no row has word = unused"):
+        same(first, second := glmm("word" + RIGHT, ordered, family="ordinal"))
+    assert list(second.thresholds().index) == ["poor|fair", "fair|good", "good|best"]
+    same(first, glmm("word" + RIGHT, pl.from_pandas(rows).cast({"word": pl.Enum(words)}), family="ordinal"))
+    with pytest.raises(InputError, match="labels with no order"):
+        glmm("word" + RIGHT, rows, family="ordinal")
+
+
+def test_a_level_for_each_row(binary):
+    counts = table("negative_binomial", "log").reset_index()
+    assert glmm("y ~ x + (1 | a) + (1 | index)", counts, family="poisson").varcorr().estimate[1] > 0.2
+    for family in ("binomial", "ordinal"):
+        with pytest.raises(InputError, match="one row"):
+            glmm("y ~ x + (1 | index)", binary.reset_index(), family=family)

@@ -1,0 +1,26 @@
+"""Every plot draws, whatever its labels hold."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+from support.clean import DATA, g, x
+
+from jaxslopes import lmm
+
+
+def test_labels_are_escaped_and_every_plot_draws():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    name = r"<b>$\oops{$"
+    model = lmm(
+        f"y ~ `{name}` + z + (1 + `{name}` | g) + (1 | h)",
+        DATA.assign(**{name: x}, g=[f"{name}{i}" for i in g]),
+    )
+    assert "<b>" not in model._repr_html_() and "&lt;b&gt;" in model.summary()._repr_html_()
+    for kind, panels in {"effects": 2, "lines": 12, "residuals": 2, "convergence": 1, "ols": 2}.items():
+        figure = model.plot(kind)
+        figure.canvas.draw()
+        assert len(figure.axes) == panels
+    for figure in (model.plot(group="h"), model.plot("lines", group="h", column="Intercept")):
+        assert_allclose(figure.axes[0].lines[0].get_xdata(), np.sort(model.ranef()["h"].Intercept))
+    pyplot.close("all")

@@ -1,0 +1,41 @@
+"""Likelihood-ratio tests of random terms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import glmm_oracle
+from support.study import study
+
+from jaxslopes import glmm, lmm
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_the_only_random_term_is_tested_against_least_squares(method):
+    rows = study().query("item < 'i03' and subj < 's08'")
+    model, X = (
+        lmm("x ~ t + (1 | subj)", rows.assign(x=rows.x + rows.y / 2), method=method),
+        np.c_[rows.t * 0 + 1, rows.t],
+    )
+    df, [squares] = len(rows) - 2 * (method == "reml"), np.linalg.lstsq(X, rows.x + rows.y / 2)[1]
+    plain = (
+        -(df * (1 + np.log(2 * np.pi * squares / df)) + (method == "reml") * np.linalg.slogdet(X.T @ X)[1])
+        / 2
+    )
+    [test] = model.ranova().itertuples()
+    assert_allclose(
+        [test.log_likelihood, test.p_value], [plain, stats.chi2.sf(2 * (model.log_likelihood - plain), 1) / 2]
+    )
+    assert test.statistic > 0.1
+
+
+def test_a_generalised_fits_random_terms():
+    rows = glmm_oracle.table("poisson", "log")
+    table = glmm("y ~ 1 + (1 | a)", rows, family="poisson").ranova()
+    assert_allclose(table.log_likelihood, stats.poisson.logpmf(rows.y, rows.y.mean()).sum(), atol=1e-3)
+    table = glmm("y ~ x + (1 + x || a) + (1 + x | b)", rows, family="poisson").ranova()
+    assert table.df.to_dict() == {
+        "Intercept in (1 + x || a)": 1,
+        "x in (1 + x || a)": 1,
+        "x in (1 + x | b)": 2,
+    }

@@ -1,0 +1,10 @@
+"""The study's design with one column of given values."""
+
+from jaxslopes.design.matrices.build import build
+from support.study import study
+
+DATA = study()
+
+
+def design(values, formula="y ~ v + (1 | subj)"):
+    return build(formula, {"y": DATA.y, "subj": DATA.subj, "v": values}, None)

@@ -1,0 +1,44 @@
+"""Fits inside scikit-learn."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from support.study import study
+
+from jaxslopes import InputError, glmm, lmm
+from jaxslopes.sklearn import MixedClassifier, MixedRegressor
+
+ROWS, FOLDS = study(), KFold(3, shuffle=True, random_state=0)
+X = ROWS[["x", "b", "subj", "item"]]
+
+
+def test_a_regressor_in_a_pipeline_and_a_search():
+    scale = make_column_transformer(
+        (StandardScaler(), ["x"]), remainder="passthrough", verbose_feature_names_out=False
+    )
+    pipeline = make_pipeline(scale, MixedRegressor("x + (1 | item)")).set_output(transform="pandas")
+    formulas = ["x + (1 | item)", "x + b + (1 | subj) + (1 | item)"]
+    search = GridSearchCV(pipeline, {"mixedregressor__formula": formulas}, cv=FOLDS).fit(X, ROWS.y)
+    assert search.best_index_ == 1 and search.best_score_ > 0.7
+    assert_allclose(search.predict(X), lmm(f"y ~ {formulas[1]}", ROWS).fitted(), atol=1e-5)
+    weighted = MixedRegressor("x + (1 | subj)").fit(X, ROWS.y, sample_weight=ROWS.w)
+    assert_allclose(weighted.predict(X), lmm("y ~ x + (1 | subj)", ROWS, weights="w").fitted())
+    with pytest.raises(InputError, match="named columns"):
+        weighted.fit(X.to_numpy(), ROWS.y)
+
+
+def test_classifiers():
+    high, formula = np.where(ROWS.y > ROWS.y.median(), "high", "low"), "x + b + (1 | subj) + (1 | item)"
+    assert cross_val_score(MixedClassifier(formula), X, high, cv=FOLDS, scoring="roc_auc").min() > 0.8
+    grade = pd.qcut(ROWS.y, 3, ["low", "middle", "high"])
+    ordinal = MixedClassifier(formula, family="ordinal").fit(X, grade)
+    direct = glmm(f"grade ~ {formula}", X.assign(grade=grade), family="ordinal").predict(X, average=True)
+    assert_allclose(ordinal.predict_proba(X), direct[ordinal.classes_])
+    assert ordinal.score(X, grade) > 0.7
+    with pytest.raises(InputError, match="3 classes"):
+        MixedClassifier(formula).fit(X, grade)
