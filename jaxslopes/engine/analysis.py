@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy import sparse
 
 from jaxslopes import memory
 from jaxslopes.engine.backend import Array
@@ -38,6 +39,7 @@ from jaxslopes.errors import InputError
 __all__ = [
     "FAMILIES",
     "Analysis",
+    "CodedErrors",
     "Conditioned",
     "DevianceFunction",
     "Family",
@@ -60,6 +62,15 @@ _EXACT: dict[str, Any] = {"solver": EXACT, "predictions": False}
 Watch = Callable[[str, int, float], None]  # the stage, the sweeps so far, and the last change
 
 
+class CodedErrors(NamedTuple):
+    """What an `Analysis` adds if some fixed columns were kept as codes."""
+
+    root: Float[np.ndarray, "p p"]  # β̂'s covariance is rootᵀ root
+    columns: Int[np.ndarray, " coded"]  # in the effects' errors, these count as a last term
+    scales: Float[np.ndarray, " coded"]  # which has the columns `X[:, columns] * scales`
+    own: Float[np.ndarray, " coded"]
+
+
 class Analysis(NamedTuple):
     """All in NumPy. From `relative` on, each term's arrays are for its columns `Z @ basis`, and β's for X."""
 
@@ -76,6 +87,7 @@ class Analysis(NamedTuple):
     errors: EffectErrors
     links: Any  # `Linked.matrix`, if the errors have a linked part
     diagnosis: Diagnosis | None = None  # of a generalised fit
+    coded: CodedErrors | None = None
 
 
 class Search(NamedTuple):
@@ -107,7 +119,7 @@ def searched(
     For an ordinal response, X's first column is ones. `predictions` is as in `choose_solver`.
     """
     one_of("jit", jit, (None, True, False))
-    rows = as_rows(y, X, terms, weights, offset)
+    rows = as_rows(y, X.toarray() if sparse.issparse(X) else X, terms, weights, offset)
     rows = shard(_by_level(rows) if family else rows, all_devices, jit)
     on_host = not jit and rows.place is None
     plan, settings, solver = make_plan(
@@ -154,7 +166,7 @@ def adjustment(*arrays: Any, **options: Any) -> Adjustment:
 
 def exact_seconds(y: Any, X: Any, terms: Sequence[Term], remedy: str) -> float:
     """A linear fit's predicted time with exact algebra. It raises if that would not fit in memory."""
-    rows = as_rows(y, X, terms, None)
+    rows = as_rows(y, X.toarray() if sparse.issparse(X) else X, terms, None)
     solver = choose_solver(rows, EXACT, on_host=True, predictions=False, remedy=remedy)
     return predicted_cost(rows, solver, "ml", predictions=False).seconds
 
