@@ -26,7 +26,7 @@ MAX_PROBES = 4000
 # The first round of probes visits about this many rows, within these bounds.
 FIRST_ROWS, FIRST_PROBES = 4_000_000, (4, 16)
 # The passes in a probe of the first-order part, and in one of the remainder.
-COSTS = 1, 6
+COSTS = 1, 5
 # The quadrature is short of a probe's value by about the energy that is left, which is a solve's error squared.
 ENERGY = 0.01
 
@@ -69,11 +69,11 @@ def estimate_log_det(system: System, key: Array) -> LogDet:
         return first_order(system, probe(0, indices).rhs.random), xp.array(True)
 
     def remainder(indices: Array) -> tuple[Array, Array]:
-        request = probe(1, indices)
-        solved = solve(system, request)
-        return lanczos_quadrature(solved.record) - first_order(
-            system, request.rhs.random
-        ), solved.converged.all()
+        record = solve(system, probe(1, indices)).record
+        # The first step's length is `zᵀz / zᵀTz`, so the first-order part needs no pass of its own.
+        first_part = record.energies[0] * (1 / record.lengths[1] - 1)
+        first_part = xp.where(record.lengths[1] != 0, first_part, 0)
+        return lanczos_quadrature(record) - first_part, record.converged.all()
 
     first = int(np.clip(FIRST_ROWS // len(problem.rows.y), *FIRST_PROBES)) // 4 * 4
     most = min(max(ROW_BUDGET // len(problem.rows.y), 8), MAX_PROBES)

@@ -2,28 +2,44 @@
 
 For c with a random sign in each level, `Σ_i (ZᵀPZc)_i c_iᵀ` has that mean. Its noise comes only from blocks of
 `ZᵀPZ` between different levels, which are small in crossed designs and absent for the outer factor of a nested one.
-The same probes serve every step of a search, so that it has a fixed target.
+The same probes serve every step of a search, so that it has a fixed target. They are solved for again only
+if the covariances have moved enough to change what they found.
 """
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.backend import Array, apply, block_diag, fori_loop, in_batches, times, when, xp
+from jaxslopes.engine.backend import (
+    Array,
+    apply,
+    block_diag,
+    fori_loop,
+    in_batches,
+    linalg,
+    map_levels,
+    times,
+    when,
+    xp,
+    zeros,
+)
 from jaxslopes.engine.covariances import cone
 from jaxslopes.engine.covariances.coordinates import Coordinates
 from jaxslopes.engine.covariances.gradient import informed_coordinates
+from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import flat
 from jaxslopes.engine.rows.noise import bits
-from jaxslopes.engine.solvers.interface import Noise, Tolerance, Traces
+from jaxslopes.engine.solvers.interface import Covariances, Noise, Tolerance, Traces
 from jaxslopes.engine.solvers.iterative.conjugate_gradients import solve
-from jaxslopes.engine.solvers.iterative.replicates import Probed, Replicates, refine, usual_replicates
+from jaxslopes.engine.solvers.iterative.replicates import Losses, Probed, Replicates, refine, usual_replicates
 from jaxslopes.engine.solvers.iterative.system import System, blank, of_effects
 
 # A term that keeps this share of its information when the others are unknown is nearly independent of them.
 SEPARATE = 0.95
+# A loss is a product of three factors, each of which changes by no more than the levels' total variances do.
+SENSITIVITY = 3
 
 
 class Loss(NamedTuple):
@@ -53,19 +69,44 @@ def estimate_traces(
     alone = system.alone()
     totals = [each.sum(axis=0) for each in alone]
     coordinates = informed_coordinates(problem, totals)
+    relative = [block.root @ block.root for block in system.blocks]
     held = 0 if restricted else len(problem.XX)
-    losses, solved = _probe(system, coordinates, alone, replicates, key, tolerance, held)
+
+    def probe() -> Losses:
+        losses, solved = _probe(system, coordinates, alone, replicates, key, tolerance, held)
+        means = [loss.mean(replicates.counts[k]) for k, loss in enumerate(losses)]
+        covariances = [loss.covariance(replicates.counts[k]) for k, loss in enumerate(losses)]
+        return Losses(xp.concatenate(means), block_diag(*covariances), relative, solved)
+
+    old = replicates.found
+    found = probe() if old is None else when(~_still_hold(problem, old, relative, tolerance), probe, old)
+    replicates = replicates._replace(found=found)
 
     shares = []
-    for k, (frame, free) in enumerate(zip(coordinates.frames, coordinates.patterns, strict=True)):
-        lost = losses[k].mean(replicates.counts[k])
-        totals[k] = totals[k] - frame.inverse @ cone.unpack(lost, free) @ frame.inverse
+    for k, lost in enumerate(coordinates.parts(found.mean)):
+        inverse = coordinates.frames[k].inverse
+        totals[k] = totals[k] - inverse @ cone.unpack(lost, coordinates.patterns[k]) @ inverse
         shares.append(xp.abs(lost).max() / xp.sqrt(problem.terms[k].n_seen))
     separate = xp.array(shares).max() <= 1 - SEPARATE
-    covariance = block_diag(*(loss.covariance(replicates.counts[k]) for k, loss in enumerate(losses)))
-    probed = Probed(replicates, coordinates, coordinates.slope(totals), covariance, separate)
-    noise = Noise(covariance, partial(refine, problem, probed))
-    return Traces(totals, coordinates, separate, alone, None, noise, solved)
+    probed = Probed(replicates, coordinates, coordinates.slope(totals), found.covariance, separate)
+    noise = Noise(found.covariance, partial(refine, problem, probed))
+    return Traces(totals, coordinates, separate, alone, None, noise, found.usable)
+
+
+def _still_hold(
+    problem: Problem, old: Losses, relative: Covariances, tolerance: Tolerance
+) -> Bool[Array, ""]:
+    """Whether finding the losses again would move the estimates by under half of what the solves' tolerance may."""
+    changes = []
+    for levels, before, now in zip(problem.terms, old.relative, relative, strict=True):
+        # No level's total variance is smaller than this, so none has changed by a larger share.
+        least = before + xp.eye(len(before)) / xp.trace(levels.ZZ, axis1=1, axis2=2).max()
+        whitener = linalg.invert_lower(linalg.cholesky(least))
+        changes.append(xp.abs(linalg.eigh(whitener @ (now - before) @ whitener.T)[0]).max())
+    # In coordinates a standard error is about √2.
+    drift = SENSITIVITY * xp.array(changes).max() * xp.abs(old.mean).max() / 2**0.5
+    allowed = tolerance.relative * max(term.n_levels for term in problem.rows.terms) ** 0.5
+    return old.usable & (drift < allowed / 2)
 
 
 def _probe(
@@ -79,54 +120,71 @@ def _probe(
 ) -> tuple[list[Loss], Bool[Array, ""]]:
     """Each term's loss, and whether all solves converged.
 
-    The terms share one loop, so that a compiled program holds one copy of the solve.
+    The replicates are numbered through all terms. They share one loop, so that a compiled program holds one copy of
+    the solve, and they share passes too if all have the same cycle.
     """
     problem = system.problem
     terms = range(len(alone))
+    ends = xp.cumsum(replicates.counts)
+    starts = ends - replicates.counts
+    together = xp.all(replicates.cycle == replicates.cycle[0])
 
-    def signs(k: int, indices: Array, turn: Array) -> Float[Array, "levels q columns"]:
-        """In each level, a random sign along one random axis. An index past the last gets zeros."""
+    def signs(k: int, indices: Array, own: Array, turn: Array) -> Float[Array, "levels q columns"]:
+        """In each level, a random sign along one random axis. Columns that are not the term's `own` get zeros."""
         levels, q = alone[k].shape[:2]
-        level = xp.arange(levels)[:, None]
-        words = (bits(bits(bits(key, k), indices)[None], level) >> 32).astype(int)
-        one_level = levels**0.5 * (level == indices[None])
-        sizes = xp.where(replicates.counts[k] < levels, 1 - 2 * (words & 1), one_level)
-        sizes = sizes * (indices < replicates.counts[k])[None]
-        chosen = ((words // 2 + turn) % q)[:, None] == xp.arange(q)[None, :, None]
-        return apply(coordinates.frames[k].axes, q**0.5 * sizes[:, None] * chosen)
+        indices = indices - starts[k]
+        keys = bits(bits(key, k), indices)
 
-    def loss(k: int, probe: Array, fits: Array) -> Float[Array, "levels columns m_k"]:
+        def at(level: Int[Array, "levels columns"]) -> Array:
+            words = (bits(keys[None], level) >> 32).astype(int)
+            one_level = levels**0.5 * (level == indices[None])
+            sizes = xp.where(replicates.counts[k] < levels, 1 - 2 * (words & 1), one_level) * own[None]
+            chosen = ((words // 2 + turn) % q)[:, None] == xp.arange(q)[None, :, None]
+            return apply(coordinates.frames[k].axes, q**0.5 * sizes[:, None] * chosen)
+
+        return map_levels(at, xp.broadcast_to(xp.arange(levels)[:, None], (levels, len(indices))))
+
+    def loss(k: int, total: Array, probe: Array, fits: Array) -> Float[Array, "levels columns m_k"]:
+        """The `total`, plus what these probes found."""
         frame = coordinates.frames[k]
-        left = apply(frame.axes, times(alone[k], probe) + fits).mT
-        right = apply(frame.inverse, probe).mT
-        return cone.pack(left[:, :, :, None] * right[:, :, None, :], coordinates.patterns[k])
+
+        def each(total: Array, alone: Array, probe: Array, fits: Array) -> Array:
+            left = apply(frame.axes, times(alone, probe) + fits).mT
+            right = apply(frame.inverse, probe).mT
+            return total + cone.pack(left[:, :, :, None] * right[:, :, None, :], coordinates.patterns[k])
+
+        return map_levels(each, total, alone[k], probe, fits)
 
     def for_term(term: Array, state: tuple[list[Loss], Array]) -> tuple[list[Loss], Array]:
-        def only(update: Callable[[int], Any], old: list[Any]) -> list[Any]:
-            return [when(term == k, partial(update, k), old[k]) for k in terms]
+        stop = xp.where(together, ends[-1], ends[term])
 
         def for_batch(indices: Array, state: tuple[list[Loss], Array]) -> tuple[list[Loss], Array]:
             old, solved = state
             empty = blank(problem, tolerance.relative, held, len(indices))
+            own = [(indices >= starts[k]) & (indices < xp.minimum(ends[k], stop)) for k in terms]
+
+            def only(update: Callable[[int], Any], old: list[Any]) -> list[Any]:
+                return [when(own[k].any(), partial(update, k), old[k]) for k in terms]
 
             def for_turn(turn: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-                probes = only(lambda k: signs(k, indices, turn), empty.offset)
+                probes = only(lambda k: signs(k, indices, own[k], turn), empty.offset)
                 result = solve(system, of_effects(system, empty, probes))
-                sums = only(lambda k: state[0][k] + loss(k, probes[k], result.fits[k]), state[0])
+                sums = only(lambda k: loss(k, state[0][k], probes[k], result.fits[k]), state[0])
                 return sums, state[1] & result.converged.all()
 
             def add(k: int) -> Loss:
-                new = sums[k] / replicates.cycle[k]
-                return Loss(old[k].sums + new.sum(axis=1), old[k].squares + flat(new).T @ flat(new))
+                cycle = replicates.cycle[k]
+                by_level = xp.einsum("icm->im", sums[k]) / cycle
+                return Loss(
+                    old[k].sums + by_level, old[k].squares + flat(sums[k]).T @ flat(sums[k]) / cycle**2
+                )
 
-            zeros = [xp.zeros((len(each.sums), len(indices), len(each.squares))) for each in old]
-            sums, solved = fori_loop(0, replicates.cycle[term] * solved, for_turn, (zeros, solved))
+            none = [zeros((len(each.sums), len(indices), len(each.squares))) for each in old]
+            sums, solved = fori_loop(0, replicates.cycle[term] * solved, for_turn, (none, solved))
             return only(add, old), solved
 
-        return in_batches(
-            0, replicates.counts[term], for_batch, state, problem.rows, usual_replicates(problem)
-        )
+        return in_batches(starts[term], stop, for_batch, state, problem.rows, usual_replicates(problem))
 
     by_term = zip(alone, coordinates.sizes, strict=True)
     nothing = [Loss(xp.zeros((len(levels), m)), xp.zeros((m, m))) for levels, m in by_term]
-    return fori_loop(0, len(terms), for_term, (nothing, xp.array(True)))
+    return fori_loop(0, xp.where(together, 1, len(terms)), for_term, (nothing, xp.array(True)))

@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, choose, xp
+from jaxslopes.engine.covariances import cone
 from jaxslopes.engine.covariances.coordinates import Coordinates
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.solvers.interface import Refinement
+from jaxslopes.engine.solvers.interface import Covariances, Refinement
 
 # Probes start once a variational step is this many standard errors long or less, by the step's number.
 WARM_UP = (1, 1, 10, 10, 10, np.inf)
@@ -22,11 +23,21 @@ MAX_REPLICATES = 1024
 LEAST, LEAST_IF_LARGE, LARGE = 8, 2, 1000
 
 
+class Losses(NamedTuple):
+    """The information that each term loses to the others, in coordinates, as some probes found it."""
+
+    mean: Float[Array, " m"]
+    covariance: Float[Array, "m m"]  # of that mean
+    relative: Covariances  # at which they were made
+    usable: Bool[Array, ""]  # they are the present probes, and their solves converged
+
+
 class Replicates(NamedTuple):
     """How hard each term is probed."""
 
     counts: Int[Array, " terms"]  # with as many as it has levels, each is probed alone, which is exact
     cycle: Int[Array, " terms"]  # probes in a replicate: 1, or q, which cancels the noise within levels
+    found: Losses | None = None  # the last time that they were solved for
 
 
 class Probed(NamedTuple):
@@ -40,19 +51,23 @@ class Probed(NamedTuple):
 
 
 def no_replicates(problem: Problem) -> Replicates:
-    return Replicates(xp.zeros(len(problem.terms), int), xp.ones(len(problem.terms), int))
+    m = sum(len(cone.directions(free)) for free in problem.patterns)
+    relative = [xp.zeros(free.shape) for free in problem.patterns]
+    nothing = Losses(xp.zeros(m), xp.zeros((m, m)), relative, xp.array(False))
+    return Replicates(xp.zeros(len(problem.terms), int), xp.ones(len(problem.terms), int), nothing)
 
 
 def usual_replicates(problem: Problem) -> int:
-    """How many a term can be expected to have, from the shapes alone."""
-    return LEAST_IF_LARGE if min(term.n_levels for term in problem.rows.terms) > LARGE else LEAST
+    """How many can be expected to be solved for together, from the shapes alone."""
+    large = min(term.n_levels for term in problem.rows.terms) > LARGE
+    return LEAST_IF_LARGE * len(problem.terms) if large else LEAST
 
 
 def refine(
     problem: Problem, probed: Probed, sampling: Array, noise: Array, length: Array, sweeps: Array
 ) -> Refinement:
     """The probes for the next step, as `Noise.refine`. More are added only near the target, where they are not wasted."""
-    old = probed.replicates
+    old = probed.replicates._replace(found=None)
     levels, widths = np.array([each.Zy.shape for each in problem.terms]).T
     excess, near = shortfall(problem, probed, sampling, noise, length)
 
@@ -68,9 +83,11 @@ def refine(
     first = Replicates(xp.asarray(np.minimum(2, levels)), xp.asarray(np.where(levels > 2, 1, widths)))
     warm = length < xp.array(WARM_UP)[xp.minimum(sweeps, len(WARM_UP) - 1)]
     new = choose(old.counts.any(), refined, choose(warm, first, old))
-    changed = xp.any(xp.array(new) != xp.array(old))
+    changed = xp.any((new.counts != old.counts) | (new.cycle != old.cycle))
     # Single probes leave noise within levels, which is no guide where terms are entangled.
     reliable = probed.separate | xp.all(new.cycle == old.cycle)
+    found = probed.replicates.found
+    new = new._replace(found=found._replace(usable=found.usable & ~changed))
     return Refinement(new, changed, ~new.counts.any(), reliable)
 
 
