@@ -23,7 +23,7 @@ State = TypeVar("State")
 # Columns are solved together, to share the reading of the rows, for as long as their tables stay near the cache.
 LEAST_BATCH, MAX_BATCH, BATCH_ENTRIES = 4, 64, 2**18
 # With this many columns, reading the sums by level half as often is worth a wider compiled pass.
-MANY_COLUMNS = 24
+MANY_COLUMNS = 64
 
 
 def while_loop(unfinished: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:

@@ -16,6 +16,7 @@ from jaxslopes.engine.backend.arrays import on_numpy, slice_at, xp
 from jaxslopes.engine.backend.chunks import Chunk, as_chunk, chunk_rows
 from jaxslopes.engine.backend.compiling import on_jax
 from jaxslopes.engine.backend.interrupts import check_interrupt
+from jaxslopes.engine.backend.recycling import empty
 from jaxslopes.engine.backend.threads import in_parallel
 from jaxslopes.engine.inputs.term import Rows, Term, width
 
@@ -184,7 +185,9 @@ def _fold_blocks(work: _Pass, rows: Rows, tables: Mapping[int, Array], given: tu
     shared = on_jax(lambda: jax.device_put((wide, *given)))
 
     def add_up(indices: range) -> Sums:
-        total = _zeros(work, blocks[0], shared)
+        # Compiling even a program that makes zeros would take a quarter as long as the pass's own.
+        shapes = _zeros.eval_shape(work, blocks[0], shared)
+        total = jax.device_put(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes), may_alias=False)
         for i in indices:
             check_interrupt()
             first = i * size
@@ -244,7 +247,7 @@ def padded(array: Any, length: int) -> np.ndarray:
     """The array, with rows of zeros added up to this length."""
     if len(array) == length:
         return array
-    whole = memory.aligned((length, *array.shape[1:]), array.dtype)
+    whole = empty((length, *array.shape[1:]), array.dtype)
     whole[: len(array)] = array
     whole[len(array) :] = 0
     return whole

@@ -14,6 +14,7 @@ from jaxslopes.engine.backend.compiling import forked, jit_call, on_jax
 from jaxslopes.engine.backend.devices import device_memory, has_plugin, on_all_devices
 from jaxslopes.engine.backend.interrupts import in_background
 from jaxslopes.engine.backend.passes import as_blocks, as_chunks, with_level_order
+from jaxslopes.engine.backend.recycling import recycling
 from jaxslopes.engine.backend.threads import one_thread
 from jaxslopes.engine.inputs.term import Rows, width
 from jaxslopes.errors import InputError
@@ -71,7 +72,7 @@ def running(rows: Rows, jit: bool | None, work: Work, fixed_weights: bool = True
         return
     jit = worthwhile if jit is None else jit
     memory.keep_freed_arrays()
-    with using(np), one_thread():
+    with using(np), one_thread(), recycling():
         rows = rows._replace(place=as_blocks(rows) if jit else list(as_chunks(rows)))
         rows = in_background(with_level_order, rows) if jit and fixed_weights else rows
         yield Run(rows, in_background if large or work.seconds > LONG_SECONDS else call, jit)

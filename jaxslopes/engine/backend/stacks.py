@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxslopes.engine.backend.arrays import on_numpy, slice_at
+from jaxslopes.engine.backend.recycling import empty
 from jaxslopes.engine.backend.threads import in_parallel
 
 # A batch of this many entries stays in a CPU's cache. A GPU needs far larger ones to be kept busy.
@@ -31,7 +32,7 @@ def map_levels(function: Callable[..., Any], *stacks: Any) -> Array:
     if not on_numpy() or max(stack.size for stack in stacks) < THREADED_ENTRIES:
         return function(*stacks)
     shape = function(*(stack[:1] for stack in stacks)).shape[1:]
-    result = np.empty((len(stacks[0]), *shape))
+    result = empty((len(stacks[0]), *shape))
 
     def fill(batches: list[slice]) -> None:
         for batch in batches:

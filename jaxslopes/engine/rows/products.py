@@ -1,12 +1,13 @@
 """Sums of products of columns, overall and by level."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, Chunk, apply, fold, xp
+from jaxslopes.engine.backend import Array, Chunk, apply, fold, map_levels, xp
 from jaxslopes.engine.backend.chunks import pick
 from jaxslopes.engine.inputs.term import Rows, width
 
@@ -72,9 +73,7 @@ def raw_products(rows: Rows) -> Products:
         ZZ = _mirror(triangle)
         if term.columns is not None:
             place = [(*term.columns, *rest).index(column) for column in range(p)]
-            ZX = xp.concatenate([ZZ, ZX], axis=2)
-            if place != list(range(ZX.shape[2])):
-                ZX = ZX[:, :, np.array(place)]
+            ZX = map_levels(partial(_merge, place), ZZ, ZX)
         terms.append(LevelProducts(ZZ, ZX, Zy[:, :, 0]))
     if not shared:
         return Products(corner, tuple(terms))
@@ -82,6 +81,12 @@ def raw_products(rows: Rows) -> Products:
     below = xp.hstack([strip[:, np.array([*unshared, p])].T, corner])
     order = np.array([(*shared, *unshared, p).index(column) for column in range(p + 1)])
     return Products(xp.vstack([strip, below[:, order]])[order], tuple(terms))
+
+
+def _merge(place: list[int], *parts: Array) -> Float[Array, "levels q p"]:
+    """The parts side by side, and then their columns at these places."""
+    both = xp.concatenate(parts, axis=2)
+    return both if place == list(range(both.shape[2])) else both[:, :, np.array(place)]
 
 
 def _raw(

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from benchmarks.designs import model
 from jaxslopes import lmm
 from jaxslopes.design.matrices.build import build
-from jaxslopes.engine.backend import loops, passes
+from jaxslopes.engine.backend import loops, passes, recycling
 from jaxslopes.engine.inputs.checks import as_rows
 
 
@@ -20,6 +20,7 @@ def test_rows_in_level_order_and_wide_batches_give_the_same_fit(weights, monkeyp
     monkeypatch.setattr(passes, "UNCACHED_EFFECTS", 1)
     monkeypatch.setattr(passes, "BLOCK_ENTRIES", 2**13)
     monkeypatch.setattr(loops, "MANY_COLUMNS", 8)
+    monkeypatch.setattr(recycling, "LEAST_BYTES", 1)
     compiled = lmm(formula, table, solver="iterative", weights=weights, jit=True)
     assert_allclose(compiled.fixef(), plain.fixef(), rtol=1e-6)
     assert_allclose(compiled.log_likelihood, plain.log_likelihood, rtol=1e-10)

@@ -34,6 +34,8 @@ def dense_block(problem: Problem) -> Dense:
     """Sums the products of each small term with every other, in one pass for each such pair."""
     terms = problem.terms
     small = small_terms(problem.rows)
+    if not small:  # which saves a copy of the largest sums
+        return Dense(problem.XX, {k: levels.ZX for k, levels in enumerate(terms)})
     tables: dict[tuple[int, int], Array] = {}
     for other in small:
         for k in range(len(terms)):

@@ -6,11 +6,12 @@ random draws given the dense block supply the rest. That keeps the covariances b
 when users' effects are all too high, items' are all too low, and a prediction suffers from neither.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, apply, in_batches, linalg, put, times, xp
+from jaxslopes.engine.backend import Array, apply, in_batches, linalg, map_levels, put, times, xp, zeros
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import post_multiply
 from jaxslopes.engine.rows.noise import bits, noise_products, signs
@@ -29,8 +30,8 @@ ENERGY = 0.02
 class Drawn(NamedTuple):
     """Draws of the large terms' errors, over the root of their number."""
 
-    effects: dict[int, Float[Array, "draws levels q"]]
-    shared: dict[int, Float[Array, "draws levels q"]]  # the mean of each given the other terms' draws
+    effects: dict[int, Float[Array, "levels q draws"]]
+    shared: dict[int, Float[Array, "levels q draws"]]  # the mean of each given the other terms' draws
     solved: Bool[Array, ""]
 
 
@@ -41,24 +42,19 @@ def effect_errors(
     p = len(system.problem.XX)
     count = how_many(system.problem) if system.rest else 0
     root = linalg.cholesky(columns.dense)
-    whitener = linalg.invert_lower(root)
+    whitener = linalg.invert_lower(root) @ columns.back
     draws = _draw(system, columns, root, key, count)
     errors = EffectErrors([], [], xp.vstack([root.T[:, :p], xp.zeros((count, p))]), [])
     for k, block in enumerate(system.blocks):
-        exact = post_multiply(xp.tensordot(whitener, columns.spherical[k], axes=1), block.root)
         own = times(block.half.mT, block.half) * (k in system.dense.ZF)
-        variances = own + _squares(exact[p:])
-        random = xp.zeros((count, *exact.shape[1:]))
-        if k in draws.effects:
-            # A draw is its shared part plus a private one, which has covariance W and is uncorrelated with it.
-            variances = variances + _squares(draws.shared[k])
-            random = draws.shared[k]
-        if k in system.rest:
-            own = own - _squares(draws.effects[k] - draws.shared[k])
-            random = draws.effects[k]
-        errors.variances.append(variances)
-        errors.own.append(own)
-        errors.factors.append(xp.concatenate([exact, random]))
+        random = zeros((*own.shape[:2], count))
+        # A draw is its shared part plus a private one, which has covariance W and is uncorrelated with it.
+        shared = draws.shared.get(k, random)
+        random = draws.effects[k] if k in system.rest else shared
+        factor = map_levels(partial(_factor, block.root, whitener), columns.solutions[k], random)
+        errors.variances.append(own + _squares(factor[:, :, p : len(root)]) + _squares(shared))
+        errors.own.append(own - _squares(random - shared) if k in system.rest else own)
+        errors.factors.append(factor.transpose(2, 0, 1))
     return errors, draws.solved
 
 
@@ -95,19 +91,29 @@ def _draw(
         new = Drawn({}, {}, draws.solved & solved.converged.all())
         for k, side in sides.items():
             own = system.blocks[k]
-            along = xp.tensordot(columns.spherical[k], held, axes=(0, 0))
+            along = post_multiply(columns.solutions[k], columns.back.T @ held)
             effects = apply(own.root, solved.solution.random[k] - along)
             shared = effects - times(own.half.mT, times(own.whitener, side))
-            new.effects[k] = put(draws.effects[k], indices, effects.transpose(2, 0, 1) / count**0.5)
-            new.shared[k] = put(draws.shared[k], indices, shared.transpose(2, 0, 1) / count**0.5)
+            new.effects[k] = put(draws.effects[k], (..., indices), effects / count**0.5)
+            new.shared[k] = put(draws.shared[k], (..., indices), shared / count**0.5)
         return new
 
     def tables() -> dict[int, Array]:
-        return {k: xp.zeros((count, *problem.terms[k].Zy.shape)) for k in system.dense.ZF}
+        return {k: xp.zeros((*problem.terms[k].Zy.shape, count)) for k in system.dense.ZF}
 
     nothing = Drawn(tables(), tables(), xp.array(True))
     return in_batches(0, count, step, nothing, problem.rows, count) if count else nothing
 
 
-def _squares(factor: Float[Array, "rank levels q"]) -> Float[Array, "levels q q"]:
-    return times(factor.transpose(1, 2, 0), factor.transpose(1, 0, 2))
+def _factor(
+    root: Float[Array, "q q"],
+    whitener: Float[Array, "d d"],
+    solutions: Float[Array, "levels q d"],
+    random: Float[Array, "levels q draws"],
+) -> Float[Array, "levels q d+draws"]:
+    """A term's part of the factor: the exact columns, and then the draws."""
+    return xp.concatenate([apply(root, post_multiply(solutions, whitener.T)), random], axis=2)
+
+
+def _squares(factor: Float[Array, "levels q rank"]) -> Float[Array, "levels q q"]:
+    return times(factor, factor.mT)
