@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.backend import Array, apply, when, xp
+from jaxslopes.engine.backend import Array, apply, map_levels, when, xp
 from jaxslopes.engine.backend.rowwise import reweighted
 from jaxslopes.engine.inputs.term import Rows, pattern, width
 from jaxslopes.engine.levels import whiten
@@ -173,10 +173,8 @@ def _whiten_levels(
 ) -> Levels:
     """Takes a term's sums through the second whitening. `total` is both of its whitenings together."""
     ZZ = congruence(term_map.T, sums.ZZ)
-    ZX = post_multiply(sums.ZX, fixed_map[:-1, :-1])
+    ZX = map_levels(lambda part: apply(term_map.T, post_multiply(part, fixed_map[:-1, :-1])), sums.ZX)
     Zy = (post_multiply(sums.ZX, fixed_map[:-1, -1:])[:, :, 0] + sums.Zy * fixed_map[-1, -1]) * root_n
     columns = Whitening(total.basis * root_n, total.inverse / root_n, total.kept)
     seen = xp.trace(ZZ, axis1=1, axis2=2) > 0
-    return Levels(
-        ZZ, apply(term_map.T, ZX), Zy @ term_map, columns, seen, xp.maximum(seen.sum(), 1.0).astype(float)
-    )
+    return Levels(ZZ, ZX, Zy @ term_map, columns, seen, xp.maximum(seen.sum(), 1.0).astype(float))
