@@ -13,12 +13,17 @@ from jaxtyping import Int
 
 from jaxslopes import memory
 
+BLOCK = 2**15  # values that stay within the cache
 NUMBER = re.compile(r"[+-]?(\d{1,40}\.?\d{0,40}|\.\d{1,40})([eE][+-]?\d{1,3})?")
 DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?(Z|[+-]\d\d:\d\d)?")
 
 
 def encode(values: pd.Series) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
     """Codes, with -1 for a missing value, and the sorted levels: numbers, booleans, dates or else text."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values) > BLOCK:
+        least, greatest = int(values.min()), int(values.max())
+        if greatest - least < min(len(values), 2**31):
+            return _encode_range(values.to_numpy(), least, greatest)
     mixed = ("mixed", "mixed-integer", "unknown-array")
     if values.dtype == object and pd.api.types.infer_dtype(values) in mixed:
         values = values.map(label, na_action="ignore")
@@ -36,6 +41,24 @@ def encode(values: pd.Series) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
     ranks = np.append(np.argsort(order)[merged], -1).astype(np.int32)
     codes = ranks.take(codes, out=memory.aligned(codes.shape, np.int32), mode="wrap")
     return codes, levels[order]
+
+
+def _encode_range(
+    values: Int[np.ndarray, " rows"], least: int, greatest: int
+) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
+    """`encode` for whole numbers in a short range, which can index a table and so need no hashing."""
+    blocks = [slice(start, start + BLOCK) for start in range(0, len(values), BLOCK)]
+    codes = memory.aligned(values.shape, np.int32)
+    present = np.zeros(greatest - least + 1, bool)
+    for block in blocks:
+        offsets = values[block].astype(np.int64) - least
+        present[offsets] = True
+        codes[block] = offsets
+    if not present.all():
+        ranks = np.cumsum(present, dtype=np.int32) - 1
+        for block in blocks:
+            codes[block] = ranks.take(codes[block])
+    return codes, pd.Index(np.flatnonzero(present) + least)
 
 
 def combine(

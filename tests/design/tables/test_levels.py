@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support.clean import DATA, FORMULA, assert_same, clean, g
 
 from jaxslopes import FitWarning, lmm, load
+from jaxslopes.design.tables import levels
 
 ID_TYPES = {
     "text": [f"id {11 - i}" for i in g],
@@ -41,3 +42,16 @@ def test_ids_are_matched_by_value_and_a_total_mismatch_warns():
         assert_allclose(clean().predict(DATA.assign(g=ids)), clean().fitted())
     with pytest.warns(FitWarning, match="no g in these rows"):
         assert_allclose(clean().predict(DATA.assign(g=g + 100)), clean().predict(DATA, exclude="g"))
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.int32, np.int64])
+@pytest.mark.parametrize("step", [1, 3])
+@pytest.mark.parametrize("end", ["min", "max"])
+def test_many_whole_numbers_in_a_short_range_are_coded_in_order(dtype, step, end):
+    offsets = step * np.random.default_rng(0).integers(0, 80, 2 * levels.BLOCK + 5)
+    values = (np.iinfo(dtype).min + offsets if end == "min" else np.iinfo(dtype).max - offsets).astype(dtype)
+    codes, found = levels.encode(pd.Series(values))
+    distinct, positions = np.unique(values, return_inverse=True)
+    assert (codes.dtype, found.dtype) == (np.int32, np.int64)
+    assert np.array_equal(codes, positions)
+    assert np.array_equal(found, distinct)
