@@ -1,4 +1,4 @@
-"""Simulated tables with the shapes that real ones have, in which few levels ever meet each other.
+"""Simulated tables with the shapes that real ones have. In most of them, few levels ever meet each other.
 
 Each function returns the formula and the table. The intercept is 1, the slope on t is 0.5, and σ² is 1.
 """
@@ -70,7 +70,36 @@ def neighbours(rows: int, moving: float = 1.0) -> Design:
     return _respond(rng, table, {"person": [2.0, 0.2], "shop": [1.0]})
 
 
-DESIGNS = {design.__name__: design for design in (careers, schools, strays, hospitals, neighbours)}
+def films(rows: int) -> Design:
+    """Ratings, sorted by user. At 32 million rows there are 200,000 users and 84,000 films, half with 5 or fewer."""
+    rng = np.random.default_rng(0)
+    users = rows // 160
+    count = round(84_000 * (rows / 32e6) ** 0.5)
+    activity = rng.lognormal(0, 1.35, users)
+    fame = np.minimum(rng.lognormal(0, 3.2, count), 2e4)
+    by_user = 20 + rng.multinomial(rows - 20 * users, activity / activity.sum())
+    by_film = 1 + rng.multinomial(rows - count, fame / fame.sum())
+    user = np.repeat(np.arange(users, dtype=np.int32), by_user)
+    film = rng.permutation(np.repeat(np.arange(count, dtype=np.int32), by_film))
+    table = pd.DataFrame({"user": user, "film": film, "t": rng.standard_normal(rows)})
+    return _respond(rng, table, {"user": [0.25], "film": [0.3]})
+
+
+def shops(rows: int) -> Design:
+    """Three crossed factors of uneven popularity, and a fixed effect for each of 500 days."""
+    rng = np.random.default_rng(0)
+    counts = {"customer": rows // 20, "product": round(10 * rows**0.5), "shop": round(rows**0.5)}
+    weights = {name: rng.lognormal(0, 1, count) for name, count in counts.items()}
+    table = pd.DataFrame({name: rng.choice(len(w), rows, p=w / w.sum()) for name, w in weights.items()})
+    table = table.assign(t=rng.standard_normal(rows), day=rng.integers(0, 500, rows))
+    formula, table = _respond(rng, table, {"customer": [0.5], "product": [1.0, 0.3], "shop": [0.2]})
+    table["y"] += rng.normal(0, 0.3, 500)[table.day]
+    return formula.replace("~ t", "~ t + factor(day)"), table
+
+
+DESIGNS = {
+    design.__name__: design for design in (careers, schools, strays, hospitals, neighbours, films, shops)
+}
 
 
 def _panel(name: str, count: int, years: int) -> pd.DataFrame:
