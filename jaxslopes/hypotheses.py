@@ -8,9 +8,14 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxslopes.errors import InputError
+from jaxslopes.sparsity import product
 
 # The t and F distributions are taken at no more degrees of freedom than this.
 MOST_DF = 1e12
+# A test of this many hypotheses first tries their covariance's eigenvectors, which cost far less than two SVDs.
+MANY_HYPOTHESES = 200
+# They are accurate enough if the least eigenvalue is this share of the greatest.
+WELL_CONDITIONED = 1e-7
 
 
 class _Test(NamedTuple):
@@ -39,7 +44,7 @@ class Sampling(NamedTuple):
         self, matrix: Float[np.ndarray, "rows p"]
     ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
         """Each row's standard error, and its degrees of freedom."""
-        along = matrix @ self.root.T
+        along = product(matrix, self.root.T)
         variance = np.sum(along**2, axis=1)
         squared_moves = (np.sum(along @ each * along, axis=1) ** 2 for each in self.perturbations)
         scatter = sum(squared_moves, 0 * variance)
@@ -71,16 +76,12 @@ def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
     if given[:, ~known].any():
         raise InputError("the contrasts involve a fixed column that was dropped")
     matrix = given[given.any(axis=1)]
-    errors = matrix @ root.T
-    scales = np.linalg.norm(errors, axis=1, keepdims=True)
-    left, sizes, components = np.linalg.svd(errors / scales, full_matrices=False)
-    rank = int(np.sum(sizes > 1e-11 * sizes[0]))
-    scores = matrix / scales @ beta @ left[:, :rank] / sizes[:rank]
-    components = components[:rank]
+    scores, components, principal = _components(matrix, beta, root)
+    rank = len(scores)
     if inflation is None:
-        principal = np.linalg.svd(errors @ components.T, full_matrices=False).Vh @ components
         statistic = np.mean(scores**2)
-        df = _satterthwaite(np.sum(principal @ perturbations * principal, axis=2))
+        moves = [np.sum(principal @ each * principal, axis=1) for each in perturbations]
+        df = _satterthwaite(np.reshape(moves, (len(moves), rank)))
     else:
         scale, df = _kenward_roger(components @ perturbations @ components.T)
         inflated = components @ inflation @ components.T
@@ -89,6 +90,29 @@ def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
     test = WaldTest(float(statistic), rank, float(df), float(tail))
     test.estimate = given @ beta
     return test
+
+
+def _components(
+    matrix: Float[np.ndarray, "rows p"], beta: Float[np.ndarray, " p"], root: Float[np.ndarray, "p p"]
+) -> tuple[Float[np.ndarray, " rank"], Float[np.ndarray, "rank p"], Float[np.ndarray, "rank p"]]:
+    """Independent combinations of the hypotheses with variance 1: their estimates, and their errors along the root.
+
+    The last array has the errors of another such set, the hypotheses' principal components.
+    """
+    errors = product(matrix, root.T)
+    if len(matrix) >= MANY_HYPOTHESES:
+        variances, vectors = np.linalg.eigh(errors @ errors.T)
+        if variances[0] > WELL_CONDITIONED * variances[-1]:
+            vectors = vectors / np.sqrt(variances)
+            principal = vectors.T @ errors
+            return matrix @ beta @ vectors, principal, principal
+    scales = np.linalg.norm(errors, axis=1, keepdims=True)
+    left, sizes, components = np.linalg.svd(errors / scales, full_matrices=False)
+    rank = int(np.sum(sizes > 1e-11 * sizes[0]))
+    scores = matrix / scales @ beta @ left[:, :rank] / sizes[:rank]
+    components = components[:rank]
+    principal = np.linalg.svd(errors @ components.T, full_matrices=False).Vh @ components
+    return scores, components, principal
 
 
 def _satterthwaite(moves: Float[np.ndarray, "perturbations rank"]) -> float:

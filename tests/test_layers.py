@@ -20,6 +20,7 @@ LAYERS = [
     "text",
     "writing",
     "memory",
+    "sparsity",
     "hypotheses",
     "multiplicity",
     "engine",

@@ -40,7 +40,8 @@ def test_columns_are_counted_before_they_are_built():
 def test_the_sums_by_level_are_counted(solver, small_machine):
     rows = np.arange(18_000)
     table = {"y": np.sin(rows), "f": rows % 900, "g": rows // 3}
-    assert refused(r"needs about \d.\d GB", lmm, "y ~ C(f) + (1 | g)", table, solver=solver) < 5e7
+    formula = "y ~ C(f, contr.sum) + (1 | g)"  # whose columns are dense
+    assert refused(r"needs about \d.\d GB", lmm, formula, table, solver=solver) < 5e7
 
 
 def test_small_files_that_unpack_to_too_much(small_machine, tmp_path):

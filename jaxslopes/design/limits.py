@@ -11,6 +11,7 @@ SEQUENCE = 100_000
 INTERACTION = 10
 RANDOM_TERMS = 32
 FIXED_COLUMNS = 2_000
+WITH_CODED_COLUMNS = 10_000  # if all of those past FIXED_COLUMNS are one product's indicators
 TERM_COLUMNS = 64  # for one grouping factor
 BASIS_COLUMNS = 100  # of one call, such as poly()
 

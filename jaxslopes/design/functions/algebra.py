@@ -20,6 +20,7 @@ CONTRASTS = {
     "poly": codings.PolyContrasts,
     "diff": codings.DiffContrasts,
 }
+INDICATORS = ("treatment", "SAS")  # the contrasts in which each column marks one level
 
 
 def full_rank(terms: list[tuple[str, ...]], factors: set[str]) -> list[list[tuple[str, bool]]]:
@@ -39,14 +40,25 @@ def full_rank(terms: list[tuple[str, ...]], factors: set[str]) -> list[list[tupl
     ]
 
 
-def coding(
-    kind: str, labels: list[str], base: str | None
-) -> tuple[Float[np.ndarray, "levels levels-1"], list[str]]:
-    """The contrast matrix, and a suffix for each column's name."""
-    contrasts = CONTRASTS[kind]() if base is None else CONTRASTS[kind](base=base)
-    matrix = contrasts.get_coding_matrix(labels, reduced_rank=True)
+def coding(kind: str, labels: list[str], base: str | None) -> Float[np.ndarray, "levels levels-1"]:
+    """The contrast matrix."""
+    return _contrasts(kind, base).get_coding_matrix(labels, reduced_rank=True).to_numpy(float)
+
+
+def suffixes(kind: str, labels: list[str], base: str | None) -> list[str]:
+    """A suffix for the name of each of the contrast matrix's columns."""
+    contrasts = _contrasts(kind, base)
     pattern = contrasts.get_factor_format(labels, True)
-    return matrix.to_numpy(float), [pattern.format(name="", field=field) for field in matrix.columns]
+    return [pattern.format(name="", field=field) for field in contrasts.get_coding_column_names(labels, True)]
+
+
+def baseline(kind: str, labels: list[str], base: str | None) -> int:
+    """The place of the level that has no column, for one of the `INDICATORS`."""
+    return labels.index(base) if base is not None else len(labels) - 1 if kind == "SAS" else 0
+
+
+def _contrasts(kind: str, base: str | None) -> Any:
+    return CONTRASTS[kind]() if base is None else CONTRASTS[kind](base=base)
 
 
 def polynomials(

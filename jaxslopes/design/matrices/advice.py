@@ -5,15 +5,19 @@ import itertools
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
+from scipy import sparse
 
 from jaxslopes.design.matrices.blueprint import Group
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.inputs.term import Term, constant_within
 from jaxslopes.errors import InputError, warn
+from jaxslopes.sparsity import Matrix, columns_of
 
 # Whether some columns span another is first asked of this many rows, which nearly always says no.
 SAMPLE = 20_000
+# Of sparse columns it is asked by at most this many steps of LSMR. Indicators need only a few.
+STEPS = 200
 
 # A factor is nearly nested in another if kappa is over this.
 NEARLY_NESTED = 0.5
@@ -121,18 +125,31 @@ def _mimics_residual(design: Design, group: Group, term: Term) -> bool:
 
 def _columns(design: Design, term: Term) -> list[Float[np.ndarray, " rows"]]:
     """The columns of the term's Z."""
-    return list(term.Z.T) if term.columns is None else [design.X[:, column] for column in term.columns]
+    if term.columns is None:
+        return list(term.Z.T)
+    if sparse.issparse(design.X):
+        return list(columns_of(design.X, term.columns).T)
+    return [design.X[:, column] for column in term.columns]
 
 
-def _spans(columns: Float[np.ndarray, "rows p"], target: Float[np.ndarray, " rows"]) -> bool:
+def _spans(columns: Matrix, target: Float[np.ndarray, " rows"]) -> bool:
     """Whether the target is a linear combination of the columns."""
     for stop in dict.fromkeys([min(SAMPLE, len(target)), len(target)]):
-        X = columns[:stop]
         y = target[:stop]
-        X = X / np.maximum(abs(X).max(axis=0), 1e-300)
-        if not np.isfinite(X).all() or not np.isfinite(y).all():
+        if not np.isfinite(y).all():
             return False
-        solution = scipy.linalg.lstsq(X, y, 1e-12, lapack_driver="gelsy")[0]
-        if not np.linalg.norm(y - X @ solution) < 1e-6 * np.linalg.norm(y):
+        if not np.linalg.norm(y - _projection(columns[:stop], y)) < 1e-6 * np.linalg.norm(y):
             return False
     return True
+
+
+def _projection(X: Matrix, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    """The least-squares fit of y by the columns, or NaN if those are not finite."""
+    if not np.isfinite(X.data if sparse.issparse(X) else X).all():
+        return np.full(len(y), np.nan)
+    if sparse.issparse(X):
+        X = X @ sparse.diags_array(1 / np.maximum(abs(X).max(axis=0).toarray().ravel(), 1e-300))
+        X = X @ sparse.diags_array(1 / np.maximum(sparse.linalg.norm(X, axis=0), 1))
+        return X @ sparse.linalg.lsmr(X, y, atol=1e-11, btol=1e-9, conlim=0, maxiter=STEPS)[0]
+    X = X / np.maximum(abs(X).max(axis=0), 1e-300)
+    return X @ scipy.linalg.lstsq(X, y, 1e-12, lapack_driver="gelsy")[0]

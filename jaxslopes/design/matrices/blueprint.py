@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
 
 from jaxslopes.design.formula import syntax
 from jaxslopes.design.matrices.grid import Axis
@@ -14,6 +15,7 @@ from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.tables import levels, spelling
 from jaxslopes.design.tables.columns import column_names, no_such_column, select
 from jaxslopes.errors import InputError, warn
+from jaxslopes.sparsity import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ class NewRows:
     """The arrays for the rows that have every covariate."""
 
     complete: Bool[np.ndarray, " all_rows"]
-    X: Float[np.ndarray, "rows p"]
+    X: Matrix  # rows by p, and sparse by the same rule as a fit's
     offset: Float[np.ndarray, " rows"]
     Z: dict[int, Float[np.ndarray, "rows q"]]
     ids: dict[int, Int[np.ndarray, " rows"]]  # -1 for a new or missing level
@@ -137,14 +139,16 @@ class Blueprint:
         complete = table[covariates].notna().all(axis=1).to_numpy(bool)
         table = table[complete]
 
-        def matrix(recipe: Recipe) -> np.ndarray:
-            values = recipe.apply(table) if len(table) else np.empty((0, recipe.width))
-            if not np.isfinite(values).all():
-                row, column = np.argwhere(~np.isfinite(values))[0]
+        def matrix(recipe: Recipe, compact: bool = False) -> Matrix:
+            result = recipe.apply(table, compact=compact) if len(table) else np.empty((0, recipe.width))
+            values: Any = result.data if sparse.issparse(result) else result
+            if (wrong := ~np.isfinite(values)).any():
+                row, column = _place(result, int(wrong.argmax()))
                 warn(f"{recipe.names[column]} is not finite in row {table.index[row] + 1}; such rows get NaN")
-            return np.where(np.isfinite(values), values, np.nan)
+                values[wrong] = np.nan
+            return result
 
-        X = matrix(self.fixed)
+        X = matrix(self.fixed, compact=True)
         offset = matrix(self.offsets).sum(axis=1)
         rows = NewRows(complete, X, offset, {}, {})
         for k in groups:
@@ -156,3 +160,10 @@ class Blueprint:
             if expect_known and (rows.ids[k] < 0).any():
                 group.review_unknown(table[rows.ids[k] < 0])
         return rows
+
+
+def _place(matrix: Matrix, entry: int) -> tuple[int, int]:
+    """The row and column of an entry, which is counted among those that the matrix stores."""
+    if sparse.issparse(matrix):
+        return int(np.searchsorted(matrix.indptr, entry, side="right")) - 1, matrix.indices[entry]
+    return divmod(entry, matrix.shape[1])

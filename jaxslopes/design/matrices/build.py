@@ -4,6 +4,7 @@ import re
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,14 @@ from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.inputs.term import Term
 from jaxslopes.engine.solvers.choice import least_bytes
 from jaxslopes.errors import FitWarning, InputError, warn
+from jaxslopes.sparsity import Matrix
 
 FIXED = "the number of fixed columns"
 RANDOM = "the number of random columns for "
 # A large table's columns are first counted on this many of its rows.
 SAMPLE = 1_000
+# A fit with a sparse X holds about this many matrices of p by p.
+SQUARE_COPIES = 25
 # These learn a number from the rows, and the model can depend on it.
 SENSITIVE = {"scale", "center", "bs", "ns", "cut", "mean", "median", "sd", "var", "min", "max", "quantile"}
 
@@ -45,7 +49,7 @@ class Design:
     response: Response
     y: Float[np.ndarray, " rows"]  # in a linear model, less any offset
     offset: Float[np.ndarray, " rows"] | None
-    X: Float[np.ndarray, "rows p"]
+    X: Matrix  # rows by p, and sparse if a large factor would leave it mostly zeros
     terms: list[Term]
     weights: Float[np.ndarray, " rows"] | None
 
@@ -83,7 +87,7 @@ def build(
         raise InputError(
             f"{wrong[0]} is a number, and has no contrast; to make it a category, write factor({wrong[0]})"
         )
-    fixed = matrix.learn(plan.fixed, factors, limits.FIXED_COLUMNS, FIXED)
+    fixed = matrix.learn(plan.fixed, factors, partial(matrix.fixed_limit, rows=n), FIXED)
     offsets = Recipe(
         {text: factors[text] for text in plan.offsets}, [[(text, False)] for text in plan.offsets]
     )
@@ -92,7 +96,7 @@ def build(
         what = RANDOM + bar.group
         parts = by_group.setdefault(frozenset(bar.factors), (list(bar.factors), []))[1]
         parts.append(
-            Part(matrix.learn(bar.terms, factors, limits.TERM_COLUMNS, what, bar.diagonal), bar.diagonal)
+            Part(matrix.learn(bar.terms, factors, matrix.term_limit, what, bar.diagonal), bar.diagonal)
         )
         limits.enforce(sum(part.recipe.width for part in parts), limits.TERM_COLUMNS, what)
         if not bar.terms:
@@ -116,7 +120,7 @@ def build(
         response,
         y if offset is None or family else y - offset,
         offset,
-        fixed.fill(values, n),
+        fixed.fill(values, n, compact=True),
         terms_out,
         response.weights,
     )
@@ -171,9 +175,9 @@ def _count_columns(plan: Formula, table: pd.DataFrame) -> None:
         for text in bases:
             with suppress(InputError):  # the whole table will show if it is one
                 factors[text].learn(sample)
-    matrix.limit_width(plan.fixed, factors, limits.FIXED_COLUMNS, FIXED)
+    matrix.limit_width(plan.fixed, factors, matrix.fixed_limit, FIXED)
     for bar in plan.bars:
-        matrix.limit_width(bar.terms, factors, limits.TERM_COLUMNS, RANDOM + bar.group)
+        matrix.limit_width(bar.terms, factors, matrix.term_limit, RANDOM + bar.group)
     width = sum(factor.width for factor in factors.values())
     memory.require(
         2 * 8 * len(table) * width, f"building {width:,} columns on {len(table):,} rows", "use fewer"
@@ -183,12 +187,16 @@ def _count_columns(plan: Formula, table: pd.DataFrame) -> None:
 def _check_memory(n: int, fixed: Recipe, groups: list[Group]) -> None:
     """Raises if the columns and the smallest fit of them would not fit in memory."""
     shapes = [(len(group.levels[0]), sum(group.blocks)) for group in groups]
-    columns = fixed.width + sum(q for _, q in shapes)
+    size = 8.0 * n * sum(q for _, q in shapes)
+    if fixed.is_sparse(n):  # where the engine makes it dense, it first checks the memory for that
+        size += 12 * n * fixed.entries + 8 * SQUARE_COPIES * fixed.width**2
+    else:
+        size += 8 * n * fixed.width + least_bytes(fixed.width, shapes)
     what = (
         f"a model of {n:,} rows, {fixed.width:,} fixed columns and {sum(m * q for m, q in shapes):,} effects"
     )
     remedy = "use fewer fixed columns; a category with many levels can be a random term, as in (1 | f)"
-    memory.require(8 * n * columns + least_bytes(fixed.width, shapes), what, remedy)
+    memory.require(size, what, remedy)
 
 
 def _encode_ids(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy import sparse
 
+from jaxslopes import memory
 from jaxslopes.design import limits
 from jaxslopes.design.functions.factors import as_factor
 from jaxslopes.design.matrices.matrix import Recipe, Variable
@@ -17,6 +19,7 @@ from jaxslopes.design.tables.values import is_boolean, is_numeric, numbers
 from jaxslopes.errors import InputError
 
 MAX_CELLS = 100_000
+CELL_COPIES = 4  # of the cells' rows of X, while their standard errors are found
 # A slope is a central difference over this share of the covariate's size, within bounds that its range sets.
 STEP = 1e-5
 
@@ -56,7 +59,7 @@ def learn_axes(
             axes[name] = Axis(pd.Index([column.mean()]), [])
         elif is_boolean(column) or not is_numeric(column):
             found = as_factor(column).learn(name)[1]
-            too_many = len(found) > limits.FIXED_COLUMNS + 1
+            too_many = len(found) > max([limits.FIXED_COLUMNS + 1, *(each.size(False) for each in factors)])
             axes[name] = Axis(found[:0] if too_many else found, [])
         elif factors:  # as in factor(dose), or cut(x, 3), where a mean stands for each interval
             found = levels.encode(column)[1]
@@ -106,6 +109,8 @@ def marginal(
     If `slope` names a covariate, each cell holds its slope in that covariate instead.
     """
     labels = _table(axes, names)
+    what = f"a grid of {len(labels):,} cells and {fixed.width:,} columns"
+    memory.require(8 * CELL_COPIES * len(labels) * fixed.width, what, "choose fewer with at=")
 
     def columns(recipe: Recipe) -> Float[np.ndarray, "cells columns"]:
         parts = [_averaged(recipe, product, axes, names, slope) for product in recipe.products]
@@ -134,18 +139,24 @@ def _averaged(
     part = Recipe({text: recipe.factors[text] for text, _ in product}, [product])
     kept = [name for name in names if name in part.reads]
     table = _table(axes, [*kept, *dict.fromkeys(name for name in part.reads if name not in kept)])
-    values = part.apply(table) * (slope is None)
+    values = part.apply(table, compact=True) * (slope is None)
     if slope in part.factors and slope not in axes:  # a call, such as log(x)
         each = {text: variable.apply(table) for text, variable in part.factors.items()}
-        values = part.fill(each | {slope: np.ones(len(table))}, len(table))
+        values = part.fill(each | {slope: np.ones(len(table))}, len(table), compact=True)
     elif slope in part.reads:
         span = np.ptp(axes[slope].limits) or 1
         step = STEP * abs(table[slope]).clip(1e-4 * span, span)
         above, below = (table.assign(**{slope: table[slope] + each}) for each in (step, -step))
-        values = (part.apply(above) - part.apply(below)) / (above[slope] - below[slope]).to_numpy()[:, None]
+        rise = part.apply(above, compact=True) - part.apply(below, compact=True)
+        values = rise / (above[slope] - below[slope]).to_numpy()[:, None]
     sizes = [len(axes[name].values) for name in names[::-1]]
     own = [size if name in kept else 1 for name, size in zip(names[::-1], sizes, strict=True)]
-    means = values.reshape(-1, *own, part.width).mean(axis=0)
+    if sparse.issparse(values):
+        repeats = len(table) // math.prod(own)
+        adding = sparse.kron(np.ones((1, repeats)), sparse.eye_array(math.prod(own)), format="csr")
+        means = (adding @ values).toarray().reshape(*own, part.width) / repeats
+    else:
+        means = values.reshape(-1, *own, part.width).mean(axis=0)
     return np.broadcast_to(means, (*sizes, part.width)).reshape(-1, part.width)
 
 

@@ -3,13 +3,15 @@
 import itertools
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy import sparse
 
 from jaxslopes import memory
 from jaxslopes.design import limits
@@ -21,9 +23,16 @@ from jaxslopes.design.matrices import margins
 from jaxslopes.design.tables import levels, spelling
 from jaxslopes.design.tables.values import is_boolean, is_numeric, numbers, refuse_disguises, refuse_objects
 from jaxslopes.errors import InputError
+from jaxslopes.sparsity import Matrix
 
 # Columns are written this many rows at a time, so that a row-major matrix is filled within the cache.
 BLOCK_ENTRIES = 2**16
+# X is sparse if it has a product of this many columns with at most one entry in each row, which would take
+# this many entries if it were dense.
+CODED_COLUMNS = 50
+CODED_ENTRIES = 10**7
+
+Product = list[tuple[str, bool]]
 
 
 @dataclass(eq=False)
@@ -39,6 +48,7 @@ class Variable:
     constants: list[str] = field(default_factory=list)  # words such as pi that named no column of the table
     boolean: bool = False
     legacy: bool = False  # it was saved in format 1
+    like_an_id: bool = False  # it is plain text with thousands of levels
 
     @cached_property
     def expression(self) -> Expression:
@@ -95,7 +105,8 @@ class Variable:
             refuse_disguises(factor.values, codes, self.levels)
         if factor.contrast.kind not in algebra.CONTRASTS:
             raise InputError(f"there is no contrast {factor.contrast.kind!r}, as {self.name} needs")
-        if len(self.levels) <= limits.FIXED_COLUMNS + 1:
+        self.like_an_id = unasked and len(self.levels) > limits.FIXED_COLUMNS + 1
+        if len(self.levels) <= limits.WITH_CODED_COLUMNS + 1 and not self.like_an_id:
             self.contrast = factor.contrast.settled(list(map(levels.label, self.levels)), self.name)
             if factor.order is None or factor.values.dtype == "category":
                 spelling.review_levels(self.name, self.levels, are_ids=False)
@@ -117,18 +128,68 @@ class Variable:
         """How many columns it has in a product."""
         return max(self.width if self.levels is None else len(self.levels) - by_contrasts, 1)
 
-    def coding(self, by_contrasts: bool) -> tuple[Float[np.ndarray, "levels size"] | None, list[str]]:
-        """A factor's row of the matrix for each level, or None for numbers, and the columns' names."""
+    def entries(self, by_contrasts: bool) -> int:
+        """How many of its columns can be other than zero in one row."""
+        return 1 if self._is_indicators(by_contrasts) else self.size(by_contrasts)
+
+    def names(self, by_contrasts: bool) -> list[str]:
+        """The names of its columns."""
         name = self.name
         if self.levels is None:
-            return None, [f"{name}[{each}]" for each in self.suffixes or range(1, self.width + 1)] or [name]
-        labels = [levels.label(level) for level in self.levels]
+            return [f"{name}[{each}]" for each in self.suffixes or range(1, self.width + 1)] or [name]
         if not by_contrasts:
-            return np.eye(len(labels)), [f"{name}[{label}]" for label in labels]
-        if len(labels) == 1:
-            return np.zeros((1, 1)), [name]  # a constant, which the fit drops and names
-        matrix, suffixes = algebra.coding(self.contrast.kind, labels, self.contrast.base)
-        return matrix, [name + suffix for suffix in suffixes]
+            return [f"{name}[{label}]" for label in self._labels]
+        if len(self.levels) == 1:
+            return [name]
+        return [
+            name + each for each in algebra.suffixes(self.contrast.kind, self._labels, self.contrast.base)
+        ]
+
+    def coding(self, by_contrasts: bool) -> Float[np.ndarray, "levels size"] | None:
+        """A factor's row of the matrix for each level, or None for numbers."""
+        if self.levels is None:
+            return None
+        if self._is_indicators(by_contrasts):
+            columns, values = self._indicators(by_contrasts)
+            matrix = np.zeros((len(self.levels), self.size(by_contrasts)))
+            np.put_along_axis(matrix, columns, values, axis=1)
+            return matrix
+        if len(self.levels) == 1:
+            return np.zeros((1, 1))  # a constant, which the fit drops and names
+        return algebra.coding(self.contrast.kind, self._labels, self.contrast.base)
+
+    def by_entries(self, by_contrasts: bool) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """A function from some rows' numbers or codes to their entries' columns and values, a row for each."""
+        every = np.arange(self.size(by_contrasts))[None]
+        if self.levels is None:
+            return lambda numbers: (every, numbers.reshape(len(numbers), -1))
+        if not self._is_indicators(by_contrasts):
+            matrix = _with_missing(self.coding(by_contrasts))
+            return lambda codes: (every, matrix[codes])
+        columns, values = self._indicators(by_contrasts)
+        columns = np.vstack([columns, [0]])
+        values = _with_missing(values)
+        return lambda codes: (columns[codes], values[codes])
+
+    @property
+    def _labels(self) -> list[str]:
+        assert self.levels is not None
+        return [levels.label(level) for level in self.levels]
+
+    def _is_indicators(self, by_contrasts: bool) -> bool:
+        """Whether it is a factor, and each of its columns marks one level."""
+        return self.levels is not None and (not by_contrasts or self.contrast.kind in algebra.INDICATORS)
+
+    def _indicators(
+        self, by_contrasts: bool
+    ) -> tuple[Int[np.ndarray, "levels 1"], Float[np.ndarray, "levels 1"]]:
+        """Each level's column, and its value there. The baseline has a zero in the first."""
+        places = np.arange(self.size(False))[:, None]
+        if not by_contrasts:
+            return places, np.ones(places.shape)
+        baseline = algebra.baseline(self.contrast.kind, self._labels, self.contrast.base)
+        marked = places != baseline
+        return (places - (places > baseline)) * marked, marked.astype(float)
 
     def _as_factor(self, value: Any, table: pd.DataFrame) -> Factor:
         """The value as a factor with a name and the table's index, for messages to cite."""
@@ -155,9 +216,34 @@ class Recipe:
 
     @property
     def width(self) -> int:
-        return sum(
-            math.prod(self.factors[text].size(coded) for text, coded in each) for each in self.products
-        )
+        return sum(map(self._size, self.products))
+
+    @property
+    def entries(self) -> int:
+        """How many columns can be other than zero in one row."""
+        return sum(map(self._entries, self.products))
+
+    @property
+    def coded(self) -> range:
+        """The columns of the widest product with at most one entry in each row, if it has `CODED_COLUMNS`."""
+        widest = range(0)
+        start = 0
+        for product in self.products:
+            size = self._size(product)
+            if size >= max(CODED_COLUMNS, len(widest) + 1) and self._entries(product) == 1:
+                widest = range(start, start + size)
+            start += size
+        return widest
+
+    def is_sparse(self, rows: int) -> bool:
+        """Whether so many rows of it are better held as a sparse matrix."""
+        return rows * len(self.coded) >= CODED_ENTRIES
+
+    def _size(self, product: Product) -> int:
+        return math.prod(self.factors[text].size(coded) for text, coded in product)
+
+    def _entries(self, product: Product) -> int:
+        return math.prod(self.factors[text].entries(coded) for text, coded in product)
 
     @property
     def reads(self) -> list[str]:
@@ -166,7 +252,7 @@ class Recipe:
     @cached_property
     def _pieces(self) -> list[tuple[str, ...]]:
         """For each column, the names of the variables' own columns that are multiplied to make it."""
-        parts = ([self.factors[text].coding(coded)[1] for text, coded in each] for each in self.products)
+        parts = ([self.factors[text].names(coded) for text, coded in each] for each in self.products)
         return [column for each in parts for column in _first_fastest(each)]
 
     @property
@@ -184,7 +270,7 @@ class Recipe:
         A product belongs to the first term that differs from it only by having more factors.
         """
 
-        def owner(product: list[tuple[str, bool]]) -> tuple[str, ...] | None:
+        def owner(product: Product) -> tuple[str, ...] | None:
             own = {text for text, _ in product}
             larger = (each for each in self.terms if own <= set(each))
             return next(
@@ -193,16 +279,21 @@ class Recipe:
 
         return replace(self, products=[each for each in self.products if owner(each) == term])
 
-    def apply(self, table: pd.DataFrame) -> Float[np.ndarray, "rows width"]:
-        return self.fill({text: variable.apply(table) for text, variable in self.factors.items()}, len(table))
+    def apply(self, table: pd.DataFrame, *, compact: bool = False) -> Matrix:
+        """The matrix for new rows. `compact` is as in `fill`."""
+        values = {text: variable.apply(table) for text, variable in self.factors.items()}
+        return self.fill(values, len(table), compact=compact)
 
-    def fill(self, values: dict[str, np.ndarray], rows: int) -> Float[np.ndarray, "rows width"]:
-        """The matrix, from each variable's numbers or codes."""
+    def fill(self, values: dict[str, np.ndarray], rows: int, *, compact: bool = False) -> Matrix:
+        """The matrix, from each variable's numbers or codes. With `compact`, it is sparse where `is_sparse` says."""
+        if compact and self.is_sparse(rows):
+            return self._sparse(values, rows)
         matrix = memory.aligned((rows, self.width))
+        if self.coded:  # whose coding would be a matrix of levels by levels
+            return self._sparse(values, rows).toarray(out=matrix)
         block = max(BLOCK_ENTRIES // max(self.width, 1), 1024)
-        codings = {key: self.factors[key[0]].coding(key[1])[0] for each in self.products for key in each}
-        # The code -1 picks a last row of NaN.
-        codings = {key: c if c is None else np.vstack([c, c[:1] * np.nan]) for key, c in codings.items()}
+        codings = {key: self.factors[key[0]].coding(key[1]) for each in self.products for key in each}
+        codings = {key: c if c is None else _with_missing(c) for key, c in codings.items()}
         for start in range(0, rows, block):
             out = matrix[start : start + block]
             column = 0
@@ -220,8 +311,52 @@ class Recipe:
                 column += result.shape[1]
         return matrix
 
+    def _sparse(self, values: dict[str, np.ndarray], rows: int) -> sparse.csr_array:
+        """The matrix with no stored zero, built from each row's entries alone."""
+        count = self.entries
+        index = np.int32 if rows * count < 2**31 else np.int64
+        data = np.empty((rows, count))
+        indices = np.empty((rows, count), index)
+        readers = {key: self.factors[key[0]].by_entries(key[1]) for each in self.products for key in each}
+        block = max(BLOCK_ENTRIES // count, 1024)
+        for part in (slice(start, start + block) for start in range(0, rows, block)):
+            first = 0  # of the product's columns
+            entry = 0
+            for product in self.products:
+                columns = np.full((1, 1), first)
+                result = np.ones((1, 1))
+                stride = 1
+                for text, coded in product:
+                    places, numbers = readers[text, coded](values[text][part])
+                    columns = _row_by_row(np.add, stride * places, columns)
+                    result = _row_by_row(np.multiply, numbers, result)
+                    stride *= self.factors[text].size(coded)
+                indices[part, entry : entry + result.shape[1]] = columns
+                data[part, entry : entry + result.shape[1]] = result
+                entry += result.shape[1]
+                first += stride
+        starts = np.arange(rows + 1, dtype=index) * count
+        matrix = sparse.csr_array((data.ravel(), indices.ravel(), starts), shape=(rows, self.width))
+        matrix.eliminate_zeros()
+        return matrix
 
-def limit_width(terms: Terms, variables: dict[str, Variable], limit: int, what: str) -> str:
+
+def fixed_limit(recipe: Recipe, rows: float = math.inf) -> int:
+    """How many fixed columns there may be: more if the excess is one product's indicators, with the rows to fit them."""
+    wanted = recipe.width < rows and not any(variable.like_an_id for variable in recipe.factors.values())
+    if wanted and recipe.width - len(recipe.coded) <= limits.FIXED_COLUMNS:
+        return limits.WITH_CODED_COLUMNS
+    return limits.FIXED_COLUMNS
+
+
+def term_limit(recipe: Recipe) -> int:
+    """How many columns a random term may have."""
+    return limits.TERM_COLUMNS
+
+
+def limit_width(
+    terms: Terms, variables: dict[str, Variable], limit: Callable[[Recipe], int], what: str
+) -> str:
     """Refuses terms that have too many columns however they are coded. Returns advice for having fewer."""
     used = {text: variables[text] for term in terms for text in term}
     n_levels = {text: len(variable.levels) for text, variable in used.items() if variable.levels is not None}
@@ -230,13 +365,19 @@ def limit_width(terms: Terms, variables: dict[str, Variable], limit: int, what: 
         largest = max(n_levels, key=lambda text: n_levels[text])
         name = used[largest].name
         remedy = f"{name} has {n_levels[largest]:,} categories, and if it is an id it belongs in (1 | {name})"
-    width = sum(math.prod(used[text].size(True) for text in term) for term in terms)
-    limits.enforce(width, limit, what, remedy)
+        if limit is not term_limit and limits.FIXED_COLUMNS < n_levels[largest] <= limits.WITH_CODED_COLUMNS:
+            remedy += _how_to_code(used[largest])
+    narrowest = Recipe(used, [[(text, True) for text in term] for term in terms])
+    limits.enforce(narrowest.width, limit(narrowest), what, remedy)
     return remedy
 
 
 def learn(
-    terms: Terms, variables: dict[str, Variable], limit: int, what: str, diagonal: bool = False
+    terms: Terms,
+    variables: dict[str, Variable],
+    limit: Callable[[Recipe], int],
+    what: str,
+    diagonal: bool = False,
 ) -> Recipe:
     """The recipe for these terms, from variables that have seen the training rows."""
     remedy = limit_width(terms, variables, limit, what)
@@ -244,8 +385,27 @@ def learn(
     factors = {text for text, variable in used.items() if variable.levels is not None}
     booleans = {text for text, variable in used.items() if variable.boolean}
     recipe = Recipe(used, margins.code(terms, factors, booleans, diagonal), terms)
-    limits.enforce(recipe.width, limit, what, remedy)
+    limits.enforce(recipe.width, limit(recipe), what, remedy)
     return recipe
+
+
+def _how_to_code(factor: Variable) -> str:
+    """What would let this factor have thousands of fixed columns, to add to the advice."""
+    if factor.like_an_id and factor.expression.columns == [factor.name]:
+        return f"; if it is not, write factor({factor.name if factor.name.isidentifier() else factor.text})"
+    return "" if factor.contrast.kind in algebra.INDICATORS else "; if it is not, give it treatment contrasts"
+
+
+def _with_missing(coding: Any) -> Float[np.ndarray, "levels+1 size"]:
+    """A row for each level, and then one of NaN, which the code -1 picks."""
+    return np.vstack([coding, coding[:1] * np.nan])
+
+
+def _row_by_row(operation: np.ufunc, slow: np.ndarray, fast: np.ndarray) -> np.ndarray:
+    """The operation on every pair of a row's entries, one from each array."""
+    with np.errstate(invalid="ignore"):  # an infinite number at a baseline is NaN, of which the caller warns
+        pairs = operation(slow[:, :, None], fast[:, None, :])
+    return pairs.reshape(len(pairs), -1)
 
 
 def _first_fastest(parts: list[list[str]]) -> list[tuple[str, ...]]:

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxslopes import sparsity
 from jaxslopes.design.matrices import margins
 from jaxslopes.design.matrices.matrix import Recipe, Variable
 
@@ -36,20 +37,20 @@ def recode(recipe: Recipe, coding: Coding, factors: set[str]) -> Recoded | None:
         if not by_contrasts or coding == "indicators":
             return indicators
         if coding == "own" and variable.levels is not None:
-            return variable.coding(True)[0]
+            return variable.coding(True)
         return indicators[:, 1:]
 
     def fitted(variable: Variable, by_contrasts: bool) -> np.ndarray | None:
         if variable.boolean and variable.text in factors:
             return np.eye(2)[:, 1:]
-        return variable.coding(by_contrasts)[0]
+        return variable.coding(by_contrasts)
 
     places: dict[Monomial, int] = {}
     old = [_expand(recipe, product, fitted, places) for product in recipe.products]
     new = [_expand(recipe, product, recoded, places) for product in margins.as_in_r(recipe.terms, factors)]
     before, after = (_joined(blocks, len(places)) for blocks in (old, new))
-    columns = np.linalg.lstsq(before, after)[0]
-    if not np.allclose(before @ columns, after, atol=1e-8):
+    columns = sparsity.least_squares(before, after)
+    if not np.allclose(sparsity.product(before, columns), after, atol=1e-8):
         return None
     terms = [term for term, (_, block) in zip(recipe.terms, new, strict=True) for _ in block.T]
     return Recoded(np.where(abs(columns) > 1e-11, columns, 0), terms)

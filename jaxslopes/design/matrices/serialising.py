@@ -1,5 +1,6 @@
 """A blueprint as JSON's types, and back. `docs/saving.md` describes the layout."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxslopes.design.functions import algebra
 from jaxslopes.design.functions.factors import Contrast
 from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part
 from jaxslopes.design.matrices.grid import Axis
-from jaxslopes.design.matrices.matrix import Recipe, Variable
+from jaxslopes.design.matrices.matrix import Recipe, Variable, fixed_limit, term_limit
 
 KINDS = {"i": "integer", "f": "float", "b": "boolean", "M": "date"}
 TYPES = {"integer": int, "float": float, "boolean": bool, "date": str, "text": str}
@@ -50,8 +51,7 @@ def from_json(saved: dict[str, Any], legacy: bool) -> Blueprint:
     limits.enforce(len(saved["groups"]), limits.RANDOM_TERMS, "the number of random terms")
     for each in saved["groups"]:
         parts = [
-            Part(_recipe(p["recipe"], limits.TERM_COLUMNS, legacy), typed(p["diagonal"], bool))
-            for p in each["parts"]
+            Part(_recipe(p["recipe"], term_limit, legacy), typed(p["diagonal"], bool)) for p in each["parts"]
         ]
         factors = [typed(name, str) for name in each["factors"]]
         group = Group(factors, list(map(_levels, each["levels"])), parts)
@@ -61,7 +61,7 @@ def from_json(saved: dict[str, Any], legacy: bool) -> Blueprint:
         ):
             raise ValueError("a grouping factor's levels are inconsistent")
         groups.append(group)
-    fixed, offsets = (_recipe(saved[name], limits.FIXED_COLUMNS, legacy) for name in ("fixed", "offsets"))
+    fixed, offsets = (_recipe(saved[name], fixed_limit, legacy) for name in ("fixed", "offsets"))
     axes, state = (typed(saved.get(name), dict | None) for name in ("axes", "response_state"))
     axes = axes and {
         name: Axis(_levels(values), [typed(each, float) for each in ends])
@@ -131,7 +131,7 @@ def _variable(saved: dict[str, Any]) -> Variable:
     return variable
 
 
-def _recipe(saved: dict[str, Any], limit: int, legacy: bool) -> Recipe:
+def _recipe(saved: dict[str, Any], limit: Callable[[Recipe], int], legacy: bool) -> Recipe:
     """One saved recipe, checked against the limit on its columns. Format 1 lacks some fields, and the terms."""
     added = {"suffixes": [], "constants": [], "boolean": False, "legacy": True} if legacy else {}
     variables = {each["text"]: _variable(each | added) for each in saved["factors"]}
@@ -140,7 +140,7 @@ def _recipe(saved: dict[str, Any], limit: int, legacy: bool) -> Recipe:
     recipe = Recipe(variables, products, [tuple(variables[text].text for text in term) for term in terms])
     longest = max(map(len, recipe.products), default=0)
     limits.enforce(longest, limits.INTERACTION, "the size of an interaction")
-    limits.enforce(recipe.width, limit, "the number of columns")
+    limits.enforce(recipe.width, limit(recipe), "the number of columns")
     return recipe
 
 

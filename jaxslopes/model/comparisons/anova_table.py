@@ -1,6 +1,7 @@
 """Type II and Type III tests. The hypotheses are lmerTest's, row for row, since degrees of freedom depend on the rows."""
 
 import re
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from jaxslopes.hypotheses import Sampling, WaldTest, wald
 from jaxslopes.model.comparisons.sampling import too_old, with_intercept
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.reports.table import Table, noted
+from jaxslopes.sparsity import product, solve
 
 Term = tuple[str, ...]
 TYPES = {2: 2, 3: 3, "2": 2, "3": 3, "II": 2, "III": 3}
@@ -63,27 +65,35 @@ def _hypotheses(record: Record, sampling: Sampling, kind: int) -> dict[Term, Flo
     ] = 0
 
     categorical, (columns, owners) = _recoded(recipe, "treatment" if kind == 3 and not alone else "own")
-    chosen = _independent(reduction @ columns)
-    basis = (reduction @ columns)[:, chosen]
+    columns = product(reduction, columns)
+    chosen = _independent(columns)
+    basis = columns[:, chosen]
     owners = [owners[j] for j in chosen]
-    coefficients = np.linalg.solve(basis, np.eye(len(kept))[kept])
-    every_level = recode(recipe, "indicators", categorical) if kind == 3 and not alone else None
+    coefficients = solve(basis, np.eye(len(kept))[kept])
 
-    def hypothesis(term: Term) -> Float[np.ndarray, "rows p"]:
-        own = np.array([each == term for each in owners])
-        larger = np.array([_contains(recipe, categorical, each, term) for each in owners])
-        if not own.any() or not (larger.any() or (alone and (len(fixed.triangle) or record.generalised))):
-            return coefficients[own]
-        if kind == 2 or alone:
-            return _sequential(_triangle(record, sampling) @ basis, own, larger) @ coefficients
-        if every_level is None:
+    @cache
+    def by_cell() -> Float[np.ndarray, "rank cells"]:
+        """The coefficients as functions of a parameter for every cell."""
+        if (every_level := recode(recipe, "indicators", categorical)) is None:
             raise InputError(
                 "Type III tests need the margins of each interaction in the model; add them, or use type=2"
             )
+        return solve(basis, product(reduction, every_level.columns))
+
+    def hypothesis(term: Term) -> Float[np.ndarray, "rows p"]:
+        own = np.array([each == term for each in owners])
+        containing = {each for each in recipe.terms if _contains(recipe, categorical, each, term)}
+        larger = np.array([each in containing for each in owners])
+        if not own.any() or not (larger.any() or (alone and (len(fixed.triangle) or record.generalised))):
+            return coefficients[own]
+        if kind == 2 or alone:
+            return product(
+                _sequential(product(_triangle(record, sampling), basis), own, larger), coefficients
+            )
         # SAS's rule: as functions of a parameter for every cell, a term's hypothesis is orthogonal to larger terms'.
-        functions = np.linalg.solve(basis, reduction @ every_level.columns)
+        functions = by_cell()
         shares = np.linalg.lstsq(functions[larger].T, functions[own].T)[0]
-        return coefficients[own] - shares.T @ coefficients[larger]
+        return coefficients[own] - product(shares.T, coefficients[larger])
 
     return {term: hypothesis(term) for term in recipe.terms if term}
 
@@ -118,15 +128,28 @@ def _contains(recipe: Recipe, categorical: set[str], larger: Term, term: Term) -
 
 
 def _independent(columns: Float[np.ndarray, "rank width"]) -> list[int]:
-    """The positions of the columns that the earlier ones do not span."""
+    """The positions of the columns that the earlier ones do not span.
+
+    Most columns add just one axis to the span. Those axes are only marked, so that thousands of them cost little.
+    """
     chosen = list[int]()
-    span = np.zeros((len(columns),) * 2)
+    axes = np.zeros(len(columns), bool)
+    others = np.zeros(
+        (len(columns),) * 2
+    )  # its first `count` rows are an orthonormal basis for the rest of the span
+    count = 0
     for j, column in enumerate((columns / np.maximum(abs(columns).max(axis=1, keepdims=True), 1e-300)).T):
-        left = column - column @ span.T @ span
+        span = others[:count]
+        left = np.where(axes, 0, column)
+        left = left - left @ span.T @ span
         left = left - left @ span.T @ span
         if np.linalg.norm(left) > 1e-9 * np.maximum(np.linalg.norm(column), 1e-3):
-            span[len(chosen)] = left / np.linalg.norm(left)
             chosen.append(j)
+            if np.count_nonzero(left) == 1:
+                axes |= left != 0
+            else:
+                others[count] = left / np.linalg.norm(left)
+                count += 1
     return chosen
 
 

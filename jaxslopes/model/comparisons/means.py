@@ -20,6 +20,7 @@ from jaxslopes.model.comparisons.sampling import broken_aliases, too_old, with_i
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.reports.table import Table, noted
+from jaxslopes.sparsity import product
 
 Names = str | Sequence[str] | None
 MAX_CONTRASTS = 20_000
@@ -89,7 +90,8 @@ def contrasts(
     for start in range(0, len(found.cells.X), size):
         X = found.cells.X[start : start + size]
         offset = found.cells.offset[start : start + size]
-        combined = np.where(abs(weights @ X) > 1e-13 * (abs(weights) @ abs(X)), weights @ X, 0)
+        combined = product(weights, X)
+        combined = np.where(abs(combined) > 1e-13 * product(abs(weights), abs(X)), combined, 0)
         estimate, error, df = _estimates(record, sampling, combined, weights @ offset)
         known = error > 0
         statistic, p, reach = np.full((3, count), np.nan)

@@ -1,11 +1,12 @@
 """The fixed effects' sampling distribution, and which of their combinations the data determine."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling
 from jaxslopes.model.record.parts import Record
+from jaxslopes.sparsity import Matrix
 
 
 def usual(record: Record) -> Sampling:
@@ -31,7 +32,7 @@ def with_intercept(record: Record, sampling: Sampling) -> Sampling:
     )
 
 
-def broken_aliases(record: Record, X: Float[np.ndarray, "rows p"]) -> Bool[np.ndarray, "rows aliases"]:
+def broken_aliases(record: Record, X: Matrix) -> Bool[np.ndarray, "rows aliases"]:
     """Where a row breaks a dependence among the training rows' columns, as one in an empty cell does."""
     aliases = record.fixed.aliases.T
     # An alias is scaled by its column's norm, unless that column was all zero, and then it is exact.

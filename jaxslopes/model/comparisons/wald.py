@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxslopes.design.functions import algebra
 from jaxslopes.design.matrices.matrix import Recipe, Variable
 from jaxslopes.errors import InputError, warn
 from jaxslopes.hypotheses import Sampling, WaldTest, wald
@@ -22,8 +23,15 @@ def by_name(record: Record, hypotheses: Any, sampling: Sampling) -> WaldTest:
             raise InputError(
                 f"a matrix needs a column for each of the {np.sum(~fixed.dropped)} rows of fixef(), and this has {numbers.shape[1]}"
             )
-        return wald(numbers @ np.eye(len(fixed.beta))[~fixed.dropped], sampling)
-    names = [name for name, dropped in zip(recipe.names, fixed.dropped, strict=True) if not dropped]
+        matrix = np.zeros((len(numbers), len(fixed.beta)))
+        matrix[:, ~fixed.dropped] = numbers
+        return wald(matrix, sampling)
+    places: dict[str, list[int]] = {}
+    for j, name in enumerate(recipe.names):
+        places.setdefault(name, []).append(j)
+    names = dict.fromkeys(
+        name for name, dropped in zip(recipe.names, fixed.dropped, strict=True) if not dropped
+    )
     contrasts: list[Mapping[str, float]] = []
     terms = {}
     many = isinstance(hypotheses, Iterable) and not isinstance(hypotheses, str | Mapping)
@@ -42,12 +50,15 @@ def by_name(record: Record, hypotheses: Any, sampling: Sampling) -> WaldTest:
         contrasts += [{name: 1} for name in ([each] if each in names else own or [each])]
     if unknown := [name for contrast in contrasts for name in contrast if name not in names]:
         raise InputError(
-            f"there is no fixed effect or term {unknown[0]!r}; the effects are {', '.join(names[:20])}"
+            f"there is no fixed effect or term {unknown[0]!r}; the effects are {', '.join(list(names)[:20])}"
         )
     untested = set(names) - {name for contrast in contrasts for name in contrast}
     for name, term in terms.items():
         _review(name, term, recipe, untested)
-    matrix = [[contrast.get(name, 0) for name in recipe.names] for contrast in contrasts]
+    matrix = np.zeros((len(contrasts), len(fixed.beta)))
+    for row, contrast in zip(matrix, contrasts, strict=True):
+        for name, weight in contrast.items():
+            row[places[name]] = weight
     return wald(matrix, sampling)
 
 
@@ -92,4 +103,4 @@ def _review(name: str, term: tuple[str, ...], recipe: Recipe, untested: set[str]
 
 def _has_baseline(factor: Variable) -> bool:
     """Whether the factor's coding compares its levels with one of them."""
-    return factor.boolean or (factor.levels is not None and factor.contrast.kind in ("treatment", "SAS"))
+    return factor.boolean or (factor.levels is not None and factor.contrast.kind in algebra.INDICATORS)

@@ -53,8 +53,8 @@ def learn(record: Record, new: Any, rows: NewRows, given: Any, uncertain: bool) 
         warn(
             "given changes nothing, since it shares no new id with the rows to predict; ids that the fit saw keep their effects"
         )
-        nothing = np.zeros(len(rows.X))
-        return Learnt(nothing, informed, nothing, sparse.csr_array((len(rows.X), len(table))), seen)
+        nothing = np.zeros(len(rows.offset))
+        return Learnt(nothing, informed, nothing, sparse.csr_array((len(nothing), len(table))), seen)
 
     fit = record.generalised
     weights = (np.ones(len(eta)) if response.weights is None else response.weights) / record.facts.sigma2
@@ -77,7 +77,7 @@ def _new_levels(
     group = record.blueprint.groups[k]
     fresh = seen.ids[k] < 0
     codes = np.full(len(table), -1)
-    places = np.full(len(rows.X), -1)
+    places = np.full(len(rows.offset), -1)
     if not fresh.any():
         return codes, places, 0
     codes[fresh], found = levels.combine([levels.encode(table[name][fresh]) for name in group.factors])

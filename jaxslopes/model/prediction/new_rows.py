@@ -107,7 +107,7 @@ def _weights(record: Record, new: Any, rows: NewRows) -> np.ndarray:
     name = record.blueprint.weights
     pair = Expression(parse(record.blueprint.formula, ["."]).response) if fit and fit.paired else None
     if not pair and (name is None or (fit and not distribution.has_trials(fit))):
-        return np.ones(len(rows.X))
+        return np.ones(len(rows.offset))
     needed = pair.columns if pair else [str(name)]
     if absent := [each for each in needed if each not in map(str, column_names(new))]:
         what = "depends on its number of trials" if fit else "'s variance depends on its weight"

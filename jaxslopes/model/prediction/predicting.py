@@ -9,7 +9,9 @@ from scipy import sparse
 from jaxslopes.design.matrices.blueprint import NewRows
 from jaxslopes.errors import InputError, is_count, warn
 from jaxslopes.model.comparisons.sampling import broken_aliases
-from jaxslopes.model.record.parts import Random, Record
+from jaxslopes.model.prediction import fixed_part
+from jaxslopes.model.record.parts import Coded, Random, Record
+from jaxslopes.sparsity import Matrix
 
 BLOCK_ENTRIES = 2**22
 
@@ -27,12 +29,19 @@ class Learnt(NamedTuple):
 def review(record: Record, rows: NewRows) -> None:
     """Warns of rows whose prediction the data do not determine."""
     aliases = record.fixed.aliases.T
-    if aliases.size and (broken := broken_aliases(record, rows.X)).any():
-        row, alias = np.argwhere(broken)[0]
+    if not aliases.size:
+        return
+    broken = np.zeros(len(rows.offset), bool)
+    block = max(BLOCK_ENTRIES // aliases.shape[1], 1)
+    for part in (slice(start, start + block) for start in range(0, len(broken), block)):
+        broken[part] = broken_aliases(record, rows.X[part]).any(axis=1)
+    if broken.any():
+        row = broken.argmax()
+        alias = broken_aliases(record, rows.X[row : row + 1]).argmax()
         column = record.blueprint.fixed.names[np.flatnonzero(aliases[:, alias])[-1]]
         warn(
             f"the data do not determine the prediction for row {np.flatnonzero(rows.complete)[row] + 1} "
-            f"({broken.any(axis=1).sum():,} in all), as for a combination of levels that the fit never saw; "
+            f"({broken.sum():,} in all), as for a combination of levels that the fit never saw; "
             f"it takes the dropped coefficient of {column} to be zero"
         )
 
@@ -55,19 +64,29 @@ def variance(
     """
     fixed = record.fixed
     facts = record.facts
-    n = len(rows.X)
+    n = len(rows.offset)
     X = rows.X
     z = _known_effects(record, rows)
     total = np.zeros(n)
     scatter = np.empty(n)
     if learnt:  # a new level's effects make up for part of any error in the others
-        X = X - learnt.shares @ learnt.given.X
+        X = X - learnt.shares @ (sparse.csr_array(learnt.given.X) if sparse.issparse(X) else learnt.given.X)
         total = total + learnt.variance
         z = [a - learnt.shares @ b for a, b in zip(z, _known_effects(record, learnt.given), strict=True)]
     perturbations = fixed.perturbations
-    p = len(fixed.beta)
-    block = max(BLOCK_ENTRIES // (len(fixed.factor) * 8 + len(perturbations) * (p + 1) + 1), 1)
-    total += _linked_variance(record, z)
+    uncoded = len(fixed.beta) - len(fixed.coded.columns)
+    if sparse.issparse(X) and not learnt:
+        of_beta = fixed_part.by_levels(fixed, X, record.blueprint.fixed.coded)
+    else:
+        of_beta = fixed_part.by_rows(fixed, X)
+    block = max(
+        BLOCK_ENTRIES // (len(fixed.factor) * 8 + max(len(perturbations), 1) * (of_beta.width + 1)), 1
+    )
+    if len(fixed.coded.columns):
+        coded = _coded_effects(fixed.coded, X)
+        total += (coded * coded) @ fixed.coded.own + _linked_variance(record, [*z, coded])
+    else:
+        total += _linked_variance(record, z)
     for part in (slice(start, start + block) for start in range(0, n, block)):
         shared = fixed.factor @ X[part].T
         own = total[part]
@@ -88,11 +107,13 @@ def variance(
             elif weights is not None:
                 own += np.vdot(group.prior, group.second_moment)
                 moves += np.sum(group.perturbations * group.second_moment, axis=(1, 2))[:, None]
-        # The factor's first p rows are β's error, with all that follows from it in the effects.
-        along = X[part] @ fixed.root.T
+        # The factor's first rows are the error of the uncoded part of β, with all that follows from it in the effects.
+        from_beta, its_moves = of_beta.errors(part)
         with np.errstate(divide="ignore", invalid="ignore"):
-            share = np.sum(shared[:p] ** 2, axis=0) / np.sum(along**2, axis=1)
-        moves += np.nan_to_num(np.minimum(share, 1)) * np.sum(along @ perturbations * along, axis=2)
+            share = np.sum(shared[:uncoded] ** 2, axis=0) / from_beta
+        if len(fixed.coded.columns):  # a row with no fitted effect has all of β's error, coded or not
+            share[sum(np.diff(each[part].indptr) for each in z) == 0] = 1
+        moves += np.nan_to_num(np.minimum(share, 1)) * its_moves
         if weights is not None:
             own += facts.sigma2 / weights[part]
             moves += np.outer(facts.sigma2_perturbations, 1 / weights[part])
@@ -124,9 +145,14 @@ def _known_effects(record: Record, rows: NewRows) -> list[sparse.csr_array]:
     return [
         by_level(rows.Z[k] @ group.basis, rows.ids[k], len(group.effects))
         if k in rows.Z
-        else sparse.csr_array((len(rows.X), group.effects.size))
+        else sparse.csr_array((len(rows.offset), group.effects.size))
         for k, group in enumerate(record.random)
     ]
+
+
+def _coded_effects(coded: Coded, X: Matrix) -> sparse.csr_array:
+    """The rows' coefficients on the effects of the coded columns."""
+    return sparse.csr_array(X[:, coded.columns]) @ sparse.diags_array(coded.scales)
 
 
 def _compressed(z: sparse.csr_array, q: int) -> tuple[np.ndarray, sparse.csr_array]:
@@ -151,7 +177,7 @@ def _linked_variance(record: Record, by_group: list[sparse.csr_array]) -> Float[
     z.resize(len(total), size)
     for part in (slice(start, start + block) for start in range(0, len(total), block)):
         errors = step = z[part] @ links
-        for _ in record.random:  # each term passes errors on only to those that are eliminated after it
+        for _ in by_group:  # each term passes errors on only to those that are eliminated after it
             step = step @ links
             errors = errors + step
         own = errors[:, : size - len(upper)]

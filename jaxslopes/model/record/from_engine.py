@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.engine.analysis import Analysis, Family
 from jaxslopes.model.record import distribution
-from jaxslopes.model.record.parts import Facts, Fixed, Generalised, Linked, Random, Record, Training
+from jaxslopes.model.record.parts import Coded, Facts, Fixed, Generalised, Linked, Random, Record, Training
 from jaxslopes.model.record.row_sums import describe, quartiles, triangle
 
 
@@ -60,6 +60,7 @@ def record(
         triangle=np.zeros((0, len(beta)))
         if analysis.diagnosis
         else triangle(design, *map(np.asarray, analysis.whitening)),
+        coded=Coded.none() if analysis.coded is None else Coded(*map(np.asarray, analysis.coded)),
     )
     generalised = None
     if family:

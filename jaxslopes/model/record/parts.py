@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxslopes.design.matrices.blueprint import Blueprint
 
@@ -13,6 +13,24 @@ from jaxslopes.design.matrices.blueprint import Blueprint
 ENGINE_OPTIONS = ("solver", "seed", "tol", "max_sweeps")
 SAVED_OPTIONS = (*ENGINE_OPTIONS, "contrasts", "allow_saturated")
 RUNNING_OPTIONS = ("all_devices", "progress", "jit")
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """What a fit adds if it kept a large factor's columns as codes. Otherwise every array is empty.
+
+    In a prediction's error, those columns count as one more grouping factor, after the others, with one effect a
+    level. A row's coefficients on those effects are `X[:, columns] * scales`. Their `factor` is within `Fixed`'s.
+    """
+
+    root: Float[np.ndarray, "p p"]  # β̂'s covariance is rootᵀ root
+    columns: Int[np.ndarray, " coded"]
+    scales: Float[np.ndarray, " coded"]
+    own: Float[np.ndarray, " coded"]  # as a group's
+
+    @classmethod
+    def none(cls) -> "Coded":
+        return cls(np.zeros((0, 0)), np.zeros(0, int), np.zeros(0), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +53,16 @@ class Fixed:
     triangle: Float[
         np.ndarray, "rank p"
     ]  # a root of the unweighted XᵀX; empty if generalised, or before format 3
+    coded: Coded
 
     @property
     def root(self) -> Float[np.ndarray, "p p"]:
         """A matrix R such that `RᵀR` is β̂'s covariance."""
-        return self.factor[: len(self.beta)]
+        return self.coded.root if len(self.coded.root) else self.factor[: len(self.beta)]
+
+    @property
+    def standard_errors(self) -> Float[np.ndarray, " p"]:
+        return np.where(self.dropped, np.nan, np.sqrt(np.einsum("ij,ij->j", self.root, self.root)))
 
     @property
     def covariance(self) -> Float[np.ndarray, "p p"]:
@@ -72,8 +95,9 @@ class Random:
 class Linked:
     """The direct solver's part of the effects' errors, beyond `own` and `factor`. Both arrays may be empty.
 
-    `links` is a sparse matrix N over all groups' effects, level by level, and then as many errors. A row z of
-    coefficients has the errors `z(N + N² + ...)`, which are independent with variance 1, but for the last d.
+    `links` is a sparse matrix N over all groups' effects, level by level, then any of `Coded`, and then as many
+    errors. A row z of coefficients has the errors `z(N + N² + ...)`, which are independent with variance 1, but for
+    the last d.
     """
 
     links: Float[np.ndarray, "3 entries"]  # rows, columns and values

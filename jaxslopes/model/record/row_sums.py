@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy import sparse
 
 from jaxslopes.design.matrices.build import Design
+from jaxslopes.sparsity import columns_of
 
 BLOCK = 8192  # rows that stay within the cache
 RUN = 2**20  # rows that a thread takes at a time
@@ -37,14 +39,22 @@ def describe(
         rows = slice(start, start + BLOCK)
         X = design.X[rows]
         fit = predictor[rows]
-        weights = np.ones(len(X)) if design.weights is None else design.weights[rows]
+        weights = np.ones(len(fit)) if design.weights is None else design.weights[rows]
         fit[:] = X @ beta + (0 if design.offset is None else design.offset[rows])
         centre = weights @ fit / weights.sum()
-        parts = [np.ones(len(X)) @ X, weights.sum(), weights @ weights, centre, weights @ (fit - centre) ** 2]
-        own = marks[: len(X)] * (2 + np.cos(start))
+        parts = [
+            np.ones(len(fit)) @ X,
+            weights.sum(),
+            weights @ weights,
+            centre,
+            weights @ (fit - centre) ** 2,
+        ]
+        own = marks[: len(fit)] * (2 + np.cos(start))
         marked = [own @ X, 0 if design.offset is None else own @ design.offset[rows]]
         for term, table, basis in zip(design.terms, effects, bases, strict=True):
-            Z = np.ascontiguousarray(term.Z[rows].T if term.columns is None else X.T[list(term.columns)])
+            Z = np.ascontiguousarray(
+                (term.Z[rows] if term.columns is None else columns_of(X, term.columns)).T
+            )
             fit += np.einsum("qn,nq->n", Z, table.take(term.ids[rows], axis=0))
             whitened = basis.T @ Z
             parts += [Z.min(axis=1), Z.sum(axis=1), Z.max(axis=1), whitened * weights @ whitened.T]
@@ -84,9 +94,32 @@ def triangle(
     """A root of XᵀX without the weights, from a basis in which X is orthonormal with them."""
     if design.weights is None:
         return inverse
+    if sparse.issparse(design.X):
+        return _sparse_root(design.X, design.blueprint.fixed.coded)
     blocks = (design.X[start : start + BLOCK] @ basis for start in range(0, len(design.X), BLOCK))
     values, vectors = np.linalg.eigh(sum(block.T @ block for block in blocks))
     return (vectors * np.sqrt(values.clip(0))).T @ inverse
+
+
+def _sparse_root(X: sparse.csr_array, coded: range) -> Float[np.ndarray, "p p"]:
+    """A root of XᵀX, where no row has two entries in the `coded` columns.
+
+    Those are orthogonal already, so only what they leave of the others needs a QR factorisation.
+    """
+    n, p = X.shape
+    others = np.delete(np.arange(p), coded)
+    C = X[:, coded.start : coded.stop]
+    D = X[:, others]
+    squares = (C * C).sum(axis=0)
+    slopes = (C.T @ D).toarray() / np.where(squares > 0, squares, 1)[:, None]
+    upper: Any = np.zeros((len(others),) * 2)
+    for rows in (slice(start, start + BLOCK) for start in range(0, n, BLOCK)):
+        upper = np.linalg.qr(np.vstack([upper, D[rows].toarray() - C[rows] @ slopes]), mode="r")
+    root = np.zeros((p, p))
+    root[coded, coded] = np.sqrt(squares)
+    root[coded.start : coded.stop, others] = np.sqrt(squares)[:, None] * slopes
+    root[np.ix_(others, others)] = upper
+    return root
 
 
 def quartiles(values: Float[np.ndarray, " rows"]) -> list[float]:

@@ -14,11 +14,20 @@ from jaxslopes.design import limits
 from jaxslopes.design.matrices.serialising import from_json, to_json, typed
 from jaxslopes.engine.analysis import choose_family
 from jaxslopes.errors import InputError
-from jaxslopes.model.record.parts import SAVED_OPTIONS, Facts, Fixed, Generalised, Linked, Random, Record
+from jaxslopes.model.record.parts import (
+    SAVED_OPTIONS,
+    Coded,
+    Facts,
+    Fixed,
+    Generalised,
+    Linked,
+    Random,
+    Record,
+)
 from jaxslopes.writing import replacing
 
 FORMAT = "jaxslopes model"
-VERSION = 3
+VERSION = 4
 # We write without compression, so this refuses only an archive that was made to explode.
 UNPACKED_BYTES = 32 * 10**9
 UNPACKED_RATIO = 20
@@ -36,13 +45,14 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     }
     owners: dict[str, Any] = {
         "fixed": record.fixed,
+        "coded": record.fixed.coded,
         "linked": record.linked,
         **{f"random{k}": each for k, each in enumerate(record.random)},
     }
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(header))
         for prefix, owner in owners.items():
-            for field in fields(owner):
+            for field in (each for each in fields(owner) if each.type is not Coded):
                 with archive.open(f"{prefix}/{field.name}.npy", "w", force_zip64=True) as member:
                     array = np.asarray(getattr(owner, field.name), "<f8", order="C")
                     np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
@@ -113,7 +123,10 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     own |= arrays("fixed", means=(p,), perturbations=(moves, p, p), factor=(-1, p))
     own |= {"aliases": np.zeros((0, p))} if first else arrays("fixed", aliases=(-1, p))
     own |= {"triangle": np.zeros((0, p))} if header["version"] < 3 else arrays("fixed", triangle=(-1, p))
-    fixed = Fixed(**own | {"dropped": own["dropped"] != 0})
+    coded = Coded.none()
+    if header["version"] > 3:
+        coded = _coded(arrays("coded", root=(-1, -1), columns=(-1,), scales=(-1,), own=(-1,)), p)
+    fixed = Fixed(**own | {"dropped": own["dropped"] != 0}, coded=coded)
     random = []
     for k, group in enumerate(blueprint.groups):
         levels = len(group.levels[0])
@@ -134,8 +147,20 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
     if not first:
         linked = Linked(**arrays("linked", links=(3, -1), dense=(-1, -1)))
-    _check_links(linked, sum(each.effects.size for each in random))
+    _check_links(linked, sum(each.effects.size for each in random) + len(coded.columns))
     return Record(blueprint, facts, fixed, random, linked, generalised, options)
+
+
+def _coded(arrays: dict[str, np.ndarray], p: int) -> Coded:
+    """The part for coded columns, once its arrays agree with one another and with the p fixed columns."""
+    columns = arrays["columns"]
+    if not (
+        np.isin(columns, np.arange(p)).all()
+        and len(np.unique(columns)) == len(columns) == len(arrays["scales"]) == len(arrays["own"])
+        and (arrays["root"].shape == (p, p) or not (len(columns) or len(arrays["root"])))
+    ):
+        raise ValueError("its coded columns are inconsistent")
+    return Coded(**arrays | {"columns": columns.astype(int)})
 
 
 def _check_types(owner: Any) -> None:

@@ -56,9 +56,11 @@ def parameters(record: Record, wanted: str | Sequence[str] | None) -> list[Param
     found += [Parameter(name, "fixed", 0, (j,)) for j, name in fixed if not record.fixed.dropped[j]]
     names = [each.name for each in found]
     chosen = names if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
-    if unknown := [name for name in chosen if name not in names]:
+    known = set(names)
+    if unknown := [name for name in chosen if not isinstance(name, str) or name not in known]:
         raise InputError(f"there is no parameter {unknown[0]!r}; the model has {'; '.join(names[:30])}")
-    return [each for each in found if each.name in chosen]
+    asked = set(chosen)
+    return [each for each in found if each.name in asked]
 
 
 def estimate(record: Record, parameter: Parameter) -> float:

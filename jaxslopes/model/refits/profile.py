@@ -14,6 +14,7 @@ from jaxslopes.model.record.parts import Record
 from jaxslopes.model.refits.parameters import Parameter, from_free
 from jaxslopes.model.refits.source import Source
 from jaxslopes.model.reports.progress import Progress
+from jaxslopes.sparsity import columns_of
 
 # A parameter's limits take about as long as this many fits.
 FITS = 8
@@ -117,12 +118,14 @@ def _limit(
 def _with_fixed(source: Source, options: dict, j: int, value: float) -> float:
     """The least deviance with fixed effect j held at this value. Its column becomes an offset."""
     design = source.design
-    known = value * design.X[:, j]
-    X = design.X * (~source.record.fixed.dropped | (np.arange(design.X.shape[1]) == 0))
+    known = value * columns_of(design.X, [j])[:, 0]
+    places = np.arange(design.X.shape[1])
+    X = design.X * (~source.record.fixed.dropped | (places == 0))
+    X = X.tocsr()[:, np.delete(places, j)] if scipy.sparse.issparse(X) else np.delete(X, j, axis=1)
     changes = {"y": design.y - known}
     if source.record.generalised:
         changes = {"offset": known if design.offset is None else design.offset + known}
-    with source.refit(deviance_function, X=np.delete(X, j, axis=1), **options | changes) as best:
+    with source.refit(deviance_function, X=X, **options | changes) as best:
         return np.nan if best is None else best(best.estimates.covariances, best.estimates.own).deviance
 
 

@@ -14,6 +14,7 @@ from jaxslopes.hypotheses import Sampling
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import ENGINE_OPTIONS, Record, Training
 from jaxslopes.model.record.row_sums import describe
+from jaxslopes.sparsity import columns_of
 
 # Work that is not linear in the rows gives a warning first, if it is predicted to take this many seconds.
 LONG = 30
@@ -48,7 +49,7 @@ class Source:
         """The same, with no term that points into X, so that X can change."""
         X = self.design.X
         terms = [
-            Term(t.ids, X[:, t.columns], t.n_levels, t.covariance) if t.columns else t
+            Term(t.ids, columns_of(X, t.columns), t.n_levels, t.covariance) if t.columns else t
             for t in self.design.terms
         ]
         return replace(self, design=replace(self.design, terms=terms))

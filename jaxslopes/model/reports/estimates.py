@@ -38,7 +38,7 @@ def fixed_effects(record: Record, level: float = 0.95, sampling: Sampling | None
     The degrees of freedom are Satterthwaite's, unless `sampling` has Kenward and Roger's.
     """
     fixed = record.fixed
-    errors = np.sqrt(np.diag(fixed.covariance))
+    errors = fixed.standard_errors
     df = fixed.df
     if sampling and sampling.inflation is not None:
         errors, df = np.where(fixed.dropped, np.nan, sampling.errors(np.eye(len(df))))

@@ -92,7 +92,7 @@ def test_a_new_process_summarises_and_predicts_exactly(model, tmp_path):
         load(tmp_path / "model").residuals()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_version_opens_whole(version, tmp_path):
     """Never write these files again: they stand for the models that users have saved."""
     load(FIXTURES / f"version{version}.model").save(tmp_path / "again")
@@ -127,6 +127,28 @@ def test_a_generalised_model_of_version_3_opens_whole():
     assert_allclose(model.means()[["estimate", "std_error"]], then["means"], rtol=1e-9)
 
 
+def test_a_model_with_coded_columns_opens_whole(tmp_path):
+    load(FIXTURES / "version4-coded.model").save(tmp_path / "again")
+    model, then = load(tmp_path / "again"), json.loads((FIXTURES / "version4.json").read_text())["coded"]
+    assert_allclose(
+        model.predict(then["new"], interval="confidence").iloc[:, :2], then["predictions"], rtol=1e-9
+    )
+    assert_allclose(model.fixef()[["estimate", "std_error", "df"]], then["fixef"], rtol=1e-12)
+    assert_allclose(model.anova(), then["anova"], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [{"columns": np.arange(7.0) + 3}, {"columns": np.ones(7)}, {"own": np.ones(2)}, {"root": np.eye(2)}],
+)
+def test_inconsistent_coded_columns_are_refused(damage, tmp_path):
+    [(name, array)] = damage.items()
+    np.save(member := io.BytesIO(), array)
+    path = rewritten(tmp_path / "model", fixture="version4-coded", **{f"coded/{name}.npy": member.getvalue()})
+    with pytest.raises(InputError, match="coded columns are inconsistent"):
+        load(path)
+
+
 def test_version_1_keeps_meanings_that_have_changed(tmp_path):
     """Release 436cfd1 fitted `%%`, `%in%`, `(t - 1)` and a spline with tied knots otherwise than R does."""
     load(FIXTURES / "version1-formulas.model").save(tmp_path / "again")
@@ -151,9 +173,9 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("model", "old")]
 
 
-def rewritten(path, edit=lambda header: None, **members):
+def rewritten(path, edit=lambda header: None, fixture="version3", **members):
     with (
-        zipfile.ZipFile(FIXTURES / "version3.model") as source,
+        zipfile.ZipFile(FIXTURES / f"{fixture}.model") as source,
         zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as copy,
     ):
         header = json.loads(source.read("model.json"))
@@ -173,7 +195,7 @@ def test_bad_files_are_named_for_what_they_are(tmp_path):
         "truncated or damaged": tmp_path / "short",
         "not a model saved by jaxslopes": tmp_path / "foreign.npz",
         "No such file": tmp_path / "none",
-        "version 4.*upgrade": rewritten(tmp_path / "newer", lambda header: header.update(version=4)),
+        "version 5.*upgrade": rewritten(tmp_path / "newer", lambda header: header.update(version=5)),
         "unpacks to .* past the limit": rewritten(tmp_path / "bomb", padding=bytes(10**7)),
         "wrong shape or type": rewritten(tmp_path / "pickle", **{"fixed/beta.npy": pickled.getvalue()}),
         "cannot call 'eval'": rewritten(
