@@ -14,7 +14,7 @@ from jaxslopes.engine.solvers.iterative.dense import small_terms
 # It takes this many times longer when one large term is nested in another.
 CRAWL = 150
 # With clusters, a fit takes as long as this many factorisations, and some seconds more.
-FACTORISATIONS, OVERHEAD = 12, 0.2
+FACTORISATIONS, OVERHEAD = 9, 0.2
 
 
 def seconds(rows: Rows) -> tuple[float, float]:
@@ -23,14 +23,14 @@ def seconds(rows: Rows) -> tuple[float, float]:
     return unit * sum(map(width, rows.terms)), 0.1 + unit * rows.X.shape[1] / 3
 
 
-def with_clusters(rows: Rows, degrees: np.ndarray) -> Cost:
-    """Where the largest term's levels have this many edges."""
+def with_clusters(rows: Rows, degrees: np.ndarray, size: int = LARGEST) -> Cost:
+    """Where the largest term's levels have this many edges, and the blocks have this size."""
     d = sum(rows.sizes) - max(rows.sizes)
     seconds, stored = direct.of_edges(rows, rows.by_size[0], degrees)
-    seconds += direct.of_blocks(d, min(d, LARGEST), 0)
+    seconds += direct.of_blocks(d, min(d, size), 0)
     # Each fixed column is solved for in every sweep.
     seconds += rows.X.shape[1] * (degrees.sum() * 1e-8 + d * 6e-7)
-    return Cost(OVERHEAD + FACTORISATIONS * seconds, 8 * (stored + 4 * d * LARGEST))
+    return Cost(OVERHEAD + FACTORISATIONS * seconds, 8 * (stored + 4 * d * size))
 
 
 def slowdown(rows: Rows) -> float:
