@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, special, xp
+from jaxslopes.engine.backend import Array, special, when, xp
 from jaxslopes.engine.generalised.families.family import ROUNDING, AtNodes, Each, Family, Parameters, Reported
 from jaxslopes.engine.generalised.families.links import LINKS, expit
 
@@ -27,7 +27,15 @@ class Binomial(Family):
             # Only absolute error counts here, and `log` is much quicker than `log1p`.
             return y * eta - xp.maximum(xp.log(1 + xp.exp(xp.minimum(eta, 40))), eta)
         link = LINKS[self.link]
-        return y * link.log_cdf(eta) + (1 - y) * link.log_sf(eta)
+        if self.link != "probit":
+            return y * link.log_cdf(eta) + (1 - y) * link.log_sf(eta)
+        # The normal's tail is costly, and a row whose trials all agree needs only one.
+        towards = xp.where(y < 0.5, -1.0, 1.0) * eta
+        commoner = link.log_cdf(towards)
+        rarer = xp.minimum(y, 1 - y)
+        return when(
+            (rarer > 0).any(), lambda: (1 - rarer) * commoner + rarer * link.log_sf(towards), commoner
+        )
 
     def score(self, y: AtNodes, eta: AtNodes, parameters: Parameters) -> AtNodes:
         if self.link == "logit":
