@@ -143,8 +143,9 @@ def predicted_cost(rows: Rows, solver: Solver, method: str, predictions: bool = 
         cost = direct_cost.of_layout(rows, solver.sparsity, predictions)
         work = Work(0, cost.seconds, size + cost.bytes)
     elif isinstance(solver, Clustered):
-        assert solver.direct.sparsity
-        cost = iterative_cost.with_clusters(rows, solver.direct.sparsity.degrees())
+        sparsity = solver.direct.sparsity
+        assert sparsity and sparsity.layout
+        cost = iterative_cost.with_clusters(rows, sparsity.degrees(), sparsity.layout.shape[1])
         work = Work(0, cost.seconds, size + cost.bytes)
     else:
         share = VARIATIONAL if method in VARIATIONAL_METHODS else 1

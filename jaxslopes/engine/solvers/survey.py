@@ -21,6 +21,8 @@ from jaxslopes.engine.solvers.iterative.dense import small_terms
 
 # A first look at the largest term's edges reads the levels of about this many rows.
 SAMPLE_ROWS = 50_000
+# If a fit with the largest clusters would take this many seconds, it is worth finding their true size.
+LONG = 2.0
 
 
 class Option(NamedTuple):
@@ -84,7 +86,10 @@ class Survey:
 
     def clustered(self, sampled: bool = False) -> Option:
         """The iterative solver, with clusters as its preconditioner. If `sampled`, the cost is a quick guess."""
-        cost = iterative_cost.with_clusters(self.rows, self.sampled_degrees if sampled else self._degrees(1))
+        degrees = self.sampled_degrees if sampled else self._degrees(1)
+        cost = iterative_cost.with_clusters(self.rows, degrees)
+        if not sampled and cost.seconds > LONG:
+            cost = iterative_cost.with_clusters(self.rows, degrees, self._grouping(1).block_size)
         return Option(cost, lambda: Clustered(self._direct(1, lay_out(self._grouping(1)))))
 
     @cached_property

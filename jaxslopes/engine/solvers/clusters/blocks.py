@@ -3,8 +3,11 @@
 Without its border, S is `A = M + E`, where M is the blocks and E is what lies between them. With W for M's inverse
 Cholesky factor, `WAWᵀ = I + F`, where `F = WEWᵀ`. If E is empty all is exact. Otherwise conjugate gradients solve
 `I + F`, while the pivots and the inverse leave F out, and `iterative/corrections.py` estimates what that misses.
+
+W is lower triangular, and E lies in the blocks' rims, which come last. So F lies in the rims too.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,17 +31,20 @@ from jaxslopes.engine.solvers import krylov
 from jaxslopes.engine.solvers.clusters.layout import BETWEEN, CORNER, JOINED, WITHIN, Layout
 
 Blocked = Float[Array, "blocks size columns"]
+Rims = Float[Array, "blocks rim columns"]
 
 # Unless a caller allows more, a solve leaves this share of its right-hand side.
 TOLERANCE = 1e-8
 # What is made from a solution can cancel by as much as K's largest entry. Past the first size, every tolerance is
 # tightened in proportion, down to the second.
 LARGE, TIGHTEST = 1e3, 1e-14
+# The whole inverse is formed in this many panels, so that little of its lower triangle is.
+PANELS = 16
 
 
 class _Point(NamedTuple):
-    solution: Blocked
-    residual: Blocked
+    solution: Rims
+    residual: Rims
 
 
 class Inner(NamedTuple):
@@ -52,20 +58,23 @@ class Inner(NamedTuple):
     def whiten(self, sums: Blocked) -> Blocked:
         return map_blocks(xp.matmul, self.whitener, sums)
 
-    def colour(self, whitened: Blocked) -> Blocked:
-        """`Wᵀ @ whitened`, which leads back to the effects."""
-        return map_blocks(xp.matmul, self.whitener.mT, whitened)
+    def colour(self, whitened: Blocked | Rims) -> Blocked:
+        """`Wᵀ @ whitened`, which leads back to the effects. Rims stand for blocks that are otherwise zero."""
+        return map_blocks(xp.matmul, self.whitener[:, -whitened.shape[1] :].mT, whitened)
 
-    def coupling(self, whitened: Blocked) -> Blocked:
+    def coupling(self, whitened: Rims) -> Rims:
         """`F @ whitened`."""
-        return self.whiten(self.between.times(flat(self.colour(whitened))).reshape(whitened.shape))
+        rim = self.layout.rim
+        whitener = self.whitener[:, -rim:, -rim:]
+        effects = map_blocks(xp.matmul, whitener.mT, whitened)
+        return map_blocks(xp.matmul, whitener, self.between.times(flat(effects)).reshape(whitened.shape))
 
-    def iterate(self, rhs: Blocked, tolerance: Array | float) -> tuple[Blocked, krylov.Record]:
+    def iterate(self, rhs: Rims, tolerance: Array | float) -> tuple[Rims, krylov.Record]:
         """`(I + F)⁻¹ @ rhs`, by conjugate gradients from zero."""
         nothing = zeros(rhs.shape)
         squares = krylov.dot(rhs, rhs)
 
-        def respond(unknowns: Blocked, first: Array) -> _Point:
+        def respond(unknowns: Rims, first: Array) -> _Point:
             return _Point(unknowns, when(~first, lambda: -unknowns - self.coupling(unknowns), rhs))
 
         operators = krylov.Operators(
@@ -77,13 +86,14 @@ class Inner(NamedTuple):
         point, record = krylov.conjugate_gradients(operators, nothing, _Point(nothing, nothing))
         return point.solution, record
 
-    def solve(self, rhs: Blocked, tolerance: Array | float = TOLERANCE) -> Blocked:
+    def solve(self, rhs: Blocked | Rims, tolerance: Array | float = TOLERANCE) -> Blocked | Rims:
         """The same, or NaN in a column that does not converge."""
         if not (self.layout.counts[BETWEEN] and rhs.size):
             return rhs
         tolerance = xp.maximum(tolerance / xp.maximum(self.largest / LARGE, 1), TIGHTEST)
-        solution, record = self.iterate(rhs, tolerance)
-        return xp.where(record.converged[None, None], solution, np.nan)
+        core, rims = xp.split(rhs, [rhs.shape[1] - self.layout.rim], axis=1)
+        solution, record = self.iterate(rims.copy(), tolerance)
+        return xp.where(record.converged[None, None], xp.concatenate([core, solution], axis=1), np.nan)
 
 
 class Bordered(NamedTuple):
@@ -107,7 +117,7 @@ class Bordered(NamedTuple):
         return self.by_effect(solved - post_multiply(self.columns, border), border)
 
     def by_effect(
-        self, whitened: Blocked, border: Float[Array, "border b"] | None = None
+        self, whitened: Blocked | Rims, border: Float[Array, "border b"] | None = None
     ) -> Float[Array, "d b"]:
         """The effects that have this whitened part in the blocks, and this border or else zeros."""
         layout = self.inner.layout
@@ -134,11 +144,16 @@ class Bordered(NamedTuple):
         layout = self.inner.layout
         shared, corner = self._shared()
         R = xp.concatenate([flat(shared), corner])[layout.positions]
+        d = len(R)
+        upper = xp.zeros((d, d))
+        for first, last in pairwise(np.unique(np.linspace(0, d, PANELS + 1).astype(int)).tolist()):
+            panel = R[first:last] @ R[first:].T
+            square = np.s_[:, : last - first]
+            upper = put(upper, np.s_[first:last, first:], put(panel, square, xp.triu(panel[square])))
         members = layout.effects[: layout.inner].reshape(layout.shape[:2])
-        real = members < len(R)
-        blocks = map_blocks(lambda W: W.T @ W, self.inner.whitener) * (real[:, :, None] & real[:, None])
-        members = xp.where(real, members, 0)
-        return xp.triu(add_at(R @ R.T, (members[:, :, None], members[:, None]), blocks))  # type: ignore[arg-type]
+        rows, columns = members[:, :, None], members[:, None]
+        blocks = map_blocks(lambda W: W.T @ W, self.inner.whitener) * ((rows <= columns) & (columns < d))
+        return add_at(upper, (rows % d, columns % d), blocks)  # type: ignore[arg-type]
 
     def _shared(self) -> tuple[Blocked, Float[Array, "border border"]]:
         """R's rows for the blocks, and for the border."""
@@ -177,7 +192,7 @@ class BlockSparse(NamedTuple):
             lambda block: linalg.invert_lower(linalg.cholesky((block + identity).T)), blocks
         )
         rows, columns, entries = layout.between
-        between = Ragged(self.entries[entries, None], rows, columns, (layout.inner,) * 2)
+        between = Ragged(self.entries[entries, None], rows, columns, (count * layout.rim,) * 2)
         inner = Inner(layout, whitener, between, self.entries.max())
         joins = inner.whiten(joins)
         columns = inner.solve(joins)

@@ -2,7 +2,8 @@
 
 Pupils stay in their schools and workers in their firms, so what is left of the equations after the largest term is
 nearly block diagonal. The border has the effects that are tied to many blocks. If it has all that join any two, the
-blocks and the border give an exact factorisation. Otherwise some entries are left `between` blocks.
+blocks and the border give an exact factorisation. Otherwise some entries are left `between` blocks. The
+effects that those join come last in their blocks, in the *rim*.
 """
 
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ from jaxslopes.engine.solvers.clusters import partition
 
 # A cluster has at most the first number of effects, unless one level has more. A block has room for at least the second.
 LARGEST, SMALLEST = 256, 32
+# Levels that have too many others nested in them for one cluster join the border, unless they have more effects than this.
+PARENTS = 128
 # Each entry lies in one of these parts.
 WITHIN, JOINED, CORNER, BETWEEN = range(4)
 
@@ -59,13 +62,13 @@ class Layout:
     counts: tuple[int, ...] = field(
         metadata={"static": True}
     )  # of the entries in each part, which come in order
+    rim: int = field(metadata={"static": True})  # how many of each block's last positions it has
     low: Int[Array, " entries"]  # the positions that each entry joins
     high: Int[Array, " entries"]
     positions: Int[Array, " d"]  # of each effect
     effects: Int[Array, " positions"]  # at each position; d for padding
-    between: Int[
-        Array, "3 both"
-    ]  # rows, columns and entries between blocks, in both triangles and row by row
+    # The rows and columns, counted through the rims, and the entries. They are for both triangles, row by row.
+    between: Int[Array, "3 both"]
 
     @property
     def inner(self) -> int:
@@ -87,18 +90,31 @@ class Layout:
 
 
 def group(
-    incidence: sparse.csr_array, widths: Int[np.ndarray, " levels"], border: Bool[np.ndarray, " levels"]
+    incidence: sparse.csr_array,
+    widths: Int[np.ndarray, " levels"],
+    border: Bool[np.ndarray, " levels"],
+    nestings: list[Int[np.ndarray, "2 children"]],
 ) -> Grouping:
     """Clusters the levels that are not in this `border`.
 
     `incidence` counts the rows that each eliminated level shares with each of them. Eliminating a level ties every
     two of those, about as strongly as the product of their counts over its own.
+
+    `nestings` are as in `partition.families`. A parent's effect can trade with all of its children's at no cost in
+    fit, which only a block or the border that holds the parent can show.
     """
     scaled = sparse.diags_array(np.maximum(incidence.sum(axis=1), 1) ** -0.5) @ incidence
     graph = (scaled.T @ scaled).tocsr()
+    families, crowded = partition.families(nestings, widths, LARGEST)
+    if widths @ crowded <= PARENTS:
+        border = border | crowded
     inner = np.flatnonzero(~border)
+    families = np.unique(families[inner], return_inverse=True)[1]
+    members = sparse.csr_array((np.ones(len(inner)), (inner, families)), (len(widths), families.max() + 1))
+    ties = (members.T @ (graph @ members)).tocsr()
+    sizes = np.bincount(families, widths[inner]).astype(int)
     clusters = np.zeros(len(widths), int)
-    clusters[inner] = partition.agglomerate(graph[inner][:, inner], widths[inner], LARGEST)
+    clusters[inner] = partition.agglomerate(ties, sizes, LARGEST)[families]
     return Grouping(graph, widths, clusters, border)
 
 
@@ -109,11 +125,15 @@ def lay_out(grouping: Grouping) -> Layout:
     count = int(bins.max()) + 1
     levels = np.repeat(np.arange(len(grouping.widths)), grouping.widths)  # of each effect
     d = len(levels)
-    blocks = np.where(grouping.border, count, bins[grouping.clusters])[levels]
-    order = np.argsort(blocks, kind="stable")
+    homes = np.where(grouping.border, count, bins[grouping.clusters])
+    blocks = homes[levels]
+    in_rim = _tied_outside(grouping, homes)[levels]
+    rim = max(int(np.bincount(blocks, in_rim).max()), 1)
+    order = np.lexsort((in_rim, blocks))
     firsts = np.searchsorted(blocks[order], np.arange(count + 1))
+    padding = np.append(size - np.diff(firsts), 0)
     positions = np.empty(d, int)
-    positions[order] = blocks[order] * size + np.arange(d) - firsts[blocks[order]]
+    positions[order] = np.arange(d) + np.cumsum(padding)[blocks[order]]
     border = d - int(firsts[-1])
     effects = np.full(count * size + border, d)
     effects[positions] = np.arange(d)
@@ -128,6 +148,14 @@ def lay_out(grouping: Grouping) -> Layout:
     counts = tuple(np.bincount(parts, minlength=4).tolist())
     low, high = low[order], high[order]
     last = np.arange(len(low) - counts[BETWEEN], len(low))
-    between = np.hstack([[low[last], high[last], last], [high[last], low[last], last]])
+    rows, columns = (ends - (ends // size + 1) * (size - rim) for ends in (low[last], high[last]))
+    between = np.hstack([[rows, columns, last], [columns, rows, last]])
     arrays: Any = low, high, positions, effects, between[:, np.argsort(between[0], kind="stable")]
-    return Layout((count, size, border), counts, *arrays)
+    return Layout((count, size, border), counts, rim, *arrays)
+
+
+def _tied_outside(grouping: Grouping, homes: Int[np.ndarray, " levels"]) -> Bool[np.ndarray, " levels"]:
+    """Whether each level is in one block and is tied to another. `homes` has each level's block."""
+    ties = grouping.graph.tocoo()
+    between = (homes[ties.row] != homes[ties.col]) & ~grouping.border[ties.col]
+    return (np.bincount(ties.row[between], minlength=len(homes)) > 0) & ~grouping.border

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 Nodes = Int[np.ndarray, " nodes"]
 
@@ -10,6 +11,28 @@ Nodes = Int[np.ndarray, " nodes"]
 # do not use up the room that a cluster needs for its own members.
 PATIENCE = 0.5
 MAX_ROUNDS = 200
+
+
+def families(
+    nestings: list[Int[np.ndarray, "2 children"]], sizes: Nodes, limit: int
+) -> tuple[Nodes, Bool[np.ndarray, " nodes"]]:
+    """Puts children with their parents. It gives each node's family, and the parents whose own would pass the limit.
+
+    Each of the `nestings` has some children and each one's parent. Those with the smallest families come first.
+    """
+
+    def joined(ties: np.ndarray) -> Nodes:
+        graph = sparse.coo_array((np.ones(ties.shape[1]), tuple(ties)), shape=(len(sizes),) * 2)
+        return connected_components(graph, directed=False)[1]
+
+    kept = np.zeros((2, 0), int)
+    crowded = np.zeros(len(sizes), bool)
+    for ties in nestings:
+        labels = joined(np.hstack([kept, ties]))
+        parents = ties[1]
+        crowded[parents] |= np.bincount(labels, sizes)[labels[parents]] > limit
+        kept = np.hstack([kept, ties[:, ~crowded[ties].any(axis=0)]])
+    return joined(kept), crowded
 
 
 def agglomerate(graph: sparse.csr_array, sizes: Nodes, limit: int) -> Nodes:

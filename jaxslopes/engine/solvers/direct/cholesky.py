@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, put, times, xp
+from jaxslopes.engine.backend import Array, map_levels, put, times, xp
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.roots import Root
 from jaxslopes.engine.levels.small import congruence, diagonals, flat, inverse_cholesky, symmetric, transform
@@ -102,12 +102,20 @@ def solve(
     factor: Factor, rhs: Float[Array, "effects b"], tolerance: Array | float = 0.0
 ) -> Float[Array, "effects b"]:
     """`C @ rhs`, by forward and back substitution. `tolerance` is as in the remainder's `solve`."""
+    whitened, rest = forward_substitute(factor, rhs)
+    return back_substitute(factor, factor.remainder.solve(rest, tolerance), whitened)
+
+
+def forward_substitute(
+    factor: Factor, rhs: Float[Array, "effects b"]
+) -> tuple[list[Array], Float[Array, "d b"]]:
+    """Each step's whitened right-hand side, and what is left for the remainder."""
     whitened = []
     for _, whitener, joins in factor.steps:
         own, rhs = _split(rhs, whitener)
         whitened.append(times(whitener, own))
         rhs = rhs - joins.transposed(whitened[-1])
-    return back_substitute(factor, factor.remainder.solve(rhs, tolerance), whitened)
+    return whitened, rhs
 
 
 def back_substitute(
@@ -116,8 +124,11 @@ def back_substitute(
     """All effects, from the remainder's and each step's whitened right-hand side, which by default is zero."""
     for place, (_, whitener, joins) in list(enumerate(factor.steps))[::-1]:
         own = joins.times(-solution)
-        own = own + whitened[place] if whitened else own
-        solution = xp.concatenate([flat(times(whitener.mT, own)), solution])
+        if whitened:
+            own = map_levels(lambda W, a, b: times(W.mT, a + b), whitener, own, whitened[place])
+        else:
+            own = times(whitener.mT, own)
+        solution = xp.concatenate([flat(own), solution])
     return solution
 
 
@@ -159,12 +170,13 @@ def invert(factor: Factor, pairs: bool = False) -> Inverse:
         for C, diagonal in zip(blocks, by_term, strict=True)
     ]
     for place, (block, whitener, joins) in list(enumerate(factor.steps))[::-1]:
-        product, through = joins.through(inverse)
+        product, through = joins.through(inverse, wanted=place > 0 or pairs)
         alone = times(whitener.mT, whitener)
         shared = times(whitener.mT, times(through, whitener))
         blocks.insert(0, alone + shared)
         complements.insert(0, times(alone, block) - shared)
         if place or pairs:
+            assert product is not None
             own = xp.concatenate([blocks[0].ravel(), product.scaled(-whitener.mT).values.ravel()])
             inverse = put(inverse, slice(sections[2 * place], sections[2 * place + 2]), own)
     return Inverse(factor.by_term(blocks), factor.by_term(complements), last, inverse)

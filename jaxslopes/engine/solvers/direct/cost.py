@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxslopes.engine.inputs.term import Rows, pattern, width
+from jaxslopes.engine.solvers.direct.linked import numbers_in_links
 from jaxslopes.engine.solvers.direct.sparsity import Sparsity
 
 
@@ -44,12 +45,12 @@ def of_elimination(rows: Rows, eliminated: list[int], degrees: np.ndarray | None
 def of_clusters(
     rows: Rows, eliminated: list[int], degrees: np.ndarray, size: int, border: int, predictions: bool = True
 ) -> Cost:
-    """The same with a remainder of blocks of this size and a border. `predictions` need its whole inverse, once."""
+    """The same with a remainder of blocks of this size and a border. `predictions` need a `Linked`, once."""
     d = float(sum(rows.sizes) - sum(rows.sizes[k] for k in eliminated))
     seconds, stored = of_edges(rows, eliminated[0], degrees)
     factorisations = 7 + sum(np.triu(pattern(term)).sum() for term in rows.terms)
-    whole = d * d * predictions
-    seconds = factorisations * (seconds + of_blocks(d, size, border)) + whole * (border * 3e-11 + 1e-8)
+    whole = min(d * d, numbers_in_links(sum(rows.sizes) - d, d, size, border)) * predictions
+    seconds = factorisations * (seconds + of_blocks(d, size, border)) + whole * (border * 1e-11 + 2e-8)
     return Cost(seconds, 8 * (stored + 4 * d * (size + 2 * border) + 3 * whole))
 
 

@@ -47,8 +47,13 @@ class Table(NamedTuple):
         last = slice(len(entries) - len(gram), None)
         return put(entries, last, entries[last] - gram)
 
-    def through(self, inverse: Float[Array, " slots"]) -> tuple["Table", Float[Array, "levels q q"]]:
-        """`BQ` on B's pattern and the diagonal blocks of `BQBᵀ`, for a symmetric Q stored like the entries."""
+    def through(
+        self, inverse: Float[Array, " slots"], wanted: bool
+    ) -> tuple["Table", Float[Array, "levels q q"]]:
+        """`BQ` on B's pattern and the diagonal blocks of `BQBᵀ`, for a symmetric Q stored like the entries.
+
+        The first may be None unless it is `wanted`.
+        """
         d = self.values.shape[2]
         product = self.times(symmetric(inverse[len(inverse) - d * d :].reshape(d, d)))
         return Table(product), times(product, self.values.mT)
@@ -85,14 +90,20 @@ class Sparse:
 
         return add_at(entries, self.edges.slots, map_levels(products, self.edges.left, self.edges.right))
 
-    def through(self, inverse: Float[Array, " slots"]) -> tuple["Sparse", Float[Array, "levels q q"]]:
-        levels, _, left, right, slots = self.edges
+    def through(
+        self, inverse: Float[Array, " slots"], wanted: bool
+    ) -> tuple["Sparse | None", Float[Array, "levels q q"]]:
+        levels, _, left, right, slots, diagonal = self.edges
         count = len(self.values)
-        Q = inverse[slots]
-        product = sparse_product(left, right, Q, self.values, count)
-        product = product + sparse_product(right, left, xp.where(left < right, Q, 0), self.values, count)
-        blocks = Grouped(levels, product, self.shape[0]).sums(self.values)
-        return replace(self, values=product), blocks
+        # Q is this triangle plus its transpose.
+        triangle = xp.take(inverse, slots, mode="clip")
+        triangle = put(triangle, diagonal, triangle[diagonal] / 2)
+        upper = sparse_product(left, right, triangle, self.values, count)
+        half = Grouped(levels, upper, self.shape[0]).sums(self.values)
+        if not wanted:
+            return None, half + half.mT
+        lower = sparse_product(right, left, triangle, self.values, count)
+        return replace(self, values=upper + lower), half + half.mT
 
     def triplets(self) -> tuple[Array, Array, Array]:
         q = self.values.shape[1]

@@ -20,6 +20,11 @@ from jaxslopes.engine.inputs.term import Rows, constant_within, width
 from jaxslopes.engine.rows.pairs import all_pairs
 from jaxslopes.engine.solvers.clusters.layout import Grouping, Layout, group
 
+# A term is nearly nested in another if its levels have this share of their rows in their commonest level of that one.
+NESTED = 0.9
+# The slots of this many products are looked up at once.
+BATCH = 2**18
+
 
 class Pairs(NamedTuple):
     """The pairs of levels of two terms that have rows."""
@@ -40,6 +45,7 @@ class Edges(NamedTuple):
     left: Int[Array, " products"]
     right: Int[Array, " products"]
     slots: Int[Array, " products"]  # of the entry that joins those two edges' effects
+    diagonal: Int[Array, " edges"]  # each edge's product with itself
 
 
 @jax.tree_util.register_dataclass
@@ -84,16 +90,21 @@ class Sparsity:
             u, v = u - starts[eliminated], v - starts[eliminated]
             return self.sections[-2] + (self.layout.slot(u, v) if self.layout else u * self.d + v)
         q = self.shapes[place][1]
+        in_block = self.sections[2 * place] + (u - starts[place]) * q + (v - starts[place]) % q
+        return xp.where(v < starts[place + 1], in_block, self._join_slot(place, u, v))
+
+    def _join_slot(self, place: int, u: Any, v: Any) -> Int[Array, "..."]:
+        """The same, where u's term is eliminated and v's is a later one."""
+        starts = self.starts
+        q = self.shapes[place][1]
         edges = self.edges[place]
-        blocks, joins = self.sections[2 * place :][:2]
+        first = self.sections[2 * place + 1]
         own = u - starts[place]
         later = v - starts[place + 1]
         if edges is None:
-            joined = own * self.d + later
-        else:
-            keys = edges.levels * starts[-1] + edges.later
-            joined = np.searchsorted(keys, own // q * starts[-1] + later) * q + own % q
-        return xp.where(later < 0, blocks + own * q + (v - starts[place]) % q, joins + joined)
+            return first + own * self.d + later
+        keys = edges.levels * starts[-1] + edges.later
+        return first + np.searchsorted(keys, own // q * starts[-1] + later) * q + own % q
 
     def fill_slots(self, pairs: dict[tuple[int, int], Pairs]) -> "Sparsity":
         """Fills in `ids` and `slots` for these pairs and for each term's own blocks, and returns this object."""
@@ -102,13 +113,24 @@ class Sparsity:
             q = self.shapes[place][1]
             return self.starts[place] + levels[:, None] * q + xp.arange(q)[None]
 
-        for place, (levels, _) in enumerate(self.shapes):
+        eliminated = len(self.edges)
+        for place, (levels, q) in enumerate(self.shapes):
+            if place < eliminated:
+                square = np.arange(q * q).reshape(q, q)
+                firsts = self.sections[2 * place] + q * q * xp.arange(levels)
+                self.slots[place, place] = firsts[:, None, None] + np.minimum(square, square.T)[None]
+                continue
             own = effects(place, xp.arange(levels))
             u = own[:, :, None]
             v = own[:, None]
             self.slots[place, place] = self.slot(place, xp.minimum(u, v), xp.maximum(u, v))
         for (a, b), each in pairs.items():
             self.ids[a, b] = each.ids
+            if a < eliminated and self.edges[a]:  # a pair's entries are together, so one search finds them
+                q, r = self.shapes[a][1], self.shapes[b][1]
+                firsts = self._join_slot(a, self.starts[a] + q * each.first, self.starts[b] + r * each.second)
+                self.slots[a, b] = firsts[:, None, None] + np.arange(q * r).reshape(r, q).T
+                continue
             u = effects(a, each.first)[:, :, None]
             v = effects(b, each.second)[:, None]
             self.slots[a, b] = self.slot(a, u, v)
@@ -175,9 +197,24 @@ def grouping(
         parts.append(sparse.csr_array((np.bincount(ids).astype(float), (first, second)), shape=shape))
     counts = [rows.terms[k].n_levels for k in order[eliminated:]]
     widths = np.repeat([width(rows.terms[k]) for k in order[eliminated:]], counts)
-    return group(
-        sparse.hstack(parts, format="csr"), widths, np.repeat(np.isin(order[eliminated:], small), counts)
-    )
+    firsts = dict(enumerate(accumulate(counts, initial=0), eliminated))
+    large = [place for place in range(eliminated, len(order)) if order[place] not in small]
+    large.sort(key=lambda place: -rows.terms[order[place]].n_levels)
+    nestings = []
+    for index, parent in enumerate(large):
+        for child in large[:index]:
+            ids, *ends = pairs[min(child, parent), max(child, parent)]
+            nesting = _nesting(np.bincount(ids), *(ends if child < parent else ends[::-1]))
+            nestings.append(nesting + np.array([[firsts[child]], [firsts[parent]]]))
+    border = np.repeat(np.isin(order[eliminated:], small), counts)
+    return group(sparse.hstack(parts, format="csr"), widths, border, nestings)
+
+
+def _nesting(counts: Int[np.ndarray, " pairs"], children: Any, parents: Any) -> Int[np.ndarray, "2 children"]:
+    """The pairs that hold most of a child's rows, or none unless the two terms are nearly nested."""
+    most = 2 * counts > np.bincount(children, counts)[children]
+    nested = counts @ most >= NESTED * counts.sum()
+    return np.array([children, parents])[:, most & nested]
 
 
 def observed_sparsity(
@@ -199,23 +236,36 @@ def observed_sparsity(
         for b, (_, r) in list(enumerate(sparsity.shapes))[a + 1 :]:
             firsts = pairs[a, b].first * total + starts[b] - starts[a + 1] + pairs[a, b].second * r
             keys.append(np.add.outer(firsts, np.arange(r)).ravel())
-        levels, later = np.divmod(np.sort(np.concatenate(keys)), total)
-        edge = np.arange(len(levels))
-        counts = np.cumsum(degrees(rows, order, pairs, a))[levels] - edge
-        left = np.repeat(edge, counts)
-        right = np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts - edge, counts)
-        sparsity.edges.append(Edges(levels, later, left, right, np.empty_like(left)))  # type: ignore[arg-type]
+        levels, later = np.divmod(np.sort(np.concatenate(keys), kind="stable"), total)
+        sparsity.edges.append(_with_products(levels, later, degrees(rows, order, pairs, a)))
     for a, edges in enumerate(sparsity.edges):
         assert edges is not None
         effect = edges.later + starts[a + 1]
-        u = effect[edges.left]
-        v = effect[edges.right]
-        last = u >= starts[eliminated] if a + 1 < eliminated else slice(None)
-        edges.slots[last] = sparsity.slot(eliminated, u[last], v[last])
-        for b in range(a + 1, eliminated):
-            within = np.flatnonzero((starts[b] <= u) & (u < starts[b + 1]))
-            edges.slots[within] = sparsity.slot(b, u[within], v[within])
+        for first in range(0, len(edges.slots), BATCH):
+            left, right, slots = (
+                each[first : first + BATCH] for each in (edges.left, edges.right, edges.slots)
+            )
+            u = effect.take(left)
+            v = effect.take(right)
+            last = u >= starts[eliminated] if a + 1 < eliminated else slice(None)
+            slots[last] = sparsity.slot(eliminated, u[last], v[last])
+            for b in range(a + 1, eliminated):
+                within = np.flatnonzero((starts[b] <= u) & (u < starts[b + 1]))
+                slots[within] = sparsity.slot(b, u[within], v[within])
     return sparsity.fill_slots(pairs)
+
+
+def _with_products(levels: Any, later: Any, degrees: Int[np.ndarray, " levels"]) -> Edges:
+    """These edges with every two of a level's, whose `slots` are still to be filled in."""
+    edge = np.arange(len(levels))
+    counts = np.cumsum(degrees)[levels] - edge
+    diagonal = np.cumsum(counts) - counts
+    kind = np.int32 if counts.sum() < 2**31 else np.int64
+    left = np.repeat(edge.astype(kind), counts)
+    right = np.repeat((edge - diagonal).astype(kind), counts)
+    right += np.arange(len(left), dtype=kind)
+    arrays: Any = left, right, np.empty(len(left), int), diagonal
+    return Edges(levels, later, *arrays)
 
 
 def _outline(rows: Rows, order: list[int], edges: list[Edges | None]) -> Sparsity:

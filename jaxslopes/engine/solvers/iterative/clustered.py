@@ -22,6 +22,7 @@ from jaxslopes.engine.solvers.clusters.layout import BETWEEN
 from jaxslopes.engine.solvers.direct import cholesky, traces
 from jaxslopes.engine.solvers.direct.factorised import Factorised
 from jaxslopes.engine.solvers.direct.solver import Direct, DirectEquations
+from jaxslopes.engine.solvers.direct.sparsity import Sparsity
 from jaxslopes.engine.solvers.interface import (
     Conditional,
     Covariances,
@@ -68,8 +69,8 @@ class Clustered:
 
     def first_probes(self, problem: Problem) -> Int[Array, ""]:
         """The number of rounds. None are needed if nothing lies between the clusters."""
-        assert self.direct.sparsity and self.direct.sparsity.layout
-        return xp.asarray(min(self.direct.sparsity.layout.counts[BETWEEN], 1), int)
+        assert self.direct.sparsity
+        return xp.asarray(_leaves_out(self.direct.sparsity), int)
 
     def first_draws(self, problem: Problem) -> Coupling:
         count = len(_round(problem, 0))
@@ -85,6 +86,8 @@ class ClusteredEquations(DirectEquations):
 
     def log_det(self, key: Array) -> LogDet:
         whole = self.whole
+        if not _leaves_out(whole.factor.sparsity):
+            return super().log_det(key)
 
         most = np.clip(
             DETERMINANT_ROWS // len(whole.problem.rows.y), 4 * DETERMINANT_ROUND, determinant.MAX_PROBES
@@ -157,6 +160,12 @@ class ClusteredEquations(DirectEquations):
         )
 
 
+def _leaves_out(sparsity: Sparsity) -> bool:
+    """Whether any entries lie between the blocks."""
+    assert sparsity.layout
+    return sparsity.layout.counts[BETWEEN] > 0
+
+
 def _round(problem: Problem, index: Array | int) -> Int[Array, " probes"]:
     """The numbers of the probes in this round."""
     size = int(np.clip(ROUND_EFFECTS // sum(problem.rows.sizes), *ROUND))
@@ -176,6 +185,8 @@ def _refine(
 
 def _corrected(whole: Factorised, known: list[Array], key: Array) -> list[Float[Array, "levels q q"]]:
     """The conditional variances, from those that the clusters alone give."""
+    if not _leaves_out(whole.factor.sparsity):
+        return known
     size = len(_round(whole.problem, 0))
     most = np.clip(VARIANCE_EFFECTS // (size * sum(whole.problem.rows.sizes)), 1, MAX_ROUNDS)
 
@@ -184,7 +195,10 @@ def _corrected(whole: Factorised, known: list[Array], key: Array) -> list[Float[
         correction = corrections.probe(whole, key, _round(whole.problem, rounds))
         left, right = whole.values(correction.f), whole.values(correction.partner(whole))
         sums = jax.tree.map(xp.add, sums, corrections.by_level(left, right))
-        squares = [old + xp.sum((a * b) ** 2, axis=2) for old, a, b in zip(squares, left, right, strict=True)]
+        products = map(xp.multiply, left, right)
+        squares = [
+            old + xp.einsum("iap,iap->ia", new, new) for old, new in zip(squares, products, strict=True)
+        ]
         return rounds + 1, sums, squares
 
     def unfinished(state: tuple[Array, list[Array], list[Array]]) -> Array:
@@ -211,18 +225,21 @@ def _draw(whole: Factorised, key: Array) -> tuple[list[Array], list[Float[Array,
     count = draws.how_many(problem)
     maps = {k: root.matrix.T for k, root in enumerate(whole.roots)}
     sides = list(draws.random_sides(problem, maps, bits(key, xp.arange(count))).values())
-    effects = whole.values(cholesky.solve(whole.factor, whole.factor.stack(sides), corrections.TOLERANCE))
+    # Each level has a private error, of known covariance. The eliminated term's is independent of all other
+    # errors, so the draws leave it out.
+    factor = whole.factor
+    rest = cholesky.forward_substitute(factor, factor.stack(sides))[1]
+    effects = whole.values(
+        cholesky.back_substitute(factor, factor.remainder.solve(rest, corrections.TOLERANCE))
+    )
     own = []
     factors = []
     for k, (levels, root) in enumerate(zip(problem.terms, whole.roots, strict=True)):
         whitener = inverse_cholesky(xp.eye(len(root.matrix))[None] + congruence(root.matrix.T, levels.ZZ))
         half = apply(root.exact, whitener.mT)
-        private = times(half, times(whitener, sides[k]))
-        # The private part has a known covariance. The eliminated term's is independent of all other errors.
         own.append(times(half, half.mT))
-        if k == whole.factor.sparsity.order[0]:
-            effects[k] = effects[k] - private
-        else:
+        if k != factor.sparsity.order[0]:
+            private = times(half, times(whitener, sides[k]))
             own[k] = own[k] - times(private, private.mT) / count
         factors.append(effects[k].transpose(2, 0, 1) / count**0.5)
     return own, factors

@@ -13,7 +13,7 @@ from jaxslopes.engine.backend import Array, Chunk, add_at, apply, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.rows.noise import bits, signs
 from jaxslopes.engine.solvers import krylov
-from jaxslopes.engine.solvers.clusters.blocks import Blocked, Bordered
+from jaxslopes.engine.solvers.clusters.blocks import Bordered, Rims
 from jaxslopes.engine.solvers.clusters.layout import BETWEEN
 from jaxslopes.engine.solvers.direct import cholesky
 from jaxslopes.engine.solvers.direct.factorised import Factorised
@@ -45,39 +45,41 @@ def probe(whole: Factorised, key: Array, indices: Array) -> Correction:
     w = _signs(factor, key, indices)
     f = factor.inner.coupling(w)
     g = factor.inner.solve(f, TOLERANCE)
-    effects = cholesky.back_substitute(whole.factor, factor.by_effect(xp.concatenate([w, f, g], axis=2)))
-    w, f, g = xp.split(effects, 3, axis=1)
+    w, f, g = (cholesky.back_substitute(whole.factor, factor.by_effect(each)) for each in (w, f, g))
     return Correction(w, f, g, _spans(whole))
 
 
 def by_level(left: Tables, right: Tables) -> list[Float[Array, "levels q q"]]:
     """The mean over the probes of each level's outer product, made symmetric."""
-    products = [a @ b.mT / a.shape[2] for a, b in zip(left, right, strict=True)]
+    products = [xp.einsum("iap,ibp->iab", a, b) / a.shape[2] for a, b in zip(left, right, strict=True)]
     return [(each + each.mT) / 2 for each in products]
 
 
 def by_probe(left: Tables, right: Tables) -> list[Float[Array, "probes q q"]]:
     """Each probe's sum of those products over the levels."""
-    products = [xp.einsum("iap,ibp->pab", a, b) for a, b in zip(left, right, strict=True)]
+    products = []
+    for a, b in zip(left, right, strict=True):
+        # One product of matrices, for every two probes, is quicker than a sum for each probe.
+        pairs = xp.tensordot(a, b, axes=(0, 0))
+        products.append(xp.einsum("apbp->pab", pairs))
     return [(each + each.mT) / 2 for each in products]
 
 
 def by_row(whole: Factorised, correction: Correction) -> Float[Array, "rows probes"]:
     """Each probe's estimate for each row's variance of `Zu`."""
     problem = whole.problem
-    by_term = zip(problem.terms, whole.values(xp.concatenate(correction[:3], axis=1)), strict=True)
-    tables = [apply(levels.columns.used, table) for levels, table in by_term]
+    maps = [levels.columns.used @ root.exact for levels, root in zip(problem.terms, whole.roots, strict=True)]
+    tables = [list(map(apply, maps, whole.factor.unstack(each))) for each in correction[:3]]
     first = whole.factor.sparsity.order[0]
-    return map_rows(
-        _by_row, problem.rows, correction.f.shape[1], None, tables, correction.spans, first=first
-    )[0]
+    count = correction.f.shape[1]
+    return map_rows(_by_row, problem.rows, count, None, tables, correction.spans, first=first)[0]
 
 
 def log_det(whole: Factorised, key: Array, indices: Array) -> tuple[Float[Array, " probes"], Bool[Array, ""]]:
     """Each probe's estimate of `log det(I + F)`, and whether all converged. The first-order part is known to be zero."""
     inner = _bordered(whole).inner
     w = _signs(_bordered(whole), key, indices)
-    record = inner.iterate(w, (ENERGY / inner.layout.inner) ** 0.5)[1]
+    record = inner.iterate(w, (ENERGY / w[:, :, 0].size) ** 0.5)[1]
     return krylov.lanczos_quadrature(record) - krylov.dot(w, inner.coupling(w)), record.converged.all()
 
 
@@ -86,8 +88,9 @@ def _bordered(whole: Factorised) -> Bordered:
     return whole.factor.remainder
 
 
-def _signs(factor: Bordered, key: Array, indices: Array) -> Blocked:
-    return signs(bits(key, indices), factor.inner.layout.shape[:2])
+def _signs(factor: Bordered, key: Array, indices: Array) -> Rims:
+    layout = factor.inner.layout
+    return signs(bits(key, indices), (layout.shape[0], layout.rim))
 
 
 def _spans(whole: Factorised) -> Bool[Array, " levels"]:
@@ -101,9 +104,11 @@ def _spans(whole: Factorised) -> Bool[Array, " levels"]:
 
 
 def _by_row(
-    chunk: Chunk, _: Any, tables: Tables, spans: Array, first: int
+    chunk: Chunk, _: Any, tables: list[Tables], spans: Array, first: int
 ) -> tuple[Float[Array, "size probes"], None]:
-    fits = [term.times(table) for term, table in zip(chunk.terms, tables, strict=True)]
-    total = sum(fits[1:], fits[0])
-    w, f, g = xp.split(total, 3, axis=1)
+    def fit(effects: Tables) -> Float[Array, "size probes"]:
+        parts = [term.times(table) for term, table in zip(chunk.terms, effects, strict=True)]
+        return sum(parts[1:], parts[0])
+
+    w, f, g = map(fit, tables)
     return f * (g - w * xp.take(spans, chunk.terms[first].ids, mode="clip")[:, None]), None

@@ -12,7 +12,7 @@ from jaxslopes import glmm, lmm
 from jaxslopes.design.matrices.build import build
 from jaxslopes.engine.inputs.checks import as_rows
 from jaxslopes.engine.solvers.choice import choose_solver
-from jaxslopes.engine.solvers.direct import traces
+from jaxslopes.engine.solvers.direct import linked, traces
 
 
 def both(monkeypatch, fit, solver):
@@ -47,6 +47,30 @@ def test_a_border_makes_clusters_exact(method, teacher_sd, monkeypatch):
         adjusted = clustered.fixef(df="kenward-roger")
         use_clusters(monkeypatch, False)
         assert_allclose(adjusted, dense.fixef(df="kenward-roger"), rtol=2e-3)
+
+
+@pytest.mark.parametrize("nested", ["", " + (1 | visit)"])
+def test_predictions_through_the_blocks_survive_saving(nested, monkeypatch, tmp_path):
+    table = schools(pupils=400, count=10, moving=0.01)
+    table["visit"] = 2 * table.pupil + table.year // 2
+    monkeypatch.setattr(linked, "LINK", 0)
+    dense, clustered = both(monkeypatch, lambda **solver: lmm(FORMULA + nested, table, **solver), "direct")
+    clustered.save(tmp_path / "model")
+    reopened = jaxslopes.load(tmp_path / "model")
+    assert len(reopened._record.linked.dense) < len(dense._record.linked.dense) / 2
+    assert_allclose(prediction_errors(reopened, table), prediction_errors(dense, table), rtol=1e-4)
+
+
+def test_a_school_too_large_for_a_block_joins_the_border(monkeypatch):
+    table = schools(pupils=600, count=16, moving=0.2)
+    table["school"] = np.maximum(table.school, 4)
+    use_clusters(monkeypatch)
+    design = build(FORMULA, table, None)
+    sparsity = choose_solver(as_rows(design.y, design.X, design.terms, None), "iterative").direct.sparsity
+    assert sparsity.layout.shape[2] == 2 + 4  # that school's intercept and slope, and the years
+    exact, model = both(monkeypatch, lambda **solver: lmm(FORMULA, table, **solver), "iterative")
+    assert abs(model.log_likelihood - exact.log_likelihood) < 4 * model.log_likelihood_se + 0.01
+    assert_allclose(model.ranef_se()["school"], exact.ranef_se()["school"], rtol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxslopes.engine.solvers.clusters.partition import agglomerate, pack, separator
+from jaxslopes.engine.solvers.clusters.partition import agglomerate, families, pack, separator
 
 
 def planted(seed):
@@ -41,3 +41,13 @@ def test_bins_hold_every_cluster_with_little_to_spare():
     sizes = np.random.default_rng(0).integers(0, 41, 200)
     bins = pack(sizes, 40)
     assert np.bincount(bins, sizes).max() <= 40 and bins.max() < 1.15 * sizes.sum() / 40
+
+
+def test_families_stop_at_the_limit():
+    """Six teachers in schools 6, 7 and 8, which are in districts 9 and 10."""
+    in_schools = np.array([[0, 1, 2, 3, 4, 5], [6, 6, 7, 7, 8, 8]])
+    in_districts = np.array([[6, 7, 8], [9, 9, 10]])
+    labels, crowded = families([in_schools, in_districts], np.ones(11, int), 4)
+    found = {tuple(np.flatnonzero(labels == label)) for label in labels}
+    assert found == {(0, 1, 6), (2, 3, 7), (4, 5, 8, 10), (9,)}
+    assert np.flatnonzero(crowded).tolist() == [9]
