@@ -147,7 +147,8 @@ def _respond(system: System, clubs: Clubs, given: _Given, rest: Tables) -> _Poin
     net = {k: apply(system.blocks[k].root, v) - given.offset[k] for k, v in rest.items()}
     overlap = _cross(problem, largest, net, given.whitened)
     from_rest = _dense_sums(system, net, overlap)
-    pull = from_rest + gram(ZF[largest], _net(system, given, overlap))
+    moves = any_nonzero(overlap, given.whitened, given.offset[largest])
+    pull = when(moves, lambda: from_rest + gram(ZF[largest], _net(system, given, overlap)), from_rest)
     unknowns = _dense_solve(clubs, largest, given.dense - system.scale(pull))
     scaled = system.scale(unknowns)
     others = map_levels(lambda F, sums: sums + (flat(F) @ scaled).reshape(sums.shape), ZF[largest], overlap)
