@@ -4,7 +4,7 @@ B stands for those entries, or for anything with their pattern. It has q rows fo
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from jaxtyping import Float
@@ -73,8 +73,10 @@ class Sparse:
     shape: tuple[int, int]  # the levels, and the later effects
 
     def scaled(self, blocks: Float[Array, "levels q q"]) -> "Sparse":
-        by_edge = xp.take(blocks, self.edges.levels, axis=0)
-        return replace(self, values=times(by_edge, self.values[:, :, None])[:, :, 0])
+        def products(levels: Array, values: Array) -> Array:
+            return times(xp.take(blocks, levels, axis=0), values[:, :, None])[:, :, 0]
+
+        return replace(self, values=map_levels(products, self.edges.levels, self.values))
 
     def times(self, later: Float[Array, "later b"]) -> Float[Array, "levels q b"]:
         return self._matrix.times(later)
@@ -96,7 +98,7 @@ class Sparse:
         levels, _, left, right, slots, diagonal = self.edges
         count = len(self.values)
         # Q is this triangle plus its transpose.
-        triangle = xp.take(inverse, slots, mode="clip")
+        triangle = map_levels(partial(xp.take, inverse, mode="clip"), slots)
         triangle = put(triangle, diagonal, triangle[diagonal] / 2)
         upper = sparse_product(left, right, triangle, self.values, count)
         half = Grouped(levels, upper, self.shape[0]).sums(self.values)
