@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse
 
 from jaxslopes import memory
 from jaxslopes.engine.backend import Array
@@ -21,14 +20,16 @@ from jaxslopes.engine.generalised.families import FAMILIES, Family
 from jaxslopes.engine.generalised.responses import choose_family
 from jaxslopes.engine.inference.kenward_roger import Adjustment, kenward_roger
 from jaxslopes.engine.inference.result import Inference
-from jaxslopes.engine.inputs.checks import as_rows, one_of
+from jaxslopes.engine.inputs.checks import one_of
 from jaxslopes.engine.inputs.options import Options
 from jaxslopes.engine.inputs.term import Rows, Term
+from jaxslopes.engine.levels.coded import places
 from jaxslopes.engine.search.driver import State, Status, has_estimates
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers.choice import EXACT, choose_solver, predicted_cost
 from jaxslopes.engine.solvers.interface import EffectErrors, Solver
 from jaxslopes.engine.stages import estimation, inference
+from jaxslopes.engine.stages.coding import Coding, as_coded_rows
 from jaxslopes.engine.stages.conditioning import Conditioned, condition
 from jaxslopes.engine.stages.estimation import Prepared
 from jaxslopes.engine.stages.planning import Plan, Settings, make_plan
@@ -57,7 +58,9 @@ __all__ = [
 
 # A generalised fit makes so many passes that it sorts the rows first, if a term has this many effects.
 SORTED_EFFECTS = 50_000
-_EXACT: dict[str, Any] = {"solver": EXACT, "predictions": False}
+_EXACT: dict[str, Any] = {"solver": EXACT, "predictions": False, "codes": False}
+# The other methods read the sums of X by level.
+CODED_METHODS = ("reml", "ml", "ep", "laplace")
 
 Watch = Callable[[str, int, float], None]  # the stage, the sweeps so far, and the last change
 
@@ -97,6 +100,7 @@ class Search(NamedTuple):
     prepared: Prepared
     state: State
     solution: Solution
+    coding: Coding
 
 
 @contextmanager
@@ -112,14 +116,19 @@ def searched(
     family: Family | None = None,
     offset: Any = None,
     predictions: bool = True,
+    codes: bool = True,
     **options: Any,
 ) -> Iterator[Search]:
     """Takes the same steps as `fit`, with its options. The arrays are NumPy's, with valid ids.
 
-    For an ordinal response, X's first column is ones. `predictions` is as in `choose_solver`.
+    For an ordinal response, X's first column is ones. `predictions` is as in `choose_solver`. X may be sparse,
+    and unless `codes` is false its large factors then stay so.
     """
     one_of("jit", jit, (None, True, False))
-    rows = as_rows(y, X.toarray() if sparse.issparse(X) else X, terms, weights, offset)
+    coding = as_coded_rows(
+        y, X, terms, weights, offset, codes and options.get("method", "reml") in CODED_METHODS
+    )
+    rows = coding.rows
     rows = shard(_by_level(rows) if family else rows, all_devices, jit)
     on_host = not jit and rows.place is None
     plan, settings, solver = make_plan(
@@ -142,7 +151,7 @@ def searched(
         if not has_estimates(int(solution.status)):
             reason = solution.message.removeprefix("not converged: ")
             raise InputError(f"{plan.method} cannot fit this model to these data: {reason}")
-        yield Search(run, prepared, state, solution)
+        yield Search(run, prepared, state, solution, coding)
 
 
 def estimate(*arrays: Any, **options: Any) -> Solution:
@@ -154,31 +163,32 @@ def estimate(*arrays: Any, **options: Any) -> Solution:
 @contextmanager
 def deviance_function(*arrays: Any, **options: Any) -> Iterator[DevianceFunction | None]:
     """The deviance around the fit's estimates, or None if the fit did not converge."""
-    with searched(*arrays, **options | _EXACT) as (run, prepared, state, solution):
+    with searched(*arrays, **options | _EXACT) as (run, prepared, state, solution, _):
         yield DevianceFunction(prepared, state, run.call) if solution.converged else None
 
 
 def adjustment(*arrays: Any, **options: Any) -> Adjustment:
     """Kenward and Roger's, for a REML fit."""
-    with searched(*arrays, **options | _EXACT) as (run, prepared, _, solution):
+    with searched(*arrays, **options | _EXACT) as (run, prepared, _, solution, _):
         return jax.device_get(run.call(kenward_roger, prepared.problem, prepared.solver, solution._relative))
 
 
 def exact_seconds(y: Any, X: Any, terms: Sequence[Term], remedy: str) -> float:
     """A linear fit's predicted time with exact algebra. It raises if that would not fit in memory."""
-    rows = as_rows(y, X.toarray() if sparse.issparse(X) else X, terms, None)
+    rows = as_coded_rows(y, X, terms, None, allowed=False).rows
     solver = choose_solver(rows, EXACT, on_host=True, predictions=False, remedy=remedy)
     return predicted_cost(rows, solver, "ml", predictions=False).seconds
 
 
 def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, **options: Any) -> Analysis:
     """A fit with all that `infer` adds."""
-    with searched(y, X, terms, weights, watch, **options) as (run, prepared, state, solution):
+    with searched(y, X, terms, weights, watch, **options) as (run, prepared, state, solution, coding):
         watch("finding standard errors", int(state.sweeps), float(state.change))
         inferred = run.call(inference.infer, prepared, solution, state if prepared.plan.family else None)
     solution, inferred = jax.device_get((solution, inferred))
     errors = inferred.errors
     fixed, columns = inferred.whitenings
+    fixed = coding.restore(fixed)
     sigma = np.sqrt(solution.sigma2)
     return Analysis(
         solution,
@@ -189,11 +199,18 @@ def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, *
         sampling=inferred.sampling,
         fixed_sampling=inferred.inference._covariance_perturbations,
         fixed_digest=inferred.inference._fixed_digest,
-        aliases=fixed.basis.T[~fixed.kept],
+        aliases=np.asarray(fixed.basis.T[~fixed.kept]),
         whitening=(fixed.basis, fixed.inverse),
         errors=errors._replace(fixed_factor=sigma * errors.fixed_factor @ (fixed.basis * fixed.kept).T),
-        links=errors.linked and errors.linked.matrix([term.n_levels for term in terms]),
+        links=errors.linked and errors.linked.matrix([term.n_levels for term in coding.rows.terms]),
         diagnosis=inferred.diagnosis,
+        coded=errors.coded
+        and CodedErrors(
+            inferred.inference._root,
+            np.concatenate(places(coding.rows).coded),
+            sigma * errors.coded.scales,
+            errors.coded.own,
+        ),
     )
 
 

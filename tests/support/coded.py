@@ -9,6 +9,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from jaxslopes.design.matrices import matrix
+from jaxslopes.engine.stages import coding
 from jaxslopes.model.model import Model
 from jaxslopes.model.record.parts import Coded, Linked
 
@@ -19,6 +20,7 @@ def as_codes():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(matrix, "CODED_COLUMNS", 6)
         patch.setattr(matrix, "CODED_ENTRIES", 1)
+        patch.setattr(coding, "LEAST_LEVELS", 6)
         yield
 
 

@@ -76,7 +76,7 @@ def quadrature_shift(
     That is the length of one Newton step on the true likelihood, from a few nodes.
     """
     terms, rule = task.problem.terms, task.rule
-    if rule.method == "quadrature" or len(terms) > 1 or terms[0].Zy.shape[1] not in NODES:
+    if rule.method == "quadrature" or len(task.problem.rows.terms) > 1 or terms[0].Zy.shape[1] not in NODES:
         return xp.zeros(())
     rough = task._replace(rule=Rule(rule.family, "quadrature", rough=True))
     state = settle(rough, without_skews(base), xp.array(0.03), sweeps=3)

@@ -16,7 +16,8 @@ from jaxslopes.engine.generalised.working import working_rows
 from jaxslopes.engine.inference import assemble
 from jaxslopes.engine.inference.assemble import DETERMINANT, EFFECTS, Inferred
 from jaxslopes.engine.inference.result import Errors, Inference
-from jaxslopes.engine.levels.problem import Problem, prepare
+from jaxslopes.engine.levels.coded import prepare
+from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search.driver import State, Status
 from jaxslopes.engine.search.solution import Solution
@@ -99,7 +100,7 @@ def infer(
         )
     moves = to_working(curved.coordinates.move(curved.sampling.covariances))
     sampling = Perturbations(moves, xp.zeros(len(moves[0])))
-    effect_errors = uncertainty.effects and _widened(uncertainty.effects, widen)
+    effect_errors = uncertainty.effects and _widened(uncertainty.effects, widen, linalg.invert_lower(factor))
     return Inferred(inference, diagnosed, effect_errors, problem.whitenings, relative, sampling)
 
 
@@ -122,8 +123,12 @@ def _fixed_map(source: Problem, target: Problem, kept: Bool[Array, " p"]) -> Flo
     return xp.where(xp.outer(kept, kept), target.fixed.inverse @ source.fixed.used, xp.eye(len(kept)))
 
 
-def _widened(errors: EffectErrors, widen: Float[Array, "p p"]) -> EffectErrors:
-    """Widens β̂'s error, and with it what follows in the effects."""
+def _widened(errors: EffectErrors, widen: Float[Array, "p p"], whitener: Float[Array, "p p"]) -> EffectErrors:
+    """Widens β̂'s error, and with it what follows in the effects. `whitener` gives that error unit covariance."""
+    if errors.coded:  # then the first rows are the error of the other columns' coefficients
+        first = errors.fixed_factor[: len(widen) - len(errors.coded.own)]
+        along = first @ whitener.T @ widen.T
+        widen = linalg.cholesky(along @ along.T).T
     p = len(widen)
 
     def wider(factor: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxslopes.engine.generalised import quadrature, sites
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.sites import Observed, Renewed, Sites
 from jaxslopes.engine.generalised.working import Centres, find_centres, working_model
+from jaxslopes.engine.levels.coded import places
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import outer_sum
 from jaxslopes.engine.rows.bilinear import bilinear, linear
@@ -105,7 +106,8 @@ class Swept(NamedTuple):
 class _Given(NamedTuple):
     """What the pass over the rows needs."""
 
-    beta: Float[Array, " p"]
+    beta: Float[Array, " dense"]
+    coded: list[Float[Array, "levels 1"]]  # the rest of β, for each flat term
     maps: list[Float[Array, "q q"]]
     effects: list[Float[Array, "levels q"]]
     shifts: list[Float[Array, "levels q"]]
@@ -142,8 +144,11 @@ def sweep(
         value = value + integral
         widest = nodes.x.shape[1]
 
+    coefficients = problem.fixed.used @ beta
+    where = places(problem.rows)
     given = _Given(
-        beta=problem.fixed.used @ beta[:, 0],
+        beta=coefficients[where.dense, 0],
+        coded=[coefficients[place] for place in where.coded],
         maps=[levels.columns.used for levels in problem.terms],
         effects=[table[:, :, 0] for table in predicted.values],
         shifts=[table[:, :, 0] for table in centres.shift.values] if centres.shift else [],
@@ -178,9 +183,11 @@ def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Tota
     """Each row's new site, the η at which it was made, and how far it moved; and their totals."""
     old, last, pairs, extra = own
     row = observed(chunk, rule.family, given.parameters)
-    Z = [term.Z @ each for term, each in zip(chunk.terms, given.maps, strict=True)]
+    Z = [term.Z @ each for term, each in zip(chunk.terms, given.maps, strict=False)]
     ids = chunk.ids
     mean = chunk.X @ given.beta + sum(map(linear, Z, given.effects, ids))
+    for term, table in zip(chunk.terms[len(Z) :], given.coded, strict=True):
+        mean = mean + linear(term.Z, table, term.ids)
     mean = mean if chunk.offset is None else mean + chunk.offset
     variance = xp.zeros_like(mean) if extra is None else extra
     for (k, other), blocks in given.blocks.items():

@@ -12,7 +12,8 @@ from jaxslopes.engine.backend import Array, apply, xp
 from jaxslopes.engine.backend.rowwise import reweighted
 from jaxslopes.engine.generalised.sites import Sites
 from jaxslopes.engine.inputs.term import Rows
-from jaxslopes.engine.levels.problem import Problem, reweigh
+from jaxslopes.engine.levels.coded import reweigh
+from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.rows.products import response_products
 from jaxslopes.engine.solvers.interface import Effects, Equations, Flag, Tolerance
 

@@ -57,6 +57,7 @@ def assemble(
     root = xp.sqrt(solution.sigma2) * factor.T @ problem.fixed.used.T
     covariance = xp.where(xp.outer(known, known), root.T @ root, xp.nan)
     errors = xp.sqrt(xp.diagonal(covariance))
+    log_scale = xp.log(problem.y_scale) + xp.log(problem.unexplained) / 2
     inference = Inference(
         beta=solution.beta,
         covariance=covariance,
@@ -71,7 +72,7 @@ def assemble(
         conditional_variances=conditional_variances(problem, uncertainty, solution.sigma2),
         _root=root,
         _covariance_perturbations=xp.zeros((0, p, p)),
-        _fixed_digest=xp.array([problem.fixed.kept.sum(), xp.log(problem.y_scale), problem.fixed.log_volume]),
+        _fixed_digest=xp.array([problem.fixed.kept.sum(), log_scale, problem.fixed.log_volume]),
     )
     if solution._sampling is not None and determinant:
         slopes = gls_slopes(uncertainty)

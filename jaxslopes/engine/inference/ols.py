@@ -2,11 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, apply, linalg, xp
+from jaxslopes.engine.backend.sparse import sparse_gram
+from jaxslopes.engine.levels import coded
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.levels.small import gram
+from jaxslopes.engine.levels.small import gram, spectral
+from jaxslopes.engine.search import units
 
 
 class Ratio(NamedTuple):
@@ -33,17 +37,47 @@ def compare_ols(
     """
     identity = xp.eye(len(gls))
     kept = problem.fixed.kept
-    by_term = zip(problem.terms, relative, strict=True)
-    true = identity + sum(gram(levels.ZX, apply(matrix, levels.ZX)) for levels, matrix in by_term)
-    true = xp.where(xp.outer(kept, kept), true, 0)
-    reported = identity * problem.n / (problem.n - kept.sum())
+    true = xp.where(xp.outer(kept, kept), identity + _through_effects(problem, relative), 0)
+    reported = identity * problem.unexplained * problem.n / (problem.n - kept.sum())
     errors = problem.y_scale * xp.sqrt(_variances(problem, reported))
     return OlsComparison(
-        beta=problem.ols,
+        beta=units.beta_out(problem, problem.Xy),
         standard_errors=xp.where(kept, errors, xp.nan),
         naivety=_ratio(problem, sigma2 * true, reported),
         inefficiency=_ratio(problem, true, gls),
     )
+
+
+def _through_effects(problem: Problem, relative: list[Float[Array, "q q"]]) -> Float[Array, "p p"]:
+    """`XᵀZΨZᵀX`."""
+    effects = [apply(matrix, levels.ZX) for levels, matrix in zip(problem.terms, relative, strict=True)]
+    dense = sum(gram(levels.ZX, each) for levels, each in zip(problem.terms, effects, strict=True))
+    if not problem.coded:
+        return xp.asarray(dense)
+    whole = coded.whole_problem(problem)
+    flat = range(len(problem.terms), len(whole.terms))
+    side = xp.vstack([whole.cross(k, dict(enumerate(effects)))[0][:, 0] for k in flat])
+    corner = sum(_coded_products(whole, k, matrix) for k, matrix in enumerate(relative))
+    mixing = problem.coded.mixing[np.argsort(coded.places(problem.rows).order)]
+    return mixing.T @ xp.block([[dense, side.T], [side, corner]]) @ mixing
+
+
+def _coded_products(whole: Problem, k: int, relative: Float[Array, "q q"]) -> Float[Array, "coded coded"]:
+    """`CᵀZΨZᵀC` for term k, where C has the coded columns."""
+    rows, term = whole.rows, whole.rows.terms[k]
+    flat = rows.flat_terms
+    starts = np.cumsum([0, *(each.n_levels for each in flat)])
+    columns = xp.concatenate([each.ids + start for each, start in zip(flat, starts, strict=False)])
+    scaled = xp.stack(
+        [each.Z[:, 0] * t.columns.used[0] for each, t in zip(flat, whole.terms[rows.n_random :], strict=True)]
+    )
+    scaled = scaled if rows.weights is None else scaled * rows.weights[None]
+    ids = xp.tile(term.ids, len(flat))
+    Z = term.Z if term.columns is None else rows.X[:, np.array(term.columns)]
+    directions = whole.terms[k].columns.used @ spectral(relative, whole.patterns[k], 0.5)
+    shape = term.n_levels, int(starts[-1])
+    parts = [sparse_gram(ids, columns, (scaled * (Z @ each)[None]).ravel(), shape) for each in directions.T]
+    return sum(parts[1:], parts[0])
 
 
 def _variances(problem: Problem, covariance: Float[Array, "p p"]) -> Float[Array, " p"]:

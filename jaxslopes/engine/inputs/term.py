@@ -50,6 +50,13 @@ class Term:
         return cls(ids, Z, n_levels, covariance, columns=columns)
 
 
+@dataclass(frozen=True)
+class Flat:
+    """In place of a term's covariance, says that it has no prior: its levels are β's columns from `start` on."""
+
+    start: int
+
+
 class Rows(NamedTuple):
     """The caller's arrays, in the caller's units and dtypes."""
 
@@ -59,6 +66,15 @@ class Rows(NamedTuple):
     weights: Real[jax.Array, " rows"] | None
     place: Any = None  # how the backend has laid them out
     offset: Real[jax.Array, " rows"] | None = None  # of a generalised model
+
+    @property
+    def flat_terms(self) -> tuple[Term, ...]:
+        """The fixed factors that are held as codes, and so are not in X. They come last."""
+        return tuple(term for term in self.terms if isinstance(term.covariance, Flat))
+
+    @property
+    def n_random(self) -> int:
+        return len(self.terms) - len(self.flat_terms)
 
     @property
     def sizes(self) -> list[int]:
@@ -79,6 +95,8 @@ def width(term: Term) -> int:
 def pattern(term: Term) -> Bool[np.ndarray, "q q"]:
     """Which entries of the term's covariance are free."""
     q = width(term)
+    if isinstance(term.covariance, Flat):
+        return np.ones((q, q), bool)
     named: dict[Any, tuple[int, ...]] = {"unstructured": (q,), "diagonal": (1,) * q}
     sizes = named.get(term.covariance) or tuple(map(int, term.covariance))
     block = np.repeat(np.arange(len(sizes)), sizes)

@@ -41,6 +41,21 @@ class Levels(NamedTuple):
     n_seen: Float[Array, ""]
 
 
+class Coded(NamedTuple):
+    """What a problem keeps if some fixed factors are codes: see `coded.py`. Its terms' `ZX` lack their columns."""
+
+    terms: tuple[Levels, ...]
+    # The next four are for X's other columns.
+    XX: Float[Array, "dense dense"]
+    Xy: Float[Array, "dense 1"]
+    fixed: Whitening
+    ols: Float[Array, " dense"]
+    lower: Float[
+        Array, "p p"
+    ]  # the Cholesky factor of the products of those columns and the terms', in β's order
+    mixing: Float[Array, "p p"]  # its transposed inverse, which takes β to their coefficients
+
+
 class Problem(NamedTuple):
     rows: Rows
     terms: tuple[Levels, ...]
@@ -54,10 +69,16 @@ class Problem(NamedTuple):
     log_weights: Float[Array, ""]
     valid: Bool[Array, ""]  # the inputs are finite and in range
     has_residual: Bool[Array, ""]  # X does not explain y exactly
+    coded: Coded | None = None
 
     @property
     def patterns(self) -> list[Bool[np.ndarray, "q q"]]:
-        return [pattern(term) for term in self.rows.terms]
+        return [pattern(term) for term in self.rows.terms[: len(self.terms)]]
+
+    @property
+    def unexplained(self) -> Float[Array, ""]:
+        """The share of y's squares that OLS leaves. It is 1 unless there are coded factors, which y still has."""
+        return 1 - xp.sum(self.Xy**2) / self.n
 
     @property
     def whitenings(self) -> tuple[Whitening, list[Whitening]]:

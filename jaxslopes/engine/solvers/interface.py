@@ -141,6 +141,13 @@ class Conditional(NamedTuple):
     converged: Flag
 
 
+class CodedLevels(NamedTuple):
+    """The levels of all coded fixed factors, as one term."""
+
+    scales: Float[Array, " coded"]  # its columns are X's times these
+    own: Float[Array, " coded"]
+
+
 class EffectErrors(NamedTuple):
     """The errors of β̂ and of all effects.
 
@@ -153,6 +160,8 @@ class EffectErrors(NamedTuple):
     fixed_factor: Float[Array, "rank p"]  # its first p rows are the transposed Cholesky factor of `gls`
     factors: list[Float[Array, "rank levels q"]]
     linked: Any = None  # a `Linked`, if a sparse factorisation holds part of it
+    # Only if there are coded fixed factors. The factor then has fewer than p rows, and `linked` counts them as terms.
+    coded: CodedLevels | None = None
 
     @property
     def own_spread(self) -> Spread:
@@ -164,7 +173,9 @@ class Uncertainty(NamedTuple):
     """The blocks of the inverse that inference needs."""
 
     gls: Float[Array, "p p"]  # (XᵀV⁻¹X)⁻¹, to which the paper's (48) to (50) reduce
-    fits: list[Float[Array, "p levels q"]]  # ZᵀV⁻¹X @ gls
+    fits: list[
+        Float[Array, "p levels q"]
+    ]  # ZᵀV⁻¹X @ gls, or a sketch with the same sums of products over levels
     effects: EffectErrors | None
     converged: Flag
 

@@ -18,14 +18,15 @@ from jaxslopes.engine.generalised.sweep import Rule, Task
 from jaxslopes.engine.generalised.working import reference
 from jaxslopes.engine.inference.assemble import ROW_VARIANCES, TRACES
 from jaxslopes.engine.inputs.term import Rows
+from jaxslopes.engine.levels.coded import prepare as whiten_rows
 from jaxslopes.engine.levels.problem import Levels, Problem
-from jaxslopes.engine.levels.problem import prepare as whiten_rows
 from jaxslopes.engine.likelihood import newton
 from jaxslopes.engine.likelihood.deviance import Objective
 from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search import driver, units
 from jaxslopes.engine.search.driver import State, Status, has_estimates
 from jaxslopes.engine.search.solution import Solution
+from jaxslopes.engine.solvers.coded.solver import Absorbing
 from jaxslopes.engine.solvers.interface import Solver
 from jaxslopes.engine.stages.planning import Plan, Settings
 from jaxslopes.engine.variational import accelerated, printed, start
@@ -64,6 +65,7 @@ class Prepared(NamedTuple):
 def prepare(rows: Rows, solver: Solver, plan: Plan, seed: Array, inference: bool = True) -> Prepared:
     """Sums the rows. Without `inference`, the paper's methods need no sums for the solver."""
     problem = whiten_rows(rows)
+    solver = Absorbing(solver) if problem.coded else solver
     if plan.family:  # its weights change, so each sweep sums them again
         return Prepared(reference(problem), solver.laid_out(rows), plan, seed)
     if inference or not plan.variational:

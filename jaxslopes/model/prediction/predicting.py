@@ -177,7 +177,7 @@ def _linked_variance(record: Record, by_group: list[sparse.csr_array]) -> Float[
     z.resize(len(total), size)
     for part in (slice(start, start + block) for start in range(0, len(total), block)):
         errors = step = z[part] @ links
-        for _ in by_group:  # each term passes errors on only to those that are eliminated after it
+        while step.nnz:  # each term passes errors on only to those that are eliminated after it
             step = step @ links
             errors = errors + step
         own = errors[:, : size - len(upper)]

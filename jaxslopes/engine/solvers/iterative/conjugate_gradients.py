@@ -72,6 +72,7 @@ def solve(system: System, request: Request) -> Solved:
     are connected.
     """
     rest = system.rest
+    n_random = system.problem.rows.n_random
     columns = request.rhs.fixed.shape[1]
     given = _given(system, request)
     nothing = jax.tree.map(lambda each: zeros(each.shape), given)
@@ -80,7 +81,9 @@ def solve(system: System, request: Request) -> Solved:
         return _complete(system, given, _respond(system, clubs, given, {}), krylov.no_iterations(columns))
 
     def converged(point: _Point, energy: Array, eliminated: Array) -> Array:
-        squares = dot(point.residual, point.residual)
+        # A flat term's spherical effects have no natural size, so its residual is measured in standard errors.
+        flat = {k: times(system.blocks[k].whitener, point.residual[k]) for k in rest if k >= n_random}
+        squares = dot(point.residual | flat, point.residual | flat)
         relative = squares <= request.tol**2 * (eliminated + dot(point.rest, point.rest))
         return relative | (squares < request.residual) | (energy < request.energy)
 

@@ -69,6 +69,7 @@ def refine(
     """The probes for the next step, as `Noise.refine`. More are added only near the target, where they are not wasted."""
     old = probed.replicates._replace(found=None)
     levels, widths = np.array([each.Zy.shape for each in problem.terms]).T
+    levels[problem.rows.n_random :] = 0  # a flat term has no variance to estimate
     excess, near = shortfall(problem, probed, sampling, noise, length)
 
     more = xp.where(excess > 1, xp.ceil(1.5 * xp.minimum(excess, 1e6) * old.counts), old.counts)

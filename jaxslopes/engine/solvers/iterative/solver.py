@@ -86,7 +86,8 @@ class IterativeEquations(NamedTuple):
 
     def project(self, effects: Tables, tolerance: Tolerance) -> tuple[Tables, Flag]:
         request = blank(self.system.problem, tolerance.relative, columns=effects[0].shape[2])
-        solved = conjugate_gradients.solve(self.system, of_effects(self.system, request, effects))
+        request = of_effects(self.system, request, effects)._replace(residual=tolerance.absolute**2)
+        solved = conjugate_gradients.solve(self.system, request)
         return [-fits for fits in solved.fits], solved.converged.all()
 
     def in_batches(self, count: int, step: Callable[[Array, State], State], state: State) -> State:

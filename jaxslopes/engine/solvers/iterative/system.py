@@ -50,8 +50,10 @@ class System(NamedTuple):
         return self.scale(self.scale(products).T) + xp.diag(self.penalised.astype(float))
 
     def alone(self) -> list[Float[Array, "levels q q"]]:
-        """What each level's `Z_iᵀV⁻¹Z_i` would be if its term were the only one."""
-        return [information(*each) for each in zip(self.problem.terms, self.blocks, strict=True)]
+        """What each level's `Z_iᵀV⁻¹Z_i` would be if its term were the only one. A flat term just has its `Z_iᵀZ_i`."""
+        count = self.problem.rows.n_random
+        random = map(information, self.problem.terms[:count], self.blocks)
+        return [*random, *(levels.ZZ for levels in self.problem.terms[count:])]
 
 
 class Vector(NamedTuple):

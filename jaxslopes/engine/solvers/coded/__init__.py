@@ -1,0 +1,1 @@
+"""Large fixed factors as codes, on top of either solver."""
