@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxslopes.engine.inputs.term import Rows, width
-from jaxslopes.engine.solvers.clusters.layout import SMALLEST, Grouping, Layout, lay_out
+from jaxslopes.engine.solvers.clusters.layout import LARGEST, SMALLEST, Grouping, Layout, lay_out
 from jaxslopes.engine.solvers.direct import cost as direct_cost
 from jaxslopes.engine.solvers.direct import sparsity
 from jaxslopes.engine.solvers.direct.cost import Cost
@@ -21,6 +21,8 @@ from jaxslopes.engine.solvers.iterative.dense import small_terms
 
 # A first look at the largest term's edges reads the levels of about this many rows.
 SAMPLE_ROWS = 50_000
+# Terms that all clusters share join the border, up to this many effects, and this many entries with the clusters.
+SHARED_EFFECTS, SHARED_ENTRIES = 1024, 5e7
 # If a fit with the largest clusters would take this many seconds, it is worth finding their true size.
 LONG = 2.0
 
@@ -107,11 +109,24 @@ class Survey:
 
     def _grouping(self, eliminated: int) -> Grouping:
         if eliminated not in self._groupings:
-            small = small_terms(self.rows)
+            small = small_terms(self.rows) + self._shared(eliminated)
             self._groupings[eliminated] = sparsity.grouping(
                 self.rows, self._order, self._pairs, eliminated, small
             )
         return self._groupings[eliminated]
+
+    def _shared(self, eliminated: int) -> list[int]:
+        """The terms that no cluster can hold, as days cannot be held by schools: a level meets too many others."""
+        sizes = self.rows.sizes
+        room = min(SHARED_EFFECTS, SHARED_ENTRIES / max(sum(sizes[k] for k in self._order[eliminated:]), 1))
+        shared = []
+        for place in range(len(self._order) - 1, eliminated, -1):
+            k = self._order[place]
+            met = max(len(self._pairs[other, place][1]) for other in range(eliminated, place))
+            if met > self.rows.terms[k].n_levels * LARGEST / 2 and sizes[k] <= room:
+                shared.append(k)
+                room -= sizes[k]
+        return shared
 
     def _direct(self, eliminated: int, layout: Layout | None) -> Direct:
         return Direct(sparsity.observed_sparsity(self.rows, self._order, self._pairs, eliminated, layout))
