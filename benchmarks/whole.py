@@ -39,9 +39,9 @@ def whole(name: str, unit: float) -> dict[str, str]:
         def __call__(self, stage: str, sweeps: int, change: float) -> None:
             starts.setdefault("Inference" if "errors" in stage else "Estimates", time.perf_counter())
 
-    def counted(rows: Any, k: int, effects: Any, *more: Any) -> Any:
+    def counted(rows: Any, terms: Any, effects: Any, *more: Any) -> Any:
         passes[list(starts)[-1]] += next(iter(effects.values())).shape[2]
-        return cross(rows, k, effects, *more)
+        return cross(rows, terms, effects, *more)
 
     steps.Progress, problem.cross = Timed, counted
     jax.monitoring.register_event_duration_secs_listener(

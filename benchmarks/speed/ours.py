@@ -73,7 +73,7 @@ def passes(trial: Trial, all_devices: bool = False) -> dict[str, Any]:
     work = {
         "read": lambda rows, _: [array.sum(dtype=array.dtype) for array in jax.tree.leaves(rows)],
         "statistics": lambda rows, _: raw_products(rows),
-        "cross": lambda rows, effects: cross(rows, 0, {1: effects})[0],
+        "cross": lambda rows, effects: cross(rows, (0,), {1: effects})[0][0],
     }
     calls = [lambda f=f: jax.block_until_ready(f(rows, effects)) for f in map(jax.jit, work.values())]
     rounds = [[trial.once(call)[0] for call in calls] for _ in range(1 + 3 * trial.repeats)]

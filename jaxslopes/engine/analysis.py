@@ -56,8 +56,9 @@ __all__ = [
     "using",
 ]
 
-# A generalised fit makes so many passes that it sorts the rows first, if a term has this many effects.
-SORTED_EFFECTS = 50_000
+# A generalised fit makes so many passes that it sorts the rows first, if a term has this many effects. With a coded
+# factor the passes are wider too, so fewer effects fill the cache.
+SORTED_EFFECTS, SORTED_IF_CODED = 50_000, 10_000
 _EXACT: dict[str, Any] = {"solver": EXACT, "predictions": False, "codes": False}
 # The other methods read the sums of X by level.
 CODED_METHODS = ("reml", "ml", "ep", "laplace")
@@ -129,7 +130,7 @@ def searched(
         y, X, terms, weights, offset, codes and options.get("method", "reml") in CODED_METHODS
     )
     rows = coding.rows
-    rows = shard(_by_level(rows) if family else rows, all_devices, jit)
+    rows = shard(_by_level(rows) if family or rows.flat_terms else rows, all_devices, jit)
     on_host = not jit and rows.place is None
     plan, settings, solver = make_plan(
         rows, family, Options(**options), on_host=on_host, predictions=predictions
@@ -216,7 +217,8 @@ def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, *
 
 def _by_level(rows: Rows) -> Rows:
     """The rows in the order of the largest term's levels, if that is worth a copy."""
-    if max(rows.sizes) < SORTED_EFFECTS or 4 * rows.X.nbytes > memory.available_memory():
+    least = SORTED_IF_CODED if rows.flat_terms else SORTED_EFFECTS
+    if max(rows.sizes) < least or 4 * rows.X.nbytes > memory.available_memory():
         return rows
     return in_order(rows, np.argsort(rows.terms[rows.by_size[0]].ids, kind="stable"))
 

@@ -24,6 +24,8 @@ State = TypeVar("State")
 LEAST_BATCH, MAX_BATCH, BATCH_ENTRIES = 4, 64, 2**18
 # With this many columns, reading the sums by level half as often is worth a wider compiled pass.
 MANY_COLUMNS = 64
+# For this many columns, passes have this width at least, unless there are more effects than this.
+LONG_LOOP, WIDE_BATCH, WIDE_EFFECTS = 100, 16, 500_000
 
 
 def while_loop(unfinished: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
@@ -82,6 +84,8 @@ def in_batches(
     """
     entries = BATCH_ENTRIES * platform_factor() // sum(rows.sizes)
     widest = int(np.clip(entries, LEAST_BATCH, MAX_BATCH)) // LEAST_BATCH * LEAST_BATCH
+    wide = usual >= LONG_LOOP and sum(rows.sizes) <= WIDE_EFFECTS
+    widest = max(widest, WIDE_BATCH * wide)
     if not on_numpy():
         width = math.ceil(usual / math.ceil(usual / widest))
 
@@ -92,7 +96,8 @@ def in_batches(
     firsts = [*range(start, stop, widest)]
     if isinstance(rows.place, Blocks):  # a pass is compiled for each width, so there are few
         firsts = [start]
-        for width in (2 * LEAST_BATCH,) * int(stop - start >= MANY_COLUMNS) + (LEAST_BATCH, 2, 1):
+        first_widths = (WIDE_BATCH,) if wide else (2 * LEAST_BATCH,) * int(stop - start >= MANY_COLUMNS)
+        for width in (*first_widths, LEAST_BATCH, 2, 1):
             firsts += range(firsts[-1] + width, stop + 1, width)
         firsts = firsts[:-1]
     for first, last in pairwise([*firsts, stop]):

@@ -56,7 +56,9 @@ def _through_effects(problem: Problem, relative: list[Float[Array, "q q"]]) -> F
         return xp.asarray(dense)
     whole = coded.whole_problem(problem)
     flat = range(len(problem.terms), len(whole.terms))
-    side = xp.vstack([whole.cross(k, dict(enumerate(effects)))[0][:, 0] for k in flat])
+    side = xp.vstack(
+        [sums[:, 0] for sums in whole.cross_each(tuple(flat), dict(enumerate(effects)))[0].values()]
+    )
     corner = sum(_coded_products(whole, k, matrix) for k, matrix in enumerate(relative))
     mixing = problem.coded.mixing[np.argsort(coded.places(problem.rows).order)]
     return mixing.T @ xp.block([[dense, side.T], [side, corner]]) @ mixing

@@ -91,10 +91,20 @@ class Problem(NamedTuple):
     def cross(
         self, k: int, effects: Mapping[int, Float[Array, "levels q draws"]], squared: bool = False
     ) -> tuple[Float[Array, "levels q draws"], Float[Array, " draws"]]:
+        """The cross pass for one term."""
+        sums, squares = self.cross_each((k,), effects, squared)
+        return sums[k], squares
+
+    def cross_each(
+        self,
+        terms: tuple[int, ...],
+        effects: Mapping[int, Float[Array, "levels q draws"]],
+        squared: bool = False,
+    ) -> tuple[dict[int, Float[Array, "levels q draws"]], Float[Array, " draws"]]:
         """The cross pass in these coordinates. It is the effects that are mapped, never the rows."""
         raw = {other: apply(self.terms[other].columns.used, table) for other, table in effects.items()}
-        sums, squares = cross(self.rows, k, raw, squared)
-        return apply(self.terms[k].columns.used.T, sums), squares
+        sums, squares = cross(self.rows, terms, raw, squared)
+        return {k: apply(self.terms[k].columns.used.T, each) for k, each in sums.items()}, squares
 
     def pair_products(
         self, pair: tuple[int, int], ids: Int[Array, " rows"], count: int

@@ -13,20 +13,23 @@ CACHE_FACTOR = 8
 
 
 def cross(
-    rows: Rows, k: int, effects: Mapping[int, Float[Array, "levels q draws"]], squared: bool = False
-) -> tuple[Float[Array, "levels q draws"], Float[Array, " draws"]]:
-    """Returns `Z_kᵀf` by level and, if `squared`, `fᵀf`, where `f = Σ_l Z_l effects[l]`. Both are weighted."""
+    rows: Rows,
+    terms: tuple[int, ...],
+    effects: Mapping[int, Float[Array, "levels q draws"]],
+    squared: bool = False,
+) -> tuple[dict[int, Float[Array, "levels q draws"]], Float[Array, " draws"]]:
+    """Returns these terms' `Zᵀf` by level and, if `squared`, `fᵀf`, where `f = Σ_l Z_l effects[l]`. All are weighted."""
     draws = next(iter(effects.values())).shape[2]
     rows = in_level_order(rows)
     entries = CACHE_FACTOR * draws * sum(map(width, rows.terms))
-    sums, squares = fold(_visit, rows, entries, effects, k=k, squared=squared)
-    return sums[k], squares
+    return fold(_visit, rows, entries, effects, terms=terms, squared=squared)
 
 
-def _visit(chunk: Chunk, effects: Mapping[int, Array], k: int, squared: bool) -> tuple[dict, Array | None]:
+def _visit(
+    chunk: Chunk, effects: Mapping[int, Array], terms: tuple[int, ...], squared: bool
+) -> tuple[dict, Array | None]:
     first, *others = (chunk.terms[other].times(table) for other, table in effects.items())
     fit = sum(others, first)
     weighted = chunk.weigh(fit)
-    sums = chunk.terms[k].sums(weighted)
     squares = chunk.only_live(weighted * fit).sum(axis=0) if squared else None
-    return {k: sums}, squares
+    return {k: chunk.terms[k].sums(weighted) for k in terms}, squares

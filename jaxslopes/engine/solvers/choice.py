@@ -150,6 +150,7 @@ def predicted_cost(rows: Rows, solver: Solver, method: str, predictions: bool = 
     else:
         share = VARIATIONAL if method in VARIATIONAL_METHODS else 1
         passes, rest = iterative_cost.seconds(rows)
+        passes += iterative_cost.coded_seconds(rows)
         work = Work(share * passes, share * (passes + rest), size)
     if method not in GENERALISED_METHODS:
         return work

@@ -155,16 +155,20 @@ def _respond(system: System, clubs: Clubs, given: _Given, rest: Tables) -> _Poin
     unknowns = _dense_solve(clubs, largest, given.dense - system.scale(pull))
     scaled = system.scale(unknowns)
     others = map_levels(lambda F, sums: sums + (flat(F) @ scaled).reshape(sums.shape), ZF[largest], overlap)
-    fits = {}
-    if rest:
-        net[largest] = _net(system, given, others)
-    for k in rest:
-        overlap = _cross(problem, k, {other: table for other, table in net.items() if other != k}, net[k])
-        fits[k] = (
-            overlap + post_multiply(ZF[k], scaled - given.dense_offset) + times(problem.terms[k].ZZ, net[k])
-        )
+    sums = _rest_sums(problem, net, {largest: _net(system, given, others)}) if rest else {}
+    fits = {k: each + post_multiply(ZF[k], scaled - given.dense_offset) for k, each in sums.items()}
     residual = {k: given.random[k] - v - apply(system.blocks[k].root, fits[k]) for k, v in rest.items()}
     return _Point(rest, fits, residual, unknowns, from_rest, others)
+
+
+def _rest_sums(problem: Problem, rest: Tables, largest: Tables) -> Tables:
+    """The remaining terms' sums of their own fit and the largest term's, in one pass."""
+    if len(rest) == 1:
+        [(k, own)] = rest.items()
+        return {k: _cross(problem, k, largest, own) + times(problem.terms[k].ZZ, own)}
+    effects = rest | largest
+    nothing = {k: zeros(table.shape) for k, table in rest.items()}
+    return when(any_nonzero(*effects.values()), lambda: problem.cross_each(tuple(rest), effects)[0], nothing)
 
 
 def _net(system: System, given: _Given, others: Array) -> Float[Array, "levels q columns"]:

@@ -23,6 +23,11 @@ def seconds(rows: Rows) -> tuple[float, float]:
     return unit * sum(map(width, rows.terms)), 0.1 + unit * rows.X.shape[1] / 3
 
 
+def coded_seconds(rows: Rows) -> float:
+    """Of the passes that give the covariance of coded fixed effects."""
+    return 2e-8 * len(rows.y) * sum(map(width, rows.terms)) * sum(term.n_levels for term in rows.flat_terms)
+
+
 def with_clusters(rows: Rows, degrees: np.ndarray, size: int = LARGEST) -> Cost:
     """Where the largest term's levels have this many edges, and the blocks have this size."""
     d = sum(rows.sizes) - max(rows.sizes)
