@@ -96,7 +96,7 @@ def glmm(
             for an ordinal one, and `"log"` for counts.
         method: `"ep"` for expectation propagation, `"laplace"` to match R, or `"quadrature"` for the true
             likelihood of a model with one grouping factor.
-        weights: The name of a column. For a binomial response it holds the trials, and otherwise the number of
+        weights: The name of a column. For a binomial proportion it holds the trials, and otherwise the number of
             times that each row counts.
 
     Raises:

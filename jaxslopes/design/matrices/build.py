@@ -51,7 +51,12 @@ class Design:
     offset: Float[np.ndarray, " rows"] | None
     X: Matrix  # rows by p, and sparse if a large factor would leave it mostly zeros
     terms: list[Term]
-    weights: Float[np.ndarray, " rows"] | None
+    weights: Float[np.ndarray, " rows"] | None  # as `Response` has them
+
+    @property
+    def frequencies(self) -> Float[np.ndarray, " rows"] | None:
+        """Each row's number of copies, in a generalised model. They are already a factor of `weights`."""
+        return self.response.frequencies
 
 
 def build(

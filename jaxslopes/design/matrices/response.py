@@ -22,14 +22,40 @@ Column = Float[np.ndarray, " rows"]
 @dataclass(frozen=True, eq=False)
 class Response:
     y: Column  # with trials it is a proportion, and ordinal categories count from 0
-    weights: Column | None
+    weights: Column | None  # as the engine takes them: a row's precision, or its trials times its copies
     labels: list[str] = field(default_factory=list)  # of the categories, or of failure and success
     values: list[float] = field(default_factory=list)  # of ordinal categories that are numbers
     paired: bool = False  # it is cbind(successes, failures)
+    frequencies: Column | None = None  # each row's number of copies, in a generalised model
+
+    @property
+    def trials(self) -> Column | None:
+        """Of one copy of each row, if the family has trials."""
+        return trials_of(self.weights, self.frequencies)
 
     def where(self, kept: np.ndarray) -> "Response":
         """The response in the rows that are kept."""
-        return replace(self, y=self.y[kept], weights=None if self.weights is None else self.weights[kept])
+        weights = None if self.weights is None else self.weights[kept]
+        frequencies = None if self.frequencies is None else self.frequencies[kept]
+        return replace(self, y=self.y[kept], weights=weights, frequencies=frequencies)
+
+    def fitted_by(self, family: Family) -> Family:
+        """The family as the engine needs it for this response."""
+        return replace(family.with_labels(len(self.labels)), whole_trials=self.frequencies is None)
+
+    def pooling_constant(self, family: Family | None) -> float:
+        """The log-likelihood of the rows repeated, less the engine's, which pools the trials of a row's copies."""
+        if family is None or not self.paired or self.frequencies is None:
+            return 0.0
+        constant: Any = family.constant
+        with using(np):
+            repeated = self.frequencies * constant(self.y, self.trials, None)
+            return float(np.sum(repeated - constant(self.y, self.weights, None)))
+
+
+def trials_of(weights: Column | None, frequencies: Column | None) -> Column | None:
+    """The engine's weights without the frequencies, which leaves trials, precisions or ones."""
+    return weights if weights is None or frequencies is None else (weights / frequencies).round()
 
 
 def read_response(
@@ -41,13 +67,13 @@ def read_response(
             return Response(factor.apply(table).astype(float), weights)
         values = factor.learn(table)
         if family and family.has_trials:
-            return _successes(factor, values, table, weights)
+            return _successes(factor, values, table, weights, family)
         if family and family.has_thresholds:
             return _categories(factor, values, table, weights)
         y = _one_column(factor, values, table)
         if family:
             _require(factor.name, y, table, _allowed(family, y, weights), f"it must be {family.support}")
-        return Response(y, weights)
+        return Response(y, weights, frequencies=weights if family else None)
     except InputError as error:
         raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None
 
@@ -81,9 +107,18 @@ def _one_column(factor: Variable, values: np.ndarray, table: pd.DataFrame) -> Co
     return values
 
 
-def _successes(factor: Variable, values: np.ndarray, table: pd.DataFrame, weights: Column | None) -> Response:
-    """Proportions with their trials as weights, from two labels, `cbind` or proportions."""
-    if weights is not None:
+def _successes(
+    factor: Variable, values: np.ndarray, table: pd.DataFrame, weights: Column | None, family: Family
+) -> Response:
+    """Proportions with their trials as weights, from two labels, `cbind` or proportions.
+
+    The given weights are the trials of proportions. Beside `cbind` or single outcomes they are frequencies.
+    """
+    if values.ndim == 2:
+        return _pairs(values, table, weights, family)
+    binary = factor.levels is not None or np.isin(values, (0, 1)).all()
+    frequencies = weights if binary and family.pools_trials else None
+    if weights is not None and frequencies is None:
         _require_counts("the weight, which is the number of trials,", weights, table)
         weights = weights.round()
     if factor.levels is not None:
@@ -93,16 +128,9 @@ def _successes(factor: Variable, values: np.ndarray, table: pd.DataFrame, weight
                 f"{factor.name} has {len(labels):,} labels ({', '.join(labels[:5])}), and a binomial one has two; "
                 f'name the success, as in {factor.text} == "{labels[-1]}", or use family="ordinal"'
             )
-        return Response(values.astype(float), weights, labels)
-    if values.ndim == 2:
-        if values.shape[1] != 2 or weights is not None:
-            raise InputError(
-                "cbind takes two columns, successes and failures, and then there can be no weights"
-            )
-        for name, counts in zip(("the number of successes", "the number of failures"), values.T, strict=True):
-            _require_counts(name, counts, table)
-        trials = values.round().sum(axis=1)
-        return Response(values[:, 0].round() / np.maximum(trials, 1), trials, paired=True)
+        return Response(values.astype(float), weights, labels, frequencies=frequencies)
+    if frequencies is not None:
+        return Response(values, weights, frequencies=frequencies)
     advice = "write cbind(successes, failures), or give proportions with the trials as weights"
     _require(
         factor.name,
@@ -117,6 +145,21 @@ def _successes(factor: Variable, values: np.ndarray, table: pd.DataFrame, weight
     if weights is None:
         return Response(values.round(), None, ["False", "True"] if factor.boolean else ["0", "1"])
     return Response(successes.round() / np.maximum(weights, 1), weights)
+
+
+def _pairs(values: np.ndarray, table: pd.DataFrame, frequencies: Column | None, family: Family) -> Response:
+    """The response from columns of successes and failures."""
+    if values.shape[1] != 2:
+        raise InputError("cbind takes two columns, successes and failures")
+    if frequencies is not None and not family.pools_trials:
+        raise InputError(f"the {family.name} family takes no weights beside cbind; repeat the rows instead")
+    for name, counts in zip(("the number of successes", "the number of failures"), values.T, strict=True):
+        _require_counts(name, counts, table)
+    trials = values.round().sum(axis=1)
+    weights = trials if frequencies is None else trials * frequencies
+    return Response(
+        values[:, 0].round() / np.maximum(trials, 1), weights, paired=True, frequencies=frequencies
+    )
 
 
 def _categories(
@@ -148,6 +191,7 @@ def _categories(
         weights,
         list(map(levels.label, found)),
         list(map(float, found)) if numeric else [],
+        frequencies=weights,
     )
 
 

@@ -27,7 +27,7 @@ def fit_table(formula: str, data: Any, family: Family | None, options: Options) 
         review(design, method, options.allow_saturated, family)
         given = options.for_engine() | {"method": method}
         if family:
-            family = family.with_labels(len(design.response.labels))
+            family = design.response.fitted_by(family)
             given |= {"family": family, "offset": design.offset}
         analysis = analyse(design.y, design.X, design.terms, design.weights, watch, **given)
         record, training = from_engine.record(design, analysis, family, watch.changes, options.saved())

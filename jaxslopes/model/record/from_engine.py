@@ -80,7 +80,9 @@ def record(
         sigma2_perturbations=[]
         if perturbations is None
         else (solution.sigma2 * perturbations.sigma2).tolist(),
-        log_likelihood=None if inference.log_likelihood is None else float(inference.log_likelihood),
+        log_likelihood=None
+        if inference.log_likelihood is None
+        else float(inference.log_likelihood) + design.response.pooling_constant(family),
         log_likelihood_se=None if inference.log_likelihood_se is None else float(inference.log_likelihood_se),
         fixed_variance=rows.fixed_variance,
         mean_inverse_weight=1.0 if design.weights is None else float(1 / design.weights.mean()),
@@ -95,7 +97,9 @@ def record(
     )
     # The response may be a view of the caller's table, which can change. Its copy reuses an array.
     np.copyto(scaled, design.response.y)
-    training = Training(design.rows, design.labels, scaled, rows.predictor, design.weights)
+    training = Training(
+        design.rows, design.labels, scaled, rows.predictor, design.weights, frequencies=design.frequencies
+    )
     linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
     if analysis.links is not None:
         links = analysis.links.tocoo()
@@ -146,12 +150,12 @@ def _generalised(
         latent_variance=0.0,
     )
     pearson = distribution.residuals(fit, "pearson", response.y, predictor, weights)
-    rows = len(pearson) if weights is None or family.has_trials else weights.sum()
+    rows = len(pearson) if design.frequencies is None else design.frequencies.sum()
     df = max(rows - diagnosis.leverage - np.sum(~solution.dropped) - len(fit.parameters), 0)
     fit = replace(
         fit,
         pearson=float(pearson @ pearson),
-        residual_df=float(df) if family.can_show_overdispersion(weights) else 0.0,
+        residual_df=float(df) if family.can_show_overdispersion(response.trials) else 0.0,
         latent_variance=distribution.latent_variance(fit, float(np.average(response.y, weights=weights))),
     )
     return fit, pearson

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.design.matrices.blueprint import Blueprint
+from jaxslopes.design.matrices.response import trials_of
 
 # The options of a call, beside its method, weights and family. The first two kinds can change the answer, and are saved.
 ENGINE_OPTIONS = ("solver", "seed", "tol", "max_sweeps")
@@ -170,9 +171,17 @@ class Training:
     labels: pd.Index  # the index of the whole table
     y: Float[np.ndarray, " rows"]  # as `Response` has it
     predictor: Float[np.ndarray, " rows"]  # on the scale of the link
-    weights: Float[np.ndarray, " rows"] | None
+    weights: Float[np.ndarray, " rows"] | None  # a row's precision, or its trials times its copies
     table: Any = None  # the caller's own, and not a copy
     running: dict[str, Any] = field(default_factory=dict)  # the call's other options
+    frequencies: Float[np.ndarray, " rows"] | None = (
+        None  # each row's number of copies, in a generalised model
+    )
+
+    @property
+    def trials(self) -> Float[np.ndarray, " rows"] | None:
+        """Of one copy of each row, if the family has trials."""
+        return trials_of(self.weights, self.frequencies)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves the table out, since its other columns may be large, private or impossible to pickle."""

@@ -30,7 +30,11 @@ def bootstrap(
     unseen = dict.fromkeys(terms, np.full(len(ones), -1))
     rows = NewRows(ones > 0, design.X, offset, {k: term.Z for k, term in terms.items()}, unseen)
     weights = ones if design.weights is None else design.weights
-    if fit and not distribution.has_trials(fit) and (weights != 1).any():
+    # The copies of a binomial row are drawn together, as one row with all their trials.
+    copies = ones if design.frequencies is None else design.frequencies
+    if (copies % 1).any():
+        raise InputError('a bootstrap needs weights that are whole numbers of rows; use method="profile"')
+    if not distribution.has_trials(fit) and (copies != 1).any():
         raise InputError(
             "a bootstrap cannot draw one response for several copies of a row; repeat the rows instead"
         )

@@ -11,6 +11,7 @@ from jaxslopes.design import rewriting
 from jaxslopes.engine.analysis import Term, analyse, interruptible
 from jaxslopes.errors import warn
 from jaxslopes.model.comparisons import likelihood_ratio
+from jaxslopes.model.record import distribution
 from jaxslopes.model.refits.source import Source
 from jaxslopes.model.reports import estimates
 from jaxslopes.model.reports.progress import Progress
@@ -21,6 +22,7 @@ def ranova(source: Source, progress: bool | None) -> Table:
     """A likelihood-ratio test of each random term, from a refit without it."""
     source = source.with_own_columns()
     facts = source.record.facts
+    constant = source.design.response.pooling_constant(distribution.family_of(source.record.generalised))
     rows = {}
     with interruptible(), closing(watch := Progress(progress)):
         for name, terms in _reductions(source):
@@ -28,7 +30,7 @@ def ranova(source: Source, progress: bool | None) -> Table:
             # A column of zeros has no variance, so it leaves a plain regression.
             given = terms or [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
             inference = source.refit(analyse, terms=given).inference
-            value = float(inference.log_likelihood)
+            value = float(inference.log_likelihood) + constant
             df = _variances(source.design.terms) - _variances(terms)
             if not inference.converged:
                 warn(f"the fit without {name} did not converge, so its test is left blank")

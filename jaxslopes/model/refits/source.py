@@ -36,7 +36,8 @@ class Source:
         options |= {"method": record.facts.method, "jit": self.jit, "watch": lambda *_: None}
         options |= {"y": design.y, "X": design.X, "terms": design.terms, "weights": design.weights}
         if record.generalised:
-            options |= {"family": distribution.family_of(record.generalised), "offset": design.offset}
+            family = design.response.fitted_by(distribution.family_of(record.generalised))
+            options |= {"family": family, "offset": design.offset}
         return function(**options | changes)
 
     @property

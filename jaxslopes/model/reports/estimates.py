@@ -126,9 +126,8 @@ def overdispersion(record: Record) -> Overdispersion | None:
 def residuals(record: Record, training: Training, kind: str, seed: int = 0) -> np.ndarray:
     """The residuals of any model. A linear model's Pearson and quantile residuals are the same."""
     if record.generalised:
-        return distribution.residuals(
-            record.generalised, kind, training.y, training.predictor, training.weights, seed
-        )
+        weights: Any = training.trials if kind == "quantile" else training.weights
+        return distribution.residuals(record.generalised, kind, training.y, training.predictor, weights, seed)
     weights = 1 if training.weights is None else training.weights
     raw = training.y - training.predictor
     return raw if kind == "response" else raw * np.sqrt(weights / record.facts.sigma2)

@@ -46,3 +46,26 @@ def test_a_level_for_each_row(binary):
     for family in ("binomial", "ordinal"):
         with pytest.raises(InputError, match="one row"):
             glmm("y ~ x + (1 | index)", binary.reset_index(), family=family)
+
+
+def test_frequencies_beside_pairs_are_the_rows_repeated():
+    rows = table("binomial", "logit").assign(
+        s=lambda d: (d.y * d.w).round(), copies=lambda d: 1 + d.index % 3
+    )
+    formula = "cbind(s, w - s)" + RIGHT
+    weighted = glmm(formula, rows, weights="copies", method="laplace")
+    repeated = glmm(formula, rows.loc[rows.index.repeat(rows.copies)], method="laplace")
+    same(weighted, repeated)
+    assert weighted.n_obs == len(rows)
+    assert weighted.log_likelihood == pytest.approx(repeated.log_likelihood)
+    assert weighted.overdispersion().ratio == pytest.approx(repeated.overdispersion().ratio, rel=1e-4)
+    np.testing.assert_allclose(weighted.ranova(), repeated.ranova(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("left", ["y", "y > 0", "cbind(y, 1 - y)"])
+def test_frequencies_need_not_be_whole(binary, left):
+    halves = pd.concat([binary.assign(share=0.3), binary.assign(share=0.7)])
+    split = glmm(left + RIGHT, halves, weights="share", method="laplace")
+    whole = glmm("y" + RIGHT, binary, method="laplace")
+    same(split, whole)
+    assert split.log_likelihood == pytest.approx(whole.log_likelihood)

@@ -17,7 +17,7 @@ class Binomial(Family):
 
     def allows(self, y: Each, weights: Each) -> Bool[Array, " rows"]:
         whole = [xp.abs(count - xp.round(count)) <= ROUNDING for count in (y * weights, weights)]
-        return (y >= 0) & (y <= 1) & whole[0] & whole[1]
+        return (y >= 0) & (y <= 1) & ((whole[0] & whole[1]) | (not self.whole_trials))
 
     def start(self, y: Each, weights: Each) -> Each:
         return LINKS[self.link].quantile((weights * y + 0.5) / (weights + 1))

@@ -50,6 +50,7 @@ class Family:
 
     link: str
     categories: int = 0
+    whole_trials: bool = True  # false if they have been multiplied by frequencies, which need not be whole
 
     name: ClassVar[str]  # as in `FAMILIES`
     support: ClassVar[str]  # what `allows` asks of y, to follow "it must be" in an error message
@@ -84,6 +85,11 @@ class Family:
     def multiplicative(self) -> bool:
         """Whether the response's mean is `exp(η)`, so that effects multiply it."""
         return self.link == "log"
+
+    @property
+    def pools_trials(self) -> bool:
+        """Whether copies of a row have the likelihood of one row with all their trials, but for a constant."""
+        return self.has_trials and not self.named_parameters
 
     def can_show_overdispersion(self, weights: Float[np.ndarray, " rows"] | None) -> bool:
         """Whether rows with these weights can vary more than the family allows. Single trials cannot."""
