@@ -8,22 +8,26 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import xp
 from jaxslopes.engine.backend.arrays import using
+from jaxslopes.engine.backend.interrupts import check_interrupt
 from jaxslopes.engine.backend.passes import as_chunks
+from jaxslopes.engine.backend.threads import one_thread
 from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.generalised.sites import Observed, Sites, derivatives
 from jaxslopes.engine.generalised.working import working_model
 from jaxslopes.engine.inputs.term import Rows, Term, width
 from jaxslopes.engine.levels.problem import as_given
 from jaxslopes.engine.rows.bilinear import linear
-from jaxslopes.engine.solvers.choice import choose_solver
+from jaxslopes.engine.solvers.choice import EXACT_SECONDS, choose_solver
 from jaxslopes.engine.solvers.interface import Equations, Tolerance
 from jaxslopes.errors import InputError
 
 # Newton's method stops at a step of this size in every row's η, and gives up after so many.
 SMALL_STEP, MAX_STEPS = 1e-8, 200
-# Conjugate gradients crawl on many small separate groups, as given rows often are, so an exact solver may take
-# as long as a fit of this many seconds would.
-EXACT_SECONDS = 60
+# If conjugate gradients fail, an exact solver may take as long as a fit of this many seconds would.
+RESCUE_SECONDS = 60
+# A factorisation serves all later solves. Each of them would cost conjugate gradients enough, for each row, to pay
+# for this many seconds of an exact fit.
+SOLVE_SECONDS = 3e-6
 # Far from the mode a row's precision can be so large that the prior's would be lost in rounding beside it.
 # Past this, a step is damped as Levenberg's are.
 MAX_PRECISION = 1e12
@@ -45,7 +49,8 @@ class Conditioned(NamedTuple):
         padded[self.real] = vectors
         parts = zip(np.split(padded, np.cumsum(self.rows.sizes)[:-1]), self.rows.terms, strict=True)
         sums: Any = [part.reshape(term.n_levels, width(term), -1) for part, term in parts]
-        with using(np):
+        check_interrupt()
+        with using(np), one_thread():
             fit = self.equations.solve(sums, None, TOLERANCE)
         if not fit.converged:
             raise InputError(NOT_CONVERGED)
@@ -55,27 +60,52 @@ class Conditioned(NamedTuple):
 
 
 def condition(
-    y: Any, offset: Any, terms: Sequence[Term], weights: Any, family: Family | None, reported: Any
+    y: Any,
+    offset: Any,
+    terms: Sequence[Term],
+    weights: Any,
+    family: Family | None,
+    reported: Any,
+    solves: int = 0,
 ) -> Conditioned:
     """For standard normal effects, where `offset` is the rest of each row's η. A row with an id of -1 has no effect.
 
     A linear model's `weights` are precisions. A generalised one takes Newton steps, none of which moves an η by over 1.
+    `solves` is the number of columns that `covariance_times` will be given.
     """
+    allowance = EXACT_SECONDS + SOLVE_SECONDS * solves * len(y)
+    for seconds in (allowance, allowance + RESCUE_SECONDS):
+        if found := _mode(y, offset, terms, weights, family, reported, seconds):
+            return found
+    raise InputError(NOT_CONVERGED)
+
+
+def _mode(
+    y: Any,
+    offset: Any,
+    terms: Sequence[Term],
+    weights: Any,
+    family: Family | None,
+    reported: Any,
+    allowance: float,
+) -> Conditioned | None:
+    """`condition`, with an `allowance` as in `choose_solver`. None if it does not converge."""
     padded = tuple(map(_with_spare_levels, terms))
     by_term = zip(terms, padded, strict=True)
     real = np.concatenate(
         [np.repeat(np.arange(new.n_levels) < old.n_levels, width(old)) for old, new in by_term]
     )
-    with using(np):
+    with using(np), one_thread():
         parameters, shift = family.from_reported(reported) if family else (None, 0)
         rows = Rows(y, xp.zeros((len(y), 0)), padded, weights)
-        solver = choose_solver(
-            rows, "auto", on_host=True, predictions=False, allowance=EXACT_SECONDS
-        ).laid_out(rows)
+        solver = choose_solver(rows, "auto", on_host=True, predictions=False, allowance=allowance).laid_out(
+            rows
+        )
         problem = as_given(rows._replace(place=list(as_chunks(rows))))
         effects = [np.zeros((term.n_levels, width(term))) for term in padded]
         eta = offset + shift
         for _ in range(MAX_STEPS):
+            check_interrupt()
             score, precision = weights * (y - eta), weights
             if family and parameters:
                 row = Observed(family, parameters, y, weights)
@@ -102,7 +132,7 @@ def condition(
             if (longest < SMALL_STEP and damping == 1) or not family:
                 mean = np.concatenate([table.ravel() for table in effects])[real]
                 return Conditioned(mean, np.asarray(precision), equations, rows, real)
-    raise InputError(NOT_CONVERGED)
+    return None
 
 
 def _with_spare_levels(term: Term) -> Term:

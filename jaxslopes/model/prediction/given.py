@@ -6,23 +6,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxslopes import memory
 from jaxslopes.design.formula.parsing import parse
 from jaxslopes.design.matrices.blueprint import NewRows
 from jaxslopes.design.matrices.build import read_weights
 from jaxslopes.design.matrices.matrix import Variable
 from jaxslopes.design.matrices.response import Response, read_response
 from jaxslopes.design.tables import columns, levels
-from jaxslopes.engine.analysis import Conditioned, Term, condition
+from jaxslopes.engine.analysis import Term, condition, interruptible
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.comparisons.sampling import too_old
-from jaxslopes.model.prediction import predicting
+from jaxslopes.model.prediction import new_effects, predicting
 from jaxslopes.model.prediction.predicting import Learnt
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import Record
-
-# The covariance of the new levels is found in batches of about this many entries.
-BATCH_ENTRIES = 2**22
 
 
 def learn(record: Record, new: Any, rows: NewRows, given: Any, uncertain: bool) -> Learnt:
@@ -54,17 +50,26 @@ def learn(record: Record, new: Any, rows: NewRows, given: Any, uncertain: bool) 
             "given changes nothing, since it shares no new id with the rows to predict; ids that the fit saw keep their effects"
         )
         nothing = np.zeros(len(rows.offset))
-        return Learnt(nothing, informed, nothing, sparse.csr_array((len(nothing), len(table))), seen)
+        return Learnt(nothing, informed, nothing)
 
     fit = record.generalised
     weights = (np.ones(len(eta)) if response.weights is None else response.weights) / record.facts.sigma2
     family = distribution.family_of(fit)
-    effects = condition(response.y, eta, terms, weights, family, np.array(fit.parameters if fit else []))
+    reported = np.array(fit.parameters if fit else [])
     Z = sparse.hstack(given_columns, format="csr")
     z = sparse.hstack(new_columns, format="csr")
-    reach = z @ _covariance(effects, Z) if uncertain else sparse.csr_array(z.shape)
-    shares = reach @ Z.T @ sparse.diags_array(effects.weights)
-    return Learnt(z @ effects.mean, informed, (reach * z).sum(axis=1), shares, seen)
+    with interruptible():
+        if not uncertain:
+            effects = condition(response.y, eta, terms, weights, family, reported)
+            return Learnt(z @ effects.mean, informed, np.zeros(z.shape[0]))
+        plan = new_effects.plan(Z, z)
+        effects = condition(response.y, eta, terms, weights, family, reported, plan.solves)
+        fitted = sparse.hstack(
+            [sparse.csr_array(seen.X), *predicting.known_effects(record, seen)], format="csr"
+        )
+        pulls = Z.T @ sparse.diags_array(effects.weights) @ fitted
+        variance, follows = new_effects.errors(effects, plan, z, pulls.tocsr())
+    return Learnt(z @ effects.mean, informed, variance, z, follows)
 
 
 def _new_levels(
@@ -123,27 +128,3 @@ def _read(record: Record, given: Any) -> tuple[pd.DataFrame, Response]:
     if not complete.all():
         warn(f"dropped {np.sum(~complete):,} of the {len(complete):,} given rows for missing values")
     return table, response
-
-
-def _covariance(effects: Conditioned, Z: sparse.csr_array) -> sparse.csr_array:
-    """Of the new levels' effects. Those that no rows join are independent, so the matrix falls into small blocks."""
-    block = sparse.csgraph.connected_components(abs(Z).T @ abs(Z), directed=False)[1]
-    sizes = np.bincount(block)
-    memory.require(
-        40 * sizes @ sizes.astype(float), "the covariance of the new levels", "give fewer at a time"
-    )
-    order = np.argsort(block, kind="stable")
-    firsts = np.cumsum(sizes) - sizes
-    place = np.empty(len(block), int)  # of each effect in its block
-    place[order] = np.arange(len(block)) - np.repeat(firsts, sizes)
-
-    # One solve finds a column of every block.
-    entries = []
-    width = max(BATCH_ENTRIES // len(block), 1)
-    for start in range(0, sizes.max(), width):
-        wanted = np.arange(start, min(start + width, sizes.max()))
-        solved = effects.covariance_times(1.0 * (place[:, None] == wanted))
-        rows, columns = np.nonzero(sizes[block, None] > wanted)
-        entries.append((solved[rows, columns], rows, order[firsts[block[rows]] + wanted[columns]]))
-    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=(len(block),) * 2)

@@ -1,5 +1,7 @@
 """Predictions, their uncertainty, and simulation, in NumPy."""
 
+from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from jaxslopes.model.record.parts import Coded, Random, Record
 from jaxslopes.sparsity import Matrix
 
 BLOCK_ENTRIES = 2**22
+# Rows that depend on many fitted effects are taken in blocks with about this many coefficients.
+BLOCK_COEFFICIENTS = 2**19
 
 
 class Learnt(NamedTuple):
@@ -22,8 +26,9 @@ class Learnt(NamedTuple):
     mean: Float[np.ndarray, " rows"]
     informed: dict[int, Bool[np.ndarray, " rows"]]  # by group, the rows whose level they have
     variance: Float[np.ndarray, " rows"]  # if the fit's own estimates were exact
-    shares: sparse.csr_array  # of each given row's residual in each prediction
-    given: NewRows
+    # Only if the variance is wanted, and some row has a new level.
+    z: sparse.csr_array | None = None  # the rows' coefficients on the new effects
+    follows: sparse.csr_array | None = None  # how far each new effect falls as β and the fitted effects rise
 
 
 def review(record: Record, rows: NewRows) -> None:
@@ -62,17 +67,49 @@ def variance(
     Those follow Satterthwaite, for the parts that depend on the variances in a known way: the residual, new
     levels, and β's share.
     """
+    z = known_effects(record, rows)
+    if learnt is None or learnt.z is None or learnt.follows is None:
+        return _variance(record, rows, weights, z, learnt)
+
+    # A new level's effects make up for part of any error in the others. So a row depends on every fitted effect
+    # that its level's given rows have, and only a block of rows is written out at a time.
+    edges = np.cumsum([0, rows.X.shape[1], *(each.shape[1] for each in z)])
+    sizes = np.cumsum((learnt.z != 0) @ np.diff(learnt.follows.indptr).astype(float))
+    firsts = np.unique(sizes // BLOCK_COEFFICIENTS, return_index=True)[1]
+    results = []
+    for part in (slice(*ends) for ends in pairwise([*firsts, len(sizes)])):
+        made_up = learnt.z[part] @ learnt.follows
+        of_beta, *of_effects = (made_up[:, first:last] for first, last in pairwise(edges))
+        block = replace(
+            rows,
+            X=rows.X[part] - (of_beta if sparse.issparse(rows.X) else of_beta.toarray()),
+            offset=rows.offset[part],
+            Z={k: Z[part] for k, Z in rows.Z.items()},
+            ids={k: ids[part] for k, ids in rows.ids.items()},
+        )
+        own = Learnt(
+            learnt.mean[part], {k: each[part] for k, each in learnt.informed.items()}, learnt.variance[part]
+        )
+        left = [whole[part] - each for whole, each in zip(z, of_effects, strict=True)]
+        results.append(_variance(record, block, None if weights is None else weights[part], left, own))
+    total, df = map(np.concatenate, zip(*results, strict=True))
+    return total, df
+
+
+def _variance(
+    record: Record,
+    rows: NewRows,
+    weights: np.ndarray | None,
+    z: list[sparse.csr_array],
+    learnt: Learnt | None,
+) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+    """`variance`, for errors with the coefficients `rows.X` on β's and z on the fitted effects'."""
     fixed = record.fixed
     facts = record.facts
     n = len(rows.offset)
     X = rows.X
-    z = _known_effects(record, rows)
-    total = np.zeros(n)
+    total = learnt.variance.copy() if learnt else np.zeros(n)
     scatter = np.empty(n)
-    if learnt:  # a new level's effects make up for part of any error in the others
-        X = X - learnt.shares @ (sparse.csr_array(learnt.given.X) if sparse.issparse(X) else learnt.given.X)
-        total = total + learnt.variance
-        z = [a - learnt.shares @ b for a, b in zip(z, _known_effects(record, learnt.given), strict=True)]
     perturbations = fixed.perturbations
     uncoded = len(fixed.beta) - len(fixed.coded.columns)
     if sparse.issparse(X) and not learnt:
@@ -140,7 +177,7 @@ def covariance_root(random: Random) -> Float[np.ndarray, "q q"]:
     return random.basis @ (vectors * values.clip(0) ** 0.5)
 
 
-def _known_effects(record: Record, rows: NewRows) -> list[sparse.csr_array]:
+def known_effects(record: Record, rows: NewRows) -> list[sparse.csr_array]:
     """For each grouping factor, the rows' coefficients on the fitted effects, in its basis."""
     return [
         by_level(rows.Z[k] @ group.basis, rows.ids[k], len(group.effects))
