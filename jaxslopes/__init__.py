@@ -1,11 +1,12 @@
 """Linear and generalised mixed models with crossed random effects and random slopes, in time linear in the rows."""
 
-import signal
-import threading
+import concurrent.futures.thread  # noqa: F401  pandas needs it, and it cannot be imported once the main thread has ended
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxslopes import forks  # noqa: F401  it must see any fork that comes before the first fit
 from jaxslopes.errors import FitWarning, InputError
+from jaxslopes.signals import on_ctrl_c
 
 if TYPE_CHECKING:
     from jaxslopes.engine.deviance import deviance
@@ -44,14 +45,11 @@ def __getattr__(name: str) -> Any:
 
 def _import_whole(module: str) -> Any:
     """Ctrl-C waits for the import. Inside it, JAX could discard the interrupt, or be left half imported."""
-    heard, main = [], threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        return import_module(f"jaxslopes.{module}")
-    signal.signal(signal.SIGINT, lambda *_: heard.append(True))
+    heard = []
     try:
-        return import_module(f"jaxslopes.{module}")
+        with on_ctrl_c(lambda *_: heard.append(True)):
+            return import_module(f"jaxslopes.{module}")
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
         if heard:
             raise KeyboardInterrupt
 

@@ -3,7 +3,12 @@
 import math
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
+
+_quiet = ContextVar("quiet", default=False)
 
 
 class InputError(ValueError):
@@ -29,12 +34,27 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Gives a `FitWarning` that points to the first line outside this package."""
+    if _quiet.get():
+        return
     frame = sys._getframe()
     depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxslopes."):
         frame = frame.f_back
         depth += 1
     warnings.warn(message, FitWarning, stacklevel=depth)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drops this thread's `FitWarning`s within the block.
+
+    `warnings.catch_warnings` would change the filters of all threads, and for good if two such blocks overlapped.
+    """
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
 
 
 def is_count(value: object, least: int, below: float = math.inf) -> bool:

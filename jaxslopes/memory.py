@@ -1,5 +1,6 @@
 """The host's memory: how much of it this process may use, and arrays that need no copy."""
 
+import ctypes
 import math
 import os
 from contextlib import suppress
@@ -13,6 +14,22 @@ from jaxslopes.errors import InputError
 # Needs below this many bytes are not worth the look.
 TRIFLE = 5e7
 ALIGNMENT = 64
+
+
+class _MemoryStatus(ctypes.Structure):
+    """Windows' `MEMORYSTATUSEX`."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("physical", ctypes.c_uint64),
+        ("free_physical", ctypes.c_uint64),
+        ("commit_limit", ctypes.c_uint64),
+        ("free_commit", ctypes.c_uint64),
+        ("virtual", ctypes.c_uint64),
+        ("free_virtual", ctypes.c_uint64),
+        ("free_extended", ctypes.c_uint64),
+    )
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
@@ -52,6 +69,7 @@ def available_memory(root: Path = Path("/")) -> float:
         pages = (root / "proc/self/statm").read_text().split()[:2]
         mapped, resident = (int(count) * os.sysconf("SC_PAGE_SIZE") for count in pages)
     limits = [limit - resident for limit in _cgroup_limits(root)]
+    limits += _windows_limits()
     with suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") - resident)
     with suppress(ImportError):
@@ -60,6 +78,15 @@ def available_memory(root: Path = Path("/")) -> float:
         if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
             limits.append(cap - mapped)
     return max(min(limits, default=16e9), 0)
+
+
+def _windows_limits() -> list[int]:
+    """On Windows, the machine's memory, and what this process may still commit and address. Elsewhere, nothing."""
+    libraries = getattr(ctypes, "windll", None)
+    status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+    if libraries is None or not libraries.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status)):
+        return []
+    return [status.physical, status.free_commit, status.free_virtual]
 
 
 def _cgroup_limits(root: Path) -> list[int]:

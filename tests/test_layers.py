@@ -17,6 +17,9 @@ import jaxslopes
 ROOT = Path(jaxslopes.__file__).parent
 LAYERS = [
     "errors",
+    "signals",
+    "workers",
+    "forks",
     "text",
     "writing",
     "memory",

@@ -1,7 +1,6 @@
 """Builds y, X and the terms from a table."""
 
 import re
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,7 +25,7 @@ from jaxslopes.design.tables.values import numbers
 from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.inputs.term import Term
 from jaxslopes.engine.solvers.choice import least_bytes
-from jaxslopes.errors import FitWarning, InputError, warn
+from jaxslopes.errors import InputError, quietly, warn
 from jaxslopes.sparsity import Matrix
 
 FIXED = "the number of fixed columns"
@@ -176,7 +175,7 @@ def _count_columns(plan: Formula, table: pd.DataFrame) -> None:
         return
     factors = {text: Variable(text) for text in plan.factors}
     sample = table[:: len(table) // SAMPLE]
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with quietly():
         for text in bases:
             with suppress(InputError):  # the whole table will show if it is one
                 factors[text].learn(sample)

@@ -1,6 +1,5 @@
 """Calls into JAX from outside it."""
 
-import os
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
@@ -11,17 +10,15 @@ import jax.numpy as jnp
 from jaxslopes.engine.backend.arrays import on_numpy, using
 from jaxslopes.engine.backend.interrupts import in_background
 from jaxslopes.errors import InputError
+from jaxslopes.forks import forked, note_jax
 
 # A whole fit's program takes a thousand memory mappings or more, and XLA aborts when Linux has none left.
 PROGRAMS = 16
 
 
-_processes: set[int] = set()  # that have run JAX
-
-
-def forked() -> bool:
-    """JAX's threads do not survive a fork, so a child that used it would wait for ever."""
-    return bool(_processes - {os.getpid()})
+def can_call_jax() -> bool:
+    """Whether `jit_call` would work here."""
+    return not (on_numpy() and forked())
 
 
 def on_jax(work: Callable[[], Any]) -> Any:
@@ -31,7 +28,7 @@ def on_jax(work: Callable[[], Any]) -> Any:
             "this process was forked from one that had used JAX, so it cannot compile. "
             'Start workers with multiprocessing.get_context("spawn"), or use jit=False'
         )
-    _processes.add(os.getpid())
+    note_jax()
     device = jax.default_device.value
 
     def run() -> Any:

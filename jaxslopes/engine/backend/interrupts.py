@@ -1,12 +1,14 @@
 """Makes Ctrl-C prompt and safe."""
 
-import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 from typing import Any
+
+from jaxslopes import workers
+from jaxslopes.signals import on_ctrl_c
 
 _heard: ContextVar[threading.Event | None] = ContextVar("heard", default=None)
 
@@ -18,9 +20,7 @@ def interruptible() -> Iterator[None]:
     Python discards an interrupt that lands in a finaliser, or in JAX's hook on the garbage collector. A caller's
     own handler is left alone.
     """
-    heard = threading.Event()
-    main = threading.current_thread() is threading.main_thread()
-    ours = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    heard = _heard.get() or threading.Event()
     token = _heard.set(heard)
 
     def handle(*_: Any) -> None:
@@ -28,17 +28,14 @@ def interruptible() -> Iterator[None]:
         raise KeyboardInterrupt
 
     try:
-        if ours:
-            signal.signal(signal.SIGINT, handle)
-        yield
+        with on_ctrl_c(handle):
+            yield
     except Exception:
         check_interrupt()  # a library may have turned it into an error of its own
         raise
     else:
         check_interrupt()
     finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
         _heard.reset(token)
 
 
@@ -53,11 +50,7 @@ def in_background(work: Callable[..., Any], *arguments: Any) -> Any:
 
     After Ctrl-C the work is abandoned, and ends at its next `check_interrupt`.
     """
-    pool = ThreadPoolExecutor(1)
-    try:
-        future = pool.submit(copy_context().run, work, *arguments)
-        while not wait([future], timeout=0.1).done:
-            check_interrupt()
-        return future.result()
-    finally:
-        pool.shutdown(wait=False)
+    future = workers.start(work, *arguments)
+    while not wait([future], timeout=0.1).done:
+        check_interrupt()
+    return future.result()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 from jaxslopes import memory
 from jaxslopes.engine.backend.arrays import on_numpy, slice_at, xp
 from jaxslopes.engine.backend.chunks import Chunk, as_chunk, chunk_rows
-from jaxslopes.engine.backend.compiling import on_jax
+from jaxslopes.engine.backend.compiling import PROGRAMS, on_jax
 from jaxslopes.engine.backend.interrupts import check_interrupt
 from jaxslopes.engine.backend.recycling import empty
 from jaxslopes.engine.backend.threads import in_parallel
@@ -183,15 +183,17 @@ def _fold_blocks(work: _Pass, rows: Rows, tables: Mapping[int, Array], given: tu
 
     wide = {k: padded(table, blocks[0].terms[k].n_levels) for k, table in tables.items()}
     shared = on_jax(lambda: jax.device_put((wide, *given)))
+    leaves, structure = jax.tree.flatten(blocks[0])
+    zeros, add_block = _compiled(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
     def add_up(indices: range) -> Sums:
         # Compiling even a program that makes zeros would take a quarter as long as the pass's own.
-        shapes = _zeros.eval_shape(work, blocks[0], shared)
+        shapes = zeros.eval_shape(work, blocks[0], shared)
         total = jax.device_put(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes), may_alias=False)
         for i in indices:
             check_interrupt()
             first = i * size
-            total = _add_block(total, work, blocks[i], shared, first, min(n - first, size))
+            total = add_block(total, work, blocks[i], shared, first, min(n - first, size))
             total = jax.block_until_ready(total)
         return jax.device_get(total)
 
@@ -229,10 +231,15 @@ def _accumulate(total: Sums, work: _Pass, rows: Rows, given: tuple[Any, ...], fi
     return lax.fori_loop(0, -(-n // size), step, total)
 
 
-_add_block = jax.jit(_accumulate, donate_argnums=0)
+@lru_cache(PROGRAMS)
+def _compiled(*layout: Any) -> tuple[Any, Any]:
+    """`_zeros` and `_accumulate`, for all passes over blocks of one layout.
+
+    JAX keeps a program for as long as its function lives, so each layout has functions that can be dropped.
+    """
+    return jax.jit(partial(_zeros)), jax.jit(partial(_accumulate), donate_argnums=0)
 
 
-@jax.jit
 def _zeros(work: _Pass, rows: Rows, given: tuple[Any, ...]) -> Sums:
     """Zeros in the shapes of the pass's sums."""
     first = as_chunk(jax.tree.map(lambda array: array[:1], rows), jnp.ones(1, bool), 0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxslopes import memory
 from jaxslopes.engine.backend.arrays import using
-from jaxslopes.engine.backend.compiling import forked, jit_call, on_jax
+from jaxslopes.engine.backend.compiling import jit_call, on_jax
 from jaxslopes.engine.backend.devices import device_memory, has_plugin, on_all_devices
 from jaxslopes.engine.backend.interrupts import in_background
 from jaxslopes.engine.backend.passes import as_blocks, as_chunks, with_level_order
@@ -18,6 +18,7 @@ from jaxslopes.engine.backend.recycling import recycling
 from jaxslopes.engine.backend.threads import one_thread
 from jaxslopes.engine.inputs.term import Rows, width
 from jaxslopes.errors import InputError
+from jaxslopes.forks import forked
 
 # On a CPU: the seconds that it takes to compile the passes, and the share of their time on NumPy that it saves.
 COMPILE_SECONDS, SAVING = 1.4, 0.08

@@ -31,6 +31,9 @@ GROWTH = 100
 CONTRACTION = 0.2
 # Where the deviance is known, L-BFGS gets a turn each time that this many Newton steps have not converged.
 PATIENCE = 40
+# It does not get the first if a step is still this many standard errors long. The search is then on its way down a
+# long valley, which it follows in fewer evaluations than L-BFGS would.
+STRIDE = 0.05
 # The search gives up at this relative rounding error.
 MAX_ROUNDING = 1e-4
 # Beside an exact determinant, a σ² under this share of y's variance is summed from the rows, and so loses no more digits.
@@ -239,7 +242,8 @@ def _look_further(objective: Objective, state: State, tol: Array) -> State:
     """
     best, memory = state.estimate, state.memory
     done = (state.change < tol) & (state.status == Status.UNFINISHED)
-    stalled = (state.sweeps % PATIENCE == 0) & ~done
+    striding = (state.sweeps == PATIENCE) & (memory.step.length > STRIDE) & xp.isfinite(memory.step.length)
+    stalled = (state.sweeps % PATIENCE == 0) & ~done & ~striding
     peak = when(done, lambda: peaks.compare(objective, best, memory.peak), memory.peak)
     memory = memory._replace(
         trial=when(stalled, lambda: rescue.climb(objective, best.relative), memory.trial),

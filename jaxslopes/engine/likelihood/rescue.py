@@ -4,14 +4,22 @@ They can crawl along the boundary where the data hardly determine a wide term. I
 """
 
 from jaxslopes.engine.backend import Array, flatten, xp
+from jaxslopes.engine.backend.compiling import can_call_jax
 from jaxslopes.engine.levels.small import spectral
 from jaxslopes.engine.likelihood.deviance import Objective
 from jaxslopes.engine.search import lbfgs
 from jaxslopes.engine.solvers.interface import Covariances
+from jaxslopes.errors import warn
 
 
 def climb(objective: Objective, start: Covariances) -> Covariances:
     """The covariances at which L-BFGS ends. Factors are scaled by their levels, so that terms have like curvature."""
+    if not can_call_jax():
+        warn(
+            "the search is slow, and L-BFGS cannot help it in a process that was forked from one that had used JAX; "
+            'if the fit does not converge, start workers with multiprocessing.get_context("spawn")'
+        )
+        return start
     problem = objective.problem
     counts = [levels.n_seen for levels in problem.terms]
     # L-BFGS cannot raise a factor's rank, so each starts with full rank.

@@ -1,14 +1,13 @@
 """Finds terms whose columns are copies of X's, so that the passes need not read or multiply them twice."""
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxslopes.engine.backend import Array, Chunk, fold, xp
 from jaxslopes.engine.backend.chunks import pick
+from jaxslopes.engine.backend.compiling import jit_call
 from jaxslopes.engine.inputs.term import Rows, width
 from jaxslopes.engine.inputs.tracing import under_transform
 
@@ -31,7 +30,7 @@ def drop_copies(rows: Rows) -> Rows:
     if not guesses:
         return rows
     terms = list(rows.terms)
-    for (k, columns), faults in zip(guesses, _faults(rows, guesses), strict=True):
+    for (k, columns), faults in zip(guesses, jit_call(_Faults(guesses), rows), strict=True):
         if not faults:
             terms[k] = replace(terms[k], Z=None, columns=columns)
     return rows._replace(terms=tuple(terms))
@@ -50,11 +49,15 @@ def _guess(rows: Rows, stride: int) -> Guesses:
     return tuple(guesses)
 
 
-@partial(jax.jit, static_argnums=1)
-def _faults(rows: Rows, guesses: Guesses) -> list[Array]:
-    """For each guess, the number of chunks in which it is wrong."""
-    entries = 8 * sum(map(width, rows.terms))
-    return fold(_visit, rows, entries, {}, guesses=guesses)[1]
+@dataclass(frozen=True)
+class _Faults:
+    """For each guess, the number of chunks in which it is wrong. Equal guesses share a compiled program."""
+
+    guesses: Guesses
+
+    def __call__(self, rows: Rows) -> list[Array]:
+        entries = 8 * sum(map(width, rows.terms))
+        return fold(_visit, rows, entries, {}, guesses=self.guesses)[1]
 
 
 def _visit(chunk: Chunk, _: Any, guesses: Guesses) -> tuple[dict, list[Array]]:

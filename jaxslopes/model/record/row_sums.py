@@ -1,7 +1,6 @@
 """What a record keeps of the training rows, found a block at a time so that no column is copied whole."""
 
 import hashlib
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
+from jaxslopes import workers
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.sparsity import columns_of
 
@@ -64,10 +64,10 @@ def describe(
     def run(start: int) -> list[list[Any]]:
         return list(map(block, range(start, min(start + RUN, n), BLOCK)))
 
-    with ThreadPoolExecutor(2) as pool:
-        positions = [design.rows] + [pd.RangeIndex(n)] * (n < len(design.labels))
-        digests = pool.map(lambda each: _digest(each, design), positions)
-        blocks = [each for parts in pool.map(run, range(0, n, RUN)) for each in parts]
+    positions = [design.rows] + [pd.RangeIndex(n)] * (n < len(design.labels))
+    digesting = [workers.start(_digest, each, design) for each in positions]
+    blocks = [each for parts in workers.in_threads(run, range(0, n, RUN), 2) for each in parts]
+    digests = [each.result() for each in digesting]
     marked, sums, weights, squares, centres, within, *by_term = map(np.array, zip(*blocks, strict=True))
     total = weights.sum()
     scatter = within.sum() + weights @ (centres - weights @ centres / total) ** 2

@@ -1,6 +1,5 @@
 """A fit's rows, built again from its table once they are known to be the same."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxslopes.design.matrices.build import Design, build
-from jaxslopes.engine.analysis import Term, adjustment, exact_seconds
-from jaxslopes.errors import FitWarning, InputError, warn
+from jaxslopes.engine.analysis import Term, adjustment, exact_seconds, interruptible
+from jaxslopes.errors import InputError, quietly, warn
 from jaxslopes.hypotheses import Sampling
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import ENGINE_OPTIONS, Record, Training
@@ -82,7 +81,7 @@ def source(record: Record, training: Training | None, data: Any, what: str) -> S
     )
     contrasts = record.options.get("contrasts", "treatment")
     try:
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with quietly():
             design = build(
                 blueprint.formula, table, blueprint.weights, distribution.family_of(fit), contrasts
             )
@@ -133,8 +132,9 @@ def kenward_roger(record: Record, training: Training | None, data: Any) -> Sampl
         raise InputError(f"Kenward and Roger's method is for linear models fitted by REML; {advice}")
     what = 'df="kenward-roger"'
     require_likelihood(record, what)
-    rows = source(record, training, data, what)
-    rows.require_direct(
-        what, 1, "use Satterthwaite's method, which differs little when every factor has many levels"
-    )
-    return Sampling(record.fixed.beta, *rows.refit(adjustment, **rows.start, max_sweeps=None))
+    with interruptible():
+        rows = source(record, training, data, what)
+        rows.require_direct(
+            what, 1, "use Satterthwaite's method, which differs little when every factor has many levels"
+        )
+        return Sampling(record.fixed.beta, *rows.refit(adjustment, **rows.start, max_sweeps=None))

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from support.two_terms import FORMULA, table
 
-from jaxslopes import InputError, lmm
-from jaxslopes.engine.backend import compiling, passes, running
+from jaxslopes import InputError, forks, lmm
+from jaxslopes.engine.backend import passes, running
 
 
 @pytest.fixture(autouse=True)
@@ -55,7 +55,7 @@ def test_only_large_tables_are_compiled_by_default(monkeypatch):
 
 
 def test_a_forked_worker_does_not_wait_for_jax(monkeypatch):
-    monkeypatch.setattr(compiling, "_processes", {-1})
+    monkeypatch.setattr(forks, "_started", {-1})
     monkeypatch.setattr(running, "MAX_COPIED", 1000)
     assert lmm(FORMULA, table(0)).jit is False
     with pytest.raises(InputError, match="spawn"):
