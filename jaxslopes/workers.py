@@ -9,14 +9,17 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from contextvars import copy_context
-from functools import partial
 from typing import Any
 
 
 def start(work: Callable[..., Any], *arguments: Any) -> Future:
     """Begins `work` on a new thread, with the caller's context variables. If none can be started, it is done here."""
     future: Future = Future()
-    job = partial(copy_context().run, _settle, future, work, *arguments)
+    context = copy_context()
+
+    def job() -> None:
+        context.run(_settle, future, work, *arguments)
+
     try:
         # Python would not wait for a daemon, and XLA can crash if the process ends under it.
         threading.Thread(target=job, daemon=False).start()

@@ -1,8 +1,11 @@
 """What would not fit is refused before it is allocated."""
 
+import ctypes
 import io
+import struct
 import tracemalloc
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -71,3 +74,18 @@ def test_a_containers_limit_in_either_version(own, file, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text)
     assert memory.available_memory(tmp_path) == 123456789
+
+
+def test_the_memory_of_windows(monkeypatch, tmp_path):
+    """The mock fills in `MEMORYSTATUSEX` by its documented offsets."""
+
+    def status(pointer):
+        raw = (ctypes.c_char * 64).from_address(ctypes.addressof(pointer.contents))
+        assert struct.unpack_from("I", raw) == (64,)
+        struct.pack_into("7Q", raw, 8, 5000, 100, 9000, free_commit, 10**9, 10**8, 0)
+        return 1
+
+    libraries = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=status))
+    monkeypatch.setattr(ctypes, "windll", libraries, raising=False)
+    for free_commit in (3000, 8000):
+        assert memory.available_memory(tmp_path) == min(free_commit, 5000)

@@ -10,6 +10,7 @@ from support.two_terms import FORMULA, table
 
 from jaxslopes import lmm
 from jaxslopes.engine.backend import passes
+from jaxslopes.engine.inference import kenward_roger
 
 
 @pytest.fixture(autouse=True)
@@ -65,3 +66,19 @@ except KeyboardInterrupt:
 def test_ctrl_c_during_an_import_or_a_compilation_leaves_a_sound_process():
     done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True, check=False)
     assert (done.returncode, done.stdout) == (0, "interrupted interrupted True\n"), done.stderr
+
+
+def test_kenward_roger_ends_at_an_interrupt_that_python_discards(model, monkeypatch):
+    def swallow(*arguments):
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return errors(*arguments)
+
+    errors = kenward_roger._variance_errors
+    monkeypatch.setattr(kenward_roger, "_variance_errors", swallow)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            model.update().fixef(df="kenward-roger")
+    finally:
+        signal.signal(signal.SIGINT, previous)

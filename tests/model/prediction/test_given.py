@@ -1,5 +1,7 @@
 """Predictions for new levels from a few of their rows."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,12 +12,19 @@ from support.new_levels import GIVEN, NEW, OLD
 from support.study import quietly
 
 from jaxslopes import FitWarning, InputError, lmm, load
+from jaxslopes.engine.stages import conditioning
+from jaxslopes.model.prediction import new_effects, predicting
 
 FORMULA = "y ~ x + (1 + t | subj) + (1 | item)"
 
 
-@pytest.mark.parametrize("solver", ["direct", "iterative"])
-def test_the_closed_form(solver, tmp_path):
+@pytest.mark.parametrize(("solver", "piecemeal"), [("direct", False), ("iterative", False), ("direct", True)])
+def test_the_closed_form(solver, piecemeal, tmp_path, monkeypatch):
+    if piecemeal:  # as for a large table: by conjugate gradients, and a column and a row at a time
+        choose = conditioning.choose_solver
+        monkeypatch.setattr(conditioning, "choose_solver", lambda rows, *_, **__: choose(rows, "iterative"))
+        monkeypatch.setattr(new_effects, "BATCH_ENTRIES", 1)
+        monkeypatch.setattr(predicting, "BLOCK_COEFFICIENTS", 1)
     lmm(FORMULA, OLD, weights="w", solver=solver).save(tmp_path / "model")
     model = load(tmp_path / "model")
     subj, item = (np.array(term["covariance"]) for term in model.to_dict()["random"])
@@ -98,3 +107,35 @@ def test_many_separate_groups_of_extreme_counts_reach_their_modes(mean, x_scale)
     sizes = pd.Series(np.exp(eta)).groupby(row // 6).transform("sum")
     gaps = eta - quietly(model.predict, given, scale="link") - effects
     assert np.all(abs(gaps) < 1e-6 + 1e-12 * sizes)
+
+
+def ratings(rows, users, items):
+    rng = np.random.default_rng(rows)
+    u, i = rng.integers(users, size=rows), rng.integers(items, size=rows)
+    y = rng.normal(size=users)[u] + rng.normal(size=items)[i] + rng.normal(size=rows)
+    return pd.DataFrame({"u": u, "i": i, "y": y})
+
+
+@pytest.mark.parametrize("case", ["one user of known items", "new users and new items"])
+def test_memory_is_not_quadratic(case):
+    model = lmm("y ~ 1 + (1 | u) + (1 | i)", ratings(8000, 20, 2000))
+    if case == "one user of known items":
+        new = given = ratings(3000, 1, 2000).assign(u=-1)
+    else:
+        given = ratings(20_000, 4000, 2000) + [10**6, 10**6, 0]
+        new = given[:5]
+    tracemalloc.start()
+    try:
+        found = model.predict(new, given=given, interval="confidence")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8e7
+    assert (found.std_error < quietly(model.predict, new, interval="confidence").std_error).all()
+
+
+def test_a_variance_of_zero_learns_nothing():
+    rows = pd.DataFrame({"y": [1.0, -1.0] * 20, "g": np.arange(40) // 4})
+    model, new = lmm("y ~ 1 + (1 | g)", rows), pd.DataFrame({"y": [3.0, 4.0], "g": 99})
+    found = model.predict(new, given=new, interval="confidence")
+    assert_allclose(found[["prediction", "std_error"]], [[0, 39**-0.5]] * 2, atol=1e-9)
