@@ -12,6 +12,8 @@ from jaxslopes.sparsity import product
 
 # The t and F distributions are taken at no more degrees of freedom than this.
 MOST_DF = 1e12
+# With fewer than this, a 95% interval would reach thousands of standard errors, so there is none, and no test.
+LEAST_DF = 1 / 3
 # A test of this many hypotheses first tries their covariance's eigenvectors, which cost far less than two SVDs.
 MANY_HYPOTHESES = 200
 # They are accurate enough if the least eigenvalue is this share of the greatest.
@@ -58,12 +60,17 @@ def quantile(level: float, df: ArrayLike) -> np.ndarray:
     """How many standard errors a two-sided interval reaches."""
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-    return special.stdtrit(np.minimum(np.asarray(df), MOST_DF), (1 + level) / 2)
+    return special.stdtrit(_usable(df), (1 + level) / 2)
 
 
 def p_values(statistics: ArrayLike, df: ArrayLike) -> np.ndarray:
     """The p-values of two-sided t-tests."""
-    return 2 * special.stdtr(np.minimum(np.asarray(df), MOST_DF), -np.abs(statistics))
+    return 2 * special.stdtr(_usable(df), -np.abs(statistics))
+
+
+def _usable(df: ArrayLike) -> np.ndarray:
+    """The degrees of freedom, or NaN where they are too few to determine anything."""
+    return np.where(np.asarray(df) < LEAST_DF, np.nan, np.minimum(np.asarray(df), MOST_DF))
 
 
 def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
@@ -86,7 +93,11 @@ def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
         scale, df = _kenward_roger(components @ perturbations @ components.T)
         inflated = components @ inflation @ components.T
         statistic = scale * scores @ np.linalg.solve(inflated, scores) / rank
-    tail = special.chdtrc(rank, rank * statistic) if np.isinf(df) else special.fdtrc(rank, df, statistic)
+    tail = (
+        special.chdtrc(rank, rank * statistic)
+        if np.isinf(df)
+        else special.fdtrc(rank, _usable(df), statistic)
+    )
     test = WaldTest(float(statistic), rank, float(df), float(tail))
     test.estimate = given @ beta
     return test
@@ -121,7 +132,7 @@ def _satterthwaite(moves: Float[np.ndarray, "perturbations rank"]) -> float:
         each = 2 / np.sum(moves**2, axis=0)
         if each.min() > 2:
             return 2 + 1 / np.mean(1 / (each - 2))
-        return each[0] if np.ptp(each) < 1e-8 else 2
+        return each.min() if np.ptp(each) < 1e-8 or each.min() < 1e-3 else 2
 
 
 def _kenward_roger(moves: Float[np.ndarray, "perturbations rank rank"]) -> tuple[float, float]:

@@ -13,6 +13,7 @@ Tests = Float[np.ndarray, " tests"]
 ADJUSTMENTS = ("tukey", "dunnett", "sidak", "holm", "bonferroni", "fdr", "none")
 # The range of normals is tabulated up to here, where its tail is near 10⁻²⁷⁰.
 WIDEST = 50.0
+BLOCK = 1024  # tests that are integrated together
 
 
 def adjusted(kind: str, statistics: Tests, df: Tests, count: int) -> Tests:
@@ -38,9 +39,10 @@ def adjusted(kind: str, statistics: Tests, df: Tests, count: int) -> Tests:
 
 def critical(kind: str, level: float, df: Tests, count: int) -> Tests:
     """How many standard errors simultaneous intervals reach. The stepwise methods have none, and get Bonferroni's."""
+    df, places = np.unique(df, return_inverse=True)
     low, high = (quantile(each, df) for each in (level, 1 - (1 - level) / count))
     if kind in ("none", "holm", "fdr", "bonferroni") or count == 1:
-        return low if kind == "none" else high
+        return (low if kind == "none" else high)[places]
 
     def excess(log_t: Tests) -> Tests:
         return np.log(adjusted(kind, np.exp(log_t), df, count) / (1 - level))
@@ -55,7 +57,7 @@ def critical(kind: str, level: float, df: Tests, count: int) -> Tests:
         before = after
         now = np.clip(now + step, *bounds)
         after = excess(now)
-    return np.exp(now)
+    return np.exp(now)[places]
 
 
 def studentized_range(q: Tests, means: float, df: Tests) -> Tests:
@@ -63,6 +65,9 @@ def studentized_range(q: Tests, means: float, df: Tests) -> Tests:
 
     SciPy's takes a tenth of a second for each quantile, and a table of contrasts needs hundreds.
     """
+    if len(q) > BLOCK:
+        parts = (slice(start, start + BLOCK) for start in range(0, len(q), BLOCK))
+        return np.concatenate([studentized_range(q[part], means, df[part]) for part in parts])
     df = np.minimum(df, 1e7)[:, None]
     # The trapezoid rule in the logarithm of the standard error, about the peaks of the integrand and of its density.
     steps = np.linspace(-6.5, 3, 191)

@@ -10,14 +10,16 @@ from jaxslopes.design.formula.syntax import spelling
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.comparisons import likelihood_ratio
 from jaxslopes.model.model import Model
+from jaxslopes.model.record import separation
 from jaxslopes.model.record.distribution import family_of
 from jaxslopes.model.record.parts import Record
+from jaxslopes.model.refits import nesting
 from jaxslopes.model.reports import estimates
-from jaxslopes.model.reports.table import Table
+from jaxslopes.model.reports.table import Table, noted
 
 
 def anova(*models: Model) -> Table:
-    """Tests each model against the next smaller one, in which it must be nested.
+    """Tests each model against the next smaller one, and warns if that one is not nested in it.
 
     The p-value allows for Monte Carlo error in the likelihoods. As in lme4, it is conservative where the smaller
     model sets a variance to zero; `Model.ranova` allows for that. It refuses fits to different rows, and REML fits
@@ -32,7 +34,8 @@ def anova(*models: Model) -> Table:
         raise InputError(
             "anova compares two or more models from lmm or glmm; for a test within one, use model.anova()"
         )
-    records = sorted((model._record for model in models), key=estimates.parameters)
+    ordered = sorted(models, key=lambda model: estimates.parameters(model._record))
+    records = [model._record for model in ordered]
     for first, other in itertools.combinations_with_replacement(records, 2):
         _check(first, other)
     rows = [
@@ -43,10 +46,13 @@ def anova(*models: Model) -> Table:
         }
         for record in records
     ]
-    for row, (small, large) in zip(rows[1:], itertools.pairwise(records), strict=True):
+    notes = [note for record in records for note in _of_separation(record)]
+    for row, pair in zip(rows[1:], itertools.pairwise(ordered), strict=True):
+        small, large = (model._record for model in pair)
         statistic = 2 * ((large.facts.log_likelihood or 0) - (small.facts.log_likelihood or 0))
         noise = 2 * math.hypot(small.facts.log_likelihood_se or 0, large.facts.log_likelihood_se or 0)
         df = estimates.parameters(large) - estimates.parameters(small)
+        notes += _of_nesting(*pair) if df else []
         if df and statistic < -4 * noise - 1e-3:
             warn(
                 f"{large.blueprint.formula!r} fits worse than a smaller model, so they are probably not nested"
@@ -62,7 +68,34 @@ def anova(*models: Model) -> Table:
         r.blueprint.formula + f" ({f})" * (len(set(families)) > 1)
         for r, f in zip(records, families, strict=True)
     ]
-    return Table(rows, index=pd.Index(names, name="formula"))
+    return noted(rows, notes, index=pd.Index(names, name="formula"))
+
+
+def _of_separation(record: Record) -> list[str]:
+    """A note if the fit's outcomes are separated. It warns if the likelihood had not reached its limit."""
+    if not (causes := separation.causes(record)):
+        return []
+    formula = record.blueprint.formula
+    if separation.short_of_limit(record):
+        warn(
+            f"the likelihood of {formula!r} was still rising as its estimates ran off, so the statistic is rough"
+        )
+    return [f"In {formula}, the outcomes are separated by {causes}, so its likelihood is a limit."]
+
+
+def _of_nesting(small: Model, large: Model) -> list[str]:
+    """A note if the first model is not nested in the second. It also warns, if the rows themselves show that."""
+    found = nesting.lacking((small._record, small._training), (large._record, large._training))
+    if not found.parts:
+        return []
+    inner, outer = (model._record.blueprint.formula for model in (small, large))
+    reason = f"which cannot reproduce its {' or its '.join(found.parts)}"
+    if not found.certain:
+        return [
+            f"By the formulas alone, {inner} is not nested in {outer}, {reason}. If so, the test does not apply."
+        ]
+    warn(f"{inner!r} is not nested in {outer!r}, {reason}, so the test does not apply; compare them by AIC")
+    return [f"{inner} is not nested in {outer}, so that test does not apply."]
 
 
 def _family_nested(small: Record, large: Record) -> bool:
@@ -88,7 +121,7 @@ def _check(first: Record, other: Record) -> None:
         raise InputError(
             f'the fits must all be by "ml" or all by "reml", not by {" and ".join(sorted({a.method, b.method}))}'
         )
-    if not b.converged:
+    if not (b.converged or separation.causes(other)):
         raise InputError(
             f"the fit of {other.blueprint.formula!r} did not converge, so its likelihood means nothing"
         )

@@ -115,7 +115,7 @@ def build(
     _check_memory(n, fixed, groups)
     terms_out = [_term(group, codes, fixed.names, values) for group, codes in zip(groups, ids, strict=True)]
     offset = offsets.fill(values, n).sum(axis=1) if plan.offsets else None
-    axes = learn_axes(list(factors.values()), values, table)
+    axes = learn_axes(list(factors.values()), values, table, response.frequencies)
     blueprint = Blueprint(text, weights, fixed, offsets, groups, axes, left.state)
     return Design(
         blueprint,

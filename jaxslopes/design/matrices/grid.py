@@ -1,6 +1,7 @@
 """The reference grid of marginal means: each factor at all of its levels, and each covariate at its mean."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,15 +14,15 @@ from scipy import sparse
 from jaxslopes import memory
 from jaxslopes.design import limits
 from jaxslopes.design.functions.factors import as_factor
+from jaxslopes.design.matrices import slopes
 from jaxslopes.design.matrices.matrix import Recipe, Variable
 from jaxslopes.design.tables import levels
 from jaxslopes.design.tables.values import is_boolean, is_numeric, numbers
 from jaxslopes.errors import InputError
+from jaxslopes.sparsity import Matrix
 
 MAX_CELLS = 100_000
 CELL_COPIES = 4  # of the cells' rows of X, while their standard errors are found
-# A slope is a central difference over this share of the covariate's size, within bounds that its range sets.
-STEP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,26 +38,42 @@ class Axis:
         return bool(self.limits) and len(self.values) == 1
 
 
+class Rows(NamedTuple):
+    """Means, slopes or their contrasts, as functions of the fixed effects."""
+
+    X: Float[np.ndarray, "rows p"]
+    offset: Float[np.ndarray, " rows"]
+    breaks: Float[np.ndarray, "rows broken"]  # a slope exists only where these are all zero
+
+
 class Cells(NamedTuple):
     """Each cell's labels, with its averaged row of X and its offset."""
 
     labels: pd.DataFrame
     X: Float[np.ndarray, "cells p"]
     offset: Float[np.ndarray, " cells"]
+    breaks: Float[np.ndarray, "cells broken"]
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.X, self.offset, self.breaks)
 
 
 def learn_axes(
-    variables: list[Variable], values: dict[str, np.ndarray], table: pd.DataFrame
+    variables: list[Variable],
+    values: dict[str, np.ndarray],
+    table: pd.DataFrame,
+    frequencies: Float[np.ndarray, " rows"] | None = None,
 ) -> dict[str, Axis]:
-    """The grid's axis for each column that these variables read."""
+    """The grid's axis for each column that these variables read. In a mean, each row counts `frequencies` times."""
     axes = {}
     for name in dict.fromkeys(name for variable in variables for name in variable.reads):
         column = table[name]
-        factors = [each for each in variables if each.levels is not None and name in each.reads]
+        factors = [each for each in variables if name in each.reads and _makes_factor(each)]
         if own := [factor.levels for factor in factors if factor.name == name]:
             axes[name] = Axis(own[0], [])
         elif column.dtype.kind == "M" and not factors:
-            axes[name] = Axis(pd.Index([column.mean()]), [])
+            axes[name] = Axis(pd.Index([_mean_date(column, frequencies)]), [])
         elif is_boolean(column) or not is_numeric(column):
             found = as_factor(column).learn(name)[1]
             too_many = len(found) > max([limits.FIXED_COLUMNS + 1, *(each.size(False) for each in factors)])
@@ -64,19 +81,36 @@ def learn_axes(
         elif factors:  # as in factor(dose), or cut(x, 3), where a mean stands for each interval
             found = levels.encode(column)[1]
             codes = values[factors[0].text]
-            means = np.bincount(codes, numbers(column)) / np.bincount(codes)
+            weighted = numbers(column) * (1 if frequencies is None else frequencies)
+            means = np.bincount(codes, weighted) / np.bincount(codes, frequencies)
             axes[name] = Axis(found if len(found) <= max(len(means), 2) else pd.Index(np.unique(means)), [])
         else:
-            axes[name] = _covariate(numbers(column))
+            axes[name] = _covariate(numbers(column), frequencies)
     return axes
 
 
-def _covariate(x: Float[np.ndarray, " rows"]) -> Axis:
+def _makes_factor(variable: Variable) -> bool:
+    """Whether the variable makes a factor of what it reads. A comparison does not, even if `contrasts` codes it."""
+    if variable.levels is None:
+        return False
+    return variable.levels.dtype != bool or not re.match(r"I\(|\(", variable.text)
+
+
+def _mean_date(column: pd.Series, frequencies: np.ndarray | None) -> Any:
+    if frequencies is None:
+        return column.mean()
+    seconds = (column - column.min()).dt.total_seconds()
+    return column.min() + pd.Timedelta(seconds=np.average(seconds, weights=frequencies))
+
+
+def _covariate(x: Float[np.ndarray, " rows"], frequencies: np.ndarray | None) -> Axis:
     """A covariate's axis, which is its mean. As in emmeans, one with just two values keeps both."""
     low = x.min()
     high = x.max()
     two = low < high and all(((part == low) | (part == high)).all() for part in (x[:1000], x))
-    return Axis(pd.Index([low, high] if two else [x.mean()]), [float(low), float(high)])
+    return Axis(
+        pd.Index([low, high] if two else [np.average(x, weights=frequencies)]), [float(low), float(high)]
+    )
 
 
 def with_values(axes: dict[str, Axis], at: Mapping[str, Any]) -> dict[str, Axis]:
@@ -112,9 +146,12 @@ def marginal(
     what = f"a grid of {len(labels):,} cells and {fixed.width:,} columns"
     memory.require(8 * CELL_COPIES * len(labels) * fixed.width, what, "choose fewer with at=")
 
+    breaks = [np.zeros((len(labels), 0))]
+
     def columns(recipe: Recipe) -> Float[np.ndarray, "cells columns"]:
-        parts = [_averaged(recipe, product, axes, names, slope) for product in recipe.products]
-        return np.hstack([np.zeros((len(labels), 0)), *parts])
+        parts = [_in_cells(recipe, product, axes, names, slope) for product in recipe.products]
+        breaks.extend(each[:, each.any(axis=0)] for _, *rest in parts for each in rest)
+        return np.hstack([np.zeros((len(labels), 0)), *(values for values, *_ in parts)])
 
     X = columns(fixed)
     offset = columns(offsets)
@@ -122,42 +159,45 @@ def marginal(
         raise InputError(
             "a function in the formula has no finite value at a point of the grid; choose others with at="
         )
-    return Cells(labels, X, offset.sum(axis=1))
+    return Cells(labels, X, offset.sum(axis=1), np.hstack(breaks))
 
 
-def _averaged(
+def _in_cells(
     recipe: Recipe,
     product: list[tuple[str, bool]],
     axes: dict[str, Axis],
     names: Sequence[str],
     slope: str | None,
-) -> Float[np.ndarray, "cells columns"]:
-    """One product's columns in each cell, averaged over the other axes.
+) -> list[Float[np.ndarray, "cells columns"]]:
+    """One product's columns in each cell, averaged over the other axes; and then, for a derivative, its breaks.
 
     A product needs a grid of only the columns that it reads, so many variables cost little.
     """
     part = Recipe({text: recipe.factors[text] for text, _ in product}, [product])
     kept = [name for name in names if name in part.reads]
     table = _table(axes, [*kept, *dict.fromkeys(name for name in part.reads if name not in kept)])
-    values = part.apply(table, compact=True) * (slope is None)
     if slope in part.factors and slope not in axes:  # a call, such as log(x)
         each = {text: variable.apply(table) for text, variable in part.factors.items()}
-        values = part.fill(each | {slope: np.ones(len(table))}, len(table), compact=True)
+        found = [part.fill(each | {slope: np.ones(len(table))}, len(table), compact=True)]
     elif slope in part.reads:
-        span = np.ptp(axes[slope].limits) or 1
-        step = STEP * abs(table[slope]).clip(1e-4 * span, span)
-        above, below = (table.assign(**{slope: table[slope] + each}) for each in (step, -step))
-        rise = part.apply(above, compact=True) - part.apply(below, compact=True)
-        values = rise / (above[slope] - below[slope]).to_numpy()[:, None]
+        found = list(slopes.differentiate(part, table, slope, axes[slope].limits))
+    else:
+        found = [part.apply(table, compact=True) * (slope is None)]
     sizes = [len(axes[name].values) for name in names[::-1]]
     own = [size if name in kept else 1 for name, size in zip(names[::-1], sizes, strict=True)]
+    return [_averaged(values, own, sizes) for values in found]
+
+
+def _averaged(values: Matrix, own: list[int], sizes: list[int]) -> Float[np.ndarray, "cells columns"]:
+    """The mean of the runs of rows that each fill a grid of shape `own`, repeated to fill one of shape `sizes`."""
+    rows, width = values.shape
     if sparse.issparse(values):
-        repeats = len(table) // math.prod(own)
+        repeats = rows // math.prod(own)
         adding = sparse.kron(np.ones((1, repeats)), sparse.eye_array(math.prod(own)), format="csr")
-        means = (adding @ values).toarray().reshape(*own, part.width) / repeats
+        means = (adding @ values).toarray().reshape(*own, width) / repeats
     else:
-        means = values.reshape(-1, *own, part.width).mean(axis=0)
-    return np.broadcast_to(means, (*sizes, part.width)).reshape(-1, part.width)
+        means = values.reshape(-1, *own, width).mean(axis=0)
+    return np.broadcast_to(means, (*sizes, width)).reshape(-1, width)
 
 
 def _table(axes: dict[str, Axis], names: Sequence[str]) -> pd.DataFrame:

@@ -10,13 +10,15 @@ from jaxtyping import Float
 from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.recoding import Coding, Recoded, recode
 from jaxslopes.errors import InputError
-from jaxslopes.hypotheses import Sampling, WaldTest, wald
+from jaxslopes.hypotheses import LEAST_DF, Sampling, WaldTest, wald
+from jaxslopes.model.comparisons import meaning
+from jaxslopes.model.comparisons.meaning import Term
 from jaxslopes.model.comparisons.sampling import too_old, with_intercept
+from jaxslopes.model.record import separation
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.reports.table import Table, noted
 from jaxslopes.sparsity import product, solve
 
-Term = tuple[str, ...]
 TYPES = {2: 2, 3: 3, "2": 2, "3": 3, "II": 2, "III": 3}
 
 
@@ -45,7 +47,43 @@ def anova_table(record: Record, sampling: Sampling, kind: int | str) -> Table:
             "Some cells are empty or some columns redundant, so a test covers only what can be estimated."
         )
     names = [":".join(recipe.factors[text].name for text in term) for term in terms]
-    return noted(rows, notes, index=pd.Index(names, name="term"), columns=list(WaldTest._fields))
+    notes += _meanings(record, dict(zip(terms, names, strict=True)), TYPES[kind])
+    table = noted(rows, notes, index=pd.Index(names, name="term"), columns=list(WaldTest._fields))
+    infinite = np.array(
+        [separation.infinite(record, hypotheses[t], sampling.root).any() for t in terms], bool
+    )
+    if infinite.any():
+        table.loc[infinite, ["statistic", "p_value"]] = np.nan
+        table.attrs["notes"].append(separation.note(record, ", ".join(table.index[infinite])))
+    if (table["denominator_df"] < LEAST_DF).any():
+        table.attrs["notes"].append("With almost no degrees of freedom, the data determine no test.")
+    return table
+
+
+def _meanings(record: Record, names: dict[Term, str], kind: int) -> list[str]:
+    """A note for each way in which these terms' tests are not of their average effects."""
+    recipe = record.blueprint.fixed
+    categorical = {
+        text for text, factor in recipe.factors.items() if factor.levels is not None or factor.boolean
+    }
+    notes = []
+    at_zero: dict[str, list[str]] = {}
+    for term, name in names.items():
+        if meaning.has_all_means(recipe, term):
+            notes.append(
+                f"There is no intercept, so the test of {name} is that all of its means are zero, "
+                "and not that they are equal."
+            )
+        covariates = dict.fromkeys(
+            covariate
+            for larger in names
+            if set(term) < set(larger) and not (kind == 2 and _contains(recipe, categorical, larger, term))
+            for covariate in meaning.held_at_zero(record, term, larger)
+        )
+        if covariates:
+            at_zero.setdefault(" and ".join(f"{each} = 0" for each in covariates), []).append(name)
+    notes += [f"The test of {', and of '.join(tested)} is at {where}." for where, tested in at_zero.items()]
+    return notes + ["To test at a covariate's mean, centre it."] * bool(at_zero)
 
 
 def _hypotheses(record: Record, sampling: Sampling, kind: int) -> dict[Term, Float[np.ndarray, "rows p"]]:

@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxslopes.design.functions import algebra
-from jaxslopes.design.matrices.matrix import Recipe, Variable
+from jaxslopes.design.matrices.matrix import Variable
 from jaxslopes.errors import InputError, warn
 from jaxslopes.hypotheses import Sampling, WaldTest, wald
+from jaxslopes.model.comparisons import meaning
+from jaxslopes.model.record import separation
 from jaxslopes.model.record.parts import Record
+
+# A test at a covariate's zero needs no warning if that is within this share of its range from its mean.
+NEAR_MEAN = 0.1
 
 
 def by_name(record: Record, hypotheses: Any, sampling: Sampling) -> WaldTest:
@@ -25,7 +30,7 @@ def by_name(record: Record, hypotheses: Any, sampling: Sampling) -> WaldTest:
             )
         matrix = np.zeros((len(numbers), len(fixed.beta)))
         matrix[:, ~fixed.dropped] = numbers
-        return wald(matrix, sampling)
+        return _test(record, matrix, sampling)
     places: dict[str, list[int]] = {}
     for j, name in enumerate(recipe.names):
         places.setdefault(name, []).append(j)
@@ -54,12 +59,23 @@ def by_name(record: Record, hypotheses: Any, sampling: Sampling) -> WaldTest:
         )
     untested = set(names) - {name for contrast in contrasts for name in contrast}
     for name, term in terms.items():
-        _review(name, term, recipe, untested)
+        _review(name, term, record, untested)
     matrix = np.zeros((len(contrasts), len(fixed.beta)))
     for row, contrast in zip(matrix, contrasts, strict=True):
         for name, weight in contrast.items():
             row[places[name]] = weight
-    return wald(matrix, sampling)
+    return _test(record, matrix, sampling)
+
+
+def _test(record: Record, matrix: np.ndarray, sampling: Sampling) -> WaldTest:
+    """The test, with a warning if it involves an estimate that is infinite."""
+    test = wald(matrix, sampling)
+    if separation.infinite(record, matrix).any():
+        warn(
+            f"the outcomes are separated by {separation.causes(record)}, so this Wald test means nothing; "
+            "test by the likelihood ratio, with jaxslopes.anova"
+        )
+    return test
 
 
 def _matrix(hypotheses: Any) -> np.ndarray | None:
@@ -80,23 +96,31 @@ def _pieces(term: str) -> list[str]:
     return sorted(re.sub(r"[\s`]", "", term).split(":"))
 
 
-def _review(name: str, term: tuple[str, ...], recipe: Recipe, untested: set[str]) -> None:
+def _review(name: str, term: tuple[str, ...], record: Record, untested: set[str]) -> None:
     """Warns if the test is not the one that an ANOVA table would show for this term."""
-    for product in recipe.of_term(term).products:
-        if all(recipe.factors[text].levels is not None and not coded for text, coded in product):
-            warn(
-                f"the model has no intercept, so this tests that the mean of every level of {name} is zero, and not "
-                f"that they are equal; for that, fit with an intercept and call wald({name!r})"
-            )
+    recipe = record.blueprint.fixed
+    if meaning.has_all_means(recipe, term):
+        warn(
+            f"the model has no intercept, so this tests that the mean of every level of {name} is zero, and not "
+            f"that they are equal; for that, fit with an intercept and call wald({name!r})"
+        )
     for larger in (each for each in recipe.terms if set(term) < set(each)):
         others = [recipe.factors[text] for text in larger if text not in term]
         at_baseline = [factor.name for factor in others if _has_baseline(factor)]
-        if at_baseline and untested & set(recipe.of_term(larger).names):
-            interaction = ":".join(recipe.factors[text].name for text in larger)
+        if not untested & set(recipe.of_term(larger).names):
+            continue
+        interaction = ":".join(recipe.factors[text].name for text in larger)
+        if at_baseline:
             warn(
                 f"the model has {interaction}, so this tests {name} only at the baseline of {at_baseline[0]}. For its "
                 f"average effect, call anova(), or fit with C({at_baseline[0]}, contr.sum); for any effect "
                 f"at all, call wald({[name, interaction]})"
+            )
+            return
+        if at_zero := meaning.held_at_zero(record, term, larger, NEAR_MEAN):
+            warn(
+                f"the model has {interaction}, so this tests {name} only at {at_zero[0]} = 0. For its effect at the "
+                f"mean, centre {at_zero[0]}; for any effect at all, call wald({[name, interaction]})"
             )
             return
 

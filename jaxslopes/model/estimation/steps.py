@@ -11,6 +11,7 @@ from jaxslopes.design.matrices.build import build
 from jaxslopes.engine.analysis import Analysis, Family, analyse, interruptible
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.estimation.options import Options
+from jaxslopes.model.estimation.separation import explained
 from jaxslopes.model.record import from_engine
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.reports.progress import Progress
@@ -31,6 +32,7 @@ def fit_table(formula: str, data: Any, family: Family | None, options: Options) 
             given |= {"family": family, "offset": design.offset}
         analysis = analyse(design.y, design.X, design.terms, design.weights, watch, **given)
         record, training = from_engine.record(design, analysis, family, watch.changes, options.saved())
+        record = explained(record, design, analysis, data)
     _warn_of_trouble(record, analysis)
     return record, replace(training, table=data, running=options.running())
 

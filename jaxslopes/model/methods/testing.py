@@ -7,9 +7,10 @@ import pandas as pd
 
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, WaldTest
-from jaxslopes.model.comparisons import anova_table, means, sampling, wald
-from jaxslopes.model.comparisons.means import Names, Request
+from jaxslopes.model.comparisons import anova_table, contrasts, means, sampling, wald
+from jaxslopes.model.comparisons.reference_grid import Names, Request
 from jaxslopes.model.methods.from_r import with_hints
+from jaxslopes.model.record import separation
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import intervals, random_terms, source
 from jaxslopes.model.reports import estimates
@@ -88,7 +89,7 @@ class Comparisons:
             by: More such columns, which vary more slowly.
             at: Values or levels to use for any column, such as `{"x": [1, 2]}`.
             slope: A covariate, or a term such as `"log(x)"`. The result is then the mean's slope in it, as from `emtrends`.
-            scale: `"response"` transforms the means of a generalised model or of `log(y)` back, after they are averaged.
+            scale: `"response"` transforms the means of a generalised model or of a response such as `log(y)` or `sqrt(y)` back, after they are averaged.
             df: As in `anova`, as is `data`.
 
         Examples:
@@ -122,14 +123,14 @@ class Comparisons:
             custom: For each contrast's name, its weight on each mean, in the order of `means(factors)`.
             adjust: `"tukey"`, `"dunnett"`, `"sidak"`, `"holm"`, `"bonferroni"`, `"fdr"` or `"none"`. The default is Tukey's for
                 pairs, Dunnett's against a control, and none for custom contrasts. With `"holm"` and `"fdr"`, the intervals are Bonferroni's.
-            scale: `"response"` gives a generalised model's odds or rate ratios.
+            scale: `"response"` gives a generalised model's odds or rate ratios, or the ratios of a logarithm's geometric means.
 
         Examples:
             >>> model.contrasts("Days", at={"Days": [0, 5, 9]})["contrast"].tolist()
             ['Days0 - Days5', 'Days0 - Days9', 'Days5 - Days9']
         """
         request = Request(factors, by, at, slope, level, scale)
-        return means.contrasts(self._record, self._sampling(df, data), request, control, custom, adjust)
+        return contrasts.contrasts(self._record, self._sampling(df, data), request, control, custom, adjust)
 
     @with_hints
     def confint(
@@ -167,7 +168,8 @@ class Comparisons:
             >>> model.ranova()["statistic"].round(1).to_dict()
             {'Days in (1 + Days | Subject)': 42.8}
         """
-        source.require_likelihood(self._record, "ranova")
+        if not separation.partial_and_at_limit(self._record):
+            source.require_likelihood(self._record, "ranova")
         return random_terms.ranova(source.source(self._record, self._training, data, "ranova"), progress)
 
     def _sampling(self, df: str, data: Any) -> Sampling:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxslopes.design.formula.expression import Expression
 from jaxslopes.design.formula.parsing import parse
@@ -13,11 +14,11 @@ from jaxslopes.design.matrices.blueprint import NewRows
 from jaxslopes.design.matrices.build import read_weights
 from jaxslopes.design.tables import levels
 from jaxslopes.design.tables.columns import column_names, select
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, warn
 from jaxslopes.hypotheses import quantile
 from jaxslopes.model.prediction import predicting
 from jaxslopes.model.prediction.given import learn
-from jaxslopes.model.record import distribution
+from jaxslopes.model.record import distribution, separation
 from jaxslopes.model.record.parts import Record
 
 
@@ -58,7 +59,10 @@ def predict(
     centre = centre + learnt.mean if learnt else centre
     if interval is None and fit is None:
         return _scatter(rows, centre)
+    infinite = separation.infinite(record, rows.X) if interval or average else np.zeros(len(centre), bool)
     if interval is None and fit:
+        if infinite.any():  # such a row's η is at its limit, however large its standard error
+            rows = replace(rows, X=sparse.diags_array(1.0 - infinite) @ rows.X)
         variance = (
             predicting.variance(record, rows, np.full(len(centre), np.inf), learnt)[0] if average else None
         )
@@ -71,7 +75,9 @@ def predict(
     variance, df = predicting.variance(
         record, rows, _weights(record, new, rows) if interval == "prediction" else None, learnt
     )
-    error = np.sqrt(variance)
+    error = np.sqrt(np.where(infinite, np.nan, variance))
+    if infinite.any():
+        warn(f"the outcomes are separated by {separation.causes(record)}, so some rows have no interval")
     reach = error * quantile(level, np.inf if record.generalised else df)
     columns = {"prediction": centre, "std_error": error, "lower": centre - reach, "upper": centre + reach}
     if fit:

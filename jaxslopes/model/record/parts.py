@@ -53,7 +53,7 @@ class Fixed:
     aliases: Float[np.ndarray, "aliases p"]  # combinations of the columns that are zero in every training row
     triangle: Float[
         np.ndarray, "rank p"
-    ]  # a root of the unweighted XᵀX; empty if generalised, or before format 3
+    ]  # a root of the unweighted XᵀX; empty before format 3, and if generalised but not separated
     coded: Coded
 
     @property
@@ -145,7 +145,7 @@ class Generalised:
     errors: list[float]  # their standard errors
     centre_covariance: list[float]  # of the thresholds' mean, with each fixed effect and then with itself
     at_limit: bool  # the family's parameter that has a limit is as good as there
-    separated: list[str]  # the fixed columns that separate the outcomes
+    separated: list[str]  # the levels, or else the fixed columns, that separate the outcomes
     quadrature_shift: float  # how many standard errors the true likelihood would move the fit; 0 if unknown
     pearson: float  # the sum of squared Pearson residuals
     residual_df: float  # its expectation; 0 where the family leaves no room for overdispersion

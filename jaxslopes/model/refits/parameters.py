@@ -10,11 +10,13 @@ from jaxtyping import Float
 from jaxslopes.engine.analysis import using
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import quantile
-from jaxslopes.model.record import distribution
+from jaxslopes.model.record import distribution, separation
 from jaxslopes.model.record.parts import Generalised, Record
 
 # Of the central difference that gives a family's parameter's slope in its free form.
 WIDTH = 1e-5
+# A standard deviation has no Wald limits if its logarithm has a larger standard error than this.
+WIDEST = 5.0
 
 
 class Parameter(NamedTuple):
@@ -87,6 +89,8 @@ def wald_limits(record: Record, parameter: Parameter, level: float) -> Float[np.
     fit = record.generalised
     if parameter.kind == "fixed":
         [j] = parameter.columns
+        if separation.infinite_effects(record)[j]:
+            return np.full(2, np.nan)
         return value + signs * quantile(level, record.fixed.df[j]) * np.linalg.norm(record.fixed.root[:, j])
     reach = signs * quantile(level, np.inf)
     random = record.random[parameter.group]
@@ -105,7 +109,7 @@ def wald_limits(record: Record, parameter: Parameter, level: float) -> Float[np.
         error = np.linalg.norm(moves) / 2
         return (
             value * np.exp(reach * error)
-            if 1e-9 < error < 100 and value > 1e-8 * abs(random.basis[block]).max()
+            if 1e-9 < error < WIDEST and value > 1e-8 * abs(random.basis[block]).max()
             else np.full(2, np.nan)
         )
     if abs(value) > 1 - 1e-6:

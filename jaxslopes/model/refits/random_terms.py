@@ -11,7 +11,7 @@ from jaxslopes.design import rewriting
 from jaxslopes.engine.analysis import Term, analyse, interruptible
 from jaxslopes.errors import warn
 from jaxslopes.model.comparisons import likelihood_ratio
-from jaxslopes.model.record import distribution
+from jaxslopes.model.record import distribution, separation
 from jaxslopes.model.refits.source import Source
 from jaxslopes.model.reports import estimates
 from jaxslopes.model.reports.progress import Progress
@@ -29,10 +29,13 @@ def ranova(source: Source, progress: bool | None) -> Table:
             watch.show(f"refitting without {name}")
             # A column of zeros has no variance, so it leaves a plain regression.
             given = terms or [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
-            inference = source.refit(analyse, terms=given).inference
+            refit = source.refit(analyse, terms=given)
+            inference = refit.inference
             value = float(inference.log_likelihood) + constant
             df = _variances(source.design.terms) - _variances(terms)
-            if not inference.converged:
+            if not (
+                inference.converged or (separation.causes(source.record) and np.any(refit.solution.separated))
+            ):
                 warn(f"the fit without {name} did not converge, so its test is left blank")
                 value = math.nan
             statistic = np.maximum(2 * ((facts.log_likelihood or 0) - value), 0)

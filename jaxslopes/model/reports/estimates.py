@@ -11,9 +11,9 @@ from scipy import special
 from jaxslopes.design.matrices.blueprint import Group, Part
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, p_values, quantile
-from jaxslopes.model.record import distribution
+from jaxslopes.model.record import distribution, separation
 from jaxslopes.model.record.parts import Random, Record, Training
-from jaxslopes.model.reports.table import Table
+from jaxslopes.model.reports.table import Table, noted
 
 
 class Overdispersion(NamedTuple):
@@ -42,15 +42,17 @@ def fixed_effects(record: Record, level: float = 0.95, sampling: Sampling | None
     df = fixed.df
     if sampling and sampling.inflation is not None:
         errors, df = np.where(fixed.dropped, np.nan, sampling.errors(np.eye(len(df))))
-    statistics = fixed.beta / errors
-    margin = quantile(level, df) * errors
+    infinite = separation.infinite_effects(record)
+    statistics = np.where(infinite, np.nan, fixed.beta / errors)
+    margin = np.where(infinite, np.nan, quantile(level, df) * errors)
     columns = {"estimate": fixed.beta, "std_error": errors, "df": df, "statistic": statistics}
     columns |= {
         "p_value": p_values(statistics, df),
         "lower": fixed.beta - margin,
         "upper": fixed.beta + margin,
     }
-    return Table(columns, index=record.blueprint.fixed.names)[~fixed.dropped]
+    notes = [separation.note(record, "the effects with no statistic")] if infinite.any() else []
+    return noted(columns, notes, index=record.blueprint.fixed.names)[~fixed.dropped]
 
 
 def variance_components(record: Record) -> Table:
@@ -110,7 +112,8 @@ def thresholds(record: Record, level: float = 0.95) -> Table:
         raise InputError("only an ordinal model has thresholds")
     values = np.array(fit.parameters)
     errors = np.array(fit.errors)
-    margin = quantile(level, np.inf) * errors
+    infinite = bool(fit.separated) & (errors**2 > separation.RUN_OFF)
+    margin = np.where(infinite, np.nan, quantile(level, np.inf) * errors)
     columns = {"estimate": values, "std_error": errors, "lower": values - margin, "upper": values + margin}
     return Table(columns, index=list(map("|".join, itertools.pairwise(fit.labels))))
 

@@ -70,5 +70,34 @@ def test_transformations(rows):
         )
     with pytest.raises(InputError, match="Name the columns themselves"):
         model.means("b", at={"log(w)": 1})
-    with pytest.raises(InputError, match=r"only on the sqrt\(y\) scale"):
-        model.update("sqrt(y) ~ .").means("b", scale="response")
+    with pytest.raises(InputError, match=r"only on the round\(y\) scale"):
+        model.update("round(y) ~ .").means("b", scale="response")
+
+
+@pytest.mark.parametrize("terms", ["x", "cut(x, 2)"])
+def test_frequencies_give_the_means_of_the_repeated_rows(rows, terms):
+    rows = rows.assign(n=rows.y.round(), w=1 + (rows.x > 6) * 3)
+    formula = f"n ~ a + {terms} + offset(log(x + 3)) + (1 | subj)"
+    options = {"family": "poisson", "method": "laplace"}
+    weighted = glmm(formula, rows, weights="w", **options).means("a")
+    repeated = glmm(formula, rows.loc[rows.index.repeat(rows.w)], **options).means("a")
+    assert_allclose(weighted[["estimate", "std_error"]], repeated[["estimate", "std_error"]], rtol=1e-3)
+
+
+def test_a_slope_says_what_moves_with_it(rows):
+    model = lmm("y ~ w + I(w^2) + offset(log(w)) + (1 | subj)", rows)
+    _, linear, square = model.fixef().estimate
+    table = model.means(slope="w", at={"w": 4})
+    assert_allclose(table.estimate, linear + 8 * square + 1 / 4)
+    assert "including that of offset(log(w))" in repr(table)
+    assert "with w and offset(log(w)) held fixed" in repr(model.means(slope="I(w^2)"))
+
+
+@pytest.mark.parametrize("contrasts", ["treatment", "sum"])
+def test_slopes_at_a_step_are_blank_and_their_differences_are_not(rows, contrasts):
+    model = lmm("y ~ a * t + I(t >= 5) + (1 | subj)", rows, contrasts=contrasts)
+    assert model.means("a", slope="t", at={"t": 5}).estimate.isna().all()
+    beside = model.means("a", slope="t", at={"t": 5 + 1e-7}).estimate
+    ends = [model.means("a", at={"t": t}).estimate for t in (6, 7)]
+    assert_allclose(beside, ends[1] - ends[0], rtol=1e-6)
+    assert_allclose(model.contrasts("a", slope="t", at={"t": 5}).estimate, beside[0] - beside[1], rtol=1e-6)

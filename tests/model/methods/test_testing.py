@@ -43,7 +43,11 @@ def test_means_and_contrasts(name, df):
         "control": {"control": means.iloc[0, 0]},
     }.items():
         found = model.contrasts(case["factor"], **options, **more)
-        agree(found[["estimate", "std_error", "df", "p_value", "lower", "upper"]], R[name][f"{kind} {df}"])
+        # emmeans rounds the degrees of freedom of Tukey's p-values. A lone test needs no adjustment of any kind.
+        recorded = "holm" if kind == "tukey" and found.p_value.count() == 1 else kind
+        agree(
+            found[["estimate", "std_error", "df", "p_value", "lower", "upper"]], R[name][f"{recorded} {df}"]
+        )
         assert kind != "tukey" or list(found.contrast) == R[name]["pairs"]
 
 

@@ -1,0 +1,122 @@
+"""Contrasts of marginal means, with adjusted tests and intervals, as emmeans gives them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxslopes import multiplicity
+from jaxslopes.design.formula import syntax
+from jaxslopes.design.matrices import grid
+from jaxslopes.errors import InputError
+from jaxslopes.hypotheses import LEAST_DF, Sampling, quantile
+from jaxslopes.model.comparisons import contrast_weights, reference_grid, transformations
+from jaxslopes.model.comparisons.reference_grid import Estimates, Request
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.parts import Record
+from jaxslopes.model.reports.table import Table
+
+ADJUSTED = {
+    "holm": "P-values have the Holm adjustment, and intervals have the Bonferroni adjustment",
+    "fdr": "P-values control the false discovery rate, and intervals have the Bonferroni adjustment",
+}
+
+
+class Ratio(NamedTuple):
+    """How a difference on the model's scale is read as a ratio."""
+
+    factor: float  # which makes it a natural logarithm
+    of: str
+
+
+def contrasts(
+    record: Record, sampling: Sampling, request: Request, control: Any, custom: Any, adjust: str | None
+) -> Table:
+    """Contrasts of the marginal means within each group of `by`."""
+    found = reference_grid.on_grid(record, request)
+    ratio = _ratio(record) if request.scale == "response" else None
+    adjust = adjust.lower() if isinstance(adjust, str) else adjust
+    if adjust is not None and adjust not in multiplicity.ADJUSTMENTS:
+        raise InputError(f"adjust must be one of {', '.join(multiplicity.ADJUSTMENTS)}, not {adjust!r}")
+    weights = contrast_weights.choose(found, control, custom, " / " if ratio else " - ")
+    kind = "sidak" if adjust == "tukey" != weights.adjustment else adjust or weights.adjustment
+    quantile(request.level, 1)
+
+    starts = np.arange(0, len(found.cells.labels), found.size)
+    rows = _combined(weights.matrix, found.cells.rows, len(starts))
+    estimates = reference_grid.estimates(record, sampling, rows)
+    count = len(weights.names)
+    columns, largest = _tests(estimates, count, kind, request.level)
+
+    notes = found.notes
+    if unbalanced := weights.unbalanced():
+        ratio = None
+        notes.append(
+            f"The weights of {', '.join(unbalanced)} do not sum to zero, so that is no contrast: "
+            "its test is that the weighted sum of the means is zero."
+        )
+    if ratio:
+        columns |= _as_ratios(columns, ratio.factor)
+        notes.insert(0, f"Each estimate is a ratio of {ratio.of}.")
+    notes += reference_grid.scale_note(record, bool(ratio)) + estimates.notes(record)
+    if kind != "none" and largest > 1:
+        adjusted = ADJUSTED.get(kind, f"P-values and intervals have the {kind.title()} adjustment")
+        notes.append(adjusted + (", within each group." if found.by else "."))
+    labels = found.cells.labels[found.by].iloc[starts.repeat(count)].reset_index(drop=True)
+    labels.insert(0, "contrast", weights.names * len(starts), allow_duplicates=True)
+    return reference_grid.labelled(labels, columns, notes)
+
+
+def _ratio(record: Record) -> Ratio | None:
+    """What a difference is the logarithm of, if anything."""
+    if family := distribution.family_of(record.generalised):
+        if family.link not in family.ratios:
+            raise InputError(f'with the {family.link} link a contrast is no ratio; use scale="link"')
+        return Ratio(1, family.ratios[family.link].removesuffix("s") + "s")
+    if logarithm := transformations.of_response(record.blueprint).logarithm():
+        factor, argument = logarithm
+        return Ratio(factor, "geometric means" + f" of {argument}" * (syntax.parse(argument).kind != "name"))
+    return None
+
+
+def _combined(weights: sparse.csr_array, means: grid.Rows, groups: int) -> grid.Rows:
+    """The contrasts' rows, group by group. What cancels but for rounding is exactly zero."""
+    every = sparse.kron(sparse.eye_array(groups), weights, format="csr")
+
+    def combine(values: np.ndarray) -> np.ndarray:
+        sums = every @ values
+        return np.where(abs(sums) > 1e-13 * (abs(every) @ abs(values)), sums, 0)
+
+    return grid.Rows(*map(combine, means))
+
+
+def _tests(estimates: Estimates, size: int, kind: str, level: float) -> tuple[dict[str, np.ndarray], int]:
+    """The table's numbers, adjusted within each run of `size` rows; and the most tests that any run has.
+
+    A comparison that the data do not determine is no test. One that is infinite is, though not by Wald's method.
+    """
+    estimate, error, df, infinite, _ = estimates
+    tested = (error > 0) & (df >= LEAST_DF)
+    statistic, p, reach = np.full((3, len(estimate)), np.nan)
+    statistic[tested] = estimate[tested] / error[tested]
+    counts = (tested | infinite).reshape(-1, size).sum(axis=1).tolist()
+    for start, count in zip(range(0, len(estimate), size), counts, strict=True):
+        rows = start + np.flatnonzero(tested[start : start + size])
+        if len(rows):
+            p[rows] = multiplicity.adjusted(kind, statistic[rows], df[rows], count)
+            reach[rows] = multiplicity.critical(kind, level, df[rows], count) * error[rows]
+    columns = {"estimate": estimate, "std_error": error, "df": df, "statistic": statistic, "p_value": p}
+    return columns | {"lower": estimate - reach, "upper": estimate + reach}, max(counts)
+
+
+def _as_ratios(columns: dict[str, np.ndarray], factor: float) -> dict[str, np.ndarray]:
+    """The columns that change on the way back from a logarithm, with standard errors by the delta method."""
+    with np.errstate(over="ignore"):
+        estimate, *ends = (np.exp(factor * columns[key]) for key in ("estimate", "lower", "upper"))
+    return {
+        "estimate": estimate,
+        "std_error": abs(factor) * columns["std_error"] * estimate,
+        "statistic": np.sign(factor) * columns["statistic"],
+        "lower": np.minimum(*ends),
+        "upper": np.maximum(*ends),
+    }

@@ -1,0 +1,196 @@
+"""From a request for means to their rows of X, and from such rows to estimates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxslopes.design.formula import syntax
+from jaxslopes.design.matrices import grid
+from jaxslopes.design.matrices.grid import Axis, Cells
+from jaxslopes.design.tables import levels
+from jaxslopes.errors import InputError
+from jaxslopes.hypotheses import LEAST_DF, Sampling
+from jaxslopes.model.comparisons.sampling import broken_aliases, too_old, with_intercept
+from jaxslopes.model.record import distribution, separation
+from jaxslopes.model.record.parts import Record
+from jaxslopes.model.reports.table import Table, noted
+
+Names = str | Sequence[str] | None
+AS_FACTOR = "If it codes categories, write factor({}) in the formula"
+
+
+class Request(NamedTuple):
+    """The arguments that `means` and `contrasts` share."""
+
+    factors: Names
+    by: Names
+    at: Mapping[str, Any] | None
+    slope: str | None
+    level: float
+    scale: str
+
+
+class Means(NamedTuple):
+    """The grid of marginal means that a request asks for."""
+
+    cells: Cells
+    factors: list[str]
+    by: list[str]
+    size: int  # of each group that `by` makes
+    notes: list[str]
+
+
+class Estimates(NamedTuple):
+    """Of some combinations of the fixed effects. All three numbers are NaN for one that does not exist."""
+
+    estimate: Float[np.ndarray, " rows"]
+    error: Float[np.ndarray, " rows"]  # NaN too where the estimate is infinite
+    df: Float[np.ndarray, " rows"]
+    infinite: Bool[np.ndarray, " rows"]  # because the outcomes are separated
+    no_slope: Bool[np.ndarray, " rows"]  # at a step or a kink
+
+    def notes(self, record: Record) -> list[str]:
+        """Why some of a table's cells are blank."""
+        notes = []
+        if self.no_slope.any():
+            notes.append(
+                "There is no slope at a step, a kink or the edge of a function's domain; choose a point with at=."
+            )
+        if self.infinite.any():
+            notes.append(separation.note(record, "the rows with no standard error"))
+        if (self.df < LEAST_DF).any():
+            notes.append("With almost no degrees of freedom, the data determine no test or interval.")
+        return notes
+
+
+def on_grid(record: Record, request: Request) -> Means:
+    """Checks a request, and finds each mean's row of X and the notes that go under its table."""
+    blueprint = record.blueprint
+    fit = record.generalised
+    if blueprint.axes is None:
+        raise too_old("marginal means")
+    if request.scale not in ("link", "response") or not isinstance(request.at, Mapping | None):
+        raise InputError('scale must be "link" or "response", and at a dict such as {"x": [1, 2]}')
+    scale = scale_of(record)
+    if request.scale == "response" and scale and (request.slope or distribution.has_thresholds(fit)):
+        raise InputError(
+            f"{'slopes' if request.slope else 'these means'} are given only on the {scale} scale; leave out scale="
+        )
+    factors, by, fixed = (_columns(record, each) for each in (*request[:2], [*(request.at or ())]))
+    calls = [
+        f.text
+        for f in blueprint.fixed.factors.values()
+        if f.text == f.name and f.levels is None and not f.width
+    ]
+    slopes = [request.slope] if request.slope in calls else _columns(record, request.slope)
+    axes = grid.with_values(blueprint.axes, dict(zip(fixed, (request.at or {}).values(), strict=True)))
+    if len(names := factors + by) > len(set(names)):
+        raise InputError("a factor is named twice")
+    if slopes and (len(slopes) > 1 or (slopes[0] in axes and not axes[slopes[0]].limits)):
+        raise InputError(f"slope must name one covariate, and not a category: {request.slope!r}")
+    cells = grid.marginal(blueprint.fixed, blueprint.offsets, axes, names, next(iter(slopes), None))
+    notes = [_slope_note(record, name) for name in slopes] + _held(
+        {k: v for k, v in axes.items() if k in blueprint.covariates([]) and k not in names + slopes}
+    )
+    at_mean = [name for name in names if name not in fixed and axes[name].is_held]
+    notes += [f"{name} is numeric, so it is held at its mean. {AS_FACTOR.format(name)}." for name in at_mean]
+    return Means(cells, factors, by, int(np.prod([len(axes[name].values) for name in factors])), notes)
+
+
+def _slope_note(record: Record, name: str) -> str:
+    """Says what the slopes are in, and what else moves with that or does not."""
+    blueprint = record.blueprint
+    offsets = list(blueprint.offsets.factors.values())
+    if name in blueprint.covariates([]):
+        moving = [each.name for each in offsets if name in each.reads]
+        return f"Slopes in {name}" + f", including that of {' and '.join(moving)}" * bool(moving) + "."
+    reads = set(blueprint.fixed.factors[name].reads)
+    variables = [*blueprint.fixed.factors.values(), *offsets]
+    held = [each.name for each in variables if each.text != name and reads & set(each.reads)]
+    return f"Slopes in {name}" + f", with {' and '.join(held)} held fixed" * bool(held) + "."
+
+
+def scale_note(record: Record, transformed_back: bool) -> list[str]:
+    """The note that names the model's scale, unless that is the response's own."""
+    scale = scale_of(record)
+    return [f"{'Averaged and tested on' if transformed_back else 'On'} the {scale} scale."] * bool(scale)
+
+
+def scale_of(record: Record) -> str | None:
+    """The name of the scale that the model is linear on: the link, or the response's own transformation."""
+    if fit := record.generalised:
+        return "latent" if distribution.has_thresholds(fit) else fit.link
+    response = syntax.parse(record.blueprint.response).unwrapped()
+    if response.kind in ("name", "number"):
+        return None
+    return (
+        "log"
+        if response.symbol == "log" and [each.kind for each in response.arguments] == ["name"]
+        else response.text
+    )
+
+
+def _columns(record: Record, names: Names) -> list[str]:
+    """Columns of the table, from their own names or from a factor's, such as `factor(dose)`."""
+    blueprint = record.blueprint
+    known = {
+        f.name: f.reads[0]
+        for f in blueprint.fixed.factors.values()
+        if len(set(f.reads)) == 1 and f.levels is not None
+    }
+    known |= {name: name for name in blueprint.covariates([])}
+    names = [] if names is None else list(names) if isinstance(names, list | tuple) else [names]  # type: ignore[list-item]
+    if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
+        raise InputError(
+            f"the fixed terms use no column {unknown[0]!r}; they use {', '.join(blueprint.covariates([]) or ['none'])}. "
+            "Name the columns themselves, and give several as a list"
+        )
+    return [known[name] for name in names]
+
+
+def _held(axes: dict[str, Axis]) -> list[str]:
+    """The notes that say which variables are averaged over, and at what values the others are held."""
+    over = [name for name, axis in axes.items() if len(axis.values) > 1]
+    # The mean of a centred covariate is zero but for rounding.
+    zero = {
+        name
+        for name, axis in axes.items()
+        if axis.limits and abs(axis.values[0]) < 1e-12 * np.ptp(axis.limits)
+    }
+    at = [
+        f"{name} = {0 if name in zero else as_text(axis.values[0])}"
+        for name, axis in axes.items()
+        if len(axis.values) == 1
+    ]
+    return [
+        f"{words} {', '.join(each)}." for words, each in (("Averaged equally over", over), ("At", at)) if each
+    ]
+
+
+def as_text(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else levels.label(value)
+
+
+def estimates(record: Record, sampling: Sampling, rows: grid.Rows) -> Estimates:
+    """Each row's estimate, standard error and degrees of freedom."""
+    sampling = with_intercept(record, sampling)
+    no_slope = np.count_nonzero(rows.breaks, axis=1) > 0
+    absent = no_slope | broken_aliases(record, rows.X).any(axis=1)
+    infinite = separation.infinite(record, rows.X, sampling.root) & ~absent
+    error, df = sampling.errors(rows.X)
+    return Estimates(
+        np.where(absent, np.nan, rows.X @ sampling.beta + rows.offset),
+        np.where(absent | infinite, np.nan, error),
+        np.where(absent, np.nan, df),
+        infinite,
+        no_slope,
+    )
+
+
+def labelled(labels: pd.DataFrame, columns: dict[str, np.ndarray], notes: list[str]) -> Table:
+    """A table of the labels beside the numbers. A label gives way if its name clashes."""
+    labels = labels.rename(columns=lambda name: f"{name} level" if name in columns else name)
+    return noted(pd.concat([labels, pd.DataFrame(columns)], axis=1), notes)
