@@ -92,6 +92,8 @@ class Analysis(NamedTuple):
     links: Any  # `Linked.matrix`, if the errors have a linked part
     diagnosis: Diagnosis | None = None  # of a generalised fit
     coded: CodedErrors | None = None
+    # Of a generalised fit: η's variance given β, and each site's score at η and its precision.
+    sites: Float[np.ndarray, "3 rows"] | None = None
 
 
 class Search(NamedTuple):
@@ -102,6 +104,7 @@ class Search(NamedTuple):
     state: State
     solution: Solution
     coding: Coding
+    order: Int[np.ndarray, " rows"] | None  # in which the search has the rows, if it sorted them
 
 
 @contextmanager
@@ -130,7 +133,8 @@ def searched(
         y, X, terms, weights, offset, codes and options.get("method", "reml") in CODED_METHODS
     )
     rows = coding.rows
-    rows = shard(_by_level(rows) if family or rows.flat_terms else rows, all_devices, jit)
+    order = _by_level(rows) if family or rows.flat_terms else None
+    rows = shard(rows if order is None else in_order(rows, order), all_devices, jit)
     on_host = not jit and rows.place is None
     plan, settings, solver = make_plan(
         rows, family, Options(**options), on_host=on_host, predictions=predictions
@@ -152,7 +156,7 @@ def searched(
         if not has_estimates(int(solution.status)):
             reason = solution.message.removeprefix("not converged: ")
             raise InputError(f"{plan.method} cannot fit this model to these data: {reason}")
-        yield Search(run, prepared, state, solution, coding)
+        yield Search(run, prepared, state, solution, coding, order)
 
 
 def estimate(*arrays: Any, **options: Any) -> Solution:
@@ -164,13 +168,13 @@ def estimate(*arrays: Any, **options: Any) -> Solution:
 @contextmanager
 def deviance_function(*arrays: Any, **options: Any) -> Iterator[DevianceFunction | None]:
     """The deviance around the fit's estimates, or None if the fit did not converge."""
-    with searched(*arrays, **options | _EXACT) as (run, prepared, state, solution, _):
+    with searched(*arrays, **options | _EXACT) as (run, prepared, state, solution, *_):
         yield DevianceFunction(prepared, state, run.call) if solution.converged else None
 
 
 def adjustment(*arrays: Any, **options: Any) -> Adjustment:
     """Kenward and Roger's, for a REML fit."""
-    with searched(*arrays, **options | _EXACT) as (run, prepared, _, solution, _):
+    with searched(*arrays, **options | _EXACT) as (run, prepared, _, solution, *_):
         return jax.device_get(run.call(kenward_roger, prepared.problem, prepared.solver, solution._relative))
 
 
@@ -183,7 +187,7 @@ def exact_seconds(y: Any, X: Any, terms: Sequence[Term], remedy: str) -> float:
 
 def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, **options: Any) -> Analysis:
     """A fit with all that `infer` adds."""
-    with searched(y, X, terms, weights, watch, **options) as (run, prepared, state, solution, coding):
+    with searched(y, X, terms, weights, watch, **options) as (run, prepared, state, solution, coding, order):
         watch("finding standard errors", int(state.sweeps), float(state.change))
         inferred = run.call(inference.infer, prepared, solution, state if prepared.plan.family else None)
     solution, inferred = jax.device_get((solution, inferred))
@@ -205,6 +209,7 @@ def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, *
         errors=errors._replace(fixed_factor=sigma * errors.fixed_factor @ (fixed.basis * fixed.kept).T),
         links=errors.linked and errors.linked.matrix([term.n_levels for term in coding.rows.terms]),
         diagnosis=inferred.diagnosis,
+        sites=_last_sites(state, order, len(y)) if prepared.plan.family else None,
         coded=errors.coded
         and CodedErrors(
             inferred.inference._root,
@@ -215,12 +220,22 @@ def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, *
     )
 
 
-def _by_level(rows: Rows) -> Rows:
-    """The rows in the order of the largest term's levels, if that is worth a copy."""
+def _last_sites(state: State, order: np.ndarray | None, n: int) -> Float[np.ndarray, "3 rows"]:
+    """`Analysis.sites`, in the caller's order and without any padding."""
+    carried, sites = state.memory.carried, state.memory.trial.sites
+    arrays = carried.variance, carried.eta, sites.linear, sites.precision
+    variance, eta, linear, precision = (np.asarray(each)[:n] for each in arrays)
+    found = np.empty((3, n))
+    found[:, slice(None) if order is None else order] = variance, linear - precision * eta, precision
+    return found
+
+
+def _by_level(rows: Rows) -> Int[np.ndarray, " rows"] | None:
+    """The order of the rows by the largest term's levels, if that is worth a copy of them."""
     least = SORTED_IF_CODED if rows.flat_terms else SORTED_EFFECTS
     if max(rows.sizes) < least or 4 * rows.X.nbytes > memory.available_memory():
-        return rows
-    return in_order(rows, np.argsort(rows.terms[rows.by_size[0]].ids, kind="stable"))
+        return None
+    return np.argsort(rows.terms[rows.by_size[0]].ids, kind="stable")
 
 
 def _begin(rows: Rows, solver: Solver, plan: Plan, settings: Settings) -> tuple[Prepared, State]:

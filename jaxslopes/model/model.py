@@ -8,7 +8,7 @@ from jaxslopes.model.methods.hooks import ForMaketables
 from jaxslopes.model.methods.predictions import Predictions
 from jaxslopes.model.methods.reporting import Estimates
 from jaxslopes.model.methods.testing import Comparisons
-from jaxslopes.model.plots import diagnostics, effects, lines
+from jaxslopes.model.plots import diagnostics, effects, lines, means
 from jaxslopes.model.record import distribution, storage
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import updating
@@ -122,8 +122,8 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             case "lines":
                 return lines.lines(record, self._training, group, column)
             case "means":
-                options["at"] = effects.along(record, column) | (options.get("at") or {})
-                return effects.means(
+                options["at"] = means.along(record, column) | (options.get("at") or {})
+                return means.means(
                     record, self.means(column, **options), options.get("slope"), options.get("scale")
                 )
             case "residuals":

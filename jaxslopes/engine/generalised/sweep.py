@@ -67,6 +67,7 @@ class Carried(NamedTuple):
     nodes: Int[Array, ""]  # which of expectation propagation's rules is in use
     centres: Centres
     draws: Draws
+    variance: Float[Array, " rows"]  # of η given β, which only the checks of a fit read
 
 
 class Totals(NamedTuple):
@@ -157,7 +158,7 @@ def sweep(
         nodes=nodes,
     )
     own = point.sites, carried.eta, conditional.spread.pairs, conditional.spread.extra
-    (new, eta, moves), totals = map_rows(_renew, problem.rows, widest, own, given, rule=rule)
+    (new, eta, variance, moves), totals = map_rows(_renew, problem.rows, widest, own, given, rule=rule)
 
     of_working = gradient([each.sum(axis=0) for each in conditional.levels], centres.mean.scores)
     slopes = of_working.matrices
@@ -168,7 +169,7 @@ def sweep(
         slopes = [-(slope + slope.T) / 2]
     totals = totals._replace(log_likelihood=totals.log_likelihood + value, spherical=None)
     found = Found(point.parameters, slopes, of_working.expected, totals, working.XX)
-    carried = Carried(eta, carried.nodes, centres, conditional.draws)
+    carried = Carried(eta, carried.nodes, centres, conditional.draws, variance)
     return Swept(
         beta, new, moves, found, carried, equations, conditional, of_working, solved & conditional.converged
     )
@@ -180,7 +181,7 @@ def observed(chunk: Chunk, family: Family, parameters: Parameters) -> Observed:
 
 
 def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Totals]:
-    """Each row's new site, the η at which it was made, and how far it moved; and their totals."""
+    """Each row's new site, the η at which it was made with its variance, and how far it moved; and their totals."""
     old, last, pairs, extra = own
     row = observed(chunk, rule.family, given.parameters)
     Z = [term.Z @ each for term, each in zip(chunk.terms, given.maps, strict=False)]
@@ -206,7 +207,7 @@ def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Tota
         spherical = chunk.only_live(Z[0]).T @ each
     moves = _moves(old, new.sites, mean, variance)
     totals = _totals(chunk, row, new, moves, variance, old.precision)
-    return (new.sites, eta, moves), totals._replace(spherical=spherical)
+    return (new.sites, eta, variance, moves), totals._replace(spherical=spherical)
 
 
 def _moves(old: Sites, new: Sites, mean: Array, variance: Array) -> Float[Array, "size 2"]:

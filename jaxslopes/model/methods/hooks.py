@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxslopes.errors import warn
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.refits import parameters
 from jaxslopes.model.reports import estimates
@@ -28,27 +29,74 @@ LABELS = {
 }
 
 
+# The first of these stop LaTeX or cut a row short. The last three only print wrongly in its default font encoding.
+MARKUP = {character: "\\" + character for character in "_%&#${}"}
+MARKUP |= {"^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "\\": r"\textbackslash{}"}
+ESCAPES = str.maketrans(MARKUP | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"})
+
+
 class ForMaketables:
+    """maketables passes names on to LaTeX as they are, and does not say which format it is asking for."""
+
     _record: Record
+
+    def for_latex(self) -> "ForMaketables":
+        """The model for `maketables.ETable`, with its names escaped so that LaTeX sets them as text.
+
+        Examples:
+            >>> import maketables
+            >>> "Days" in maketables.ETable([model.for_latex()]).make(type="tex")
+            True
+        """
+        return _Escaped(self._record)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return pd.DataFrame(estimates.fixed_effects(self._record))[list(COLUMNS)].rename(columns=COLUMNS)
+        table = pd.DataFrame(estimates.fixed_effects(self._record))[list(COLUMNS)]
+        return table.rename(index=self._spelt, columns=COLUMNS)
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._record.blueprint.response.strip("`")
+        return self._spelt(self._record.blueprint.response.strip("`"))
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return [key for key in _statistics(self._record) if key not in LABELS or key == "N"]
+        return [self._spelt(key) for key in _statistics(self._record) if key not in LABELS or key == "N"]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
         return LABELS
 
     def __maketables_stat__(self, key: str) -> Any:
-        return _statistics(self._record).get(key)
+        self._warn_of_markup()
+        found = _statistics(self._record)
+        return (found | {self._spelt(name): value for name, value in found.items()}).get(key)
+
+    def _spelt(self, name: str) -> str:
+        return name
+
+    def _warn_of_markup(self) -> None:
+        names = [
+            self.__maketables_depvar__,
+            *self._record.blueprint.fixed.names,
+            *self.__maketables_default_stat_keys__,
+        ]
+        if marked := [name for name in names if not MARKUP.keys().isdisjoint(name)]:
+            warn(
+                f"maketables does not escape names such as {marked[0]}, which LaTeX would read as markup; for a LaTeX "
+                "table, give it model.for_latex(). Word and HTML need no change"
+            )
+
+
+class _Escaped(ForMaketables):
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def _spelt(self, name: str) -> str:
+        return name.translate(ESCAPES)
+
+    def _warn_of_markup(self) -> None:
+        """There is none left."""
 
 
 def _statistics(record: Record) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from jaxslopes.model.methods.from_r import with_hints
 from jaxslopes.model.prediction import new_rows
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.refits.residuals import quantile_residuals
 from jaxslopes.model.reports import estimates
 
 
@@ -39,7 +40,8 @@ class Predictions:
 
         Args:
             kind: `"response"` for the response less `fitted`; `"pearson"` for that over its standard deviation; or
-                `"quantile"` for residuals that are standard normal if the model is right.
+                `"quantile"` for residuals that are standard normal if the model is right. Those hold each response
+                against what the other rows predict for it, and are NaN if the others say nothing of it.
             seed: Fixes the quantile residuals of a discrete response, which are random.
 
         Examples:
@@ -50,7 +52,10 @@ class Predictions:
             raise InputError(
                 f'kind must be "response", "pearson" or "quantile", and seed an integer of at least 0, not {kind!r} and {seed!r}'
             )
-        values = estimates.residuals(self._record, self._rows(), kind, seed)
+        if kind == "quantile":
+            values = quantile_residuals(self._record, self._rows(), seed)
+        else:
+            values = estimates.residuals(self._record, self._rows(), kind)
         return pd.Series(values, index=self._index(index), name="residual")
 
     @with_hints

@@ -8,36 +8,59 @@ from scipy import special
 from jaxslopes.errors import InputError
 from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, panels, printed, ratio_axis, thinned
 from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.record.quantiles import drawn_within, steps
+from jaxslopes.model.refits.residuals import left_out
 from jaxslopes.model.reports import estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NAMED_COLUMNS = 40
+MOST_COPIES = 10**6
 
 
 def residuals(record: Record, training: Training) -> "Figure":
     """Draws the residuals against the linear predictor, and against normal quantiles.
 
-    A generalised model's are quantile residuals, since any other kind falls in bands if the response is discrete.
+    They are quantile residuals, since any other kind falls in bands if the response is discrete. They are drawn
+    against the predictor that the other rows give, which the row's own response has not moved.
     """
-    scaled = estimates.residuals(record, training, "quantile")
-    n = len(training.y)
-    x, y = ("linear predictor", "quantile residual") if record.generalised else ("fitted", "scaled residual")
+    predictor, scaled = _points(record, training)
+    n = len(scaled)
+    x, y = ("fitted, from the other rows", "scaled residual")
+    if record.generalised:
+        x, y = ("linear predictor, from the other rows", "quantile residual")
     figure, (against, quantiles) = panels(2, width=4.4)
     if n <= DRAWN_POINTS:
-        against.plot(training.predictor, scaled, "o", color=BLUE, alpha=0.5, markersize=3)
+        against.plot(predictor, scaled, "o", color=BLUE, alpha=0.5, markersize=3)
     else:
-        counts, *edges = np.histogram2d(training.predictor, scaled, bins=80)
+        counts, *edges = np.histogram2d(predictor, scaled, bins=80)
         mesh = against.pcolormesh(*edges, np.ma.masked_equal(counts.T, 0), norm="log", cmap="viridis")
         figure.colorbar(mesh, label="rows")
     against.axhline(0, color=GREY, linewidth=0.8)
     against.set(xlabel=x, ylabel=y)
     shown = thinned(n)
     quantiles.plot(special.ndtri((shown + 0.5) / n), np.sort(scaled)[shown], "o", color=BLUE, markersize=2.5)
-    quantiles.axline((0, 0), slope=scaled.std(), color=GREY, linewidth=0.8)
+    quantiles.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     quantiles.set(xlabel="normal quantile", ylabel=y)
     return figure
+
+
+def _points(record: Record, training: Training) -> tuple[np.ndarray, np.ndarray]:
+    """The predictor and the residual of each row that has one. A row with a frequency is drawn that many times."""
+    if record.generalised and training.posterior:
+        predictor = training.posterior.cavity()[0]
+        step = steps(record.generalised, training)
+        if (copies := training.frequencies) is not None:
+            copies = copies * min(1, max(MOST_COPIES, len(copies)) / copies.sum())
+            # Frequencies that are not whole are rounded so that their running total stays right.
+            counts = np.diff(np.round(np.cumsum(copies * max(1, len(copies) / copies.sum()))), prepend=0)
+            predictor, step = (np.repeat(each, counts.astype(int), axis=-1) for each in (predictor, step))
+        scaled = drawn_within(step, 0)
+    else:
+        scaled, predictor = left_out(record, training)
+    known = np.isfinite(scaled)
+    return predictor[known], scaled[known]
 
 
 def convergence(record: Record) -> "Figure":

@@ -1,22 +1,13 @@
-"""The plots of estimates with their intervals: each level's effects, and marginal means."""
+"""The plot of each level's effects, with their intervals."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from jaxslopes.design.tables.levels import label
 from jaxslopes.errors import InputError
-from jaxslopes.model.plots.style import (
-    BLUE,
-    COLOURS,
-    GREY,
-    panels,
-    printed,
-    response_label,
-    thinned,
-)
+from jaxslopes.model.plots.style import BLUE, GREY, panels, printed, thinned
 from jaxslopes.model.record.parts import Record
 
 if TYPE_CHECKING:
@@ -67,53 +58,6 @@ def effects(record: Record, name: str | None, column: str | None) -> "Figure":
     figure.suptitle(
         "Effects with " + ("95% intervals" if count <= DRAWN_LEVELS else "the median 95% interval")
     )
-    return figure
-
-
-def along(record: Record, column: Any) -> dict[str, np.ndarray]:
-    """The values at which to draw a covariate's means."""
-    axis = (record.blueprint.axes or {}).get(column) if isinstance(column, str) else None
-    return {column: np.linspace(axis.limits[0], axis.limits[1], 5)} if axis and axis.is_held else {}
-
-
-def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | None) -> "Figure":
-    """Draws marginal means, with the first factor along the axis and a line for each combination of the others."""
-    if table.shape[1] == 5:
-        raise InputError('name the factor whose means to draw, as in plot("means", column="f")')
-    first, *others = table.columns[:-5]
-    groups = list(table.groupby(others, sort=False)) if others else [((), table)]
-    figure, [panel] = panels(1, width=max(5.5, 0.3 * len(groups[0][1])), height=4)
-    for i, (key, rows) in enumerate(groups):
-        x = np.arange(len(rows)) + (i - (len(groups) - 1) / 2) * min(0.08, 0.5 / len(groups))
-        reach = abs(rows[["lower", "upper"]].to_numpy().T - rows.estimate.to_numpy())
-        name = ", ".join(map(label, key))
-        panel.errorbar(
-            x,
-            rows.estimate,
-            reach,
-            fmt="o-",
-            color=COLOURS[i % len(COLOURS)],
-            linewidth=1.2,
-            label=printed(name),
-        )
-    ticks = [
-        printed(f"{each:.4g}" if isinstance(each, float) else label(each)) for each in groups[0][1][first]
-    ]
-    crowded = sum(map(len, ticks)) > 50
-    panel.set_xticks(range(len(ticks)), ticks, rotation=40 * crowded, ha="right" if crowded else "center")
-    what = response_label(record, scale != "response")
-    if scale == "response" and not record.generalised:
-        what = what.removeprefix("log(").removesuffix(")")
-    panel.set(
-        xlabel=printed(first),
-        ylabel=f"slope of {what} in {printed(slope)}" if slope else what,
-        xlim=(-0.5, len(ticks) - 0.5),
-    )
-    panel.set_title("Marginal means, with confidence intervals", size=11)
-    if notes := table.attrs["notes"]:
-        figure.supxlabel("\n".join(map(printed, notes)), size=9, color=GREY)
-    if others:
-        figure.legend(title=printed(", ".join(others)), frameon=False, loc="outside right center")
     return figure
 
 

@@ -6,12 +6,12 @@ from typing import Any, overload
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from jaxslopes.engine.analysis import Family, choose_family, using
 from jaxslopes.model.record.parts import Generalised
 
 Column = Float[np.ndarray, " rows"]
+AtNodes = Float[np.ndarray, "nodes rows"]
 NODES = 48
 
 
@@ -92,19 +92,34 @@ def _variance(fit: Generalised, eta: Column, trials: Column) -> Column:
         return family.variance(eta, trials, parameters)
 
 
-def residuals(
-    fit: Generalised, kind: str, y: Column, eta: Column, weights: Column | None, seed: int = 0
-) -> Column:
-    """Response, Pearson or quantile residuals.
+def trials_or_ones(fit: Generalised, trials: Column | None, n: int) -> Column:
+    """The trials as a family's methods take them."""
+    return trials if has_trials(fit) and trials is not None else np.ones(n)
 
-    A quantile residual is Dunn and Smyth's: a normal quantile, drawn within the step that the response takes.
-    """
-    trials = weights if has_trials(fit) and weights is not None else np.ones(len(y))
-    if kind == "quantile":
-        with _family(fit) as (family, parameters):
-            low, high = family.cdf_step(y, eta, trials, parameters)
-        uniform = low + np.random.default_rng(seed).random(len(y)) * (high - low)
-        return special.ndtri(np.clip(uniform, 1e-16, 1 - 1e-16))
+
+def cdf_step(fit: Generalised, y: Column, eta: Column, trials: Column) -> tuple[Column, Column]:
+    """`P(Y < y)` and `P(Y ≤ y)`."""
+    with _family(fit) as (family, parameters):
+        return family.cdf_step(y, eta, trials, parameters)
+
+
+def count_moments(fit: Generalised, eta: AtNodes, trials: Column) -> tuple[AtNodes, AtNodes]:
+    """The mean and variance of a count, or of a number of successes."""
+    with _family(fit) as (family, parameters):
+        return trials * family.mean(eta, parameters), trials * family.variance(eta, trials, parameters)
+
+
+def log_likelihood(fit: Generalised, y: Column, eta: AtNodes, trials: Column, change: Any = 1.0) -> AtNodes:
+    """Of one copy of each row at each node, with the family's parameters multiplied by `change`."""
+    with _family(fit) as (family, reported):
+        parameters, shift = family.from_reported(reported * change)
+        density = family.log_density(y[None], eta + shift, parameters._replace(trials=trials[None]))
+        return trials * density + family.constant(y, trials, parameters._replace(trials=trials))
+
+
+def residuals(fit: Generalised, kind: str, y: Column, eta: Column, weights: Column | None) -> Column:
+    """Response or Pearson residuals."""
+    trials = trials_or_ones(fit, weights, len(y))
     raw = as_numbers(fit, y) - mean(fit, eta)
     if kind == "response":
         return raw

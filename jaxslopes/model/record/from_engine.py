@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.engine.analysis import Analysis, Family
-from jaxslopes.model.record import distribution
+from jaxslopes.model.record import cavity, distribution, overdispersion
 from jaxslopes.model.record.parts import Coded, Facts, Fixed, Generalised, Linked, Random, Record, Training
 from jaxslopes.model.record.row_sums import describe, quartiles, triangle
 
@@ -62,9 +62,13 @@ def record(
         else triangle(design, *map(np.asarray, analysis.whitening)),
         coded=Coded.none() if analysis.coded is None else Coded(*map(np.asarray, analysis.coded)),
     )
-    generalised = None
+    generalised = posterior = None
     if family:
+        posterior = cavity.posterior(design, analysis, rows.predictor)
         generalised, scaled = _generalised(design, analysis, family, rows.predictor)
+        if generalised.residual_df:
+            tail = overdispersion.p_value(generalised, design, random, posterior)
+            generalised = replace(generalised, overdispersion_p_value=tail)
     else:
         scaled = design.response.y - rows.predictor
         scaled *= np.sqrt((1 if design.weights is None else design.weights) / solution.sigma2)
@@ -98,7 +102,13 @@ def record(
     # The response may be a view of the caller's table, which can change. Its copy reuses an array.
     np.copyto(scaled, design.response.y)
     training = Training(
-        design.rows, design.labels, scaled, rows.predictor, design.weights, frequencies=design.frequencies
+        design.rows,
+        design.labels,
+        scaled,
+        rows.predictor,
+        design.weights,
+        frequencies=design.frequencies,
+        posterior=posterior,
     )
     linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
     if analysis.links is not None:
@@ -147,6 +157,7 @@ def _generalised(
         quadrature_shift=float(diagnosis.quadrature_shift),
         pearson=0.0,
         residual_df=0.0,
+        overdispersion_p_value=1.0,
         latent_variance=0.0,
     )
     pearson = distribution.residuals(fit, "pearson", response.y, predictor, weights)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslopes.design.matrices.blueprint import Blueprint
 from jaxslopes.design.matrices.response import trials_of
+from jaxslopes.model.record.cavity import Posterior
 
 # The options of a call, beside its method, weights and family. The first two kinds can change the answer, and are saved.
 ENGINE_OPTIONS = ("solver", "seed", "tol", "max_sweeps")
@@ -120,7 +121,7 @@ class Facts:
     sigma2_perturbations: list[float]
     log_likelihood: float | None
     log_likelihood_se: float | None
-    fixed_variance: float  # of Xβ, over the rows, weighted
+    fixed_variance: float  # of Xβ without any offset, over the rows, weighted
     mean_inverse_weight: float  # weighted too
     residual_quantiles: list[float]  # scaled, at 0, 25, 50, 75 and 100%
     changes: list[float]  # what the stopping rule saw after each sweep
@@ -149,6 +150,7 @@ class Generalised:
     quadrature_shift: float  # how many standard errors the true likelihood would move the fit; 0 if unknown
     pearson: float  # the sum of squared Pearson residuals
     residual_df: float  # its expectation; 0 where the family leaves no room for overdispersion
+    overdispersion_p_value: float
     latent_variance: float  # what stands for σ² in R²
 
 
@@ -174,9 +176,9 @@ class Training:
     weights: Float[np.ndarray, " rows"] | None  # a row's precision, or its trials times its copies
     table: Any = None  # the caller's own, and not a copy
     running: dict[str, Any] = field(default_factory=dict)  # the call's other options
-    frequencies: Float[np.ndarray, " rows"] | None = (
-        None  # each row's number of copies, in a generalised model
-    )
+    # Only a generalised model has these: each row's number of copies, and the distribution of its predictor.
+    frequencies: Float[np.ndarray, " rows"] | None = None
+    posterior: Posterior | None = None
 
     @property
     def trials(self) -> Float[np.ndarray, " rows"] | None:

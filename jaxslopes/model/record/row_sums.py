@@ -40,15 +40,17 @@ def describe(
         X = design.X[rows]
         fit = predictor[rows]
         weights = np.ones(len(fit)) if design.weights is None else design.weights[rows]
-        fit[:] = X @ beta + (0 if design.offset is None else design.offset[rows])
+        fit[:] = X @ beta
         centre = weights @ fit / weights.sum()
         parts = [
             np.ones(len(fit)) @ X,
             weights.sum(),
-            weights @ weights,
+            weights @ (weights if design.frequencies is None else weights / design.frequencies[rows]),
             centre,
             weights @ (fit - centre) ** 2,
         ]
+        if design.offset is not None:
+            fit += design.offset[rows]
         own = marks[: len(fit)] * (2 + np.cos(start))
         marked = [own @ X, 0 if design.offset is None else own @ design.offset[rows]]
         for term, table, basis in zip(design.terms, effects, bases, strict=True):

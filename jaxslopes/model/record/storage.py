@@ -9,6 +9,7 @@ from dataclasses import asdict, fields
 from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
+from scipy import special
 
 from jaxslopes.design import limits
 from jaxslopes.design.matrices.serialising import from_json, to_json, typed
@@ -106,6 +107,9 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     options = typed(header["options"], dict) if header["version"] > 2 else {}
     if not set(options) <= set(SAVED_OPTIONS):
         raise ValueError("it has an unknown option")
+    if generalised and header["version"] < 4:
+        tail = special.chdtrc(generalised["residual_df"] or 1, generalised["pearson"])
+        generalised["overdispersion_p_value"] = float(tail)
     generalised = None if generalised is None else Generalised(**generalised)
     _check_types(facts)
     if generalised:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxslopes.design.matrices.blueprint import Group, Part
 from jaxslopes.errors import InputError
@@ -119,18 +118,18 @@ def thresholds(record: Record, level: float = 0.95) -> Table:
 
 
 def overdispersion(record: Record) -> Overdispersion | None:
-    """The χ² test of the Pearson residuals, or None if the response cannot show overdispersion."""
+    """Pearson's ratio and the test's p-value, or None if the response cannot show overdispersion."""
     if (fit := record.generalised) is None or not fit.residual_df > 0:
         return None
-    tail = float(special.chdtrc(fit.residual_df, fit.pearson))
-    return Overdispersion(fit.pearson / fit.residual_df, fit.pearson, fit.residual_df, tail)
+    return Overdispersion(
+        fit.pearson / fit.residual_df, fit.pearson, fit.residual_df, fit.overdispersion_p_value
+    )
 
 
-def residuals(record: Record, training: Training, kind: str, seed: int = 0) -> np.ndarray:
-    """The residuals of any model. A linear model's Pearson and quantile residuals are the same."""
-    if record.generalised:
-        weights: Any = training.trials if kind == "quantile" else training.weights
-        return distribution.residuals(record.generalised, kind, training.y, training.predictor, weights, seed)
+def residuals(record: Record, training: Training, kind: str) -> np.ndarray:
+    """The response or Pearson residuals of any model."""
+    if fit := record.generalised:
+        return distribution.residuals(fit, kind, training.y, training.predictor, training.weights)
     weights = 1 if training.weights is None else training.weights
     raw = training.y - training.predictor
     return raw if kind == "response" else raw * np.sqrt(weights / record.facts.sigma2)
@@ -150,15 +149,21 @@ def ols_comparison(record: Record) -> Table:
 
 
 def r_squared(record: Record) -> dict[str, float]:
-    """Nakagawa and Schielzeth's R², with Johnson's mean random variance for slopes."""
+    """Nakagawa and Schielzeth's R², with Johnson's mean random variance for slopes.
+
+    A term with a level for each row belongs to the residual.
+    """
     facts = record.facts
-    random = sum(float(np.vdot(each.prior, each.second_moment)) for each in record.random)
     fit = record.generalised
-    total = (
-        facts.fixed_variance
-        + random
-        + (fit.latent_variance if fit else facts.sigma2 * facts.mean_inverse_weight)
-    )
+    residual = fit.latent_variance if fit else facts.sigma2 * facts.mean_inverse_weight
+    random = 0.0
+    for each in record.random:
+        variance = float(np.vdot(each.prior, each.second_moment))
+        if len(each.effects) == facts.n_obs:
+            residual += variance
+        else:
+            random += variance
+    total = facts.fixed_variance + random + residual
     return {"marginal": facts.fixed_variance / total, "conditional": (facts.fixed_variance + random) / total}
 
 

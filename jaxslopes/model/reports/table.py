@@ -11,6 +11,7 @@ from jaxslopes import text
 # A longer table prints only its ends.
 MAX_ROWS = 500
 DECIMALS = {"df": 1, "denominator_df": 1, "statistic": 2, "aic": 1, "bic": 1, "log_likelihood": 2}
+P_PLACES = 4  # as `text.p_values` prints them
 LIKE_ESTIMATES = ("estimate", "std_error", "lower", "upper")
 
 
@@ -20,6 +21,15 @@ class Table(pd.DataFrame):
     @property
     def _constructor(self) -> type["Table"]:
         return Table
+
+    def round(self, decimals: Any = 0, *args: Any, **kwargs: Any) -> "Table":
+        """As in pandas. The result prints no more decimal places than it has kept."""
+        table = super().round(decimals, *args, **kwargs)
+        places = dict(decimals) if hasattr(decimals, "keys") else dict.fromkeys(self.columns, decimals)
+        before = self.attrs.get("places", {})
+        fewest = {name: min(int(each), before.get(name, int(each))) for name, each in places.items()}
+        table.attrs = self.attrs | {"places": before | fewest}
+        return table
 
     def formatted(self) -> pd.DataFrame:
         """The cells as they print, for `to_latex`, `to_csv` and the like."""
@@ -59,8 +69,19 @@ class Table(pd.DataFrame):
         if column.dtype.kind != "f":
             return ["" if each is None or each is pd.NA or each != each else str(each) for each in column]
         values = column.to_numpy(float, na_value=np.nan)
+        places = self.attrs.get("places", {}).get(name)
+        if places is not None and not _has_places(values, places):  # the column has changed since
+            places = None
         if name == "p_value":
-            return text.p_values(values)
+            return _p_values(values, places)
+        cells = self._in_notation(name, values)
+        if places is not None and any(
+            len(cell.partition(".")[2]) > places and "e" not in cell for cell in cells
+        ):
+            cells = text.decimals(values, max(places, 0))
+        return [cell or "not estimable" for cell in cells] if name == "estimate" and "df" in self else cells
+
+    def _in_notation(self, name: Any, values: np.ndarray) -> list[str]:
         if name in DECIMALS:
             return text.decimals(
                 values, 0 if name == "df" and not np.any(values[np.isfinite(values)] % 1) else DECIMALS[name]
@@ -68,8 +89,27 @@ class Table(pd.DataFrame):
         follows = (
             name in LIKE_ESTIMATES and list(self.columns).count("std_error") == 1 and "other" not in self
         )
-        cells = text.column(values, self["std_error"].to_numpy(float) if follows else None)
-        return [cell or "not estimable" for cell in cells] if name == "estimate" and "df" in self else cells
+        return text.column(values, self["std_error"].to_numpy(float) if follows else None)
+
+
+def _has_places(values: np.ndarray, places: int) -> bool:
+    return np.array_equal(values.round(places), values, equal_nan=True)
+
+
+def _p_values(values: np.ndarray, places: int | None) -> list[str]:
+    """P-values, of which a zero that rounding has made prints as less than the last place kept.
+
+    If the column was rounded apart from its table, its other values show to how many places.
+    """
+    if places is None and (values == 0).any() and ((values > 0) & (values < 1)).any():
+        places = next((each for each in range(1, P_PLACES) if _has_places(values, each)), None)
+    if places is None or places >= P_PLACES:
+        return text.p_values(values)
+    places = max(places, 0)
+    cells = text.decimals(values, places)
+    return [
+        cell if value else f"<{10.0**-places:.{places}f}" for cell, value in zip(cells, values, strict=True)
+    ]
 
 
 def noted(cells: Any, notes: list[str], **options: Any) -> Table:

@@ -1,10 +1,13 @@
 """Fits inside maketables."""
 
+import re
+
 import maketables
+import pytest
 from sklearn.model_selection import KFold
 from support.study import study
 
-from jaxslopes import glmm, lmm
+from jaxslopes import FitWarning, glmm, lmm
 
 ROWS, FOLDS = study(), KFold(3, shuffle=True, random_state=0)
 
@@ -19,3 +22,15 @@ def test_maketables(tmp_path):
         )
     table.save(type="docx", file_name=str(tmp_path / "table.docx"))
     assert (tmp_path / "table.docx").stat().st_size > 1000
+
+
+def test_names_that_latex_would_read_as_markup():
+    rows = ROWS.rename(columns={"subj": "subj_id", "y": "rt_ms"}).replace({"drug": "50% dose", "plac": "R&D"})
+    model = lmm("rt_ms ~ I(x^2) + arm + (1 | subj_id)", rows)
+    with pytest.warns(FitWarning, match=r"rt_ms.*for_latex\(\)"):
+        maketables.ETable([model])
+    tex = maketables.ETable([model.for_latex()]).make(type="tex")
+    assert all(
+        name in tex for name in (r"rt\_ms", r"R\&D", r"\textasciicircum{}", r"Levels of subj\_id & 20")
+    )
+    assert not re.search(r"rt_ms|subj_id|50% dose|R&D", tex)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from support.clean import DATA, g, x
 
-from jaxslopes import lmm
+from jaxslopes import glmm, lmm
 
 
 def test_labels_are_escaped_and_every_plot_draws():
@@ -23,4 +23,14 @@ def test_labels_are_escaped_and_every_plot_draws():
         assert len(figure.axes) == panels
     for figure in (model.plot(group="h"), model.plot("lines", group="h", column="Intercept")):
         assert_allclose(figure.axes[0].lines[0].get_xdata(), np.sort(model.ranef()["h"].Intercept))
+    pyplot.close("all")
+
+
+def test_the_quantile_plot_has_the_identity_and_a_point_for_each_copy():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    table = DATA.assign(k=np.arange(len(DATA)) % 17, w=2)
+    quantiles = glmm("k ~ 1 + (1 | h)", table, family="poisson", weights="w").plot("residuals").axes[1]
+    assert len(quantiles.lines[0].get_xdata()) == 2 * len(table) and quantiles.lines[1].get_slope() == 1
     pyplot.close("all")

@@ -1,9 +1,11 @@
 """Tables as they are printed."""
 
 import matplotlib
+import numpy as np
 from support.study import quietly
 
 from jaxslopes import anova, lmm
+from jaxslopes.model.reports.table import Table
 
 
 def test_printed_tables(rows):
@@ -25,3 +27,19 @@ def test_printed_tables(rows):
     assert len((figure := large.plot("means", column="b", by="a")).axes[0].containers) == 2
     assert figure.get_supxlabel().startswith("At")
     matplotlib.pyplot.close(figure)
+
+
+def test_rounding_shows_no_digit_that_it_has_lost():
+    table = Table({"estimate": [1.234, 0.5], "std_error": [0.012, 0.3], "p_value": [0.0023, 0.0549]})
+    for rounded in (
+        table.round(2),
+        np.round(table, 2),
+        round(table, 2).round(5),
+        table.round({"p_value": 2}),
+    ):
+        assert rounded.p_value.tolist() == [0, 0.05]
+        assert rounded.formatted().p_value.tolist() == ["<0.01", "0.05"]
+    assert "<0.01" in repr(table.round(2).iloc[:1]) and "<0.01" in repr(table.assign(p_value=[0, 0.05]))
+    assert table.round(2).formatted().estimate.tolist() == ["1.23", "0.50"]
+    assert table.formatted().p_value.tolist() == ["0.0023", "0.0549"]
+    assert table.assign(p_value=[0.0, 1.0]).formatted().p_value.tolist() == ["<0.0001", "1.0000"]

@@ -1,0 +1,95 @@
+"""The plot of marginal means, with their intervals."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxslopes.design.tables.levels import label
+from jaxslopes.errors import InputError
+from jaxslopes.model.plots.style import COLOURS, GREY, panels, printed, response_label
+from jaxslopes.model.record.parts import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Each list's length shares no factor with the others' or the colours', so 264 lines all look different.
+MARKERS = "os^Dv<>PX*p"
+DASHES = "-", "--", ":"
+LEGEND_ROWS = 15
+ESTIMATES = 5  # the table's last columns, which follow its labels
+
+
+def along(record: Record, column: Any) -> dict[str, np.ndarray]:
+    """The values at which to draw a covariate's means."""
+    axis = (record.blueprint.axes or {}).get(column) if isinstance(column, str) else None
+    return {column: np.linspace(axis.limits[0], axis.limits[1], 5)} if axis and axis.is_held else {}
+
+
+def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | None) -> "Figure":
+    """Draws marginal means, with the first factor along the axis and a line for each combination of the others."""
+    if table.shape[1] == ESTIMATES:
+        raise InputError('name the factor whose means to draw, as in plot("means", column="f")')
+    first, *others = table.columns[:-ESTIMATES]
+    groups = list(table.groupby(others, sort=False)) if others else [((), table)]
+    values = groups[0][1][first]
+    axis = (record.blueprint.axes or {}).get(first)
+    to_scale = bool(axis and axis.limits) and values.dtype.kind in "iuf" and values.nunique() > 1
+    places = values.to_numpy(float) if to_scale else np.arange(len(values))
+    order = np.argsort(places)
+    gap = np.diff(np.unique(places)).min() if len(places) > 1 else 1
+
+    names = [printed(", ".join(map(label, key))) for key, _ in groups]
+    legend_columns = -(-len(groups) // LEGEND_ROWS)
+    legend_width = legend_columns * (0.7 + 0.08 * min(max(map(len, names)), 60)) * bool(others)
+    width = max(5.5, max(4, 0.3 * len(places) * (not to_scale)) + legend_width)
+    lines_of_text = min(len(groups), LEGEND_ROWS) * max(name.count("\n") + 1 for name in names)
+    figure, [panel] = panels(1, width=width, height=max(4, 1 + 0.22 * lines_of_text))
+    handles = []
+    for i, (_, rows) in enumerate(groups):
+        # Lines are moved a little apart, so that their intervals do not hide one another.
+        aside = (i - (len(groups) - 1) / 2) * gap * min(0.08, 0.5 / len(groups)) / (3 if to_scale else 1)
+        estimate, lower, upper = rows[["estimate", "lower", "upper"]].to_numpy()[order].T
+        reach = abs(np.array([lower, upper]) - estimate)
+        handles.append(panel.errorbar(places[order] + aside, estimate, reach, **_style(i, len(groups))))
+
+    if not to_scale:
+        ticks = [printed(label(each)) for each in values]
+        crowded = sum(map(len, ticks)) > 50
+        panel.set_xticks(places, ticks, rotation=40 * crowded, ha="right" if crowded else "center")
+        panel.set_xlim(-0.5, len(ticks) - 0.5)
+    elif not (places % 1).any():
+        panel.xaxis.get_major_locator().set_params(integer=True)
+    what = _response(record, scale)
+    panel.set(xlabel=printed(first), ylabel=f"slope of {what} in {printed(slope)}" if slope else what)
+    panel.set_title(f"Marginal {'slopes' if slope else 'means'}, with confidence intervals", size=11)
+    if notes := table.attrs["notes"]:
+        lines = (line for note in notes for line in textwrap.wrap(note, 60))
+        figure.supxlabel("\n".join(map(printed, lines)), size=9, color=GREY)
+    if others:
+        title = printed(", ".join(others))
+        place = {"loc": "outside right center", "ncols": legend_columns, "handlelength": 3}
+        legend = figure.legend(handles, ["line"] * len(names), title=title, frameon=False, **place)
+        # Older versions of matplotlib leave out an entry whose label begins with an underscore.
+        for text, name in zip(legend.get_texts(), names, strict=True):
+            text.set_text(name)
+    return figure
+
+
+def _style(i: int, count: int) -> dict[str, Any]:
+    """Of line i. Markers differ too, for print in grey, and so do dashes once the colours run out."""
+    return {
+        "color": COLOURS[i % len(COLOURS)],
+        "marker": MARKERS[i % len(MARKERS)],
+        "linestyle": DASHES[i % len(DASHES) if count > len(COLOURS) else 0],
+        "linewidth": 1.2,
+    }
+
+
+def _response(record: Record, scale: str | None) -> str:
+    """What the means are of."""
+    what = response_label(record, scale != "response")
+    if scale == "response" and not record.generalised and what.startswith("log("):
+        return what.removeprefix("log(").removesuffix(")")
+    return what

@@ -1,0 +1,99 @@
+"""Each row's linear predictor η in a generalised fit, given all rows and given only the others.
+
+The fit stands a Gaussian site for each row's likelihood. Dividing η's distribution by that site leaves its
+cavity distribution, which the row's own response has not shaped.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from jaxslopes.design.matrices.build import Design
+from jaxslopes.engine.analysis import Analysis, Term
+from jaxslopes.sparsity import columns_of
+
+Column = Float[np.ndarray, " rows"]
+BLOCK = 8192  # rows that stay within the cache
+# If a row's leverage is this near to 1, the other rows say nothing of it.
+ALONE = 1e-7
+
+
+class Posterior(NamedTuple):
+    """η's normal distribution given all rows, with the site of one copy of each row."""
+
+    mean: Column
+    variance: Column
+    score: Column  # the slope of the site's logarithm at the mean
+    precision: Column  # its curvature, negated
+
+    @property
+    def leverage(self) -> Column:
+        return np.minimum(self.precision * self.variance, 1 - ALONE)
+
+    def take(self, rows: slice | np.ndarray) -> "Posterior":
+        return Posterior(*(each[rows] for each in self))
+
+    def cavity(self) -> tuple[Column, Column]:
+        """η's mean and variance without the site."""
+        variance = self.variance / (1 - self.leverage)
+        return self.mean - variance * self.score, variance
+
+
+def posterior(design: Design, analysis: Analysis, predictor: Column) -> Posterior:
+    """The engine's variances are for a known β, so this adds the part that β̂'s error brings."""
+    assert analysis.sites is not None
+    variance, score, precision = analysis.sites
+    copies = np.ones(len(score)) if design.frequencies is None else design.frequencies
+    # A row that counts less than once is left out whole.
+    parts = np.maximum(copies, 1)
+    # The iterative solver's variances are noisy, and a cavity is never wider than the prior.
+    prior = prior_variance(design, analysis.bases, analysis.relative)
+    variance = np.minimum(variance, prior / (1 + precision * prior))
+    variance = variance + _from_uncoded(design, analysis)
+    if analysis.coded is not None:
+        variance = variance + _from_coded(design, analysis, variance, precision, parts)
+    return Posterior(predictor, variance, score / parts, precision / parts)
+
+
+def prior_variance(design: Design, bases: list[np.ndarray], covariances: list) -> Column:
+    """The variance of each row's random part, from each term's covariance in its basis."""
+    total = np.zeros(len(design.y))
+    for rows in (slice(start, start + BLOCK) for start in range(0, len(total), BLOCK)):
+        for term, basis, covariance in zip(design.terms, bases, covariances, strict=False):
+            Z = whitened(design, term, basis, rows)
+            total[rows] += np.einsum("nq,nq->n", Z @ np.asarray(covariance), Z)
+    return total
+
+
+def whitened(design: Design, term: Term, basis: Float[np.ndarray, "q q"], rows: slice) -> np.ndarray:
+    """Some rows of a term's columns, in the basis that the record's covariances have."""
+    return (term.Z[rows] if term.columns is None else columns_of(design.X[rows], term.columns)) @ basis
+
+
+def _from_uncoded(design: Design, analysis: Analysis) -> Column:
+    """The variance that the error of β̂'s uncoded part gives η, after the effects have made up for what they can."""
+    errors = analysis.errors
+    n, p = design.X.shape
+    uncoded = p - (0 if analysis.coded is None else len(analysis.coded.columns))
+    of_beta = np.asarray(errors.fixed_factor)[:uncoded].T
+    of_effects = [np.moveaxis(np.asarray(each)[:uncoded], 0, -1).copy() for each in errors.factors]
+    variance = np.empty(n)
+    for rows in (slice(start, start + BLOCK) for start in range(0, n, BLOCK)):
+        error = design.X[rows] @ of_beta
+        for term, basis, table in zip(design.terms, analysis.bases, of_effects, strict=False):
+            error += np.einsum("nq,nqp->np", whitened(design, term, basis, rows), table[term.ids[rows]])
+        variance[rows] = np.einsum("np,np->n", error, error)
+    return variance
+
+
+def _from_coded(
+    design: Design, analysis: Analysis, variance: Column, precision: Column, parts: Column
+) -> Column:
+    """The same for the coded columns. Each is taken to be fitted by itself, to what the effects leave of its rows."""
+    assert analysis.coded is not None
+    squares = sparse.csr_array(design.X[:, analysis.coded.columns]).power(2)
+    left = np.maximum(1 - precision * variance / parts, ALONE)
+    information = squares.T @ (precision * left)
+    return left * (squares @ (1 / np.where(information > 0, information, np.inf))) * left

@@ -1,0 +1,68 @@
+"""A generalised model's quantile residuals, each against what the other rows predict for its row."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.cavity import ALONE, BLOCK, Column, Posterior
+from jaxslopes.model.record.parts import Generalised, Training
+
+Step = Float[np.ndarray, "2 rows"]  # P(Y < y) and P(Y ≤ y)
+AtNodes = Float[np.ndarray, "nodes rows"]
+
+# Below this leverage and this variance of η, a row's distribution function is so smooth that a few nodes will do.
+SLIGHT_LEVERAGE, SLIGHT_VARIANCE = 0.1, 0.25
+FEW_NODES, MANY_NODES = 6, 48
+# The many nodes reach this many standard deviations from the mean.
+REACH = 7.0
+LEAST_PROBABILITY = 1e-16
+
+
+def steps(fit: Generalised, training: Training) -> Step:
+    """The step that each response takes in its distribution function, averaged over η's cavity distribution.
+
+    It is NaN for a row of which the others say nothing, such as the only one in a level of a fixed factor.
+    """
+    posterior = training.posterior
+    assert posterior is not None
+    n = len(training.y)
+    trials = distribution.trials_or_ones(fit, training.trials, n)
+    leverage = posterior.leverage
+    slight = (leverage < SLIGHT_LEVERAGE) & (posterior.variance < SLIGHT_VARIANCE)
+    found = np.full((2, n), np.nan)
+    for chosen, rule in ((slight, _hermite), (~slight & (leverage < 1 - ALONE), _stretched)):
+        for rows in np.array_split(np.flatnonzero(chosen), n // BLOCK + 1):
+            nodes, masses = rule(posterior.take(rows))
+            at_nodes = [distribution.cdf_step(fit, training.y[rows], eta, trials[rows]) for eta in nodes]
+            found[:, rows] = np.sum(masses[:, None] * np.array(at_nodes), axis=0) / masses.sum(axis=0)
+    return found
+
+
+def drawn_within(step: Step, seed: int) -> Column:
+    """Dunn and Smyth's residuals: the normal quantile of a probability drawn within each step."""
+    low, high = step
+    uniform = low + np.random.default_rng(seed).random(len(low)) * (high - low)
+    return special.ndtri(np.clip(uniform, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
+
+
+def _hermite(posterior: Posterior) -> tuple[AtNodes, AtNodes]:
+    """Gauss–Hermite nodes and masses for the cavity distribution."""
+    mean, variance = posterior.cavity()
+    x, masses = np.polynomial.hermite_e.hermegauss(FEW_NODES)
+    return mean + np.outer(x, np.sqrt(variance)), masses[:, None]
+
+
+def _stretched(posterior: Posterior) -> tuple[AtNodes, AtNodes]:
+    """The trapezoidal rule for the cavity distribution, in t where `η = mean + deviation × sinh(t)`.
+
+    A large count's distribution function drops within a small part of the cavity's width. That happens where the
+    posterior lies, and these nodes are closest there.
+    """
+    mean, variance = posterior.cavity()
+    deviation = np.sqrt(posterior.variance)
+    ends = mean + np.outer([-REACH, REACH], np.sqrt(variance))
+    first, last = np.arcsinh((ends - posterior.mean) / deviation)
+    t = np.linspace(first, last, MANY_NODES)
+    nodes = posterior.mean + deviation * np.sinh(t)
+    return nodes, np.cosh(t) * np.exp(-((nodes - mean) ** 2) / (2 * variance))
