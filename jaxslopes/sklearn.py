@@ -1,15 +1,20 @@
 """Mixed models as scikit-learn estimators. X is a table that holds the ids beside the covariates."""
 
+import traceback
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxslopes.design.formula import syntax
-from jaxslopes.design.tables.columns import column_names
+from jaxslopes.design.tables import levels, ordering
+from jaxslopes.design.tables.columns import column_names, named_columns, select
 from jaxslopes.engine.analysis import FAMILIES, Family
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, warn
 from jaxslopes.model.fitting import glmm, lmm
+from jaxslopes.model.model import Model
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -28,7 +33,7 @@ WEIGHT = ".weight"
 class _Mixed(BaseEstimator):
     formula: str
 
-    def _fit(self, X: Any, y: np.ndarray, sample_weight: Any) -> Self:
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
         """Fits `model_` to X's columns, with the response and any weights added under names of their own."""
         if not isinstance(self.formula, str) or "~" in syntax.TOKEN.findall(self.formula):
             raise InputError(
@@ -39,8 +44,11 @@ class _Mixed(BaseEstimator):
                 'X must be a table with named columns; in a Pipeline, call set_output(transform="pandas")'
             )
         names = column_names(X)
-        table = {name: X[name] for name in names} | {RESPONSE: y}
+        # An Arrow table knows more than its columns do: the order of their levels, and which is an index.
+        columns = select(X, named_columns(X)) if hasattr(X, "column_names") else X
+        table = {name: columns[name] for name in column_names(columns)} | {RESPONSE: y}
         options = {name: value for name, value in self.get_params().items() if value is not None}
+        options.pop("order", None)
         formula = f"{RESPONSE} ~ {options.pop('formula')}"
         if sample_weight is not None:
             table[WEIGHT] = np.asarray(sample_weight)
@@ -90,7 +98,7 @@ class MixedRegressor(RegressorMixin, _Mixed):
         family = _family(self.family)
         if family.has_trials or family.has_thresholds:
             raise InputError(f"for the {self.family} family, use MixedClassifier")
-        return self._fit(X, _column(y), sample_weight)
+        return self._fit(X, _column(y).array, sample_weight)
 
     def predict(self, X: Any) -> Float[np.ndarray, " rows"]:
         """Each row's mean. For counts it is averaged over what is uncertain in the effects."""
@@ -104,6 +112,8 @@ class MixedClassifier(ClassifierMixin, _Mixed):
     Args:
         formula: The right side of an lme4 formula, such as `"x + (1 | user)"`.
         family: `"binomial"`, or `"ordinal"` for numbers or an ordered categorical.
+        order: The classes that occur, from lowest to highest. `cross_val_predict` needs it for probabilities,
+            since it hides the order of an ordered categorical.
         link: As in `glmm`, like the other options.
 
     Examples:
@@ -118,6 +128,7 @@ class MixedClassifier(ClassifierMixin, _Mixed):
         formula: str,
         *,
         family: str = "binomial",
+        order: Sequence[Any] | None = None,
         link: str | None = None,
         method: str = "ep",
         solver: str = "auto",
@@ -126,6 +137,7 @@ class MixedClassifier(ClassifierMixin, _Mixed):
     ) -> None:
         self.formula = formula
         self.family = family
+        self.order = order
         self.link = link
         self.method = method
         self.solver = solver
@@ -133,29 +145,68 @@ class MixedClassifier(ClassifierMixin, _Mixed):
         self.tol = tol
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        labels = _column(y)
-        order = getattr(getattr(y, "dtype", None), "ordered", False) and y.dtype.categories
-        self.classes_, codes = np.unique(labels, return_inverse=True)
+        column = _column(y)
+        known = column.notna().to_numpy()
+        self.classes_, places = np.unique(np.asarray(column[known].tolist()), return_inverse=True)
+        if self.classes_.dtype.kind == "U":
+            self.classes_ = self.classes_.astype(object)
+        counted = np.ones(len(column), bool) if sample_weight is None else np.asarray(sample_weight) != 0
+        if counted.shape != known.shape:
+            raise InputError(f"sample_weight must have one number for each of the {len(column):,} rows")
+        weighted = np.unique(places[counted[known]])
         family = _family(self.family)
-        if not (family.has_thresholds or (family.has_trials and len(self.classes_) == 2)):
+        if not (family.has_thresholds or (family.has_trials and len(weighted) == 2)):
             raise InputError(
-                f'y has {len(self.classes_)} classes; use family="binomial" for two, or "ordinal" for ordered ones'
+                f'y has {len(weighted)} classes; use family="binomial" for two, or "ordinal" for ordered ones'
             )
-        if len(self.classes_) > 2 and order is False and labels.dtype.kind not in "iuf":
-            raise InputError("ordinal classes must be numbers, or an ordered categorical")
+
         # scikit-learn keeps classes sorted, which need not be their order.
-        self._ranks = (
-            np.arange(len(self.classes_))
-            if order is False
-            else order.get_indexer(self.classes_).argsort().argsort()
-        )
-        return self._fit(X, self._ranks[codes], sample_weight)
+        ranks = self._ranks(column)
+        in_order = weighted[np.argsort(ranks[weighted])]
+        codes = np.full(len(column), -1)
+        codes[known] = (
+            pd.Index(in_order).get_indexer(places).clip(0)
+        )  # a row with no weight may have any class
+        self._fit(X, pd.Categorical.from_codes(codes, self.classes_[in_order], ordered=True), sample_weight)
+        fit = self.model_._record.generalised
+        assert fit
+        self._places = levels.find(pd.Index(list(map(levels.label, self.classes_))), pd.Series(fit.labels))
+        if family.has_thresholds and self.order is None and _predicting_probabilities():
+            _review_order(self.model_)
+        return self
+
+    def _ranks(self, column: pd.Series) -> np.ndarray:
+        """Numbers that put `classes_` in order from lowest to highest."""
+        classes = pd.Index(self.classes_)
+        if self.order is not None:
+            order = pd.Index(self.order)
+            if not order.is_unique:
+                raise InputError("order must list each class once")
+            if classes.isin(order).all():
+                return order.get_indexer(classes)
+            if (
+                classes.dtype.kind == "i" and classes.isin(range(len(order))).all()
+            ):  # as `cross_val_predict` numbers them
+                return order.argsort()[self.classes_]
+            raise InputError(f"order leaves out the class {levels.label(classes[~classes.isin(order)][0])!r}")
+        if column.dtype == "category" and (column.cat.ordered or len(classes) <= 2):
+            return column.cat.categories.get_indexer(classes)
+        if values := ordering.values_of(classes):
+            return np.array(values)
+        if len(classes) > 2:
+            raise InputError(
+                "ordinal classes must be numbers or an ordered categorical, or be listed in order="
+            )
+        return np.arange(len(classes))
 
     def predict_proba(self, X: Any) -> Float[np.ndarray, "rows classes"]:
-        """Each class's probability, averaged over what is uncertain in the effects."""
+        """Each class's probability, averaged over what is uncertain in the effects. It is 0 if no row was fitted."""
         check_is_fitted(self)
         found = np.asarray(self.model_.predict(X, average=True))
-        return (found if found.ndim == 2 else np.column_stack([1 - found, found]))[:, self._ranks]
+        found = found if found.ndim == 2 else np.column_stack([1 - found, found])
+        probabilities = np.repeat(0 * found[:, :1], len(self.classes_), axis=1)
+        probabilities[:, self._places] = found
+        return probabilities
 
     def predict(self, X: Any) -> np.ndarray:
         """The likeliest class."""
@@ -170,7 +221,29 @@ def _family(name: Any) -> type[Family]:
     return FAMILIES[name].load() if isinstance(name, str) and name in FAMILIES else Family
 
 
-def _column(y: Any) -> np.ndarray:
-    """y as a vector, even if it was given as a table of one column."""
-    y = np.asarray(y)
-    return y[:, 0] if y.shape[1:] == (1,) else y
+def _column(y: Any) -> pd.Series:
+    """y as a Series with any categories that it has, even if it was given as a table of one column."""
+    if hasattr(y, "columns"):
+        names = column_names(y)
+        if len(names) == 1:
+            return select(y, [str(names[0])]).iloc[:, 0]
+    elif isinstance(y, np.ndarray | list) and np.shape(y)[1:] == (1,):
+        y = np.asarray(y)[:, 0]
+    return select({"y": y}, ["y"])["y"]
+
+
+def _predicting_probabilities() -> bool:
+    """Whether this fit is a fold of `cross_val_predict` for probabilities. Only the call stack can tell."""
+    frames = (frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_name == "_fit_and_predict")
+    return any(frame.f_locals.get("method") != "predict" for frame in frames)
+
+
+def _review_order(model: Model) -> None:
+    """Warns unless the mean of the linear predictor rises from each class to the next."""
+    assert model._training
+    means = pd.Series(model._training.predictor).groupby(model._training.y).mean()
+    if not means.is_monotonic_increasing:
+        warn(
+            "the classes may be out of order, since cross_val_predict numbers labels alphabetically; "
+            "list them from lowest to highest in MixedClassifier(order=[...])"
+        )

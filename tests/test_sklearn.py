@@ -2,15 +2,17 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from support.study import study
 
-from jaxslopes import InputError, glmm, lmm
+from jaxslopes import FitWarning, InputError, glmm, lmm
 from jaxslopes.sklearn import MixedClassifier, MixedRegressor
 
 ROWS, FOLDS = study(), KFold(3, shuffle=True, random_state=0)
@@ -42,3 +44,27 @@ def test_classifiers():
     assert ordinal.score(X, grade) > 0.7
     with pytest.raises(InputError, match="3 classes"):
         MixedClassifier(formula).fit(X, grade)
+
+
+def test_ordered_labels_in_cross_validation():
+    names = ["low", "middle", "high"]
+    grade = pd.qcut(ROWS.y, 3, names)
+    estimator = MixedClassifier("x + b + (1 | subj)", family="ordinal", method="laplace")
+    options = {"cv": KFold(2, shuffle=True, random_state=0), "method": "predict_proba"}
+    by_number = cross_val_predict(estimator, X, grade.cat.codes, **options)
+    with pytest.warns(FitWarning, match="out of order"):
+        cross_val_predict(estimator, X, grade, **options)
+    found = cross_val_predict(estimator.set_params(order=names), X, grade, **options)
+    assert_allclose(found, by_number[:, [2, 0, 1]])
+
+
+def test_gaps_weights_and_enums_give_the_model_of_glmm():
+    names = ["poor", "fair", "good", "best"]
+    grade = pd.qcut(ROWS.y, 4, names).mask(ROWS.index < 5)
+    weights = ROWS.w / 7 * (grade != "fair")
+    y = pl.from_pandas(grade).cast(pl.String).cast(pl.Enum(names))
+    with pytest.warns(FitWarning, match="dropped 5"):
+        estimator = MixedClassifier("x + (1 | subj)", family="ordinal").fit(pa.table(X), y, weights)
+    rows = X.assign(grade=grade.cat.remove_categories("fair"), w=weights).dropna()
+    direct = glmm("grade ~ x + (1 | subj)", rows, family="ordinal", weights="w").predict(X, average=True)
+    assert_allclose(estimator.predict_proba(X), direct.assign(fair=0.0)[sorted(names)])

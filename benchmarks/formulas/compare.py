@@ -90,6 +90,8 @@ def verdict(formula: str, table: pd.DataFrame, in_r: Answer | None) -> str:
         return SILENT if rest == SILENT else "a minus after only random terms is obeyed, with a warning"
     if "is boolean" in said:
         return "a boolean has one column, with a warning"
+    if "R 4.2 would leave it" in said and "fixed" in differing and found["fixed"][1] > in_r["fixed"][1]:
+        return "a knot is moved off the boundary, where an older R leaves it, with a warning"
     if "level labelled" in said:
         return "a number is read as a label, with a warning"
     if re.search(r"\|\| g", formula):

@@ -19,6 +19,8 @@ from jaxslopes.errors import InputError
 from jaxslopes.model.fitting import glmm, lmm
 from jaxslopes.model.model import Model, load
 from jaxslopes.model.prediction.given import columns_needed
+from jaxslopes.model.reports.success import success_note
+from jaxslopes.text import printable
 
 __all__ = ["demo", "fit", "predict", "simulate"]
 
@@ -114,6 +116,8 @@ def predict(
     if isinstance(result, pd.DataFrame) and "interval" not in options:
         result = result.rename(columns=lambda label: f"P({label})")
     result = result if isinstance(result, pd.DataFrame) else pd.DataFrame({"prediction": result})
+    if note := success_note(fitted._record):
+        print(f"jaxslopes: {printable(note)}", file=sys.stderr)
     labels = select(table, ids).rename(columns=lambda name: f"{name} id" if name in result else name)
     write_table(pd.concat([labels, result], axis=1), out)
     return True

@@ -10,7 +10,7 @@ from jaxslopes.design import limits
 from jaxslopes.design.formula import syntax
 from jaxslopes.design.formula.syntax import Node
 from jaxslopes.design.functions.catalogue import CONSTANTS, CONTRASTS, FUNCTIONS, LEARNING, RESERVED
-from jaxslopes.design.functions.operators import ARITHMETIC, OPERATORS, operate
+from jaxslopes.design.functions.operators import ARITHMETIC, EQUALITIES, OPERATORS, operate, review_comparison
 from jaxslopes.errors import InputError
 
 
@@ -28,6 +28,8 @@ class Expression:
         self.constants: list[str] = []  # words that are columns if the table has them
         self._fixed: dict[Node, Any] = {}  # words that no column can hide
         self._calls: dict[Node, int] = {}  # each with its depth
+        self._equalities: list[Node] = []
+        self._strings: list[str] = []
         self._check(self._tree, 0, 0)
 
     @property
@@ -40,10 +42,7 @@ class Expression:
 
         `state` is what each call learnt from the training rows. It is filled in where empty.
         """
-        calls = sorted(self._calls, key=lambda call: (self._calls[call], call.span))
-        states = {
-            call: state.setdefault(str(i), {}) for i, call in enumerate(calls) if call.symbol in LEARNING
-        }
+        states = self._states(state)
         try:
             with np.errstate(all="ignore"):
                 return self._value(self._tree, table, states)
@@ -52,6 +51,18 @@ class Expression:
         except (TypeError, ValueError, LookupError, ArithmeticError) as error:
             reason = re.sub(r"^\S+\(\) ", "it ", str(error))
             raise InputError(f"cannot evaluate {self.text} in the formula: {reason}") from None
+
+    def review(self, table: pd.DataFrame, state: dict[str, Any]) -> None:
+        """Warns of doubtful labels in its comparisons, once it has been evaluated on this table."""
+        for node in self._equalities:
+            with np.errstate(all="ignore"):
+                operands = [self._value(each, table, self._states(state)) for each in node.arguments]
+            review_comparison(operands, [each.text for each in node.arguments], self._strings)
+
+    def _states(self, state: dict[str, Any]) -> dict[Node, dict[str, Any]]:
+        """The part of the state that belongs to each call that learns."""
+        calls = sorted(self._calls, key=lambda call: (self._calls[call], call.span))
+        return {call: state.setdefault(str(i), {}) for i, call in enumerate(calls) if call.symbol in LEARNING}
 
     def _check(self, node: Node, depth: int, rank: int, is_operand: bool = False) -> None:
         """Refuses all but what `_value` knows, and lists the columns read.
@@ -68,6 +79,8 @@ class Expression:
                 self.constants.append(word)
             else:  # in arithmetic, T and F are far more likely to be misspelt columns than 1 and 0
                 self.columns.append(word)
+        elif node.kind == "string":
+            self._strings.append(node.symbol)
         elif node.kind == "call":
             if node.symbol not in FUNCTIONS | LEARNING:
                 known = ", ".join(sorted(FUNCTIONS | LEARNING, key=str.lower))
@@ -86,6 +99,8 @@ class Expression:
         elif node.kind == "operator":
             if node.symbol not in (*OPERATORS, "(", "["):
                 raise InputError(f"{node.symbol} cannot be used in {self.text[:200]!r}")
+            if node.symbol in EQUALITIES:
+                self._equalities.append(node)
             for position, child in enumerate(node.arguments):
                 flat = node.symbol == "(" or (not position and child.operator == node.symbol in ("&", "|"))
                 self._check(child, depth + 1, rank + (not flat), node.symbol in ARITHMETIC)

@@ -36,6 +36,7 @@ class Formula:
     bars: list[Bar]
     dot: list[str] | None  # if it has one, the columns that are named beside it, and so must exist
     after_bars: str | None  # what is removed with only random terms before it
+    unbracketed: str | None  # a right side such as `x + 1 | g`, which may have been meant as `x + (1 | g)`
 
     @property
     def factors(self) -> list[str]:
@@ -75,6 +76,12 @@ def parse(text: str, columns: Sequence[str] = ()) -> Formula:
     used = Expression(response)
     spellings = dict[tuple[str, ...], str]()
     dot_columns = [name for name in columns if name not in used.columns + used.constants]
+    unbracketed = None
+    if right.operator in ("|", "||"):
+        before = right.arguments[0]
+        if before.operator == "+" and before.arguments[-1].text == "1":
+            unbracketed = right.text
+        right = Node("operator", "(", text, right.span, (right,))
     fixed = Expansion(right, dot_columns, spellings)
     offsets = fixed.offsets
     bars = []
@@ -95,7 +102,9 @@ def parse(text: str, columns: Sequence[str] = ()) -> Formula:
     if not bars:
         raise InputError(f"the formula has no random term, such as (1 | g): {text[:200]!r}")
     dot = fixed.mentioned if fixed.has_dot else None
-    return Formula(response, fixed.terms, list(dict.fromkeys(offsets)), bars, dot, fixed.after_bars)
+    return Formula(
+        response, fixed.terms, list(dict.fromkeys(offsets)), bars, dot, fixed.after_bars, unbracketed
+    )
 
 
 def _nested(node: Node, bar: Node, depth: int) -> list[list[str]]:

@@ -9,6 +9,7 @@ from jaxslopes import memory
 from jaxslopes.design import limits
 from jaxslopes.design.functions import algebra
 from jaxslopes.design.tables.values import as_list, numbers, scalar, switch
+from jaxslopes.errors import warn
 
 Basis = Float[np.ndarray, "rows columns"]
 
@@ -102,9 +103,30 @@ def _place_knots(
         if count < 0:
             raise ValueError(f"df must be at least {least}")
         shares = np.linspace(0, 1, count + 2)[1:-1]
-        knots = np.quantile(x[(x >= ends[0]) & (x <= ends[1])], shares).tolist()
+        knots = _off_the_boundary(np.quantile(x[(x >= ends[0]) & (x <= ends[1])], shares), ends).tolist()
     _size(float(max(len(as_list(knots)), 1)), len(x))
     state.update(boundary=list(map(float, ends)), knots=sorted(map(scalar, as_list(knots))))
+
+
+def _off_the_boundary(knots: Float[np.ndarray, " knots"], ends: list[float]) -> Float[np.ndarray, " knots"]:
+    """The knots, with any that tie with a boundary moved an eighth of the way to the next knot, as in R 4.5."""
+    for end in ends:
+        tied = knots == end
+        if not tied.any():
+            continue
+        if tied.all():
+            warn(
+                f"all of a spline's inner knots tie with its boundary at {end:g}, and add nothing; give knots = c(...)"
+            )
+            break
+        gaps = knots[~tied] - end
+        moved = end + gaps[abs(gaps).argmin()] / 8
+        warn(
+            f"a spline's knot ties with its boundary at {end:g}, and is moved to {moved:g} as in R 4.5, "
+            "where R 4.2 would leave it; give knots = c(...), or a smaller df"
+        )
+        knots = np.where(tied, moved, knots)
+    return knots
 
 
 def _b_splines(x: np.ndarray, state: dict[str, Any], degree: int, derivative: int = 0) -> Basis:

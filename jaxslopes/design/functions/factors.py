@@ -3,6 +3,8 @@
 A function that takes `state` fills it from the training rows, and follows it for new ones.
 """
 
+import itertools
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,9 +13,13 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxslopes.design import limits
+from jaxslopes.design.tables import ordering, spelling
 from jaxslopes.design.tables.levels import encode, find, label
 from jaxslopes.design.tables.values import as_list, scalar, switch
 from jaxslopes.errors import InputError, warn
+
+# Up to this many combinations, `interaction` also keeps the labels of those with no rows distinct.
+CELLS = 100_000
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,7 @@ class Factor:
     order: list[Any] | None = None  # of the levels, if they are not to be sorted
     firsts: tuple[Contrast, ...] = ()  # baselines that are moved to the front, in turn
     keep_unused: bool = True
+    only_sorted: bool = False  # `order` is that of an unordered categorical whose categories are sorted
 
     def learn(self, name: str) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
         """Codes, with -1 for a missing value, and the levels that occur."""
@@ -74,6 +81,9 @@ class Factor:
                 raise InputError(
                     f"the levels given in {name} leave out {label(found.delete(positions)[0])!r}"
                 )
+        undeclared = self.order is None or self.only_sorted
+        if undeclared and self.contrast.kind == "poly" and pd.api.types.is_string_dtype(found):
+            positions = ordering.in_order(name, found)
         for first in self.firsts:
             labels = list(map(label, found[positions]))
             place = labels.index(first.settled(labels, name).base or "")
@@ -84,7 +94,10 @@ class Factor:
         """Codes among the training rows' levels, with any unused ones that R would count, and their labels."""
         name = self.values.name or "a category"
         if key not in state:
-            levels = list(self.learn(name)[1])
+            found = self.learn(name)[1]
+            if self.order is None or self.only_sorted:
+                spelling.review_levels(str(name), found, are_ids=False)
+            levels = list(found)
             if self.order is not None and self.keep_unused:
                 levels = levels[: bool(self.firsts)] + self.order
             state[key] = list(dict.fromkeys(map(label, levels)))
@@ -115,8 +128,11 @@ def as_factor(value: Any) -> Factor:
     if not isinstance(value, pd.Series | np.ndarray) or value.ndim != 1:
         raise TypeError("a column is needed")
     values = pd.Series(value)
-    order = list(values.cat.categories) if values.dtype == "category" else None
-    return Factor(values, order=order)
+    if values.dtype != "category":
+        return Factor(values)
+    categories = values.cat.categories
+    only_sorted = categories.is_monotonic_increasing and not values.cat.ordered
+    return Factor(values, order=list(categories), only_sorted=only_sorted)
 
 
 def with_contrast(
@@ -209,14 +225,27 @@ def dummy(state: dict[str, Any], /, f: Any, levelstokeep: Any = None) -> Indicat
 def interaction(state: dict[str, Any], /, *columns: Any, sep: Any = ".", drop: Any = False) -> Factor:
     """R's `interaction`: a factor with a level for each combination of the columns' levels.
 
-    The first column's levels vary fastest. Combinations with no rows are always dropped.
+    The first column's levels vary fastest. Combinations with no rows are always dropped. If two would be
+    spelt alike, as 1.5 with 5 and 1 with 5.5 are, the labels are joined by something other than `sep`.
     """
     parts = [as_factor(column) for column in columns]
+    learning = not state
     codes, labels = zip(*(part.remembered(state, str(i)) for i, part in enumerate(parts)), strict=True)
     seen, places = np.unique(np.column_stack(codes[::-1]), axis=0, return_inverse=True)
-    names = [str(sep).join(own[code] for own, code in zip(labels, row[::-1], strict=True)) for row in seen]
+    cells = [tuple(own[code] for own, code in zip(labels, row[::-1], strict=True)) for row in seen]
+    if learning:
+        every = list(itertools.product(*labels)) if math.prod(map(len, labels)) <= CELLS else cells
+        if (distinct := _separator(set(every), str(sep))) != str(sep):
+            state["sep"] = [distinct]
+    names = list(map(state.get("sep", [str(sep)])[0].join, cells))
     missing = np.min(codes, axis=0) < 0
     return labelled(np.where(missing, -1, places.ravel()), names, parts[0].values)
+
+
+def _separator(cells: set[tuple[str, ...]], wanted: str) -> str:
+    """A separator that gives each cell a label of its own, which is the one `wanted` if that does."""
+    choices = itertools.chain([wanted, "_", "/"], (f"_{i}_" for i in itertools.count()))
+    return next(each for each in choices if len(set(map(each.join, cells))) == len(cells))
 
 
 def _baseline(ref: Any) -> Contrast:

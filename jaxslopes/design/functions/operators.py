@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxslopes.design import limits
 from jaxslopes.design.functions.factors import Factor
-from jaxslopes.design.tables.levels import find, label
+from jaxslopes.design.tables import spelling
+from jaxslopes.design.tables.levels import combine, encode, find, label
 from jaxslopes.design.tables.values import as_list, holds_labels, is_numeric, numbers, scalar
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
@@ -32,6 +33,7 @@ LOGIC: dict[str, Callable[..., Any]] = {
     "==": np.equal,
     "!=": np.not_equal,
 }
+EQUALITIES = ("==", "!=", "%in%")
 OPERATORS = (*ARITHMETIC, *LOGIC, "%in%", ":")
 
 
@@ -39,7 +41,7 @@ def operate(symbol: str, operands: list[Any], keep_nan: bool = True) -> Any:
     """Applies one of R's operators. With `keep_nan`, logic on NaN gives NaN, as R's gives NA."""
     if symbol == ":":
         return sequence(*operands)
-    if symbol in ("==", "!=", "%in%"):
+    if symbol in EQUALITIES:
         operands = [each.values if isinstance(each, Factor) else each for each in operands]
         if symbol == "%in%":
             return _among(*operands)
@@ -55,6 +57,23 @@ def operate(symbol: str, operands: list[Any], keep_nan: bool = True) -> Any:
     if symbol in ("&", "|"):  # one operand may settle it
         unknown &= ~np.logical_or.reduce([((a != 0) == (symbol == "|")) & ~np.isnan(a) for a in arrays])
     return np.where(unknown, np.nan, result) if keep_nan and unknown.any() else result
+
+
+def review_comparison(operands: list[Any], names: list[str], mentioned: list[str]) -> None:
+    """Warns if a test of equality meets text that looks mistyped or missing. `mentioned` is the formula's own text."""
+    operands = [each.values if isinstance(each, Factor) else each for each in operands]
+    wanted = [each for operand in operands for each in as_list(operand) if isinstance(each, str)]
+    texts = []
+    for name, operand in zip(names, operands, strict=True):
+        if isinstance(operand, pd.Series) and holds_labels(operand):
+            codes, found = encode(operand)
+            if pd.api.types.is_string_dtype(found):
+                spelling.review_compared(name, found, wanted, mentioned)
+                texts.append((codes, found))
+    if len(texts) == 2:
+        known = (texts[0][0] >= 0) & (texts[1][0] >= 0)
+        left, right = combine([(codes[known], found) for codes, found in texts])[1]
+        spelling.review_pairs(" with ".join(names), left.tolist(), right.tolist())
 
 
 def elementwise(function: Callable[..., Any], *operands: Any) -> Any:

@@ -59,15 +59,25 @@ class Design:
 
 
 def build(
-    text: str, data: Any, weights: str | None, family: Family | None = None, contrasts: Any = "treatment"
+    text: str,
+    data: Any,
+    weights: str | None,
+    family: Family | None = None,
+    contrasts: Any = "treatment",
+    fitted: Blueprint | None = None,
 ) -> Design:
-    """The design of a formula on a table, without the rows that have a missing value or no weight."""
+    """The design of a formula on a table, without the rows that have a missing value or no weight.
+
+    If these rows have been `fitted` before, their splines keep that fit's knots.
+    """
     plan = parse(text, named_columns(data))
     if plan.after_bars:
         warn(
             f"- {plan.after_bars} is removed here, where lme4 would add it, since only random terms come before it; "
             "put the fixed terms first, as in y ~ 0 + (1 | g)"
         )
+    if plan.unbracketed:
+        warn(f"as in lme4, all of {plan.unbracketed} is one random term; put each random term in brackets")
     table, labels, precisions = _usable_rows(plan, data, weights)
     response = read_response(left := Variable(plan.response), table, precisions, family)
     refuse_constant(left.name, response, family)
@@ -80,7 +90,7 @@ def build(
     _count_columns(plan, table)
     n = len(table)
     y = response.y
-    factors = {text: Variable(text) for text in plan.factors}
+    factors = {text: Variable(text, _knots(fitted, text)) for text in plan.factors}
     kinds = _contrasts(contrasts, factors, plan.offsets)
     values = {text: factor.learn(table, kinds[text]) for text, factor in factors.items()}
     if wrong := [
@@ -139,6 +149,15 @@ def read_weights(column: pd.Series) -> Float[np.ndarray, " rows"]:
             "weights must be finite and not negative"
         )
     return values
+
+
+def _knots(fitted: Blueprint | None, text: str) -> dict[str, Any]:
+    """The state of the splines in this variable of an earlier fit."""
+    if fitted is None:
+        return {}
+    recipes = [fitted.fixed, *(part.recipe for group in fitted.groups for part in group.parts)]
+    state = next((recipe.factors[text].state for recipe in recipes if text in recipe.factors), {})
+    return {call: dict(learnt) for call, learnt in state.items() if "boundary" in learnt}
 
 
 def _contrasts(given: Any, factors: dict[str, Variable], offsets: list[str]) -> dict[str, str]:

@@ -71,6 +71,7 @@ class Variable:
         """
         self.constants = [word for word in self.expression.constants if word not in table]
         value = self.expression.evaluate(table, self.state)
+        self.expression.review(table, self.state)
         labelled = isinstance(value, Factor) or (isinstance(value, pd.Series) and not is_numeric(value))
         if labelled or (kind != "treatment" and is_boolean(value)):
             values = self._learn_levels(value, table, kind)

@@ -5,15 +5,24 @@ Every column is a sum of *monomials*: products of covariates, and of indicators 
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy import linalg
 
 from jaxslopes import sparsity
+from jaxslopes.design.formula import syntax
 from jaxslopes.design.matrices import margins
 from jaxslopes.design.matrices.matrix import Recipe, Variable
+from jaxslopes.design.tables.levels import label
+
+# These calls change a factor's coding, and not which rows share a level.
+RECODINGS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
+# A fixed product with more columns than this is matched with random columns only by name.
+RECODED_COLUMNS = 500
 
 Coding = Literal["own", "treatment", "indicators"]
 Monomial = frozenset[tuple[str, int]]
@@ -56,11 +65,71 @@ def recode(recipe: Recipe, coding: Coding, factors: set[str]) -> Recoded | None:
     return Recoded(np.where(abs(columns) > 1e-11, columns, 0), terms)
 
 
+def in_columns_of(fixed: Recipe, kept: Bool[np.ndarray, " p"], random: Recipe) -> Float[np.ndarray, "p q"]:
+    """Each random column as a combination of the fixed columns that are `kept`, or as zeros if it is none."""
+    shares = np.zeros((fixed.width, random.width))
+    same = {key: j for j, key in enumerate(fixed.keys) if kept[j]}
+    for j, key in enumerate(random.keys):
+        if key in same:
+            shares[same[key], j] = 1
+    missing = ~shares.any(axis=0)
+    sizes = [replace(fixed, products=[product]).width for product in fixed.products]
+    small = [size <= RECODED_COLUMNS for size in sizes]
+    if not (missing.any() and any(small)):
+        return shares
+
+    places: dict[Monomial, int] = {}
+    blocks = [
+        [_expand(recipe, product, _by_label, places, _identity) for product in products]
+        for recipe, products in (
+            (fixed, itertools.compress(fixed.products, small)),
+            (random, random.products),
+        )
+    ]
+    before, after = (_joined(each, len(places)) for each in blocks)
+    candidates = np.flatnonzero(np.repeat(small, sizes))
+    before = before[:, kept[candidates]]
+    solved = np.linalg.lstsq(before, after)[0]
+    found = missing & np.isclose(before @ solved, after, atol=1e-8).all(axis=0)
+    shares[np.ix_(candidates[kept[candidates]], found)] = np.where(abs(solved) > 1e-11, solved, 0)[:, found]
+    return shares
+
+
+def margins_within(recipe: Recipe, term: tuple[str, ...]) -> Float[np.ndarray, "columns margins"]:
+    """The combinations of a term's columns that belong to its margins, as the intercept does in `0 + a`."""
+    places: dict[Monomial, int] = {}
+    blocks = [_expand(recipe, product, Variable.coding, places) for product in recipe.of_term(term).products]
+    highest = [{text for text, _ in monomial} == set(term) for monomial in places]
+    return linalg.null_space(_joined(blocks, len(places))[highest])
+
+
+def _by_label(variable: Variable, by_contrasts: bool) -> np.ndarray | None:
+    """A factor's or a boolean's coding, with its rows in the order of their labels."""
+    if variable.levels is None:
+        return np.eye(2)[:, 1:] if variable.boolean else None
+    coding: Any = variable.coding(by_contrasts)
+    return coding[np.argsort(list(map(label, variable.levels)))]
+
+
+def _identity(variable: Variable) -> str:
+    """A name that is equal for codings of one factor, such as `a` and `relevel(a, "b")`."""
+    if variable.levels is None and not variable.boolean:
+        return variable.text
+    node = syntax.parse(variable.text)
+    while node.kind == "call" and node.symbol in RECODINGS and node.keywords[:1] == ("",):
+        if "labels" in node.keywords or node.keywords.count("") > 2:
+            break
+        node = node.arguments[0]
+    labels = ["False", "True"] if variable.levels is None else sorted(map(label, variable.levels))
+    return repr((syntax.spelling(node.text), labels))
+
+
 def _expand(
     recipe: Recipe,
     product: list[tuple[str, bool]],
     coding: Callable[[Variable, bool], np.ndarray | None],
     places: dict[Monomial, int],
+    name: Callable[[Variable], str] = lambda variable: variable.text,
 ) -> tuple[list[int], Float[np.ndarray, "monomials columns"]]:
     """A product's columns as sums of monomials: the monomials' places, and their coefficients.
 
@@ -72,7 +141,8 @@ def _expand(
         matrix = coding(recipe.factors[text], by_contrasts)
         size = recipe.factors[text].size(False)
         blocks.append(np.eye(size) if matrix is None else np.vstack([matrix[:1], matrix[1:] - matrix[:1]]))
-        parts.append([[(text, i)] * (matrix is None or i > 0) for i in range(len(blocks[-1]))])
+        key = name(recipe.factors[text])
+        parts.append([[(key, i)] * (matrix is None or i > 0) for i in range(len(blocks[-1]))])
     monomials = (frozenset(itertools.chain(*each)) for each in itertools.product(*parts))
     rows = [places.setdefault(each, len(places)) for each in monomials]
     return rows, reduce(lambda a, b: np.kron(a, b), blocks)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxslopes.design import limits
 from jaxslopes.design.functions.factors import Factor
 from jaxslopes.design.matrices.matrix import Variable
-from jaxslopes.design.tables import levels
+from jaxslopes.design.tables import levels, ordering
 from jaxslopes.design.tables.values import numbers
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.generalised.families.family import MAX_CATEGORIES, ROUNDING, Family
@@ -116,35 +116,62 @@ def _successes(
     """
     if values.ndim == 2:
         return _pairs(values, table, weights, family)
-    binary = factor.levels is not None or np.isin(values, (0, 1)).all()
+    labels = _two_labels(factor, values)
+    if labels and factor.levels is None:
+        values = values == values.max()
+    binary = bool(labels) or np.isin(values, (0, 1)).all()
     frequencies = weights if binary and family.pools_trials else None
     if weights is not None and frequencies is None:
         _require_counts("the weight, which is the number of trials,", weights, table)
         weights = weights.round()
-    if factor.levels is not None:
-        labels = list(map(levels.label, factor.levels))
-        if len(labels) > 2:
-            raise InputError(
-                f"{factor.name} has {len(labels):,} labels ({', '.join(labels[:5])}), and a binomial one has two; "
-                f'name the success, as in {factor.text} == "{labels[-1]}", or use family="ordinal"'
-            )
+    if labels:
         return Response(values.astype(float), weights, labels, frequencies=frequencies)
+    outcomes = ["False", "True"] if factor.boolean else ["0", "1"]
     if frequencies is not None:
-        return Response(values, weights, frequencies=frequencies)
+        # Zeros and ones with whole weights may also be proportions, and new rows may then have others.
+        single = factor.boolean or (frequencies % 1).any()
+        return Response(values, weights, outcomes if single else [], frequencies=frequencies)
     advice = "write cbind(successes, failures), or give proportions with the trials as weights"
     _require(
         factor.name,
         values,
         table,
         (values >= 0) & (values <= 1),
-        f'it must be from 0 to 1. For counts of events use family="poisson"; for successes out of trials, {advice}',
+        f'it must be from 0 to 1. For counts of events use family="poisson"; for successes out of trials, {advice}; '
+        f"for codes, name the success, as in {_written(factor)} == {values.max():g}",
     )
     successes = values if weights is None else values * weights
     whole = abs(successes - successes.round()) <= ROUNDING
     _require(factor.name, values, table, whole, f"that is not a whole number of successes; {advice}")
     if weights is None:
-        return Response(values.round(), None, ["False", "True"] if factor.boolean else ["0", "1"])
+        return Response(values.round(), None, outcomes)
     return Response(successes.round() / np.maximum(weights, 1), weights)
+
+
+def _two_labels(factor: Variable, values: np.ndarray) -> list[str]:
+    """The labels of failure and success, if the response is a factor or has the codes 1 and 2, or -1 and 1."""
+    if factor.levels is None:
+        ends = (values.min(), values.max())
+        if ends not in ((1, 2), (-1, 1)) or not np.isin(values, ends).all():
+            return []
+        low, high = map(levels.label, ends)
+        warn(
+            f"{factor.name} is {low} or {high}, and a success is taken to be {high}; "
+            f"name the success, as in {_written(factor)} == {high}"
+        )
+        return [low, high]
+    labels = list(map(levels.label, factor.levels))
+    if len(labels) > 2:
+        raise InputError(
+            f"{factor.name} has {len(labels):,} labels ({', '.join(labels[:5])}), and a binomial one has two; "
+            f'name the success, as in {_written(factor)} == "{labels[-1]}", or use family="ordinal"'
+        )
+    return labels
+
+
+def _written(factor: Variable) -> str:
+    """The response as a user would write it."""
+    return factor.name if factor.name.isidentifier() else factor.text
 
 
 def _pairs(values: np.ndarray, table: pd.DataFrame, frequencies: Column | None, family: Family) -> Response:
@@ -173,7 +200,9 @@ def _categories(
         value = factor.expression.evaluate(table, factor.state)
         source = value.values if isinstance(value, Factor) else value
         declared = list(source.cat.categories) if source.dtype == "category" else []
+        spelt = ordering.values_of(found)
         in_order = source.cat.ordered if declared else found.dtype.kind in "if"
+        in_order = in_order or (spelt is not None and spelt == sorted(spelt))
         if not in_order and factor.contrast.kind != "poly":
             shown = ", ".join(f'"{levels.label(each)}"' for each in found[:4]) + ", ..." * (len(found) > 4)
             raise InputError(

@@ -34,9 +34,13 @@ def named_columns(data: Any) -> list[str]:
 
 
 def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
-    """A DataFrame of just these columns. It has as many rows as the data even if there are no columns."""
+    """A DataFrame of just these columns. It has as many rows as the data even if there are no columns.
+
+    A single value in a dict is repeated for every row.
+    """
     present = column_names(data)
     columns = {}
+    single = []
     # pandas and R put a factor's levels in a chosen order. Other programs list them as they happened to appear.
     keep_order = bool({b"pandas", b"r"} & _metadata(data).keys())
     for name in names:
@@ -45,8 +49,12 @@ def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
             raise InputError(no_such_column(name, present))
         if len(matches) > 1:
             raise InputError(f"the data have {len(matches)} columns named {name!r}; rename all but one")
+        values = data[matches[0]]
+        if _is_single(values):
+            single.append(name)
+            values = [values[()] if isinstance(values, np.ndarray) else values]
         try:
-            columns[name] = _native(_series(data[matches[0]], name, keep_order))
+            columns[name] = _native(_series(values, name, keep_order))
         except InputError:
             raise
         except (ValueError, TypeError, NotImplementedError, OverflowError) as error:
@@ -55,15 +63,16 @@ def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
             ) from None
     if isinstance(data, Mapping):
         _review_indexes(each for key, each in data.items() if str(key) in columns)
-    lengths = {name: len(column) for name, column in columns.items()}
+    lengths = {name: len(column) for name, column in columns.items() if name not in single}
     if len(set(lengths.values())) > 1:
         raise InputError(f"the columns differ in length: {lengths}")
-    if columns:
+    if lengths:
         rows = next(iter(lengths.values()))
-    elif present:
-        rows = len(data[present[0]])
     else:
-        rows = 0
+        others = (data[name] for name in present)
+        rows = next((len(each) for each in others if not _is_single(each)), min(len(present), 1))
+    for name in single:
+        columns[name] = columns[name].repeat(rows).reset_index(drop=True)
     return pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False)
 
 
@@ -87,6 +96,10 @@ def no_such_column(name: str, present: Iterable[Any]) -> str:
 def pandas_types(data: Any) -> dict[str, dict[str, Any]]:
     """What pandas recorded of each column, if it made this Arrow table."""
     return {each["field_name"]: each for each in _from_pandas(data).get("columns", [])}
+
+
+def _is_single(value: Any) -> bool:
+    return pd.api.types.is_scalar(value) or (isinstance(value, np.ndarray) and value.ndim == 0)
 
 
 def _review_indexes(columns: Iterable[Any]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxslopes.design.tables.levels import label, meaning
-from jaxslopes.design.tables.values import MISSING_CODE, MISSING_WORD
+from jaxslopes.design.tables.values import FEW_CODES, MISSING_CODE, MISSING_WORD
 from jaxslopes.errors import warn
 
 INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff")) | {ord("’"): "'"}
@@ -48,6 +48,35 @@ def review_levels(name: str, levels: pd.Index, are_ids: bool) -> None:
             f"{name} has {_pair(*pairs[0])}{more}, "
             "which are kept apart; if they are one value, spell it one way"
         )
+
+
+def review_compared(name: str, labels: pd.Index, wanted: list[str], mentioned: list[str]) -> None:
+    """Warns of a label that fails a comparison with those `wanted`, and looks like one of them or like a gap.
+
+    A label that the formula has `mentioned` is no mistake.
+    """
+    others = labels[~labels.isin([*wanted, *mentioned])]
+    _warn_missing(name, list(others[others.str.fullmatch(rf"\s*(?:{MISSING_CODE})\s*")]), "a label")
+    keep_case = len(labels) > FEW_CODES and _are_case_sensitive(labels)
+    spelt = dict(zip(_keys(wanted, keep_case), wanted, strict=True))
+    for key, text in zip(_keys(others.tolist(), keep_case), others, strict=True):
+        if key in spelt:
+            _warn_unequal(name, text, spelt[key])
+            return
+
+
+def review_pairs(name: str, left: list[str], right: list[str]) -> None:
+    """Warns if two labels that are compared with each other differ only in their spelling."""
+    for a, b, key, other in zip(left, right, _keys(left, False), _keys(right, False), strict=True):
+        if a != b and key == other:
+            _warn_unequal(name, a, b)
+            return
+
+
+def _warn_unequal(name: str, a: str, b: str) -> None:
+    warn(
+        f"the comparison of {name} has {_pair(a, b)}, which are unequal; if they are one value, spell it one way"
+    )
 
 
 def review_unknown(name: str, known: pd.Index, unknown: pd.Index) -> None:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from jaxslopes.errors import InputError
 from jaxslopes.model.record.parts import Record, Training
-from jaxslopes.model.reports import estimates, singular
+from jaxslopes.model.reports import coefficients, estimates, singular
+from jaxslopes.model.reports.success import with_success
 
 
 class Estimates:
@@ -80,26 +81,13 @@ class Estimates:
         return {group.name: random.variances.copy() for group, random in groups}
 
     def coef(self) -> dict[str, pd.DataFrame]:
-        """Each level's coefficients: the fixed effects plus its own.
+        """Each level's coefficients: the fixed effects plus its own, in the coding of the fixed effects.
 
         Examples:
             >>> model.coef()["Subject"].loc[308].round(1).to_dict()
             {'Intercept': 253.7, 'Days': 19.7}
         """
-        fixed = estimates.fixed_effects(self._record)["estimate"]
-        coefficients = {}
-        recipe = self._record.blueprint.fixed
-        spelt = dict(zip(recipe.keys, recipe.names, strict=True))
-        for group, (name, effects) in zip(self._record.blueprint.groups, self.ranef().items(), strict=True):
-            effects.columns = [
-                spelt.setdefault(*each) for each in zip(group.keys, group.columns, strict=True)
-            ]
-            effects = effects.T.groupby(level=0, sort=False).sum().T
-            columns = fixed.index.union(effects.columns, sort=False)
-            coefficients[name] = effects.reindex(columns=columns, fill_value=0) + fixed.reindex(
-                columns, fill_value=0
-            )
-        return coefficients
+        return coefficients.by_level(self._record)
 
     def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
         """The exponentials of the fixed effects, with intervals: odds, rate or hazard ratios, by the link.
@@ -110,7 +98,7 @@ class Estimates:
             >>> bitter.ratios()["odds_ratio"].round().to_dict()
             {'temp[T.warm]': 14.0}
         """
-        return estimates.ratios(self._record, level)
+        return with_success(self._record, estimates.ratios(self._record, level))
 
     def thresholds(self, *, level: float = 0.95) -> pd.DataFrame:
         """An ordinal model's thresholds, with standard errors and intervals.

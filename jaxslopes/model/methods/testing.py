@@ -14,6 +14,7 @@ from jaxslopes.model.record import separation
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import intervals, random_terms, source
 from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports.success import with_success
 
 
 class Comparisons:
@@ -30,7 +31,9 @@ class Comparisons:
              Intercept    251.41       6.82  17.0      36.84  <0.0001  237.01  265.80
              Days          10.47       1.55  17.0       6.77  <0.0001    7.21   13.73
         """
-        return estimates.fixed_effects(self._record, level, self._sampling(df, data))
+        return with_success(
+            self._record, estimates.fixed_effects(self._record, level, self._sampling(df, data))
+        )
 
     def wald(self, hypotheses: Any, *, df: str = "satterthwaite", data: Any = None) -> WaldTest:
         """An F-test that several combinations of the fixed effects are all zero.
@@ -96,8 +99,11 @@ class Comparisons:
             >>> model.means("Days", at={"Days": [0, 9]})["estimate"].round(1).tolist()
             [251.4, 345.6]
         """
-        return means.means(
-            self._record, self._sampling(df, data), Request(factors, by, at, slope, level, scale)
+        return with_success(
+            self._record,
+            means.means(
+                self._record, self._sampling(df, data), Request(factors, by, at, slope, level, scale)
+            ),
         )
 
     @with_hints
@@ -130,7 +136,10 @@ class Comparisons:
             ['Days0 - Days5', 'Days0 - Days9', 'Days5 - Days9']
         """
         request = Request(factors, by, at, slope, level, scale)
-        return contrasts.contrasts(self._record, self._sampling(df, data), request, control, custom, adjust)
+        return with_success(
+            self._record,
+            contrasts.contrasts(self._record, self._sampling(df, data), request, control, custom, adjust),
+        )
 
     @with_hints
     def confint(
@@ -157,8 +166,11 @@ class Comparisons:
                                  lower  upper
              sd(Days | Subject)   3.80   8.75
         """
-        return intervals.confint(
-            self._record, self._training, parameters, method, level, draws, seed, data, progress
+        return with_success(
+            self._record,
+            intervals.confint(
+                self._record, self._training, parameters, method, level, draws, seed, data, progress
+            ),
         )
 
     def ranova(self, *, data: Any = None, progress: bool | None = None) -> pd.DataFrame:

@@ -21,6 +21,8 @@ from jaxslopes.model.prediction.given import learn
 from jaxslopes.model.record import distribution, separation
 from jaxslopes.model.record.parts import Record
 
+TRIALS = " depends on its number of trials"
+
 
 def predict(
     record: Record,
@@ -111,17 +113,40 @@ def _weights(record: Record, new: Any, rows: NewRows) -> np.ndarray:
     """A linear model's precisions, or each row's trials."""
     fit = record.generalised
     name = record.blueprint.weights
-    pair = Expression(parse(record.blueprint.formula, ["."]).response) if fit and fit.paired else None
-    if not pair and (name is None or (fit and not distribution.has_trials(fit))):
+    if fit and fit.paired:
+        return _trials(Expression(parse(record.blueprint.formula, ["."]).response), new)[rows.complete]
+    if name is None or (fit and (fit.labels or not distribution.has_trials(fit))):
         return np.ones(len(rows.offset))
-    needed = pair.columns if pair else [str(name)]
-    if absent := [each for each in needed if each not in map(str, column_names(new))]:
-        what = "depends on its number of trials" if fit else "'s variance depends on its weight"
-        raise InputError(f"a new response{' ' * bool(fit)}{what}, so the rows need the column {absent[0]!r}")
-    table = select(new, dict.fromkeys(needed))
-    column = pd.Series(pair.evaluate(table, {}).sum(axis=1), name="trials") if pair else table[name]
-    weights = read_weights(column)[rows.complete]
-    return np.where((weights > 0) | bool(pair), weights, np.nan)
+    _require_columns(new, [name], "'s variance depends on its weight" if fit is None else TRIALS)
+    weights = read_weights(select(new, [name])[name])[rows.complete]
+    return np.where(weights > 0, weights, np.nan)
+
+
+def _trials(pair: Expression, new: Any) -> np.ndarray:
+    """The sums of successes and failures. A column that cancels, as k does in `cbind(k, n - k)`, may be lacking."""
+    names = list(dict.fromkeys(pair.columns))
+    spare = [name for name in names if _cancels(pair, names, name)]
+    _require_columns(new, [name for name in names if name not in spare], TRIALS)
+    table = select(new, [name for name in names if name in map(str, column_names(new))])
+    for name in spare:
+        table[name] = table[name].astype(object).where(table[name].notna(), 0.0) if name in table else 0.0
+    return read_weights(pd.Series(pair.evaluate(table, {}).sum(axis=1), name="trials"))
+
+
+def _cancels(pair: Expression, names: list[str], name: str) -> bool:
+    """Whether the trials stay the same when this column is zero, on made-up rows of many sizes."""
+    sizes = np.ceil(10 ** np.random.default_rng(0).uniform(-1, 4, (50, len(names))))
+    table = pd.DataFrame(sizes, columns=names)
+    try:
+        before, after = (pair.evaluate(each, {}).sum(axis=1) for each in (table, table.assign(**{name: 0.0})))
+    except InputError:
+        return False
+    return np.allclose(before, after, rtol=1e-12)
+
+
+def _require_columns(new: Any, names: list[str], reason: str) -> None:
+    if absent := [name for name in names if name not in map(str, column_names(new))]:
+        raise InputError(f"a new response{reason}, so the rows need the column {absent[0]!r}")
 
 
 def _scatter(rows: NewRows, values: np.ndarray) -> np.ndarray:

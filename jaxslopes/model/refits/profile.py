@@ -1,7 +1,9 @@
 """Profile-likelihood intervals. As in lme4, a REML fit is profiled on its ML likelihood."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # which loads `optimize` only when it is used
@@ -22,11 +24,23 @@ FITS = 8
 MAX_STEPS = 14
 # A correlation is searched as its Fisher transform, which counts as infinite beyond this.
 PERFECT = 12.0
+# A second branch is looked for where reversing a column's correlations raises the deviance by less than this.
+PLAUSIBLE = 30
 Vector = Float[np.ndarray, " size"]
+Covariances = list[Float[np.ndarray, "q q"]]  # one for each grouping factor
 
 
 class Lost(Exception):
     """A point of the profile could not be found."""
+
+
+class Path(NamedTuple):
+    """One side of a parameter's profile."""
+
+    minimum: Callable[[float, list[Covariances]], float]  # the least deviance at a value, with further starts
+    start: float
+    step: float
+    bound: float
 
 
 def profile(
@@ -44,25 +58,22 @@ def profile(
     with source.refit(deviance_function, **options) as best:
         if best is None:
             raise InputError("the fit by maximum likelihood did not converge, so it has no profile")
-        path: tuple[Callable[[float], float], float, float, float]
         lowest = best(best.estimates.covariances, best.estimates.own).deviance
+        mirrors = _mirrors(record, best, lowest)
         for i, parameter in enumerate(chosen):
             watch.show(f"profiling {parameter.name}, {i + 1} of {len(chosen)}")
             for side, sign in enumerate((-1, 1)):
+                if parameter.kind == "fixed":
+                    [j] = parameter.columns
+                    step = sign * reach * np.linalg.norm(record.fixed.root[:, j])
+                    path = Path(
+                        partial(_with_fixed, source, options, j), best.estimates.beta[j], step, sign * np.inf
+                    )
+                else:
+                    held = Held(best, parameter, [group.blocks for group in record.blueprint.groups])
+                    path = Path(held.minimum, held.first, sign * reach * held.unit, held.bounds[side])
                 try:
-                    if parameter.kind == "fixed":
-                        [j] = parameter.columns
-                        step = sign * reach * np.linalg.norm(record.fixed.root[:, j])
-                        path = (
-                            partial(_with_fixed, source, options, j),
-                            best.estimates.beta[j],
-                            step,
-                            sign * np.inf,
-                        )
-                    else:
-                        held = Held(best, parameter, [group.blocks for group in record.blueprint.groups])
-                        path = held.minimum, held.first, sign * reach * held.unit, held.bounds[side]
-                    limits[i, side] = _limit(*path, lowest, reach)
+                    limits[i, side] = _outermost(path, mirrors, lowest, reach)
                 except Lost as error:
                     warn(f"the profile of {parameter.name} {error}, so a limit is left blank")
             limits[i] = _reported(record, parameter, limits[i])
@@ -84,14 +95,50 @@ def _reported(
     return limits
 
 
-def _limit(
-    deviance: Callable[[float], float], start: float, step: float, bound: float, lowest: float, reach: float
-) -> float:
+def _mirrors(record: Record, best: DevianceFunction, lowest: float) -> list[Covariances]:
+    """The estimates with one column's correlations reversed, in each way that the data leave plausible.
+
+    The columns are centred and scaled first, so that this does not depend on a covariate's origin.
+    """
+    estimates = list(best.estimates.covariances)
+    mirrors = []
+    for k, (group, random) in enumerate(zip(record.blueprint.groups, record.random, strict=True)):
+        sizes = np.repeat(group.blocks, group.blocks)
+        firsts = np.cumsum(group.blocks) - group.blocks
+        for j in np.flatnonzero(sizes > 1):
+            if sizes[j] == 2 and j in firsts:  # its partner gives the same
+                continue
+            signs = np.where(np.arange(len(sizes)) == j, -1.0, 1.0)
+            reflection = random.basis * signs @ np.linalg.inv(random.basis)
+            mirror = [*estimates[:k], reflection @ estimates[k] @ reflection.T, *estimates[k + 1 :]]
+            if best(mirror, best.estimates.own).deviance < lowest + PLAUSIBLE:
+                mirrors.append(mirror)
+    return mirrors
+
+
+def _outermost(path: Path, mirrors: list[Covariances], lowest: float, reach: float) -> float:
+    """The limit on the estimate's branch of the profile or, if another fits better there, on the best branch."""
+    limit = _limit(path, [], lowest, reach)
+    if not (mirrors and np.isfinite(limit)) or limit == path.bound:
+        return limit
+
+    def is_inside(value: float) -> bool:
+        with suppress(Lost):
+            return path.minimum(value, mirrors) < lowest + reach**2 - 0.01
+        return False
+
+    if path.bound in (0, -PERFECT, PERFECT) and is_inside(path.bound):
+        return path.bound and np.sign(path.bound) * np.inf
+    return _limit(path, mirrors, lowest, reach) if is_inside(limit) else limit
+
+
+def _limit(path: Path, mirrors: list[Covariances], lowest: float, reach: float) -> float:
     """The value at which the root of the deviance's rise is `reach`. That root is nearly straight in the parameter."""
+    minimum, start, step, bound = path
 
     @cache
     def excess(value: float) -> float:
-        rise = 0 if value == start else deviance(value) - lowest
+        rise = 0 if value == start else minimum(value, mirrors) - lowest
         if not rise > -0.01:
             raise Lost(
                 "met a fit that did not converge"
@@ -115,7 +162,7 @@ def _limit(
     return bound if bound == 0 else np.sign(step) * np.inf
 
 
-def _with_fixed(source: Source, options: dict, j: int, value: float) -> float:
+def _with_fixed(source: Source, options: dict, j: int, value: float, mirrors: list[Covariances]) -> float:
     """The least deviance with fixed effect j held at this value. Its column becomes an offset."""
     design = source.design
     known = value * columns_of(design.X, [j])[:, 0]
@@ -125,8 +172,12 @@ def _with_fixed(source: Source, options: dict, j: int, value: float) -> float:
     changes = {"y": design.y - known}
     if source.record.generalised:
         changes = {"offset": known if design.offset is None else design.offset + known}
-    with source.refit(deviance_function, X=X, **options | changes) as best:
-        return np.nan if best is None else best(best.estimates.covariances, best.estimates.own).deviance
+    deviances = []
+    for start in [options["covariances"], *mirrors]:
+        with source.refit(deviance_function, X=X, **options | changes | {"covariances": start}) as best:
+            if best is not None:
+                deviances.append(best(best.estimates.covariances, best.estimates.own).deviance)
+    return min(deviances, default=np.nan)
 
 
 class Held:
@@ -141,7 +192,7 @@ class Held:
         self.parameter = parameter
         self.orders = []
         self.free = []
-        entries = []
+        self.jitters = []
         units = []
         nudges = []
         for k, (covariance, sampling, count) in enumerate(
@@ -152,19 +203,18 @@ class Held:
             block = np.repeat(np.arange(len(blocks[k])), blocks[k])[order]
             free = np.tril(block[:, None] == block)
             total = (np.diagonal(covariance) + sampling)[order]
-            root = np.linalg.cholesky(covariance[np.ix_(order, order)] + 1e-10 * np.diag(total))
-            if len(first) == 2:
-                self.fisher_z = np.clip(np.arcsinh(root[1, 0] / root[1, 1]), -PERFECT, PERFECT)
-                root[1, 1] = np.hypot(*root[1, :2])
-                free[1, 0] = False
             self.orders.append(order)
+            self.jitters.append(1e-10 * np.diag(total))
+            if len(first) == 2:
+                root = self._root(k, covariance)
+                self.fisher_z = np.clip(np.arcsinh(root[1, 0] / root[1, 1]), -PERFECT, PERFECT)
+                free[1, 0] = False
             self.free.append(free)
-            entries.append(root[free])
             units.append(np.sqrt(total / (2 * count))[np.nonzero(free)[0]])
             nudges.append(np.eye(len(free), dtype=bool)[free])
-        self.ends = np.cumsum(list(map(len, entries)))
+        self.ends = np.cumsum(list(map(len, units)))
         self.units = np.concatenate([*units, best.estimates.information**-0.5])
-        x = np.concatenate([*entries, best.estimates.own]) / self.units
+        x = self._point(list(best.estimates.covariances))
         self.diagonal = np.concatenate([*nudges, np.zeros(len(best.estimates.own), bool)])
         self.place = (
             np.r_[0, self.ends][parameter.group] if parameter.columns else self.ends[-1] + parameter.place
@@ -182,14 +232,14 @@ class Held:
             self.unit = best.estimates.counts[parameter.group] ** -0.5
         self.solved = {self.first: x}
 
-    def minimum(self, value: float) -> float:
+    def minimum(self, value: float, mirrors: list[Covariances]) -> float:
         """The least deviance with the parameter held at this value, on the scale of the search."""
         low = np.full(len(self.units), -np.inf)
         high = np.r_[np.full(self.ends[-1], np.inf), self.best.estimates.most] / self.units
         # A point beyond this one may lie in another valley, so it starts from the nearest on the estimate's side.
         inner = [each for each in self.solved if min(self.first, value) <= each <= max(self.first, value)]
         near = self.solved[min(inner, key=lambda each: abs(each - value))]
-        starts = [self._nudged(near)]
+        starts = [self._nudged(near), *(self._nudged(self._point(each)) for each in mirrors)]
         if self.parameter.kind == "cor":
             self.fisher_z = value
             low[self.place : self.place + 2] = 0
@@ -212,6 +262,18 @@ class Held:
             raise Lost("did not converge")
         self.solved[value] = found.x
         return found.fun
+
+    def _root(self, k: int, covariance: Float[np.ndarray, "q q"]) -> Float[np.ndarray, "q q"]:
+        return np.linalg.cholesky(covariance[np.ix_(self.orders[k], self.orders[k])] + self.jitters[k])
+
+    def _point(self, covariances: Covariances) -> Vector:
+        """The point of the search that has these covariances."""
+        roots = [self._root(k, covariance) for k, covariance in enumerate(covariances)]
+        if self.parameter.kind == "cor":
+            root = roots[self.parameter.group]
+            root[1, 1] = np.hypot(*root[1, :2])
+        entries = [root[free] for root, free in zip(roots, self.free, strict=True)]
+        return np.concatenate([*entries, self.best.estimates.own]) / self.units
 
     def _nudged(self, x: Vector) -> Vector:
         """The point with L's diagonal moved a little way from zero, where the deviance is always stationary."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxslopes.design import rewriting
+from jaxslopes.design.matrices import recoding
 from jaxslopes.engine.analysis import Term, analyse, interruptible
 from jaxslopes.errors import warn
 from jaxslopes.model.comparisons import likelihood_ratio
@@ -61,14 +62,20 @@ def _reductions(source: Source) -> Iterator[tuple[str, list[Term]]]:
     ):
         k = record.blueprint.groups.index(group)
         for each in bar.terms if bar.diagonal else rewriting.droppable(bar.terms):
-            kept = np.ones(len(group.columns), bool)
-            whole = len(bar.terms) == 1
-            kept[place] = ~np.isin(part.recipe.names, part.recipe.of_term(each).names)
-            block_of_column = np.repeat(np.arange(len(group.blocks)), group.blocks)
-            blocks = np.unique(block_of_column[kept], return_counts=True)[1].tolist()
-            reduced = (
-                [Term(terms[k].ids, terms[k].Z[:, kept], terms[k].n_levels, blocks)] if kept.any() else []
+            removed = np.zeros(len(group.columns), bool)
+            removed[place] = np.isin(part.recipe.names, part.recipe.of_term(each).names)
+            Z = np.array(terms[k].Z)
+            # The term's margins stay, so that `(0 + a | g)` has the same test as `(1 + a | g)`.
+            margins = (
+                np.zeros((removed.sum(), 0)) if bar.diagonal else recoding.margins_within(part.recipe, each)
             )
+            reused = np.flatnonzero(removed)[: margins.shape[1]]
+            Z[:, reused] = Z[:, removed] @ margins
+            removed[reused] = False
+            block_of_column = np.repeat(np.arange(len(group.blocks)), group.blocks)
+            blocks = np.unique(block_of_column[~removed], return_counts=True)[1].tolist()
+            reduced = [Term(terms[k].ids, Z[:, ~removed], terms[k].n_levels, blocks)] if blocks else []
+            whole = removed[place].all()
             column = rewriting.term_text(each) if each else "Intercept"
             name = f"{column} in " * (not whole) + rewriting.bar_text(bar)
             yield name, [*terms[:k], *reduced, *terms[k + 1 :]]

@@ -83,7 +83,7 @@ def source(record: Record, training: Training | None, data: Any, what: str) -> S
     try:
         with quietly():
             design = build(
-                blueprint.formula, table, blueprint.weights, distribution.family_of(fit), contrasts
+                blueprint.formula, table, blueprint.weights, distribution.family_of(fit), contrasts, blueprint
             )
     except InputError as error:
         raise InputError(f"{problem}: {error}") from None

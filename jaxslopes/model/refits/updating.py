@@ -4,6 +4,9 @@ from dataclasses import fields
 from typing import Any
 
 from jaxslopes.design import rewriting
+from jaxslopes.design.formula.parsing import parse
+from jaxslopes.design.matrices.matrix import Variable
+from jaxslopes.design.tables.columns import named_columns
 from jaxslopes.errors import InputError
 from jaxslopes.model.estimation.options import GENERALISED_METHOD, LINEAR_METHOD, Options, generalised_family
 from jaxslopes.model.estimation.steps import fit_table
@@ -29,6 +32,9 @@ def update(
     if name == "gaussian" and link not in (None, "identity"):
         raise InputError("a linear model has no link; give a family too")
     formula = record.blueprint.formula if formula is None else rewriting.updated(record.blueprint, formula)
+    if "contrasts" not in changes and isinstance(contrasts := options.get("contrasts"), dict):
+        names = {Variable(text).name for text in parse(formula, named_columns(data)).factors}
+        options["contrasts"] = {name: kind for name, kind in contrasts.items() if name in names}
     family = None if name == "gaussian" else generalised_family(name, link)
     return fit_table(formula, data, family, Options(**options))
 

@@ -226,6 +226,8 @@ def as_dict(record: Record) -> dict[str, Any]:
         plain |= distribution.parameters_by_name(fit)
         if distribution.has_thresholds(fit):
             plain["categories"] = fit.labels
+        elif fit.labels:
+            plain["failure"], plain["success"] = fit.labels
     return _for_json(plain)
 
 

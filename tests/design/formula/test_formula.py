@@ -13,7 +13,6 @@ from jaxslopes.design.matrices.build import build
     [
         ("y ~ x", "no random term"),
         ("~ (1 | a)", "needs a response"),
-        ("y ~ x + 1 | a", "own brackets"),
         ("y ~ x * (1 | a)", "own brackets"),
         ("y ~ x - (1 | a)", "own brackets"),
         ("y ~ (1 | a", "closing"),

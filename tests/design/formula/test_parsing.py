@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from support.study import study
 from support.study_columns import columns
 
-from jaxslopes import InputError, lmm
+from jaxslopes import FitWarning, InputError, lmm
 
 DATA = study()
 
@@ -21,3 +21,9 @@ def test_a_column_hides_a_constant_only_if_the_fit_had_it():
         lmm("y ~ I(pi * t) + (1 | subj)", DATA.assign(pi=2)).predict(DATA)
     with pytest.raises(InputError, match="did you mean 't'"):
         columns("I(x * T)")
+
+
+def test_a_lone_random_term_needs_no_brackets():
+    assert lmm("y ~ t | subj", DATA).log_likelihood == lmm("y ~ 1 + (t | subj)", DATA).log_likelihood
+    with pytest.warns(FitWarning, match="one random term"):
+        lmm("y ~ t + 1 | subj", DATA)

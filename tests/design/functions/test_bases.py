@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from support.formulas import fixed, x
 from support.study import quietly, study
 
-from jaxslopes import lmm
+from jaxslopes import FitWarning, lmm, load
+from jaxslopes.design.functions import bases
 
 DATA = study()
 
@@ -25,3 +26,18 @@ def test_bases():
 def test_a_spline_is_continuous_where_a_knot_ties_with_its_boundary(spline, side):
     model = quietly(lmm, f"y ~ {spline} + (1 | subj)", DATA.assign(x=DATA.x.clip(**{side: 5})))
     assert np.ptp(model.predict({"x": [5 - 1e-6, 5, 5 + 1e-6]}, exclude="all")) < 1e-3
+
+
+def test_a_knot_that_ties_is_moved_as_in_r():
+    with pytest.warns(FitWarning, match="knot ties"):
+        model = lmm("y ~ bs(pmax(x, 5), df = 6) + (1 | subj)", DATA, method="ml")
+    assert_allclose(model.log_likelihood, -579.151618, atol=1e-3)  # lme4's, with R 4.5
+
+
+def test_a_saved_model_keeps_its_knots_when_it_is_given_its_rows(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(bases, "_off_the_boundary", lambda knots, ends: knots)
+        model = quietly(lmm, "y ~ bs(pmax(x, 5), df = 6) + (1 | subj)", DATA)
+        expected = model.ranova()
+    model.save(tmp_path / "model")
+    assert_allclose(load(tmp_path / "model").ranova(data=DATA), expected)

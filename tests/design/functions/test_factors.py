@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from support.study import study
 from support.study_columns import columns
 
-from jaxslopes import FitWarning
+from jaxslopes import FitWarning, lmm
 
 DATA = study()
 
@@ -26,3 +26,11 @@ def test_a_number_is_a_label_with_a_warning(text):
 )
 def test_a_booleans_label_is_rs(text):
     assert_allclose(columns(text).iloc[:, 1], DATA.flag)
+
+
+def test_cells_whose_labels_join_alike_stay_distinct():
+    rows = DATA.assign(mg=1 + DATA.flag / 2, h=5 + (DATA.b == "b1") / 2)
+    model = lmm("y ~ interaction(mg, h) + (1 | subj)", rows)
+    expected = lmm("y ~ factor(mg) * factor(h) + (1 | subj)", rows).fitted()
+    assert_allclose(model.fitted(), expected, atol=1e-5)
+    assert_allclose(model.predict(rows[:1]), expected[:1], atol=1e-5)

@@ -7,6 +7,7 @@ import pytest
 from support.glmm_oracle import same, table
 
 from jaxslopes import FitWarning, InputError, glmm
+from jaxslopes.design.matrices.build import build
 
 RIGHT = " ~ x + (1 | a)"
 
@@ -69,3 +70,32 @@ def test_frequencies_need_not_be_whole(binary, left):
     whole = glmm("y" + RIGHT, binary, method="laplace")
     same(split, whole)
     assert split.log_likelihood == pytest.approx(whole.log_likelihood)
+
+
+@pytest.mark.parametrize(
+    "left", ['word == "yes"', 'word %in% c("yes")', 'ifelse(factor(word) != "yes", 0, 1)']
+)
+@pytest.mark.parametrize(("stray", "message"), [("Yes", "which are unequal"), ("NA", "means missing")])
+def test_a_stray_label_in_a_comparison(binary, left, stray, message):
+    rows = binary.assign(word=np.where(binary.index < 3, stray, np.where(binary.y, "yes", "no")))
+    with pytest.warns(FitWarning, match=message):
+        build(left + RIGHT, rows, None)
+    build(f'word == "yes" | word == "{stray}"' + RIGHT, rows, None)
+
+
+def test_codes_one_and_two_and_every_output_names_the_success(binary):
+    with pytest.warns(FitWarning, match="code == 2"):
+        model = glmm("code" + RIGHT, binary.assign(code=binary.y + 1))
+    same(model, glmm("y" + RIGHT, binary))
+    assert model.to_dict()["success"] == "2"
+    for each in (model.fixef(), model.ratios(), model.means(), model.confint(method="wald")):
+        assert "A success is 2" in str(each)
+
+
+def test_simulating_pairs_needs_only_the_trials():
+    rows = table("binomial", "logit").assign(s=lambda d: (d.y * d.w).round(), f=lambda d: d.w - d.s)
+    model = glmm("cbind(s, w - s)" + RIGHT, rows)
+    for new in (rows.drop(columns="s"), rows.assign(s=np.nan)):
+        np.testing.assert_array_equal(model.simulate(new), model.simulate(rows))
+    with pytest.raises(InputError, match="need the column 's'"):
+        glmm("cbind(s, f)" + RIGHT, rows).simulate(rows.drop(columns="s"))

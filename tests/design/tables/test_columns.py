@@ -47,3 +47,11 @@ def test_an_arrow_table_from_pandas_keeps_the_order_of_categories():
         "b[T.b1]",
         "b[T.b2]",
     ]
+
+
+def test_single_values_in_a_dict_are_repeated():
+    model = lmm("y ~ t + (1 | subj) + (1 | item)", DATA)
+    new = {"subj": "s01", "item": ["i01", "i02"], "t": 3}
+    assert_allclose(model.predict(new), model.predict(pd.DataFrame(new)))
+    assert model.predict(new, exclude="item").shape == (2,)
+    assert_allclose(model.predict(new | {"item": "i01"}), model.predict(new)[:1])

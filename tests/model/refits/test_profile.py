@@ -67,3 +67,13 @@ def test_a_correlation_near_one_keeps_its_interval():
         1 + model.confint("cor(Intercept, year | Subject)", method=m) for m in ("profile", "wald")
     )
     assert_allclose(profile, wald, rtol=0.25)
+
+
+def test_limits_on_a_second_branch():
+    """The estimate's correlation is -1, and at these limits +1 fits better."""
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(10), rng.integers(2, 8, 10))
+    x = rng.normal(size=len(g)).round(2)
+    y = rng.normal(0, 1, 10)[g] + rng.normal(0, 0.05, 10)[g] * x + rng.normal(size=len(g))
+    fit = lmm("y ~ x + f + (1 + x | g)", {"g": g, "x": x, "f": np.array(list("abc"))[g % 3], "y": y.round(3)})
+    assert_allclose(fit.confint(["sd(Intercept | g)", "sd(x | g)"]).upper, [1.7221, 1.3631], atol=0.002)

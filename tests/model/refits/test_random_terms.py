@@ -39,3 +39,10 @@ def test_a_generalised_fits_random_terms():
         "x in (1 + x || a)": 1,
         "x in (1 + x | b)": 2,
     }
+
+
+@pytest.mark.parametrize(("cells", "contrasts"), [("0 + a", "1 + a"), ("0 + a:t", "0 + t + a:t")])
+def test_two_codings_have_one_test(cells, contrasts):
+    first, second = (lmm(f"y ~ a * t + ({each} | subj)", study()).ranova() for each in (cells, contrasts))
+    assert_allclose(first, second, atol=1e-4)
+    assert first.df.tolist() == [2]

@@ -44,3 +44,9 @@ def test_update_changes_options_and_refuses_mistakes(model, tmp_path):
     with pytest.raises(InputError, match="data="):
         load(tmp_path / "model").update()
     assert load(tmp_path / "model").update(data=study()).summary() == model.summary()
+
+
+def test_a_contrast_goes_with_its_factor():
+    larger = lmm("y ~ a + b + (1 | subj)", study(), contrasts={"a": "sum", "b": "sum"})
+    expected = lmm("y ~ a + (1 | subj)", study(), contrasts="sum")
+    assert larger.update(". ~ . - b").fixef().equals(expected.fixef())
