@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxslopes.design.tables.levels import label
 from jaxslopes.errors import InputError
+from jaxslopes.model.comparisons import transformations
 from jaxslopes.model.plots.style import COLOURS, GREY, panels, printed, response_label
 from jaxslopes.model.record.parts import Record
 
@@ -90,6 +91,6 @@ def _style(i: int, count: int) -> dict[str, Any]:
 def _response(record: Record, scale: str | None) -> str:
     """What the means are of."""
     what = response_label(record, scale != "response")
-    if scale == "response" and not record.generalised and what.startswith("log("):
-        return what.removeprefix("log(").removesuffix(")")
+    if scale == "response" and not record.generalised:
+        return [what, *transformations.of_response(record.blueprint).arguments][-1]
     return what

@@ -49,3 +49,8 @@ def test_a_standardised_response_has_the_plain_means():
         lmm(f"{y} ~ b + (1 | subj)", DATA).means("b", scale="response") for y in ("y", "scale(y)")
     )
     assert_allclose(scaled[NUMBERS], plain[NUMBERS], rtol=1e-6)
+
+
+def test_a_plot_of_such_means_is_labelled_with_the_column():
+    figure = lmm("log(y + 1) ~ b + (1 | subj)", DATA).plot("means", column="b", scale="response")
+    assert figure.axes[0].get_ylabel() == "y"
