@@ -42,7 +42,7 @@ def effect_errors(
     p = len(system.problem.XX)
     count = how_many(system.problem) if system.rest else 0
     root = linalg.cholesky(columns.dense)
-    whitener = linalg.invert_lower(root)
+    whitener = linalg.invert_lower(root) @ columns.back
     draws = _draw(system, columns, root, key, count)
     errors = EffectErrors([], [], xp.vstack([root.T[:, :p], xp.zeros((count, p))]), [])
     for k, block in enumerate(system.blocks):
@@ -51,7 +51,7 @@ def effect_errors(
         # A draw is its shared part plus a private one, which has covariance W and is uncorrelated with it.
         shared = draws.shared.get(k, random)
         random = draws.effects[k] if k in system.rest else shared
-        factor = map_levels(partial(_factor, columns.maps[k], whitener), columns.tables[k], random)
+        factor = map_levels(partial(_factor, block.root, whitener), columns.solutions[k], random)
         errors.variances.append(own + _squares(factor[:, :, p : len(root)]) + _squares(shared))
         errors.own.append(own - _squares(random - shared) if k in system.rest else own)
         errors.factors.append(factor.transpose(2, 0, 1))
@@ -91,8 +91,8 @@ def _draw(
         new = Drawn({}, {}, draws.solved & solved.converged.all())
         for k, side in sides.items():
             own = system.blocks[k]
-            along = apply(columns.maps[k], post_multiply(columns.tables[k], held))
-            effects = apply(own.root, solved.solution.random[k]) - along
+            along = post_multiply(columns.solutions[k], columns.back.T @ held)
+            effects = apply(own.root, solved.solution.random[k] - along)
             shared = effects - times(own.half.mT, times(own.whitener, side))
             new.effects[k] = put(draws.effects[k], (..., indices), effects / count**0.5)
             new.shared[k] = put(draws.shared[k], (..., indices), shared / count**0.5)
@@ -106,13 +106,13 @@ def _draw(
 
 
 def _factor(
-    term_map: Float[Array, "q q"],
+    root: Float[Array, "q q"],
     whitener: Float[Array, "d d"],
-    table: Float[Array, "levels q d"],
+    solutions: Float[Array, "levels q d"],
     random: Float[Array, "levels q draws"],
 ) -> Float[Array, "levels q d+draws"]:
     """A term's part of the factor: the exact columns, and then the draws."""
-    return xp.concatenate([apply(term_map, post_multiply(table, whitener.T)), random], axis=2)
+    return xp.concatenate([apply(root, post_multiply(solutions, whitener.T)), random], axis=2)
 
 
 def _squares(factor: Float[Array, "levels q rank"]) -> Float[Array, "levels q q"]:
