@@ -118,6 +118,24 @@ def test_slopes_by_level_and_a_generalised_fit():
     agree(pair, lambda m: m.predict(NEW, average=True), 1e-3)
 
 
+@pytest.mark.parametrize("side", ["late + factor(day) + x", "factor(day) + late + x"])
+def test_a_generalised_fit_with_a_dropped_column(side):
+    table = TABLE.assign(y=TABLE.y > TABLE.groupby("day").y.transform("median"))
+    usual = quietly(glmm, f"y ~ {side} + (1 | pupil)", table)
+    with as_codes():
+        pair = usual, quietly(glmm, f"y ~ {side} + (1 | pupil)", table)
+    agree(pair, lambda m: m.fixef(), 1e-3)
+    agree(pair, lambda m: m.predict(NEW, interval="confidence"), 0.02)
+
+
+def test_prediction_errors_where_the_coded_factor_is_the_largest_term():
+    formula = "y ~ x + factor(pupil) + (1 | rater)"
+    usual = lmm(formula, TABLE, solver="direct")
+    with as_codes():
+        pair = usual, lmm(formula, TABLE, solver="iterative")
+    agree(pair, lambda m: m.predict(TABLE[:20], interval="confidence").std_error, 1e-3)
+
+
 def test_coded_errors_laid_out_by_dense_algebra():
     usual = lmm(CASES["nested"][0], TABLE, solver="direct")
     pair = usual, with_coded_errors(usual, TABLE, list(range(4, 15)))

@@ -51,7 +51,7 @@ def prepare(rows: Rows) -> Problem:
     return whole._replace(
         terms=whole.terms[: rows.n_random],
         XX=xp.eye(len(lower)),
-        Xy=mixing.T @ _response_sums(whole)[where.order],
+        Xy=mixing.T @ response_sums(whole)[where.order],
         fixed=Whitening(basis @ mixing, lower.T @ inverse, kept(whole)[where.order]),
         ols=put(xp.zeros(len(lower)), where.dense, whole.ols),
         coded=Coded(flat, whole.XX, whole.Xy, whole.fixed, whole.ols, lower, mixing),
@@ -69,7 +69,7 @@ def reweigh(problem: Problem, y: Float[Array, " rows"], weights: Float[Array, " 
         rows=whole.rows,
         terms=whole.terms[:count],
         XX=mixing.T @ fixed_gram(whole) @ mixing,
-        Xy=mixing.T @ _response_sums(whole),
+        Xy=mixing.T @ response_sums(whole),
         yy=None,
         coded=problem.coded._replace(terms=whole.terms[count:], XX=whole.XX, Xy=whole.Xy),
     )
@@ -100,5 +100,6 @@ def fixed_gram(whole: Problem) -> Float[Array, "p p"]:
     return xp.block([[whole.XX, *(side.T for side in sides)], *below])
 
 
-def _response_sums(whole: Problem) -> Float[Array, "p 1"]:
+def response_sums(whole: Problem) -> Float[Array, "p 1"]:
+    """The products of y with the dense columns and then the coded ones."""
     return xp.vstack([whole.Xy, *(levels.Zy for levels in whole.terms[whole.rows.n_random :])])

@@ -120,9 +120,12 @@ class Survey:
         sizes = self.rows.sizes
         room = min(SHARED_EFFECTS, SHARED_ENTRIES / max(sum(sizes[k] for k in self._order[eliminated:]), 1))
         shared = []
-        for place in range(len(self._order) - 1, eliminated, -1):
+        places = sorted(range(eliminated, len(self._order)), key=lambda place: sizes[self._order[place]])
+        for index, place in enumerate(places[:-1]):
             k = self._order[place]
-            met = max(len(self._pairs[other, place][1]) for other in range(eliminated, place))
+            met = max(
+                len(self._pairs[min(place, other), max(place, other)][1]) for other in places[index + 1 :]
+            )
             if met > self.rows.terms[k].n_levels * LARGEST / 2 and sizes[k] <= room:
                 shared.append(k)
                 room -= sizes[k]

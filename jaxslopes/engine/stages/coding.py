@@ -17,9 +17,13 @@ from jaxslopes.engine.solvers.choice import least_bytes
 
 # A run of this many columns, of which no row has two, is a factor.
 LEAST_LEVELS = 50
-# A combination of columns is zero if it keeps under the first share of their squares. Up to the second, sums of
+# A combination of columns may be zero if it keeps under the first share of their squares. Up to the second, sums of
 # products cannot tell, and X is made dense.
 DEPENDENT, ILL_CONDITIONED = 1e-12, 1e-8
+# It is zero if, in every row, it leaves less than this share of its largest part.
+CANCELLED = 1e-11
+# X is made dense too if it leaves less than this share of y's squares, since y keeps what the coded columns explain.
+LEAST_UNEXPLAINED = 1e-6
 
 
 class Coding(NamedTuple):
@@ -48,29 +52,40 @@ def as_coded_rows(
     """The caller's arrays as `Rows`. If X is sparse, its large factors become flat terms where that is `allowed`."""
     if sparse.issparse(X) and allowed and (runs := _factors(by_column := sparse.csc_array(X))):
         rows = _split(y, by_column, runs, terms, weights, offset)
-        aliases = _aliases(rows)
-        if aliases:
-            by_column = by_column @ sparse.diags_array(1.0 - np.isin(range(X.shape[1]), list(aliases)))
-            terms = [_with_own_columns(term, X) for term in terms]
-            rows = _split(y, sparse.csc_array(by_column), runs, terms, weights, offset)
-        if aliases is not None:
+        with using(np):
+            aliases = _aliases(rows)
+        if aliases == {}:
             return Coding(rows, aliases)
+        if aliases and all(_cancels(X, alias) for alias in aliases.values()):
+            zeroed = by_column @ sparse.diags_array(1.0 - np.isin(range(X.shape[1]), list(aliases)))
+            own = [_with_own_columns(term, X) for term in terms]
+            return Coding(_split(y, sparse.csc_array(zeroed), runs, own, weights, offset), aliases)
     if sparse.issparse(X):
         X = _dense(X, terms)
     return Coding(as_rows(y, X, terms, weights, offset), {})
 
 
 def _factors(X: sparse.csc_array) -> list[range]:
-    """The long runs of columns in which no row has two entries."""
-    last = np.full(X.shape[0], -1)  # each row's last column with an entry, so far
-    starts = [0]
-    for j in range(X.shape[1]):
+    """The long runs of columns in which no row has two entries. The longest are taken first."""
+    n, p = X.shape
+    last = np.full(n, -1)  # each row's last column with an entry, so far
+    starts = np.zeros(p, int)
+    for j in range(p):
         rows = X.indices[X.indptr[j] : X.indptr[j + 1]]
-        if (last[rows] >= starts[-1]).any():
-            starts.append(j)
+        starts[j] = last[rows].max(initial=-1) + 1
         last[rows] = j
-    runs = map(range, starts, [*starts[1:], X.shape[1]])
-    return [run for run in runs if len(run) >= LEAST_LEVELS]
+    starts = np.maximum.accumulate(starts)  # of the longest run that ends at each column
+    runs = []
+    while (lengths := np.arange(1, p + 1) - starts).max() >= LEAST_LEVELS:
+        stop = int(lengths.argmax()) + 1
+        runs.append(range(int(starts[stop - 1]), stop))
+        starts[runs[-1].start :] = np.maximum(starts[runs[-1].start :], stop)
+    return sorted(runs, key=lambda run: run.start)
+
+
+def _cancels(X: Any, alias: Float[np.ndarray, " p"]) -> bool:
+    """Whether the rows themselves show this combination to be zero."""
+    return bool(abs(X @ alias).max() <= CANCELLED * (abs(X) @ abs(alias)).max())
 
 
 def _split(y: Any, X: sparse.csc_array, runs: list[range], terms: Any, weights: Any, offset: Any) -> Rows:
@@ -112,15 +127,17 @@ def _dense(X: Any, terms: Any) -> Float[np.ndarray, "rows p"]:
 
 
 def _aliases(rows: Rows) -> dict[int, Float[np.ndarray, " p"]] | None:
-    """The `aliases` of a `Coding`, or None if the sums cannot tell."""
+    """The `aliases` of a `Coding`, or None if X should be dense. It needs NumPy to be in use."""
     where = coded.places(rows)
-    with using(np):
-        whole = problem.prepare(rows._replace(terms=rows.flat_terms))
-        gram = coded.fixed_gram(whole)[np.ix_(where.order, where.order)]
-    if not whole.valid:
+    whole = problem.prepare(rows._replace(terms=rows.flat_terms))
+    if not (whole.valid and whole.has_residual):
         return None
+    gram = coded.fixed_gram(whole)[np.ix_(where.order, where.order)]
     norms = np.sqrt(np.diagonal(gram))
-    null = _null_space(gram / norms / norms[:, None], np.isin(range(len(gram)), max(where.coded, key=len)))
+    sums = coded.response_sums(whole)[where.order, 0] / norms / whole.n**0.5
+    null = _null_space(
+        gram / norms / norms[:, None], sums, np.isin(range(len(gram)), max(where.coded, key=len))
+    )
     if null is None:
         return None
     dropped = _last_entries(null)
@@ -134,11 +151,20 @@ def _aliases(rows: Rows) -> dict[int, Float[np.ndarray, " p"]] | None:
     return {j: alias * (np.arange(len(alias)) <= j) for j, alias in zip(dropped, aliases, strict=True)}
 
 
-def _null_space(gram: Float[np.ndarray, "p p"], diagonal: Bool[np.ndarray, " p"]) -> np.ndarray | None:
-    """An orthonormal basis of it, or None if that is in doubt. The `diagonal` columns are orthonormal."""
+def _null_space(
+    gram: Float[np.ndarray, "p p"], sums: Float[np.ndarray, " p"], diagonal: Bool[np.ndarray, " p"]
+) -> Float[np.ndarray, "p nullity"] | None:
+    """An orthonormal basis of it, or None if that is in doubt or the columns explain nearly all of y.
+
+    `sums` are their products with y, which has unit length. The `diagonal` columns are orthonormal.
+    """
     side = gram[diagonal][:, ~diagonal]
     values, vectors = np.linalg.eigh(gram[~diagonal][:, ~diagonal] - side.T @ side)
-    if ((values > DEPENDENT) & (values < ILL_CONDITIONED)).any():
+    along = (sums[~diagonal] - sums[diagonal] @ side) @ vectors
+    explained = sums[diagonal] @ sums[diagonal] + np.sum(
+        along**2 / np.where(values > DEPENDENT, values, np.inf)
+    )
+    if ((values > DEPENDENT) & (values < ILL_CONDITIONED)).any() or explained > 1 - LEAST_UNEXPLAINED:
         return None
     null = np.zeros((len(gram), np.count_nonzero(values <= DEPENDENT)))
     null[~diagonal] = vectors[:, values <= DEPENDENT]

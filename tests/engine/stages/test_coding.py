@@ -1,5 +1,8 @@
 """Which columns of a sparse X become codes, and which are dropped."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -48,9 +51,35 @@ def test_a_slope_for_each_level_is_a_second_coded_term():
     assert_allclose(coded.inference.covariance, case.at(coded.solution).beta_covariance(), atol=1e-5)
 
 
-def test_columns_that_nearly_depend_on_the_factor_stay_dense():
+def test_a_dummy_beside_the_factor_does_not_split_it():
     case, day = shops()
-    nearly = day + 1e-3 * np.random.default_rng(1).normal(size=len(day))
+    X = np.column_stack([case.X[:, :2], (day > 80) & (case.y > 0), case.X[:, 2:], (day < 60) & (case.y > 0)])
+    [term] = as_coded_rows(case.y, sparse.csr_array(X), case.terms, None).rows.flat_terms
+    assert (term.covariance.start, term.n_levels) == (3, DAYS - 1)
+
+
+def test_an_alias_keeps_its_digits_where_jax_has_float32():
+    case, day = shops()
+    X = np.column_stack([case.X[:, :2], day >= 70, case.X[:, 2:]])
+    with jax.enable_x64(False):
+        [alias] = as_coded_rows(case.y, sparse.csr_array(X), case.terms, None).aliases.values()
+    assert_allclose(X @ alias, 0, atol=1e-12)
+
+
+def test_a_response_that_the_factor_nearly_explains_keeps_its_residual():
+    case, day = shops()
+    usual = as_codes(case, method="reml", solver="iterative")
+    shifted = as_codes(replace(case, y=case.y + 1e7 * np.sin(day)), method="reml", solver="iterative")
+    assert shifted.inference.converged
+    assert_allclose(shifted.solution.sigma2, usual.solution.sigma2, rtol=2e-3)
+    with pytest.raises(InputError, match="exact linear function"):
+        as_codes(replace(case, y=np.sin(day)), method="reml")
+
+
+@pytest.mark.parametrize("spread", [1e-3, 1e-6])
+def test_columns_that_nearly_depend_on_the_factor_stay_dense(spread):
+    case, day = shops()
+    nearly = day + spread * np.random.default_rng(1).normal(size=len(day))
     coded = as_codes(with_columns(case, case.X, nearly), method="reml", solver="direct")
     assert coded.coded is None and coded.inference.converged and not coded.solution.dropped.any()
 

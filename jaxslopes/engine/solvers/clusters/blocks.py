@@ -84,7 +84,9 @@ class Inner(NamedTuple):
             converged=lambda point, energy, scale: energy <= tolerance**2 * scale,
         )
         point, record = krylov.conjugate_gradients(operators, nothing, _Point(nothing, nothing))
-        return point.solution, record
+        # An effect with almost no variance is too small to count in the residual's norm, but its score is wanted. This
+        # last step makes it as accurate, for its size, as the others.
+        return point.solution + point.residual, record
 
     def solve(self, rhs: Blocked | Rims, tolerance: Array | float = TOLERANCE) -> Blocked | Rims:
         """The same, or NaN in a column that does not converge."""

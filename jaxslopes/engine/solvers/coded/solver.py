@@ -125,7 +125,9 @@ class AbsorbingEquations(NamedTuple):
     def fit(self, guess: Effects | None, tolerance: Tolerance) -> Fit:
         fit = self.free.fit(guess and Effects(*map(self._padded, guess)), tolerance)
         unknowns = xp.vstack([fit.beta, *(table[:, 0] for table in fit.effects.values[self.n_random :])])
-        return self._random(fit)._replace(beta=self.lower.T @ unknowns)
+        # A dropped column stands for a unit vector, as it does in `XX`.
+        beta = xp.where(self.problem.fixed.kept[:, None], self.lower.T @ unknowns, self.problem.Xy)
+        return self._random(fit)._replace(beta=beta)
 
     def solve(self, sums: Tables, guess: Effects | None, tolerance: Tolerance) -> Fit:
         fit = self.held().solve(self._padded(sums), guess and Effects(*map(self._padded, guess)), tolerance)
@@ -216,12 +218,13 @@ class AbsorbingEquations(NamedTuple):
     def _joint_errors(self, errors: EffectErrors) -> EffectErrors:
         """Moves the coded terms' part of the factor to β's."""
         count = self.n_random
-        factor = xp.hstack([errors.fixed_factor, *(each[:, :, 0] for each in errors.factors[count:])])
+        of_coded = xp.hstack([each[:, :, 0] for each in errors.factors[count:]])
         scales = xp.concatenate([levels.seen * levels.columns.used[0] for levels in self.whole.terms[count:]])
         own = xp.concatenate([each[:, 0, 0] for each in errors.own[count:]])
         return errors._replace(
             own=errors.own[:count],
-            fixed_factor=xp.where(coded.kept(self.whole)[None], factor, 0) @ self.lower,
+            fixed_factor=xp.hstack([errors.fixed_factor, xp.where(scales[None] != 0, of_coded, 0)])
+            @ self.lower,
             factors=errors.factors[:count],
             coded=CodedLevels(scales, xp.where(scales != 0, own, 0)),
         )
@@ -247,6 +250,6 @@ def _with_response(problem: Problem) -> Problem:
         return whole
     assert problem.coded
     where = coded.places(problem.rows)
-    sums = problem.coded.lower @ problem.Xy
+    sums = problem.coded.lower @ (problem.Xy * problem.fixed.kept[:, None])
     flat = (t._replace(Zy=sums[place]) for t, place in zip(problem.coded.terms, where.coded, strict=True))
     return whole._replace(Xy=sums[where.dense], terms=(*problem.terms, *flat))

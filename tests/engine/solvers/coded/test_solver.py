@@ -5,9 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support.clusters import schools, use_clusters
+from support.coded import as_codes as lowered_thresholds
 from support.shops import as_codes, shops
 
+from jaxslopes import lmm
 from jaxslopes.engine.analysis import choose_family
+from jaxslopes.engine.solvers import survey
 from jaxslopes.engine.solvers.coded import covariance
 
 
@@ -86,3 +90,17 @@ def test_the_loose_solves_of_a_large_table_keep_the_standard_errors(confounded, 
     ratios = np.linalg.eigvalsh(whitener @ coded.inference.covariance @ whitener.T)
     assert_allclose(ratios, 1, atol=2e-3)
     assert_allclose(coded.inference.standard_errors, np.sqrt(np.diagonal(exact)), rtol=2e-4)
+
+
+@pytest.mark.parametrize("shared", [0, 1024], ids=["in blocks", "in the border"])
+def test_a_factor_that_crosses_clusters(shared, monkeypatch):
+    """Held at zero, its effects are far too small to count in a solve's residual, but their scores must be right."""
+    table = schools(pupils=400, count=8).assign(day=np.random.default_rng(0).integers(0, 12, 1600))
+    formula = "y ~ t + factor(day) + (1 | pupil) + (1 | teacher) + (1 | school)"
+    exact = lmm(formula, table, solver="direct")
+    use_clusters(monkeypatch)
+    monkeypatch.setattr(survey, "LARGEST", 24)
+    monkeypatch.setattr(survey, "SHARED_EFFECTS", shared)
+    with lowered_thresholds():
+        model = lmm(formula, table, solver="iterative")
+    assert_allclose(model.fixef().std_error, exact.fixef().std_error, rtol=3e-3)
