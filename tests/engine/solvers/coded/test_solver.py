@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.clusters import schools, use_clusters
+from support.clusters import use_clusters
 from support.coded import as_codes as lowered_thresholds
 from support.shops import as_codes, shops
 
@@ -95,12 +95,19 @@ def test_the_loose_solves_of_a_large_table_keep_the_standard_errors(confounded, 
 @pytest.mark.parametrize("shared", [0, 1024], ids=["in blocks", "in the border"])
 def test_a_factor_that_crosses_clusters(shared, monkeypatch):
     """Held at zero, its effects are far too small to count in a solve's residual, but their scores must be right."""
-    table = schools(pupils=400, count=8).assign(day=np.random.default_rng(0).integers(0, 12, 1600))
-    formula = "y ~ t + factor(day) + (1 | pupil) + (1 | teacher) + (1 | school)"
+    rng = np.random.default_rng(0)
+    meter, day = rng.integers(0, 120, 2000), rng.integers(0, 40, 2000)
+    feeder = meter // 10
+    effects = (
+        2 * rng.normal(size=120)[meter] + rng.normal(size=12)[feeder] + rng.normal(size=(12, 40))[feeder, day]
+    )
+    table = {"y": effects + rng.normal(size=2000), "meter": meter, "feeder": feeder, "day": day}
+    formula = "y ~ factor(day) + (1 | meter) + (1 | feeder) + (1 | feeder:day)"
     exact = lmm(formula, table, solver="direct")
     use_clusters(monkeypatch)
     monkeypatch.setattr(survey, "LARGEST", 24)
     monkeypatch.setattr(survey, "SHARED_EFFECTS", shared)
     with lowered_thresholds():
         model = lmm(formula, table, solver="iterative")
-    assert_allclose(model.fixef().std_error, exact.fixef().std_error, rtol=3e-3)
+    assert model.converged
+    assert_allclose(model.vcov(), exact.vcov(), rtol=0.01)
