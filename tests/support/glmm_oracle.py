@@ -110,10 +110,10 @@ class Likelihood:
             v += step / max(abs(step).max(), 1)
         raise AssertionError("the mode was not found")
 
-    def exact(self, parameters):
+    def exact(self, parameters, points=None):
         """For one term, by the trapezoid rule on a fixed grid."""
         fixed, own, [(ids, Z)] = self.unpack(parameters)
-        axis = np.linspace(-5.5, 5.5, 111 if Z.shape[1] == 1 else 45)
+        axis = np.linspace(-5.5, 5.5, points or (111 if Z.shape[1] == 1 else 45))
         grid = np.stack(np.meshgrid(*[axis] * Z.shape[1]), axis=-1).reshape(-1, Z.shape[1])
         prior = np.sum(stats.norm.logpdf(grid) + np.log(axis[1] - axis[0]), axis=1)
         by_level = self.log_density(fixed + grid @ Z.T, own) @ np.eye(ids.max() + 1)[ids]

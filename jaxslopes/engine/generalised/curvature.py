@@ -4,6 +4,7 @@ The working model's own information takes the sites for known, and so overstates
 covariance and family parameter is moved in turn, β is nudged along each axis, and the sites are found again.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,10 +12,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, block_diag, fori_loop, linalg, put, when, xp
+from jaxslopes.engine.backend import Array, Chunk, block_diag, fori_loop, linalg, put, when, xp
+from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.covariances.coordinates import Coordinates
 from jaxslopes.engine.covariances.gradient import informed_coordinates
+from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.search import settle
+from jaxslopes.engine.generalised.sites import observed
 from jaxslopes.engine.generalised.state import with_trial
 from jaxslopes.engine.generalised.sweep import Task
 from jaxslopes.engine.search.driver import State, Status
@@ -24,10 +28,16 @@ from jaxslopes.engine.solvers.interface import slack
 RELATIVE_WIDTH, WIDTHS = 0.01, (0.02, 1.0)
 # The sites are found to within this share of that width, and on large tables the second. Both are upper bounds.
 ACCURACY = 0.005, 0.1
+# Both shrink once the typical variance of η is above the first of these. The second bounds its squared ratio to that.
+EASY_VARIANCE, HARDEST = 1.0, 100.0
+# Rounding moves a row's site by less than this many standard errors.
+ROUNDING = 3e-8
 # With more entries in X than this, the working model's covariance of β̂ is kept if a test finds it this near.
 COSTLY, NEAR = 200_000, 0.02
 # A family's parameter on which the rows have less information than this is at its limit, and counts as known.
 LEAST_INFORMATION = 1e-3
+# Of a rough difference in η.
+STEP = 0.5
 
 
 class Moves(NamedTuple):
@@ -36,6 +46,7 @@ class Moves(NamedTuple):
     covariances: Float[Array, "perturbations m"]  # in `Curvature.coordinates`
     free: Float[Array, "perturbations size"]
     beta: Float[Array, "perturbations p"]
+    precision: Float[Array, " perturbations"]  # the relative change in the sum of the sites'
 
 
 class Curvature(NamedTuple):
@@ -54,11 +65,18 @@ class Axes(NamedTuple):
     whitener: Float[Array, "p p"]  # of β
 
 
-def widths(task: Task) -> tuple[Array, Array]:
-    """Of a difference, and of the error allowed in it, in standard errors."""
-    fewest = xp.array([levels.n_seen for levels in task.problem.terms]).min()
-    width = xp.clip(RELATIVE_WIDTH * xp.sqrt(fewest), *WIDTHS)
-    return width, width * max(ACCURACY[0], ACCURACY[1] * slack(task.problem))
+def widths(task: Task, state: State) -> tuple[Array, Array]:
+    """Of a difference, and of the error allowed in it, in standard errors.
+
+    Where η is very uncertain, the sites take back most of the working model's information. What is left is a small
+    difference of large numbers, and the sites settle slowly. So both the width and the error's share of it shrink.
+    """
+    problem = task.problem
+    fewest = xp.array([levels.n_seen for levels in problem.terms]).min()
+    hardness = xp.clip(state.memory.found.totals.variances / problem.n / EASY_VARIANCE**2, 1, HARDEST)
+    width = xp.clip(RELATIVE_WIDTH * xp.sqrt(fewest), *WIDTHS) / xp.sqrt(hardness)
+    share = max(ACCURACY[0], ACCURACY[1] * slack(problem)) / hardness
+    return width, xp.maximum(width * share, ROUNDING * xp.sqrt(problem.n))
 
 
 def curvature(task: Task, base: State, gls: Float[Array, "p p"], wanted: Bool[Array, ""]) -> Curvature:
@@ -79,8 +97,9 @@ def curvature(task: Task, base: State, gls: Float[Array, "p p"], wanted: Bool[Ar
 
     slopes, converged = _differences(task, base, axes, wanted)
     of_beta = slopes[m + size :, m + size : m + size + p]
+    by_nudge = slopes[m + size :, m + size + p :]
     slopes = block_diag(np.linalg.inv(coordinates.inward_directions()), np.eye(size)) @ slopes[: m + size]
-    hessian, in_beta, through_sites = xp.split(slopes, [m + size, m + size + p], axis=1)
+    hessian, in_beta, in_precision, through_sites = xp.split(slopes, np.cumsum([m + size, p, 1]), axis=1)
     hessian = (hessian + hessian.T) / 2
 
     # The family's parameters follow the covariances, and have errors of their own.
@@ -91,27 +110,57 @@ def curvature(task: Task, base: State, gls: Float[Array, "p p"], wanted: Bool[Ar
     sampling = xp.vstack([errors @ follow, xp.hstack([xp.zeros((size, m)), 2**0.5 * own])])
 
     noise = through_sites.T
+    own_precision = xp.zeros(draws.count)
     if draws.count:  # a draw errs in the gradient both directly and through the sites
-        noise = noise + xp.pad(coordinates.slope(draws.trace_parts()), ((0, 0), (0, size)))
-        noise = (noise - noise.mean(axis=0, keepdims=True)) * (draws.count / (draws.count - 1)) ** 0.5
+        noise = _centred(noise + xp.pad(coordinates.slope(draws.trace_parts()), ((0, 0), (0, size))))
+        # It also moves the sites' precisions at given variances: through β, and through each η's variance.
+        own_precision = _centred(by_nudge[:, 0] @ by_nudge[:, 1:] / 2 - _precision_parts(task, base))
 
     def moves(rows: Float[Array, "perturbations m+size"]) -> Moves:
-        return Moves(rows[:, :m], rows[:, m:] * scales[None], rows @ in_beta @ root.T)
+        return Moves(
+            rows[:, :m], rows[:, m:] * scales[None], rows @ in_beta @ root.T, rows @ in_precision[:, 0]
+        )
 
     known = root @ (of_beta + of_beta.T) @ root.T / 2
-    return Curvature(coordinates, moves(sampling), moves(noise @ sampling.T @ sampling / 2), known, converged)
+    drawn = moves(noise @ sampling.T @ sampling / 2)
+    drawn = drawn._replace(precision=drawn.precision + own_precision)
+    return Curvature(coordinates, moves(sampling), drawn, known, converged)
+
+
+def _centred(parts: Float[Array, "draws ..."]) -> Float[Array, "draws ..."]:
+    """Perturbations for the error of a sum, from each draw's part of it."""
+    return (parts - parts.mean(axis=0, keepdims=True)) * (len(parts) / (len(parts) - 1)) ** 0.5
+
+
+def _precision_parts(task: Task, state: State) -> Float[Array, " draws"]:
+    """What each draw adds to the sites' total precision, relatively. Laplace's precisions are at the mode, so nothing."""
+    rows, memory = task.problem.rows, state.memory
+    if task.rule.method == "laplace":
+        return xp.zeros(memory.carried.draws.count)
+    given = memory.carried.eta, memory.found.parameters
+    slopes = map_rows(_precision_slopes, rows, 4, *given, family=task.rule.family)[0]
+    return memory.carried.draws.variance_parts(rows, slopes) / memory.trial.sites.precision.sum()
+
+
+def _precision_slopes(chunk: Chunk, eta: Array, parameters: Parameters, family: Family) -> tuple[Array, None]:
+    """The slope of each site's precision in η's variance, which is about minus half of the score's third derivative."""
+    scores = observed(chunk, family, parameters).score(eta[None] + STEP * xp.arange(-1.5, 2)[:, None])
+    return -xp.diff(scores, 3, axis=0)[0] / (2 * STEP**3), None
 
 
 def _differences(
     task: Task, base: State, axes: Axes, wanted: Bool[Array, ""]
-) -> tuple[Float[Array, "m+size+p m+size+p+draws"], Bool[Array, ""]]:
+) -> tuple[Float[Array, "m+size+p m+size+p+1+draws"], Bool[Array, ""]]:
     """The slope of the `_outcome` along each axis, and whether the sites settled every time.
 
     The covariances' axes are their inward directions. An axis that is skipped keeps the slope that its units imply.
     """
     free = base.memory.found.parameters.free
     m, size, p = sum(axes.coordinates.sizes), len(free), len(axes.whitener)
-    width, error = widths(task)
+    width, error = widths(task, base)
+    task = task._replace(
+        rule=replace(task.rule, refines=False)
+    )  # a difference needs the same nodes at both ends
     inward = axes.coordinates.inward_directions()
     directions = width * block_diag(inward, xp.diag(axes.scales), axes.whitener)
     before = _outcome(task, axes, base)
@@ -136,13 +185,14 @@ def _differences(
     return fori_loop(0, len(implied), add, (implied, xp.array(True)))
 
 
-def _outcome(task: Task, axes: Axes, state: State) -> Float[Array, " m+size+p+draws"]:
-    """The deviance's gradient, β, and each draw's part of the log determinant as the sites' precisions move it."""
+def _outcome(task: Task, axes: Axes, state: State) -> Float[Array, " m+size+p+1+draws"]:
+    """The deviance's gradient, β, the log of the sites' total precision, and each draw's part of the log determinant."""
     found, draws = state.memory.found, state.memory.carried.draws
     parts = [
         axes.coordinates.slope(found.gradient),
         -2 * axes.scales * found.totals.scores,
         axes.whitener @ state.estimate.beta[:, 0],
+        xp.log(state.memory.trial.sites.precision.sum())[None],
     ]
     if draws.count:
         parts.append(draws.variance_parts(task.problem.rows, state.memory.trial.sites.precision))

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, linalg, xp
 from jaxslopes.engine.generalised.curvature import LEAST_INFORMATION, Curvature
-from jaxslopes.engine.generalised.quadrature import NODES
+from jaxslopes.engine.generalised.grids import NODES
 from jaxslopes.engine.generalised.search import settle
 from jaxslopes.engine.generalised.separation import separating
 from jaxslopes.engine.generalised.state import without_skews
@@ -78,7 +78,7 @@ def quadrature_shift(
     terms, rule = task.problem.terms, task.rule
     if rule.method == "quadrature" or len(task.problem.rows.terms) > 1 or terms[0].Zy.shape[1] not in NODES:
         return xp.zeros(())
-    rough = task._replace(rule=Rule(rule.family, "quadrature", rough=True))
+    rough = task._replace(rule=Rule(rule.family, "quadrature", rough=True, refines=False))
     state = settle(rough, without_skews(base), xp.array(0.03), sweeps=3)
     found, sampling = state.memory.found, curved.sampling
     gradient = curved.coordinates.slope(found.gradient)

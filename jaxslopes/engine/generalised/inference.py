@@ -1,17 +1,19 @@
 """All inference for a generalised fit: the working model's, with the observed information in place of its own."""
 
+from functools import partial
 from typing import Any
 
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, Chunk, linalg, xp
+from jaxslopes.engine.backend import Array, Chunk, linalg, when, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.covariances.coordinates import Perturbations
 from jaxslopes.engine.generalised import diagnosis
 from jaxslopes.engine.generalised.curvature import Moves, curvature, widths
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.search import settle
-from jaxslopes.engine.generalised.sweep import Task, observed
+from jaxslopes.engine.generalised.sites import observed
+from jaxslopes.engine.generalised.sweep import Task
 from jaxslopes.engine.generalised.working import working_rows
 from jaxslopes.engine.inference import assemble
 from jaxslopes.engine.inference.assemble import DETERMINANT, EFFECTS, Inferred
@@ -29,7 +31,11 @@ def infer(
 ) -> Inferred:
     """`state` has the solution's parameters as its trial, and any sites."""
     reference, p = task.problem, len(task.problem.XX)
-    state = settle(task, state, widths(task)[1] / 2)
+    # The accuracy that is needed depends on the sites, and may be known only once they have settled.
+    error = widths(task, state)[1] / 2
+    state = settle(task, state, error)
+    needed = widths(task, state)[1] / 2
+    state = when(needed < error / 2, partial(settle, task, state, needed), state)
     settled = state.status == Status.CONVERGED
     found = state.memory.found
 
@@ -61,15 +67,26 @@ def infer(
     covariance = xp.where(xp.outer(known, known), root.T @ root, xp.nan)
     errors = xp.sqrt(xp.diagonal(covariance))
     slopes = assemble.gls_slopes(uncertainty)
+    # β̂'s covariance is a part from the effects, in proportion to their covariances, and a part from the rows.
+    from_rows = uncertainty.gls - assemble.moved_gls(slopes, [each[None] for each in relative])[0]
 
     def variance_errors(moves: Moves) -> Errors:
-        """What these perturbations do to the variances. A standard error follows them as the working model's does."""
+        """What these perturbations do to the variances. A standard error follows them, and the sites' precisions."""
         changes = curved.coordinates.move(moves.covariances)
         by_term = zip(reference.terms, changes, strict=True)
         spreads = [xp.linalg.norm(t.columns.basis @ move @ t.columns.basis.T, axis=0) for t, move in by_term]
-        in_gls = assemble.moved_gls(slopes, to_working(changes))
+        in_gls = (
+            assemble.moved_gls(slopes, to_working(changes)) - moves.precision[:, None, None] * from_rows[None]
+        )
         in_variances = xp.sum(problem.fixed.used @ in_gls * problem.fixed.used[None], axis=2)
         return Errors(spreads, xp.zeros(()), xp.linalg.norm(in_variances, axis=0) / (2 * errors))
+
+    noise = variance_errors(curved.noise)
+    if state.memory.carried.draws.count:
+        # What the variances add to a standard error is from differences, whose own error changes with the draws.
+        width, error = widths(task, state)
+        added = xp.sum((curved.sampling.beta @ reference.fixed.used.T) ** 2, axis=0) / errors
+        noise = noise._replace(standard_errors=xp.hypot(noise.standard_errors, added * error / width))
 
     value = log_likelihood(task, state, determinant.value + log_det(uncertainty.gls))
     separated = diagnosis.late_separation(task, state, whole) & solution.converged
@@ -83,7 +100,7 @@ def infer(
         log_likelihood=xp.where(solved, value, xp.nan),
         log_likelihood_se=determinant.error / 2,
         variance_errors=variance_errors(curved.sampling),
-        monte_carlo_errors=variance_errors(curved.noise),
+        monte_carlo_errors=noise,
         ols=None,
         converged=converged & xp.isfinite(root).all(),
         conditional_variances=assemble.conditional_variances(problem, uncertainty, xp.ones(())),

@@ -38,14 +38,16 @@ def empty(point: Point, parameters: int) -> Mixer:
 
 
 def next_point(
-    mixer: Mixer, start: Point, output: Point, residual: Float[Array, " norm"]
+    mixer: Mixer, start: Point, output: Point, residual: Float[Array, " norm"], most: Array
 ) -> tuple[Mixer, Point]:
-    """Damps a step that swings back against the last, and then mixes it with the earlier ones."""
+    """Damps a step that swings back against the last, and then mixes it with the earlier ones.
+
+    No more than the share `most` of any step is taken.
+    """
     swings = -residual @ mixer.last > 0.6 * mixer.last @ mixer.last
     damping = xp.clip(mixer.damping * xp.where(swings, 0.6, 1.1), 0.1, 1)
-    output = when(
-        damping < 1, lambda: jax.tree.map(lambda a, b: a + damping * (b - a), start, output), output
-    )
+    share = xp.minimum(damping, most)
+    output = when(share < 1, lambda: jax.tree.map(lambda a, b: a + share * (b - a), start, output), output)
     history, mixed = anderson.mix(mixer.history, output, residual)
     # A site that mixing would move far is left as the sweep made it.
     near = xp.abs(mixed.sites.precision - output.sites.precision) < output.sites.precision / 2

@@ -1,107 +1,196 @@
-"""Adaptive Gauss–Hermite quadrature for a single term. The working model only places each level's nodes."""
+"""Adaptive quadrature for a single term. The working model only places each level's nodes."""
 
 from dataclasses import replace
-from functools import reduce
-from itertools import product
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, Chunk, apply, fold, fori_loop, put, special, times, xp
+from jaxslopes.engine.backend import Array, Chunk, apply, fold, fori_loop, times, xp
+from jaxslopes.engine.backend.rowwise import map_rows, reweighted
+from jaxslopes.engine.generalised import grids
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.families.family import Each
-from jaxslopes.engine.generalised.sites import Observed, Renewed, derivatives, hermite
+from jaxslopes.engine.generalised.sites import Renewed, derivatives, observed
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.roots import axes_root
 from jaxslopes.engine.levels.small import congruence, inverse_cholesky
+from jaxslopes.engine.rows.products import response_products
 from jaxslopes.engine.solvers.interface import Effects
 
-# Nodes along each axis, by the number of effects in a level: for a fit, and for a first look.
-NODES, FEW_NODES = {1: 40, 2: 12, 3: 9}, {1: 16, 2: 6, 3: 4}
 # The gradient divides by a standard deviation, so a variance is raised by this share of a level's sampling variance.
 FLOOR = 1e-9
+# If the nodes give η less than this share of the variance that they were placed for, they have missed the mass.
+COLLAPSED = 1e-6
 
 
-class Nodes(NamedTuple):
-    """A level's effects at node x are its mean plus `half.T @ x`, and its spherical effects `centre + whitener.T @ x`."""
-
-    x: Float[Array, "batches batch q"]
-    half: Float[Array, "levels q q"]
-    centre: Float[Array, "levels q 1"]
-    whitener: Float[Array, "levels q q"]
-    masses: Float[Array, "batches levels batch"]  # of each level's posterior
+class Integral(NamedTuple):
+    renewed: Renewed
+    log_likelihood: Float[Array, ""]  # less the working model's part
+    gradient: Float[Array, "q q"]  # of the deviance, in the covariance
+    errors: Float[Array, " q"]  # of each axis's rule
 
 
-def place_nodes(
+class _Placed(NamedTuple):
+    """All that gives η at a node x. In the caller's columns, a level's effects there are `effects @ [1, x]`."""
+
+    beta: Float[Array, " p"]
+    effects: Float[Array, "levels q 1+q"]
+    parameters: Parameters
+
+
+class _Sums(NamedTuple):
+    """Over the nodes so far, weighted by each level's integrand over `exp(peak)`."""
+
+    peak: Float[Array, " levels"]
+    moments: Float[Array, "levels 1+q 1+q"]  # of [1, x]
+    scores: Float[Array, "rows 1+q"]  # each row's score times [1, x]
+    slopes: list[Each]  # the family's
+
+
+def integrate(
     problem: Problem,
     working: Problem,
     beta: Float[Array, "p 1"],
     mean: Effects,
-    relative: Array,
+    relative: Float[Array, "q q"],
     family: Family,
-    given: Parameters,
-    count: int,
-) -> tuple[Nodes, Float[Array, "q q"], Float[Array, ""]]:
-    """Each level's nodes with their posterior masses, around the working model's `mean`.
-
-    Also returns the inverse of the covariance's root, and the log-likelihood less the working model's part.
-    """
+    parameters: Parameters,
+    first: int,
+    rungs: grids.Rungs,
+) -> Integral:
+    """The likelihood, its gradient and new sites, from nodes around the working model's `mean`."""
     [levels], [free] = working.terms, problem.patterns
     q = len(relative)
     # With the root along the covariance's own axes, a variance near zero has nodes to itself, and they are exact.
     root = axes_root(relative + FLOOR * levels.n_seen / problem.n * xp.eye(q), free)
     whitener = inverse_cholesky(xp.eye(q)[None] + congruence(root.matrix.T, levels.ZZ))
-    axis, mass = hermite(count)
-    x = np.array(list(product(axis, repeat=q))).reshape(count if q > 1 else 1, -1, q)
-    prior = np.log(reduce(np.multiply.outer, [mass] * q)).reshape(x.shape[:2]) + (x**2).sum(axis=2) / 2
     centre = apply(root.matrix.T, mean.scores[0])
-    nodes = Nodes(xp.asarray(x), apply(root.matrix, whitener.mT).mT, centre, whitener, xp.zeros(0))
-    beta = problem.fixed.used @ beta[:, 0]
+    spherical = xp.concatenate([centre, whitener.mT], axis=2)
+    effects = apply(levels.columns.used @ root.matrix, spherical)
+    placed = _Placed(problem.fixed.used @ beta[:, 0], effects, parameters)
 
-    def add(index: Array, logs: Array) -> Array:
-        along = (whitener.mT.reshape(-1, q) @ nodes.x[index].T).reshape(len(centre), q, -1)
-        effects = apply(levels.columns.used @ root.matrix, centre + along)
-        rows = fold(_visit, problem.rows, 8 * q * x.shape[1], {0: effects}, beta, given, family=family)[0][0]
-        return put(
-            logs, index, rows - ((centre + along) ** 2).sum(axis=1) / 2 + xp.asarray(prior)[index][None]
+    sums = _sum_over_nodes(problem, placed, spherical, family, first, rungs)
+    totals = sums.moments[:, 0, 0]
+    moments = sums.moments / totals[:, None, None]
+    own = sums.scores, sums.slopes
+    renewed, scores = map_rows(
+        _renew, problem.rows, (1 + q) ** 2, own, placed, totals, moments, family=family
+    )[0]
+
+    # Each level's `E[Zᵀscore [1, x]]`. The effects are not taken for normal, so this gives the gradient.
+    ones = xp.ones(len(scores))
+    columns = [response_products(reweighted(problem.rows, scores[:, k], ones))[0] for k in range(1 + q)]
+    by_level = apply(levels.columns.used.T, xp.concatenate(columns, axis=2))
+    slope = xp.tensordot(by_level, spherical, axes=((0, 2), (0, 2))) @ root.inverse
+    in_x = times(whitener, apply(root.matrix.T, by_level) - times(spherical, moments))
+    value = xp.sum(sums.peak + xp.log(totals)) + xp.sum(centre**2) / 2
+    return Integral(renewed, value, -(slope + slope.T) / 2, _stein_errors(in_x) / xp.sqrt(levels.n_seen))
+
+
+def _stein_errors(in_x: Float[Array, "levels q 1+q"]) -> Float[Array, " q"]:
+    """How far the nodes are from Stein's identities along each axis, in the norm over the levels.
+
+    If g is the log posterior's slope along axis k, then `E[g] = 0` and `E[g x_k] = -1`. `in_x` is `E[g [1, x]]`.
+    """
+    second = xp.diagonal(in_x[:, :, 1:], axis1=1, axis2=2) + 1
+    return xp.sqrt(xp.sum(in_x[:, :, 0] ** 2 + second**2, axis=0))
+
+
+def _sum_over_nodes(
+    problem: Problem,
+    placed: _Placed,
+    spherical: Float[Array, "levels q 1+q"],
+    family: Family,
+    first: int,
+    rungs: grids.Rungs,
+) -> _Sums:
+    """Visits the nodes in batches. No array has the grid's size, so a compiled fit can change it as it goes."""
+    rows = problem.rows
+    count, q = spherical.shape[:2]
+    width = grids.batch_size(first, q)
+
+    def add(index: Array, old: _Sums | None) -> _Sums:
+        x, log_weights = grids.batch(first, rungs, index)
+        x = xp.hstack([xp.ones((width, 1)), x])
+        effects, at_nodes = (
+            (each.reshape(-1, 1 + q) @ x.T).reshape(count, q, width) for each in (placed.effects, spherical)
         )
+        given = placed.beta, placed.parameters
+        logs = fold(_log_likelihoods, rows, 8 * q * width, {0: effects}, *given, family=family)[0][0]
+        logs = logs - (at_nodes**2).sum(axis=1) / 2 + log_weights[None]
+        peak = logs.max(axis=1) if old is None else xp.maximum(old.peak, logs.max(axis=1))
+        masses = xp.exp(logs - peak[:, None])
+        moments = masses @ (x[:, :, None] * x[:, None]).reshape(width, -1)
+        moments = moments.reshape(count, 1 + q, 1 + q)
+        scores, slopes = map_rows(_scores, rows, width, None, placed, x, masses, family=family)[0]
+        if old is None:
+            return _Sums(peak, moments, scores, slopes)
+        kept = xp.exp(old.peak - peak)
+        by_row = xp.take(kept, rows.terms[0].ids, mode="clip")
+        slopes = [new + by_row * each for new, each in zip(slopes, old.slopes, strict=True)]
+        moments = moments + kept[:, None, None] * old.moments
+        return _Sums(peak, moments, scores + by_row[:, None] * old.scores, slopes)
 
-    logs = fori_loop(0, len(x), add, xp.zeros((len(x), len(centre), x.shape[1])))
-    totals = special.logsumexp(logs, axis=(0, 2), keepdims=True)
-    nodes = nodes._replace(masses=xp.exp(logs - totals))
-    return nodes, root.inverse, totals.sum() + xp.sum(centre**2) / 2
+    return fori_loop(1, -(-grids.size(first, rungs) // width), add, add(xp.zeros((), int), None))
 
 
-def _visit(
+def _fixed_part(chunk: Chunk, beta: Float[Array, " p"]) -> Each:
+    return chunk.X @ beta + (0 if chunk.offset is None else chunk.offset)
+
+
+def _line(chunk: Chunk, placed: _Placed) -> Float[Array, "size 1+q"]:
+    """Each row's η at a node x is this times `[1, x]`."""
+    [term] = chunk.terms
+    effects = xp.take(placed.effects, term.ids, axis=0, mode="clip")
+    line = sum(term.Z[:, k, None] * effects[:, k] for k in range(effects.shape[1]))
+    return xp.hstack([line[:, :1] + _fixed_part(chunk, placed.beta)[:, None], line[:, 1:]])
+
+
+def _log_likelihoods(
     chunk: Chunk, effects: dict[int, Array], beta: Array, parameters: Parameters, family: Family
 ) -> tuple[dict, None]:
     """Each level's log-likelihood at each node."""
     [term] = chunk.terms
-    fixed = chunk.X @ beta + (0 if chunk.offset is None else chunk.offset)
     weights = xp.ones_like(chunk.y) if chunk.weights is None else chunk.weights
     parameters = parameters._replace(trials=weights[:, None])
-    density = family.log_density(chunk.y[:, None], fixed[:, None] + term.times(effects[0]), parameters)
+    eta = _fixed_part(chunk, beta)[:, None] + term.times(effects[0])
+    density = family.log_density(chunk.y[:, None], eta, parameters)
     return {0: replace(term, Z=xp.ones_like(term.Z[:, :1])).sums(chunk.weigh(density))[:, 0]}, None
 
 
-def average(
-    row: Observed, nodes: Nodes, Z: Float[Array, "size q"], ids: Array, predictor: Each
-) -> tuple[Renewed, Float[Array, "size q"]]:
-    """A site with the row's mean score at its mean η. Also the mean of that score times the spherical effects."""
-    half, centre, whitener = (xp.take(each, ids, axis=0, mode="clip") for each in nodes[1:4])
-    loadings = times(half, Z[:, :, None])[:, :, 0].T
+def _scores(
+    chunk: Chunk, _: None, placed: _Placed, x: Array, masses: Float[Array, "levels batch"], family: Family
+) -> tuple[tuple[Array, list[Each]], None]:
+    """A batch's part of each row's `_Sums`."""
+    row = observed(chunk, family, placed.parameters)
+    eta = x @ _line(chunk, placed).T
+    masses = xp.take(masses, chunk.ids[0], axis=0, mode="clip").T
+    return ((masses * row.score(eta)).T @ x, row.slopes(eta, masses)), None
 
-    def add(index: Array, sums: list[Array]) -> list[Array]:
-        x = nodes.x[index]
-        masses = xp.take(nodes.masses[index], ids, axis=0, mode="clip").T
-        eta = predictor[None] + x @ loadings
-        scores = masses * row.score(eta)
-        more = [(masses * eta).sum(axis=0), scores.sum(axis=0), scores.T @ x, *row.slopes(eta, masses)]
-        return [a + b for a, b in zip(sums, more, strict=True)]
 
-    zero = xp.zeros_like(predictor)
-    first = [zero, zero, xp.zeros_like(Z), *row.slopes(zero[None][:0], zero[None][:0])]
-    mean, score, along, *slopes = fori_loop(0, len(nodes.x), add, first)
-    spherical = score[:, None] * centre[:, :, 0] + times(whitener.mT, along[:, :, None])[:, :, 0]
-    return Renewed(row.site(mean, score, derivatives(row, mean)[1]), zero, slopes), spherical
+def _renew(
+    chunk: Chunk,
+    own: tuple[Array, list[Each]],
+    placed: _Placed,
+    totals: Array,
+    moments: Array,
+    family: Family,
+) -> tuple[tuple[Renewed, Array], None]:
+    """Each row's site is the regression of its score on η, under the posterior. Also gives `E[score [1, x]]`.
+
+    With one effect, the working model then has the posterior's own mean and variance. The curvature at the mean
+    would not do, since it vanishes where a level's outcomes are all alike.
+    """
+    row = observed(chunk, family, placed.parameters)
+    total, moments = (xp.take(each, chunk.ids[0], axis=0, mode="clip") for each in (totals, moments))
+    scores = own[0] / total[:, None]
+    line = _line(chunk, placed)
+    loadings = line[:, 1:]
+    shift = xp.einsum("nk,nk->n", loadings, moments[:, 0, 1:])
+    mean = line[:, 0] + shift
+    variance = xp.einsum("nk,nkj,nj->n", loadings, moments[:, 1:, 1:], loadings) - shift**2
+    covariance = xp.einsum("nk,nk->n", loadings, scores[:, 1:]) - shift * scores[:, 0]
+    least = COLLAPSED * (xp.einsum("nk,nk->n", loadings, loadings) + FLOOR)
+    precision = (least * derivatives(row, mean)[1] - covariance) / (least + variance)
+    sites = row.site(mean, scores[:, 0], precision)
+    return (Renewed(sites, xp.zeros_like(mean), [each / total for each in own[1]]), scores), None

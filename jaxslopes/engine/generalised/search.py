@@ -12,7 +12,7 @@ import jax
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, choose, xp
-from jaxslopes.engine.generalised import mixing, separation, sites, steps
+from jaxslopes.engine.generalised import grids, mixing, separation, sites, steps, unbounded
 from jaxslopes.engine.generalised.mixing import Mixer
 from jaxslopes.engine.generalised.state import LastStep, SiteMemory
 from jaxslopes.engine.generalised.sweep import Point, Swept, Task, sweep
@@ -32,6 +32,13 @@ PATIENCE, SETTLED = 35, 0.05
 LONGEST_WAIT = 4, 20
 # Until this sweep, expectation propagation may still go back to fewer nodes.
 FREE_NODES = 6
+# Rounding can keep the sites moving by this many standard errors. If their sweeps run out, that counts as settled.
+ROUNDING = 1e-5
+# Laplace's steps in β leave out the log determinant's curvature, and overshoot in proportion to the variance of η.
+# So they are damped where its typical value is above this.
+STABLE_VARIANCE = 4.0
+# Mixing starts afresh when a step is this many times as long as the last: if steps are whole, and if damped so.
+GROWTH = 1.5, 10.0
 
 
 class Proposal(NamedTuple):
@@ -59,14 +66,15 @@ def step(task: Task, tol: Array, state: State, nudge: Float[Array, "p 1"] | None
 
     # Other nodes or new draws change the map, so the search is not over and its history is useless.
     nodes = _nodes(task, swept, may_fall=(nudge is None) & (state.sweeps < FREE_NODES))
-    other_nodes = nodes != memory.carried.nodes
+    rungs = _rungs(task, swept, placed=(proposal.reach < LINEAR) | (state.sweeps >= PATIENCE))
+    other_nodes = (nodes != memory.carried.nodes) | (rungs != memory.carried.rungs).any()
     draws, stale = swept.carried.draws.aged(travelled, proposal.reach < NEAR, distance, unit * tol)
     drifting, separated = separation.watch(
         problem, memory.weight, swept.found.XX, swept.beta - state.estimate.beta
     )
 
     effects = swept.carried.centres.predicted.values
-    carried = swept.carried._replace(nodes=nodes, draws=draws)
+    carried = swept.carried._replace(nodes=nodes, rungs=rungs, draws=draws)
     mixer = proposal.mixer.forget(other_nodes)
     status = xp.where(swept.converged, state.status, Status.WEAKLY_CONNECTED)
     return State(
@@ -80,7 +88,29 @@ def step(task: Task, tol: Array, state: State, nudge: Float[Array, "p 1"] | None
     )
 
 
-def settle(task: Task, state: State, errors: Array, nudge: Array | None = None, sweeps: int = 100) -> State:
+def guarded_step(task: Task, tol: Array, old: State) -> State:
+    """A `step` of the fit, which ends it if a variance has run off, or has outgrown quadrature's finest grid."""
+    state = step(task, tol, old)
+    if task.rule.method == "laplace":  # it goes on to the peak that R finds
+        return state
+    status = state.status
+    if task.rule.method == "quadrature":
+        carried = state.memory.carried
+        finest = (carried.rungs == old.memory.carried.rungs).all()
+        ended = (state.change < tol) | (old.sweeps >= PATIENCE)
+        status = xp.where(finest & ended & grids.too_coarse(carried.errors), Status.TOO_FEW_NODES, status)
+    status = xp.where(unbounded.run_off(task, state).any(), Status.UNBOUNDED, status)
+    return state._replace(status=xp.where(state.status == Status.UNFINISHED, status, state.status))
+
+
+def verdict(task: Task, state: State) -> tuple[Int[Array, ""], Bool[Array, " terms"]]:
+    """How the fit ended, and which terms' variances have no finite estimate."""
+    status = state.status
+    terms = unbounded.unbounded(task, state) & driver.has_estimates(status)
+    return xp.where(terms.any(), Status.UNBOUNDED, status), terms
+
+
+def settle(task: Task, state: State, errors: Array, nudge: Array | None = None, sweeps: int = 200) -> State:
     """Finds the sites and β for the trial's parameters, to within this many standard errors."""
     memory = state.memory
     mixer = memory.mixer.forget()._replace(last=0 * memory.mixer.last)
@@ -91,7 +121,9 @@ def settle(task: Task, state: State, errors: Array, nudge: Array | None = None, 
     )
     tol = errors / _errors_per_tol(state)
     nudge = 0 * state.estimate.beta if nudge is None else nudge
-    return driver.advance(partial(step, task, tol, nudge=nudge), state, tol, sweeps)
+    state = driver.advance(partial(step, task, tol, nudge=nudge), state, tol, sweeps)
+    enough = (state.status == Status.UNFINISHED) & (state.change * _errors_per_tol(state) < ROUNDING)
+    return state._replace(status=xp.where(enough, Status.CONVERGED, state.status))
 
 
 def _errors_per_tol(state: State) -> float:
@@ -107,6 +139,14 @@ def _nodes(task: Task, swept: Swept, may_fall: Array) -> Int[Array, ""]:
     # The other links' likelihoods bend more sharply than the logit's.
     wanted = sites.rule_for(typical * (1 if task.rule.family.link == "logit" else 2))
     return xp.where(may_fall, wanted, xp.maximum(wanted, old))
+
+
+def _rungs(task: Task, swept: Swept, placed: Array) -> grids.Rungs:
+    """Quadrature's next rules. Their errors say little until the nodes are roughly `placed`."""
+    carried = swept.carried
+    if task.rule.method != "quadrature" or not task.rule.refines:
+        return carried.rungs
+    return xp.where(placed, grids.refined(carried.rungs, carried.errors), carried.rungs)
 
 
 def _move_sites(task: Task, memory: SiteMemory, swept: Swept) -> Proposal:
@@ -164,7 +204,12 @@ def _mix(
     memory: SiteMemory, swept: Swept, output: Point, stride: Array, length: Array, forget: Bool[Array, ""]
 ) -> tuple[Mixer, Point]:
     """Mixes the sweep's output with earlier ones, unless the map has changed or its steps are growing."""
-    mixer = memory.mixer.forget(forget | memory.carried.draws.due | (length > 1.5 * memory.length))
+    most = xp.ones(())
+    if swept.sites.skew is not None:
+        typical = xp.sqrt(swept.found.totals.variances / len(swept.moves))
+        most = STABLE_VARIANCE / xp.maximum(typical, STABLE_VARIANCE)
+    growing = length > xp.where(most < 1, GROWTH[1], GROWTH[0]) * memory.length
+    mixer = memory.mixer.forget(forget | memory.carried.draws.due | growing)
     return mixing.next_point(
-        mixer, memory.trial, output, xp.concatenate([stride, mixing.sampled(swept.moves)])
+        mixer, memory.trial, output, xp.concatenate([stride, mixing.sampled(swept.moves)]), most
     )

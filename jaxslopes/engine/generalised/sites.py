@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxslopes.engine.backend import Array, fori_loop, slice_at, xp
+from jaxslopes.engine.backend import Array, Chunk, fori_loop, slice_at, xp
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.families.family import AtNodes, Each
 
@@ -72,6 +72,11 @@ class Observed(NamedTuple):
         """The site whose logarithm has the slope `score` at `η = at`, and the curvature `-precision`."""
         precision = xp.maximum(precision, LEAST_PRECISION * self.weights)
         return Sites(precision, score + precision * at, skew)
+
+
+def observed(chunk: Chunk, family: Family, parameters: Parameters) -> Observed:
+    weights = xp.ones_like(chunk.y) if chunk.weights is None else chunk.weights
+    return Observed(family, parameters, chunk.y, weights)
 
 
 def derivatives(row: Observed, at: Each) -> tuple[Each, Each, Each]:

@@ -10,7 +10,8 @@ from jaxslopes.engine.backend import Array, Chunk, xp, zeros
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.generalised import mixing, sites
 from jaxslopes.engine.generalised.families import Family, Parameters
-from jaxslopes.engine.generalised.sweep import Carried, Found, Point, Rule, Task, Totals, observed
+from jaxslopes.engine.generalised.sites import observed
+from jaxslopes.engine.generalised.sweep import Carried, Found, Point, Rule, Task, Totals
 from jaxslopes.engine.generalised.working import Centres
 from jaxslopes.engine.search.driver import State, first_estimate, first_state
 from jaxslopes.engine.solvers.interface import Covariances, Effects
@@ -51,14 +52,23 @@ def begin(task: Task, relative: Covariances | None = None, parameters: Parameter
 
     zero = xp.zeros(())
     size = len(parameters.free)
+    q = len(relative[0])
     count = size + sum(int(np.triu(free).sum()) for free in problem.patterns)
     matrices = jax.tree.map(xp.zeros_like, relative)
-    totals = Totals(zero, xp.zeros(size), xp.eye(size), zero, zero, zero, None)
+    totals = Totals(zero, xp.zeros(size), xp.eye(size), zero, zero, zero)
     tables = [zeros((*levels.Zy.shape, 1)) for levels in problem.terms]
     centres = Centres(Effects(tables, tables), None if first.skew is None else Effects(tables, tables))
     memory = SiteMemory(
         trial=point,
-        carried=Carried(eta, xp.ones((), int), centres, task.solver.first_draws(problem), xp.zeros_like(eta)),
+        carried=Carried(
+            eta,
+            xp.ones((), int),
+            xp.zeros(q, int),
+            xp.zeros(q),
+            centres,
+            task.solver.first_draws(problem),
+            xp.zeros_like(eta),
+        ),
         found=Found(parameters, matrices, matrices, totals, xp.eye(len(problem.XX))),
         mixer=mixing.empty(point, count),
         last=LastStep(xp.zeros((), int), xp.zeros(count), xp.ones(())),

@@ -98,4 +98,4 @@ def extrapolated(metric: Metric, plain: Point, mixed: Point, unsettled: Array) -
 def secant_stretch(last: Float[Array, " parameters"], stretch: Array, step: Array) -> Float[Array, ""]:
     """How many times to take this step, from how much of it the last one left: Barzilai and Borwein's rule."""
     fallen = 1 - step @ last / xp.maximum(last @ last, 1e-300)
-    return xp.clip(stretch / xp.maximum(fallen, 0.3), 0.05, 100)
+    return xp.clip(stretch / xp.maximum(fallen, 0.3), 0.05, 1e4)

@@ -9,9 +9,9 @@ from jaxtyping import Float, Int
 from jaxslopes.engine.backend import Array, Chunk, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.covariances.gradient import Gradient, gradient
-from jaxslopes.engine.generalised import quadrature, sites
+from jaxslopes.engine.generalised import grids, quadrature, sites
 from jaxslopes.engine.generalised.families import Family, Parameters
-from jaxslopes.engine.generalised.sites import Observed, Renewed, Sites
+from jaxslopes.engine.generalised.sites import Observed, Renewed, Sites, observed
 from jaxslopes.engine.generalised.working import Centres, find_centres, working_model
 from jaxslopes.engine.levels.coded import places
 from jaxslopes.engine.levels.problem import Problem
@@ -41,6 +41,7 @@ class Rule:
     family: Family
     method: str
     rough: bool = False  # quadrature has few nodes
+    refines: bool = True  # it takes more where it needs them
 
 
 class Task(NamedTuple):
@@ -65,6 +66,8 @@ class Carried(NamedTuple):
 
     eta: Float[Array, " rows"]  # where each site was renewed
     nodes: Int[Array, ""]  # which of expectation propagation's rules is in use
+    rungs: grids.Rungs  # which of quadrature's
+    errors: Float[Array, " q"]  # of those rules
     centres: Centres
     draws: Draws
     variance: Float[Array, " rows"]  # of η given β, which only the checks of a fit read
@@ -79,7 +82,6 @@ class Totals(NamedTuple):
     moved: Float[Array, ""]  # the sites' squared change, in standard errors at most
     variances: Float[Array, ""]  # the sum of the squares of η's
     leverage: Float[Array, ""]  # of the effects
-    spherical: Float[Array, "q q"] | None  # quadrature's `Σ E[score × z vᵀ]`
 
 
 class Found(NamedTuple):
@@ -114,7 +116,7 @@ class _Given(NamedTuple):
     shifts: list[Float[Array, "levels q"]]
     blocks: dict[tuple[int, int], Array]
     parameters: Parameters
-    nodes: Any
+    nodes: Int[Array, ""]
 
 
 def sweep(
@@ -134,16 +136,23 @@ def sweep(
     predicted = centres.predicted
     value = -sum(map(xp.vdot, predicted.values, predicted.scores)) / 2
 
-    nodes: Any = carried.nodes
-    widest = sites.NODES_AT_ONCE
+    integral = None
     if rule.method == "quadrature":
         [relative] = point.relative
-        count = (quadrature.FEW_NODES if rule.rough else quadrature.NODES)[len(relative)]
-        nodes, inverse_root, integral = quadrature.place_nodes(
-            problem, working, beta, centres.mean, relative, rule.family, point.parameters, count
+        first = (grids.FEW_NODES if rule.rough else grids.NODES)[len(relative)]
+        integral = quadrature.integrate(
+            problem,
+            working,
+            beta,
+            centres.mean,
+            relative,
+            rule.family,
+            point.parameters,
+            first,
+            carried.rungs,
         )
-        value = value + integral
-        widest = nodes.x.shape[1]
+        value = value + integral.log_likelihood
+        carried = carried._replace(errors=integral.errors)
 
     coefficients = problem.fixed.used @ beta
     where = places(problem.rows)
@@ -155,34 +164,36 @@ def sweep(
         shifts=[table[:, :, 0] for table in centres.shift.values] if centres.shift else [],
         blocks=conditional.spread.blocks,
         parameters=point.parameters,
-        nodes=nodes,
+        nodes=carried.nodes,
     )
-    own = point.sites, carried.eta, conditional.spread.pairs, conditional.spread.extra
-    (new, eta, variance, moves), totals = map_rows(_renew, problem.rows, widest, own, given, rule=rule)
+    own = (
+        point.sites,
+        carried.eta,
+        conditional.spread.pairs,
+        conditional.spread.extra,
+        integral and integral.renewed,
+    )
+    (new, eta, variance, moves), totals = map_rows(
+        _renew, problem.rows, sites.NODES_AT_ONCE, own, given, rule=rule
+    )
 
     of_working = gradient([each.sum(axis=0) for each in conditional.levels], centres.mean.scores)
     slopes = of_working.matrices
     if centres.shift:  # the weights move with the mode
         slopes = [each + outer_sum(scores) for each, scores in zip(slopes, centres.shift.scores, strict=True)]
-    if rule.method == "quadrature":  # the effects are not taken for normal, so the nodes give it
-        slope = totals.spherical @ inverse_root
-        slopes = [-(slope + slope.T) / 2]
-    totals = totals._replace(log_likelihood=totals.log_likelihood + value, spherical=None)
+    if integral:
+        slopes = [integral.gradient]
+    totals = totals._replace(log_likelihood=totals.log_likelihood + value)
     found = Found(point.parameters, slopes, of_working.expected, totals, working.XX)
-    carried = Carried(eta, carried.nodes, centres, conditional.draws, variance)
+    carried = carried._replace(eta=eta, centres=centres, draws=conditional.draws, variance=variance)
     return Swept(
         beta, new, moves, found, carried, equations, conditional, of_working, solved & conditional.converged
     )
 
 
-def observed(chunk: Chunk, family: Family, parameters: Parameters) -> Observed:
-    weights = xp.ones_like(chunk.y) if chunk.weights is None else chunk.weights
-    return Observed(family, parameters, chunk.y, weights)
-
-
 def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Totals]:
     """Each row's new site, the η at which it was made with its variance, and how far it moved; and their totals."""
-    old, last, pairs, extra = own
+    old, last, pairs, extra, integrated = own
     row = observed(chunk, rule.family, given.parameters)
     Z = [term.Z @ each for term, each in zip(chunk.terms, given.maps, strict=False)]
     ids = chunk.ids
@@ -197,17 +208,15 @@ def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Tota
     variance = xp.maximum(variance, 0)
 
     eta = xp.clip(mean, last - TRUST, last + TRUST)
-    spherical = None
     if rule.method == "ep":
         new = sites.propagate(row, old, eta, variance, given.nodes)
     elif rule.method == "laplace":
         new = sites.laplace(row, eta, sum(map(linear, Z, given.shifts, ids), xp.zeros_like(eta)), variance)
     else:
-        new, each = quadrature.average(row, given.nodes, Z[0], ids[0], mean)
-        spherical = chunk.only_live(Z[0]).T @ each
+        new = integrated
     moves = _moves(old, new.sites, mean, variance)
     totals = _totals(chunk, row, new, moves, variance, old.precision)
-    return (new.sites, eta, variance, moves), totals._replace(spherical=spherical)
+    return (new.sites, eta, variance, moves), totals
 
 
 def _moves(old: Sites, new: Sites, mean: Array, variance: Array) -> Float[Array, "size 2"]:
@@ -232,4 +241,4 @@ def _totals(
     products = weighted.T @ (weighted if row.family.has_trials else scores)
     parts = new.log_likelihood, moves[:, 0] ** 2 + moves[:, 1] ** 2, variance**2, precision * variance
     value, moved, variances, leverage = (xp.where(counted, each, 0).sum() for each in parts)
-    return Totals(value, weighted.sum(axis=0), products, moved, variances, leverage, None)
+    return Totals(value, weighted.sum(axis=0), products, moved, variances, leverage)

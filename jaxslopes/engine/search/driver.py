@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     WEAKLY_CONNECTED = 6
     LITTLE_RESIDUAL = 7
     SEPARATED = 8
+    UNBOUNDED = 9
+    TOO_FEW_NODES = 10
 
 
 def has_estimates(status: Int[Array, ""] | int) -> Bool[Array, ""] | bool:

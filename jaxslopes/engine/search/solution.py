@@ -37,6 +37,13 @@ MESSAGES = {
         "not converged: a fixed effect separates the outcomes, so its estimate is infinite; "
         "remove it, or merge its categories"
     ),
+    Status.UNBOUNDED: (
+        "not converged: a variance has no finite estimate, since the effects can predict every outcome exactly"
+    ),
+    Status.TOO_FEW_NODES: (
+        "not converged: the variances are so large that quadrature's finest grid is too coarse; "
+        "give the term fewer effects"
+    ),
     Status.NEGATIVE_MOMENTS: (
         "not converged: the moments give a residual variance that is not positive; use another method"
     ),
@@ -66,6 +73,7 @@ class Solution(Float64Pickle):
         thresholds: Of an ordinal response, and otherwise None.
         shape: Of a negative binomial response, and otherwise None.
         separated: For a generalised model, the columns of X that separate the outcomes.
+        unbounded: For a generalised model, the terms whose variance has no finite estimate.
         family_parameters: For a generalised model, all of the family's own parameters by name.
     """
 
@@ -92,6 +100,7 @@ class Solution(Float64Pickle):
     separated: Bool[Array, " p"] | None = None
     _parameters: Any = None  # the family's, as the search sees them
     family_parameters: dict[str, Float[Array, "..."]] | None = field(default=None, repr=False)
+    unbounded: Bool[Array, " terms"] | None = None
 
     @property
     def message(self) -> str:

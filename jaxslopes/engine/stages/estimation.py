@@ -96,7 +96,7 @@ def advance(prepared: Prepared, state: State, settings: Settings) -> State:
     plan = prepared.plan
     step: Callable[[State], State]
     if plan.family:
-        step = partial(search.step, prepared.task, settings.tol)
+        step = partial(search.guarded_step, prepared.task, settings.tol)
     elif plan.variational:
         step = partial(
             _variational(plan).step, prepared.problem, clubbing=plan.clubbing, learn=plan.method == "vem"
@@ -112,6 +112,9 @@ def finish(prepared: Prepared, state: State) -> Solution:
     estimate = accelerated.result(state) if plan.variational and plan.accelerate else state.estimate
     lost = (estimate.sigma2 < _least_residual(prepared)) & (state.status <= Status.UNFINISHED)
     status = xp.where(lost, Status.LITTLE_RESIDUAL, state.status)
+    unbounded = None
+    if plan.family:
+        status, unbounded = search.verdict(prepared.task, state)
 
     covariances, sigma2 = units.variances_out(problem, estimate.relative, estimate.sigma2)
     beta = units.beta_out(problem, estimate.beta)
@@ -141,10 +144,11 @@ def finish(prepared: Prepared, state: State) -> Solution:
         _noise=None,
         method=plan.method,
         solver=prepared.solver.name,
+        unbounded=unbounded,
     )
     if plan.family:
         found = state.memory.found
-        separated = separating(problem, found.XX, estimate.beta) & (status == Status.SEPARATED)
+        separated = separating(problem, found.XX, estimate.beta) & (state.status == Status.SEPARATED)
         reported = xp.where(has_estimates(status), plan.family.reported(found.parameters, beta), xp.nan)
         fields = family_fields(plan.family, reported)
         return replace(solution, separated=separated, _parameters=found.parameters, **fields)

@@ -37,12 +37,27 @@ def fit_table(formula: str, data: Any, family: Family | None, options: Options) 
     return record, replace(training, table=data, running=options.running())
 
 
+def _unbounded_factors(record: Record, analysis: Analysis) -> list[str]:
+    """The names of the factors whose variance has no finite estimate."""
+    flags = analysis.solution.unbounded
+    if flags is None:
+        return []
+    return [group.name for group, flag in zip(record.blueprint.groups, flags, strict=True) if flag]
+
+
 def _warn_of_trouble(record: Record, analysis: Analysis) -> None:
     """Warns if the fit did not converge, or dropped fixed columns."""
     solution = analysis.solution
+    unbounded = _unbounded_factors(record, analysis)
+    if unbounded:
+        warn(
+            f"the fit did not converge: the variance of {' and of '.join(unbounded)} has no finite estimate, since the "
+            "effects can predict every outcome exactly, so the estimates mean nothing; if the response is constant "
+            "within levels, fit one row for each level, without that term"
+        )
     if record.generalised and record.generalised.separated:
         warn(f"the fit did not converge: {separation(record.generalised)}")
-    elif not record.facts.converged:
+    elif not record.facts.converged and not unbounded:
         reason = solution.message if not solution.converged else "the standard errors did not converge"
         warn(f"after {solution.iterations} sweeps, {reason}")
     if solution.dropped.any():

@@ -8,14 +8,19 @@ from support.glmm_oracle import Likelihood, table
 from jaxslopes import glmm
 
 
-def test_the_monte_carlo_error_of_binary_variances_is_their_spread():
+def test_the_monte_carlo_errors_of_binary_variances_and_standard_errors_are_their_spread():
     rng = np.random.default_rng(1)
     a, b = rng.integers(0, 250, 2500), rng.integers(0, 160, 2500)
-    rows = {"y": rng.normal(size=250)[a] + rng.normal(size=160)[b] > rng.logistic(size=2500), "a": a, "b": b}
-    formula = "y ~ (1 | a) + (1 | b)"
+    x = rng.normal(size=2500)
+    y = x + rng.normal(size=250)[a] + rng.normal(size=160)[b] > rng.logistic(size=2500)
+    rows, formula = {"y": y, "x": x, "a": a, "b": b}, "y ~ x + (1 | a) + (1 | b)"
     exact = glmm(formula, rows, method="laplace", solver="direct").varcorr().estimate
-    drawn = [glmm(formula, rows, method="laplace", solver="iterative", seed=s).varcorr() for s in range(16)]
+    fits = [glmm(formula, rows, method="laplace", solver="iterative", seed=s) for s in range(16)]
+    drawn = [each.varcorr() for each in fits]
     assert 0.6 < np.sqrt(np.mean([((each.estimate - exact) / each.mc_error) ** 2 for each in drawn])) < 1.5
+    spread = np.std([each.fixef().std_error for each in fits], axis=0, ddof=1)
+    reported = np.sqrt(np.mean([each._record.fixed.noise**2 for each in fits], axis=0))
+    assert np.all((spread / reported > 0.5) & (spread / reported < 2))
 
 
 def test_conditional_variances_are_the_posteriors():
@@ -30,3 +35,11 @@ def test_conditional_variances_are_the_posteriors():
     assert_allclose(
         model.ranef_se()["a"].Intercept, np.sum(masses * (u - mean) ** 2, axis=0) ** 0.5, rtol=0.03
     )
+
+
+def test_laplaces_standard_errors_with_a_large_variance_are_glmmtmbs():
+    rng = np.random.default_rng(3)
+    g, t = np.divmod(np.arange(750), 5)
+    eta = 4 - 0.4 * t + rng.normal(0, 4, 150)[g]
+    model = glmm("y ~ t + (1 | g)", {"g": g, "t": t, "y": rng.logistic(size=750) < eta}, method="laplace")
+    assert_allclose(model.fixef().std_error, [2.382885, 0.123470], rtol=0.003)

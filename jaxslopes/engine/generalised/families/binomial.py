@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, special, when, xp
 from jaxslopes.engine.generalised.families.family import ROUNDING, AtNodes, Each, Family, Parameters, Reported
-from jaxslopes.engine.generalised.families.links import LINKS, expit
+from jaxslopes.engine.generalised.families.links import LINKS, rate
 
 
 class Binomial(Family):
@@ -18,6 +18,9 @@ class Binomial(Family):
     def allows(self, y: Each, weights: Each) -> Bool[Array, " rows"]:
         whole = [xp.abs(count - xp.round(count)) <= ROUNDING for count in (y * weights, weights)]
         return (y >= 0) & (y <= 1) & ((whole[0] & whole[1]) | (not self.whole_trials))
+
+    def can_be_certain(self, y: Each) -> Bool[Array, " rows"]:
+        return (y == 0) | (y == 1)
 
     def start(self, y: Each, weights: Each) -> Each:
         return LINKS[self.link].quantile((weights * y + 0.5) / (weights + 1))
@@ -39,7 +42,9 @@ class Binomial(Family):
 
     def score(self, y: AtNodes, eta: AtNodes, parameters: Parameters) -> AtNodes:
         if self.link == "logit":
-            return y - expit(eta)
+            # This is y less the mean, in a form that keeps its digits in both tails, where differences need them.
+            odds = rate(-eta)
+            return (y * odds - (1 - y)) / (1 + odds)
         link = LINKS[self.link]
         pdf = link.log_pdf(eta)
         return y * xp.exp(pdf - link.log_cdf(eta)) - (1 - y) * xp.exp(pdf - link.log_sf(eta))

@@ -112,6 +112,10 @@ class Family:
         """Whether each response is possible. By default it must be a count."""
         return (y >= 0) & (y == xp.floor(y))
 
+    def can_be_certain(self, y: Each) -> Bool[Array, " rows"]:
+        """Whether each response's probability can come as near to 1 as you like. By default only a zero's can."""
+        return (y == 0) & self.discrete
+
     def start(self, y: Each, weights: Each) -> Each:
         """An η near each response."""
         raise NotImplementedError

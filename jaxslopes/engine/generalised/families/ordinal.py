@@ -12,7 +12,9 @@ from jaxslopes.engine.generalised.families.family import AtNodes, Each, Family, 
 from jaxslopes.engine.generalised.families.links import LINKS
 
 # The thresholds beyond the first category and the last.
-FAR = 300.0
+FAR = 1e4
+# No gap between thresholds is wider than this.
+WIDEST = 200.0
 
 
 class Ordinal(Family):
@@ -23,6 +25,9 @@ class Ordinal(Family):
 
     def allows(self, y: Each, weights: Each) -> Bool[Array, " rows"]:
         return super().allows(y, weights) & (y < self.categories)
+
+    def can_be_certain(self, y: Each) -> Bool[Array, " rows"]:
+        return xp.ones_like(y, bool)
 
     def start(self, y: Each, weights: Each) -> Each:
         return xp.zeros_like(y)
@@ -39,7 +44,7 @@ class Ordinal(Family):
 
     def first_parameters(self, means: Float[Array, " categories"]) -> Parameters:
         gaps = xp.log(xp.diff(LINKS[self.link].quantile(xp.cumsum(means)[:-1])))
-        return Parameters(gaps, xp.full_like(gaps, np.log(FAR / 5)), means)
+        return Parameters(gaps, xp.full_like(gaps, np.log(WIDEST)), means)
 
     def slopes(self, y: AtNodes, eta: AtNodes, parameters: Parameters, density: AtNodes) -> list[AtNodes]:
         """The derivatives in the category's lower threshold, and in its upper one."""
