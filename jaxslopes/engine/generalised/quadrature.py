@@ -135,14 +135,14 @@ def _sum_over_nodes(
 
 
 def _fixed_part(chunk: Chunk, beta: Float[Array, " p"]) -> Each:
-    return chunk.X @ beta + (0 if chunk.offset is None else chunk.offset)
+    return chunk.X @ beta if chunk.offset is None else chunk.X @ beta + chunk.offset
 
 
 def _line(chunk: Chunk, placed: _Placed) -> Float[Array, "size 1+q"]:
     """Each row's η at a node x is this times `[1, x]`."""
     [term] = chunk.terms
     effects = xp.take(placed.effects, term.ids, axis=0, mode="clip")
-    line = sum(term.Z[:, k, None] * effects[:, k] for k in range(effects.shape[1]))
+    line = xp.einsum("nq,nqk->nk", term.Z, effects)
     return xp.hstack([line[:, :1] + _fixed_part(chunk, placed.beta)[:, None], line[:, 1:]])
 
 
