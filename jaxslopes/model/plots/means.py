@@ -90,7 +90,8 @@ def _style(i: int, count: int) -> dict[str, Any]:
 
 def _response(record: Record, scale: str | None) -> str:
     """What the means are of."""
-    what = response_label(record, scale != "response")
     if scale == "response" and not record.generalised:
-        return [what, *transformations.of_response(record.blueprint).arguments][-1]
-    return what
+        arguments = transformations.of_response(record.blueprint).arguments
+        if arguments:
+            return printed(arguments[-1].strip("`"))
+    return response_label(record, scale != "response")

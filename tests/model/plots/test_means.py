@@ -35,3 +35,9 @@ def test_every_line_has_its_own_look_and_a_label_within_the_figure():
     [legend] = figure.legends
     assert len({text.get_text() for text in legend.get_texts() if text.get_text().startswith("_")}) == count
     assert all(figure.bbox.contains(*corner) for corner in legend.get_window_extent().corners())
+
+
+def test_the_axis_names_the_scale_of_the_means():
+    model = lmm("log10(y + 1) ~ a + (1 | subj)", ROWS)
+    labels = [model.plot("means", column="a", scale=s).axes[0].get_ylabel() for s in ("link", "response")]
+    assert labels == ["log10(y + 1)", "y"]
