@@ -51,7 +51,7 @@ def posterior(design: Design, analysis: Analysis, predictor: Column) -> Posterio
     # The iterative solver's variances are noisy, and a cavity is never wider than the prior.
     prior = prior_variance(design, analysis.bases, analysis.relative)
     variance = np.minimum(variance, prior / (1 + precision * prior))
-    variance = variance + _from_uncoded(design, analysis)
+    variance = variance + _from_uncoded(design, analysis, precision)
     if analysis.coded is not None:
         variance = variance + _from_coded(design, analysis, variance, precision, parts)
     return Posterior(predictor, variance, score / parts, precision / parts)
@@ -72,20 +72,35 @@ def whitened(design: Design, term: Term, basis: Float[np.ndarray, "q q"], rows: 
     return (term.Z[rows] if term.columns is None else columns_of(design.X[rows], term.columns)) @ basis
 
 
-def _from_uncoded(design: Design, analysis: Analysis) -> Column:
-    """The variance that the error of β̂'s uncoded part gives η, after the effects have made up for what they can."""
+def _from_uncoded(design: Design, analysis: Analysis, precision: Column) -> Column:
+    """The variance that the error of β̂'s uncoded part gives η, after the effects have made up for what they can.
+
+    The engine widens that error for the variances' uncertainty, which could take a leverage past 1. So its factor
+    gives only the directions, and the sites give their information.
+    """
     errors = analysis.errors
     n, p = design.X.shape
     uncoded = p - (0 if analysis.coded is None else len(analysis.coded.columns))
     of_beta = np.asarray(errors.fixed_factor)[:uncoded].T
     of_effects = [np.moveaxis(np.asarray(each)[:uncoded], 0, -1).copy() for each in errors.factors]
-    variance = np.empty(n)
-    for rows in (slice(start, start + BLOCK) for start in range(0, n, BLOCK)):
-        error = design.X[rows] @ of_beta
+    blocks = [slice(start, start + BLOCK) for start in range(0, n, BLOCK)]
+
+    def moves(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """How far each direction moves Xβ, and how far η."""
+        fixed = whole = design.X[rows] @ of_beta
         for term, basis, table in zip(design.terms, analysis.bases, of_effects, strict=False):
-            error += np.einsum("nq,nqp->np", whitened(design, term, basis, rows), table[term.ids[rows]])
-        variance[rows] = np.einsum("np,np->n", error, error)
-    return variance
+            whole = whole + np.einsum(
+                "nq,nqp->np", whitened(design, term, basis, rows), table[term.ids[rows]]
+            )
+        return fixed, whole
+
+    information = np.zeros((uncoded, uncoded))
+    for rows in blocks:
+        fixed, whole = moves(rows)
+        information += fixed.T * precision[rows] @ whole
+    values, vectors = np.linalg.eigh(np.nan_to_num(information + information.T) / 2)
+    root = vectors / np.sqrt(np.where(values > ALONE, values, np.inf))
+    return np.concatenate([np.sum((moves(rows)[1] @ root) ** 2, axis=1) for rows in blocks])
 
 
 def _from_coded(

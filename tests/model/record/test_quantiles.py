@@ -45,3 +45,14 @@ def test_neither_frequencies_nor_the_engines_order_change_them(monkeypatch):
     monkeypatch.setattr(analysis, "SORTED_EFFECTS", 1)
     weighted = glmm("y ~ x + (1 | g)", table, family="poisson", weights="w")
     assert_allclose(step_of(weighted).repeat(table.w, axis=1), step_of(repeated), atol=1e-4)
+
+
+def test_leverages_are_the_working_models_even_at_an_extreme_row():
+    case = CASES["Poisson, rare, 15 rows a level"]
+    table = draw(case, np.random.default_rng([1, 105]))
+    model = fit(case, table)
+    posterior = model._training.posterior
+    C = np.column_stack([np.ones(300), table.x, np.eye(20)[table.g] * model.varcorr().sd_or_corr[0]])
+    information = C.T * posterior.precision @ C + np.diag([0, 0] + [1] * 20)
+    assert_allclose(posterior.variance, np.sum(C @ np.linalg.inv(information) * C, axis=1), rtol=1e-3)
+    assert model.residuals(kind="quantile").notna().all()
