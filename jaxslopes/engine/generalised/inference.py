@@ -1,11 +1,10 @@
 """All inference for a generalised fit: the working model's, with the observed information in place of its own."""
 
-from functools import partial
 from typing import Any
 
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, Chunk, linalg, when, xp
+from jaxslopes.engine.backend import Array, Chunk, linalg, while_loop, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.covariances.coordinates import Perturbations
 from jaxslopes.engine.generalised import diagnosis
@@ -31,11 +30,7 @@ def infer(
 ) -> Inferred:
     """`state` has the solution's parameters as its trial, and any sites."""
     reference, p = task.problem, len(task.problem.XX)
-    # The accuracy that is needed depends on the sites, and may be known only once they have settled.
-    error = widths(task, state)[1] / 2
-    state = settle(task, state, error)
-    needed = widths(task, state)[1] / 2
-    state = when(needed < error / 2, partial(settle, task, state, needed), state)
+    state = _settled(task, state)
     settled = state.status == Status.CONVERGED
     found = state.memory.found
 
@@ -119,6 +114,21 @@ def infer(
     sampling = Perturbations(moves, xp.zeros(len(moves[0])))
     effect_errors = uncertainty.effects and _widened(uncertainty.effects, widen, linalg.invert_lower(factor))
     return Inferred(inference, diagnosed, effect_errors, problem.whitenings, relative, sampling)
+
+
+def _settled(task: Task, state: State) -> State:
+    """Finds the sites as accurately as the differences need, which may be known only once they have roughly settled."""
+
+    def needed(state: State) -> Array:
+        return widths(task, state)[1] / 2
+
+    def tighten(last: tuple[State, Array]) -> tuple[State, Array]:
+        error = needed(last[0])
+        return settle(task, last[0], error), error
+
+    return while_loop(lambda last: needed(last[0]) < last[1] / 2, tighten, (state, xp.array(xp.inf, float)))[
+        0
+    ]
 
 
 def log_likelihood(task: Task, state: State, working_log_det: Array) -> Float[Array, ""]:
