@@ -178,11 +178,11 @@ def adjustment(*arrays: Any, **options: Any) -> Adjustment:
         return jax.device_get(run.call(kenward_roger, prepared.problem, prepared.solver, solution._relative))
 
 
-def exact_seconds(y: Any, X: Any, terms: Sequence[Term], remedy: str) -> float:
-    """A linear fit's predicted time with exact algebra. It raises if that would not fit in memory."""
+def exact_seconds(y: Any, X: Any, terms: Sequence[Term], remedy: str, generalised: bool) -> float:
+    """A fit's predicted time with exact algebra. It raises if that would not fit in memory."""
     rows = as_coded_rows(y, X, terms, None, allowed=False).rows
     solver = choose_solver(rows, EXACT, on_host=True, predictions=False, remedy=remedy)
-    return predicted_cost(rows, solver, "ml", predictions=False).seconds
+    return predicted_cost(rows, solver, "ep" if generalised else "ml", predictions=False).seconds
 
 
 def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, **options: Any) -> Analysis:

@@ -36,6 +36,8 @@ LEVEL_COPIES, FIXED_COPIES = 8, 40
 VARIATIONAL = 0.4
 # Renewing the sites adds this many seconds for each row to a generalised fit, and holding them this many bytes.
 SITE_SECONDS, SITE_BYTES = 1.5e-5, 400
+# Its sweeps also sum the product of each two fixed columns again, which takes this long for each row.
+PRODUCT_SECONDS = 6e-10
 
 
 def least_bytes(p: int, shapes: list[tuple[int, int]]) -> float:
@@ -155,7 +157,8 @@ def predicted_cost(rows: Rows, solver: Solver, method: str, predictions: bool = 
     if method not in GENERALISED_METHODS:
         return work
     n = len(rows.y)
-    return Work(work.in_passes, GENERALISED * work.seconds + SITE_SECONDS * n, work.bytes + SITE_BYTES * n)
+    by_row = SITE_SECONDS + PRODUCT_SECONDS * rows.X.shape[1] ** 2
+    return Work(work.in_passes, GENERALISED * work.seconds + by_row * n, work.bytes + SITE_BYTES * n)
 
 
 def _least_bytes(rows: Rows) -> float:

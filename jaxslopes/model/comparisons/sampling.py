@@ -14,6 +14,13 @@ def usual(record: Record) -> Sampling:
     return Sampling(record.fixed.beta, record.fixed.root, record.fixed.perturbations)
 
 
+def required(sampling: Sampling) -> Sampling:
+    """The same, unless the fit could not find it."""
+    if not np.isfinite(sampling.root).all():
+        raise InputError("the fit's standard errors did not converge, so it has no Wald tests")
+    return sampling
+
+
 def with_intercept(record: Record, sampling: Sampling) -> Sampling:
     """The sampling distribution with, for an ordinal model, the intercept that would centre its thresholds on zero.
 

@@ -51,7 +51,7 @@ class Comparisons:
             >>> test.estimate.round(1).tolist(), round(test.denominator_df)
             ([345.6], 17)
         """
-        return wald.by_name(self._record, hypotheses, self._sampling(df, data))
+        return wald.by_name(self._record, hypotheses, sampling.required(self._sampling(df, data)))
 
     @with_hints
     def anova(self, *, type: int = 3, df: str = "satterthwaite", data: Any = None) -> pd.DataFrame:
@@ -68,7 +68,7 @@ class Comparisons:
              Days      45.85   1            17.0  <0.0001
             Type III F-tests, by Satterthwaite's method.
         """
-        return anova_table.anova_table(self._record, self._sampling(df, data), type)
+        return anova_table.anova_table(self._record, sampling.required(self._sampling(df, data)), type)
 
     @with_hints
     def means(

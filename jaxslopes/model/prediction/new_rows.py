@@ -65,9 +65,11 @@ def predict(
     if interval is None and fit:
         if infinite.any():  # such a row's η is at its limit, however large its standard error
             rows = replace(rows, X=sparse.diags_array(1.0 - infinite) @ rows.X)
-        variance = (
-            predicting.variance(record, rows, np.full(len(centre), np.inf), learnt)[0] if average else None
-        )
+        variance = None
+        if average:
+            variance = predicting.variance(_from_centre(record), rows, np.full(len(centre), np.inf), learnt)[
+                0
+            ]
         means = _scatter(rows, distribution.expected(fit, centre, variance))
         return (
             pd.DataFrame(means, index=index, columns=fit.labels)
@@ -87,6 +89,18 @@ def predict(
             zip(columns, distribution.on_response_scale(fit, centre, error, reach).values(), strict=True)
         )
     return pd.DataFrame({name: _scatter(rows, values) for name, values in columns.items()}, index=index)
+
+
+def _from_centre(record: Record) -> Record:
+    """The record with, for an ordinal model, β's error measured from the columns' means.
+
+    The thresholds make up for that error there. Measured from zero, it would depend on the covariates' origins.
+    """
+    if not distribution.has_thresholds(record.generalised):
+        return record
+    factor = record.fixed.factor.copy()
+    factor[:, 0] = -factor[:, 1:] @ record.fixed.means[1:]
+    return replace(record, fixed=replace(record.fixed, factor=factor))
 
 
 def simulate(record: Record, new: Any, draws: int, seed: int, conditional: bool) -> np.ndarray:

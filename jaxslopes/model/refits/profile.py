@@ -50,7 +50,7 @@ def profile(
     record = source.record
     reach = float(quantile(level, np.inf))
     source.require_direct(
-        "a profile", FITS * len(chosen) * (5 if record.generalised else 1), 'use method="wald"'
+        "a profile", FITS * len(chosen) * (2 if record.generalised else 1), 'use method="wald"'
     )
     source = source.with_own_columns()
     limits = np.full((len(chosen), 2), np.nan)

@@ -57,7 +57,8 @@ class Source:
     def require_direct(self, what: str, fits: float, remedy: str) -> None:
         """Refuses work that the direct solver cannot hold in memory, and warns if so many `fits` by it would be slow."""
         try:
-            seconds = fits * exact_seconds(self.design.y, self.design.X, self.design.terms, remedy)
+            arrays = self.design.y, self.design.X, self.design.terms
+            seconds = fits * exact_seconds(*arrays, remedy, generalised=bool(self.record.generalised))
         except InputError as error:
             raise InputError(f"{what} needs exact algebra, but {error}") from None
         if seconds > LONG:

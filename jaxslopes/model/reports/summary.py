@@ -181,7 +181,7 @@ def _notes(record: Record) -> list[str]:
     """The lines at the end: Monte Carlo error, dropped columns, singularity and advice."""
     facts = record.facts
     notes = []
-    if facts.log_likelihood_se:
+    if facts.log_likelihood_se and np.isfinite(record.fixed.root).all():
         relative = estimates.as_dict(record)["standard_errors_relative_mc_error"] or 0
         notes.append(
             f"Monte Carlo error: {facts.log_likelihood_se:.2g} in logLik, {relative:.2%} in standard errors"

@@ -122,7 +122,8 @@ def test_a_generalised_model_of_version_3_opens_whole():
         load(FIXTURES / "version3-ordinal.model"),
         json.loads((FIXTURES / "version3.json").read_text())["ordinal"],
     )
-    assert_allclose(model.predict(then["new"], average=True), then["probabilities"], rtol=1e-9)
+    # That release measured β's error from the covariates' zeros, which moved these a little.
+    assert_allclose(model.predict(then["new"], average=True), then["probabilities"], atol=2e-4)
     assert_allclose(model.thresholds(), then["thresholds"], rtol=1e-12)
     assert_allclose(model.means()[["estimate", "std_error"]], then["means"], rtol=1e-9)
 
