@@ -143,3 +143,11 @@ def test_a_saved_model_is_the_same_model(seed, kind, tmp_path):
     assert_same(found, expected, 1e-12)
     assert loaded.summary() == model.summary()
     assert_allclose(loaded.update(data=data).log_likelihood, model.log_likelihood, rtol=1e-9)
+
+
+def test_trials_have_the_r_squared_of_their_single_outcomes():
+    data = table(30)[:60]
+    single = data.loc[data.index.repeat(data.n)].reset_index()
+    single["hit"] = single.groupby("index").cumcount() < single.k
+    found = glmm("cbind(k, n - k) ~ x + (1 | g)", data, method="laplace").r_squared()
+    assert found == pytest.approx(glmm("hit ~ x + (1 | g)", single, method="laplace").r_squared(), rel=1e-4)

@@ -56,6 +56,8 @@ def bs(
     degree = _size(degree, len(x))
     if "lower_bound" in state:
         return algebra.legacy_splines(x, state, degree, intercept)
+    if state:
+        _review_range(x, *state["boundary"])
     _place_knots(state, x, df, degree + intercept, knots, boundary_knots)
     return _b_splines(x, state, degree)[:, 1 - intercept :]
 
@@ -84,6 +86,15 @@ def ns(
     return (
         _b_splines(inside, state, 3)[:, first:] @ straight + (x - inside)[:, None] * slopes[1 * (x > ends[1])]
     )
+
+
+def _review_range(x: Float[np.ndarray, " rows"], low: float, high: float) -> None:
+    """Warns of new values outside the boundary, by more than the step of a slope at its ends."""
+    margin = 0.01 * (high - low)
+    if len(beyond := x[(x < low - margin) | (x > high + margin)]):
+        warn(
+            f"bs() was fitted from {low:g} to {high:g}, and is unreliable at {beyond[0]:g}; ns() is straight out there"
+        )
 
 
 def _place_knots(

@@ -68,6 +68,7 @@ def _meanings(record: Record, names: dict[Term, str], kind: int) -> list[str]:
     }
     notes = []
     at_zero: dict[str, list[str]] = {}
+    held: set[str] = set()
     for term, name in names.items():
         if meaning.has_all_means(recipe, term):
             notes.append(
@@ -80,10 +81,13 @@ def _meanings(record: Record, names: dict[Term, str], kind: int) -> list[str]:
             if set(term) < set(larger) and not (kind == 2 and _contains(recipe, categorical, larger, term))
             for covariate in meaning.held_at_zero(record, term, larger)
         )
+        held |= covariates.keys()
         if covariates:
             at_zero.setdefault(" and ".join(f"{each} = 0" for each in covariates), []).append(name)
     notes += [f"The test of {', and of '.join(tested)} is at {where}." for where, tested in at_zero.items()]
-    return notes + ["To test at a covariate's mean, centre it."] * bool(at_zero)
+    # Centring x does not move the zero of ns(x), and log(x) has none to move.
+    advice = "centre it" if held <= set(recipe.reads) else "use contrasts()"
+    return notes + [f"To test at a covariate's mean, {advice}."] * bool(at_zero)
 
 
 def _hypotheses(record: Record, sampling: Sampling, kind: int) -> dict[Term, Float[np.ndarray, "rows p"]]:

@@ -77,7 +77,7 @@ def on_grid(record: Record, request: Request) -> Means:
     scale = scale_of(record)
     if request.scale == "response" and scale and (request.slope or distribution.has_thresholds(fit)):
         raise InputError(
-            f"{'slopes' if request.slope else 'these means'} are given only on the {scale} scale; leave out scale="
+            f"{'slopes' if request.slope else 'ordinal means and contrasts'} are given only on the {scale} scale; leave out scale="
         )
     factors, by, fixed = (_columns(record, each) for each in (*request[:2], [*(request.at or ())]))
     calls = [
@@ -92,8 +92,11 @@ def on_grid(record: Record, request: Request) -> Means:
     if slopes and (len(slopes) > 1 or (slopes[0] in axes and not axes[slopes[0]].limits)):
         raise InputError(f"slope must name one covariate, and not a category: {request.slope!r}")
     cells = grid.marginal(blueprint.fixed, blueprint.offsets, axes, names, next(iter(slopes), None))
+    # A slope is the same at any value of its covariate, unless a function of that is in the model.
+    variables = [*blueprint.fixed.factors.values(), *blueprint.offsets.factors.values()]
+    straight = [name for name in slopes if all(each.name == name for each in variables if name in each.reads)]
     notes = [_slope_note(record, name) for name in slopes] + _held(
-        {k: v for k, v in axes.items() if k in blueprint.covariates([]) and k not in names + slopes}
+        {k: v for k, v in axes.items() if k in blueprint.covariates([]) and k not in names + straight}
     )
     at_mean = [name for name in names if name not in fixed and axes[name].is_held]
     notes += [f"{name} is numeric, so it is held at its mean. {AS_FACTOR.format(name)}." for name in at_mean]

@@ -34,6 +34,7 @@ class Excess(NamedTuple):
     variance: Column  # given η
     third: Column  # cumulant, given η
     scores: Float[np.ndarray, "parameters rows"]  # in the family's parameters
+    in_cavity: Float[np.ndarray, "2 rows"]  # the scores in the mean and variance that the other rows give η
 
 
 def p_value(fit: Generalised, design: Design, random: list[Random], posterior: Posterior) -> float:
@@ -50,7 +51,8 @@ def p_value(fit: Generalised, design: Design, random: list[Random], posterior: P
     left = 1 - posterior.leverage
     scores = excess.scores
     if any(by_row):
-        scores = np.vstack([scores, posterior.score**2 - posterior.precision * left])
+        # Laplace's estimates do not set these to zero, and that must not count as evidence.
+        scores = np.vstack([scores, excess.in_cavity])
     share = _share_left(design, shared, posterior, excess.variance, copies)
     if not len(scores):
         variance = share * copies @ excess.variance
@@ -92,7 +94,10 @@ def _excess(fit: Generalised, y: Column, trials: Column, posterior: Posterior) -
         up, down = (distribution.log_likelihood(fit, y, eta, trials, 1 + each) for each in (step, -step))
         scores.append(np.sum(masses * (up - down), axis=0) / (2 * WIDTH))
     value, second, third = (np.einsum("kn,kn->n", masses, each) for each in (value, second, third))
-    return Excess(value, second, third, np.reshape(scores, (-1, len(y))))
+    curvature = 1 / np.maximum(posterior.variance, RIDGE) - posterior.precision
+    pull = posterior.score + curvature * offset
+    in_cavity = np.array([np.sum(masses * pull, axis=0), np.sum(masses * pull**2, axis=0) - curvature])
+    return Excess(value, second, third, np.reshape(scores, (-1, len(y))), in_cavity)
 
 
 def _share_left(

@@ -32,6 +32,9 @@ def describe(
     """The linear predictor and the summaries of the columns, in one pass over the rows."""
     n = len(design.y)
     predictor = np.empty(n)
+    counts = (
+        design.frequencies is not None or design.response.trials is not None
+    )  # so a weight is not a precision
     marks = np.cos(np.arange(BLOCK) ** 2)
 
     def block(start: int) -> list[Any]:
@@ -45,7 +48,7 @@ def describe(
         parts = [
             np.ones(len(fit)) @ X,
             weights.sum(),
-            weights @ (weights if design.frequencies is None else weights / design.frequencies[rows]),
+            weights.sum() if counts else weights @ weights,
             centre,
             weights @ (fit - centre) ** 2,
         ]

@@ -117,10 +117,13 @@ def _advice(record: Record, fit: Generalised) -> list[str]:
         )
     if test and test.ratio > OVERDISPERSED and test.p_value < SIGNIFICANT:
         wider = distribution.family_of(fit).overdispersion_remedy
-        remedy = f'family="{wider}", or ' if wider else ""
+        remedies = [f'family="{wider}"'] * bool(wider)
+        if all(len(each.effects) < record.facts.n_obs for each in record.random):
+            remedies.append("a term with a level for each row")
+        advice = f"; try {', or '.join(remedies)}" * bool(remedies)
         notes.append(
             f"Overdispersion: the response varies {test.ratio:.3g} times as much as its family allows, so standard errors "
-            f"are too small; try {remedy}a term with a level for each row."
+            f"are too small{advice}."
         )
     return notes
 

@@ -30,3 +30,12 @@ def test_wald_warns_at_a_covariates_zero(rows):
     with pytest.warns(FitWarning, match="tests a only at t = 0"):
         model.wald("a")
     assert model.wald(["a", "a:t"]).df == 2
+
+
+def test_what_is_said_of_a_spline(rows):
+    model = lmm("y ~ a * bs(t, 4) + (1 | subj)", rows)
+    assert "use contrasts()" in str(model.anova())
+    assert "At t = 3" in str(model.means("a", slope="t", at={"t": 3}))
+    model.means("a", slope="t", at={"t": [0, 11]})
+    with pytest.warns(FitWarning, match="fitted from 0 to 11, and is unreliable at 15"):
+        model.predict(rows[:1].assign(t=15))

@@ -50,3 +50,10 @@ def test_a_frequency_table_of_single_outcomes_has_no_test():
     model = glmm("y ~ 1 + (1 | g)", table[["g", "y"]].value_counts().reset_index(), weights="count")
     with pytest.raises(InputError, match="can show overdispersion"):
         model.overdispersion()
+
+
+def test_laplaces_bias_beside_an_effect_for_each_row_is_not_overdispersion():
+    case = CASES["Poisson, an effect for each row"]._replace(intercept=1.3, noise=1.1)
+    rng = np.random.default_rng(0)
+    found = [fit(case, draw(case, rng), "laplace").overdispersion().p_value for _ in range(12)]
+    assert stats.kstest(found, "uniform").pvalue > 0.02
