@@ -87,7 +87,9 @@ def _of_nesting(small: Model, large: Model) -> list[str]:
     """A note if the first model is not nested in the second. It also warns, if the rows themselves show that."""
     found = nesting.lacking((small._record, small._training), (large._record, large._training))
     if not found.parts:
-        return []
+        return [
+            "The table has changed since a fit, so only the formulas show these models to be nested."
+        ] * found.changed
     inner, outer = (model._record.blueprint.formula for model in (small, large))
     reason = f"which cannot reproduce its {' or its '.join(found.parts)}"
     if not found.certain:

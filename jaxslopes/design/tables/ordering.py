@@ -1,6 +1,7 @@
 """The order of text labels that nobody has declared, where the labels themselves tell it."""
 
 import re
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ def in_order(name: str, labels: pd.Index) -> Int[np.ndarray, " levels"]:
     texts = [_plain(each) for each in labels]
     if (positions := _by_numerals(texts)) is not None:
         return positions
-    if len(texts) > 2 and not all(len(text) == 1 and text.isalpha() for text in texts):
+    if len(texts) > 2 and "".join(texts).lower() not in ascii_lowercase:
         shown = " < ".join(texts[:12]) + " < ..." * (len(texts) > 12)
         warn(
             f"{name} has no declared order, so its labels are taken alphabetically: {shown}; "
@@ -54,5 +55,6 @@ def _by_numerals(texts: list[str]) -> Int[np.ndarray, " levels"] | None:
     positions = sorted(range(len(keys)), key=keys.__getitem__)
     units = {RANGE_MARKS.sub("", NUMERAL.sub("", text)) for text in texts}
     are_ranges = len(units) == 1 and (np.diff(np.concatenate([numbers[i] for i in positions])) >= 0).all()
-    are_numbered = all(map(NUMERAL.match, texts)) and (np.diff([keys[i][0] for i in positions]) == 1).all()
+    lead = all(map(NUMERAL.match, texts)) and not any(re.match(r"[\d.]+ ?[-–—] ?\d", text) for text in texts)
+    are_numbered = lead and (np.diff([keys[i][0] for i in positions]) == 1).all()
     return np.array(positions) if are_ranges or are_numbered else None

@@ -27,7 +27,13 @@ def means(record: Record, sampling: Sampling, request: Request) -> Table:
         transformation = transformations.of_response(record.blueprint)
         if not transformation.inverses:
             raise InputError(f"these means are given only on the {scale} scale; leave out scale=")
-        columns |= transformation.undo(estimate, error, lower, upper)
+        columns |= transformation.undo(estimate, error, lower, upper, record.fixed.means @ record.fixed.beta)
+        by_step = zip(transformation.inverses, transformation.arguments, strict=True)
+        notes += [
+            f"An even power hides the sign of {name}, which is taken to be positive."
+            for each, name in by_step
+            if each.even
+        ]
         if syntax.parse(inner := transformation.arguments[-1]).kind != "name":
             notes.append(f"These are means of {inner}.")
     return reference_grid.labelled(found.cells.labels, columns, notes + estimates.notes(record))

@@ -24,6 +24,8 @@ class Inverse(NamedTuple):
     reach: tuple[float, float] = (-np.inf, np.inf)  # of the function's values
     linear: bool = False
     log_base: float = 0.0  # the natural logarithm of its base, if the function is a logarithm
+    odd: bool = False  # it has a second branch, for negative arguments, which mirrors the first
+    even: bool = False  # it loses its argument's sign, which is taken to be positive
 
 
 class Transformation(NamedTuple):
@@ -32,19 +34,25 @@ class Transformation(NamedTuple):
     inverses: list[Inverse]
     arguments: list[str]  # the text of each function's argument
 
-    def undo(self, estimate: Column, error: Column, lower: Column, upper: Column) -> dict[str, Column]:
+    def undo(
+        self, estimate: Column, error: Column, lower: Column, upper: Column, typical: float
+    ) -> dict[str, Column]:
         """The estimates and limits on the innermost scale, with standard errors by the delta method.
 
         A limit that no response could give stops at the last that one could. Such an estimate is NaN.
+        Where a function has two branches, the one that holds the `typical` value is taken.
         """
         with np.errstate(all="ignore"):
             for inverse in self.inverses:
+                sign = -1 if inverse.odd and typical != np.clip(typical, *inverse.reach) else 1
+                typical = sign * inverse.value(np.array([sign * typical])).item()
+                estimate = sign * estimate
                 estimate = np.where(estimate == np.clip(estimate, *inverse.reach), estimate, np.nan)
                 error = error * abs(inverse.slope(estimate))
-                estimate = inverse.value(estimate)
-                ends = [inverse.value(np.clip(each, *inverse.reach)) for each in (lower, upper)]
-                lower = np.minimum(*ends)
-                upper = np.maximum(*ends)
+                estimate = sign * inverse.value(estimate)
+                ends = [sign * inverse.value(np.clip(sign * each, *inverse.reach)) for each in (lower, upper)]
+                lower = np.where(np.isnan(estimate), np.nan, np.minimum(*ends))
+                upper = np.where(np.isnan(estimate), np.nan, np.maximum(*ends))
         return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
 
     def logarithm(self) -> tuple[float, str] | None:
@@ -77,12 +85,18 @@ def _logarithm(log_base: float) -> Inverse:
 
 
 def _power(power: float, times: float = 1.0) -> Inverse:
-    """The inverse of `times * y ** power`, for a positive y."""
-    return Inverse(
+    """The inverse of `times * y ** power`."""
+    odd = power % 2 == 1
+    inverse = Inverse(
         lambda z: abs(z / times) ** (1 / power),
         lambda z: abs(z / times) ** (1 / power - 1) / (power * times),
         (0, np.inf) if times > 0 else (-np.inf, 0),
+        odd=odd,
+        even=power % 2 == 0,
     )
+    if odd and power > 0:  # then the branches join at zero
+        return Inverse(lambda z: np.sign(z / times) * inverse.value(z), inverse.slope)
+    return inverse
 
 
 FUNCTIONS = {

@@ -7,6 +7,7 @@ from scipy import special
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.cavity import ALONE, BLOCK, Column, Posterior
 from jaxslopes.model.record.parts import Generalised, Training
+from jaxslopes.model.record.separation import RUN_OFF
 
 Step = Float[np.ndarray, "2 rows"]  # P(Y < y) and P(Y ≤ y)
 AtNodes = Float[np.ndarray, "nodes rows"]
@@ -36,6 +37,9 @@ def steps(fit: Generalised, training: Training) -> Step:
             nodes, masses = rule(posterior.take(rows))
             at_nodes = [distribution.cdf_step(fit, training.y[rows], eta, trials[rows]) for eta in nodes]
             found[:, rows] = np.sum(masses[:, None] * np.array(at_nodes), axis=0) / masses.sum(axis=0)
+    if fit.separated:  # such a row's η is at its limit, however large its variance
+        far = posterior.variance > RUN_OFF
+        found[:, far] = distribution.cdf_step(fit, training.y[far], posterior.mean[far], trials[far])
     return found
 
 

@@ -11,6 +11,8 @@ from jaxslopes.sparsity import Matrix
 RUN_OFF = 25.0
 # Such directions have a Wald statistic below this once the likelihood is at its limit.
 AT_LIMIT = 0.5
+# They give at least this share of an infinite combination's variance. The rest can be large too, far from the rows.
+SHARE = 0.02
 BLOCK_ENTRIES = 2**22
 
 
@@ -22,7 +24,7 @@ def causes(record: Record) -> str:
 def infinite(record: Record, matrix: Matrix, root: np.ndarray | None = None) -> Bool[np.ndarray, " rows"]:
     """Which of these combinations have no finite estimate. `root` is that of β̂'s covariance, if not the record's.
 
-    Theirs is a variance that comes mostly from the directions that have run off. For any other combination, those
+    Theirs is a variance that comes partly from the directions that have run off. For any other combination, those
     directions' share vanishes as the search goes on.
     """
     found = np.zeros(matrix.shape[0], bool)
@@ -33,7 +35,7 @@ def infinite(record: Record, matrix: Matrix, root: np.ndarray | None = None) -> 
     block = max(BLOCK_ENTRIES // len(root), 1)
     for part in (slice(start, start + block) for start in range(0, len(found), block)):
         errors = matrix[part] @ root.T
-        found[part] = 2 * np.sum((errors @ directions) ** 2, axis=1) > np.sum(errors**2, axis=1)
+        found[part] = np.sum((errors @ directions) ** 2, axis=1) > SHARE * np.sum(errors**2, axis=1)
     return found
 
 

@@ -29,6 +29,7 @@ TOLERANCE = 1e-6
 class Lacking(NamedTuple):
     parts: list[str]  # of the smaller model, which the larger cannot reproduce
     certain: bool  # the rows that were fitted show it
+    changed: bool = False  # a table has changed since its fit, so its columns may not be the other fit's
 
 
 class Columns(NamedTuple):
@@ -55,10 +56,11 @@ def lacking(small: Fit, large: Fit) -> Lacking:
         weights = large[1].weights if large[1] else None
         residual = np.ones(count) if weights is None else 1 / weights[chosen]
         return Lacking(_compare(small[0], large[0], tables, residual), True)
+    changed = all(training and training.table is not None for _, training in (small, large))
     with suppress(InputError):
         table = _made_up_rows(blueprints, min(count * 10, MADE_UP_ROWS))
-        return Lacking(_compare(small[0], large[0], [table, table], np.ones(len(table))), False)
-    return Lacking([], False)
+        return Lacking(_compare(small[0], large[0], [table, table], np.ones(len(table))), False, changed)
+    return Lacking([], False, changed)
 
 
 def _fitted_rows(record: Record, training: Training | None, chosen: np.ndarray) -> pd.DataFrame:

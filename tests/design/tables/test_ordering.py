@@ -26,7 +26,10 @@ def test_labels_that_tell_their_order(labels):
     assert "|".join(found[in_order("f", found)]) == labels
 
 
-@pytest.mark.parametrize("labels", ["high|low|middle", "1 week|2 days|5 years", "1,500|20|900"])
+@pytest.mark.parametrize(
+    "labels",
+    ["high|low|middle", "1 week|2 days|5 years", "1,500|20|900", "L|M|S", "1-2 days|2-4 weeks|3-6 days"],
+)
 def test_a_guess_is_told(labels):
     with pytest.warns(FitWarning, match="no declared order"):
         in_order("f", pd.Index(labels.split("|")))

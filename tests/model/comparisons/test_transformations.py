@@ -54,3 +54,16 @@ def test_a_standardised_response_has_the_plain_means():
 def test_a_plot_of_such_means_is_labelled_with_the_column():
     figure = lmm("log(y + 1) ~ b + (1 | subj)", DATA).plot("means", column="b", scale="response")
     assert figure.axes[0].get_ylabel() == "y"
+
+
+@pytest.mark.parametrize("response", ["I(1 / y)", "I(y^3)"])
+def test_an_odd_power_of_a_negative_response_mirrors_the_positive_one(response):
+    found, mirror = (
+        lmm(f"{response} ~ b + (1 | subj)", table).means("b", scale="response")
+        for table in (DATA.assign(y=-DATA.y), DATA)
+    )
+    assert_allclose(found[["estimate", "lower", "upper"]], -mirror[["estimate", "upper", "lower"]], rtol=1e-6)
+
+
+def test_an_even_power_says_which_sign_it_takes():
+    assert "taken to be positive" in str(lmm("I(y^2) ~ b + (1 | subj)", DATA).means("b", scale="response"))

@@ -58,3 +58,16 @@ def test_likelihood_ratios_use_the_limit():
     assert_allclose(anova(small, model).statistic.iloc[1], statistic, atol=2e-3)
     assert_allclose(model.ranova().statistic, rest.ranova().statistic, atol=2e-3)
     assert fit("x > 5 ~ x + (1 | subj)").log_likelihood == 0
+
+
+def test_separated_rows_have_standard_normal_residuals():
+    table = study().assign(n=lambda d: d.w * (d.b != "b1"))
+    model = quietly(glmm, "n ~ b + x + (1 | subj)", table, family="poisson")
+    found = np.array([model.residuals(kind="quantile", seed=seed)[table.b == "b1"] for seed in range(10)])
+    assert_allclose([found.mean(), found.std()], [0, 1], atol=0.12)
+
+
+def test_an_infinite_intercept_has_no_test_beside_a_covariate_far_from_zero():
+    table = study().assign(hit=lambda d: (d.w > 12) & (d.b != "b1"), year=lambda d: d.t + 2000)
+    found = quietly(glmm, "hit ~ b + year + (1 | subj)", table, method="laplace").fixef().p_value
+    assert found.notna().tolist() == [False, False, False, True]

@@ -49,3 +49,10 @@ def test_other_models_are_named(rows, sides, lacking):
 def test_nested_formulas_get_no_note_without_their_tables(rows):
     models = fits(rows, "dose + t", "factor(dose) + poly(t, 2) + (t | subj)")
     assert not anova(*pickle.loads(pickle.dumps(models))).attrs["notes"]
+
+
+def test_a_column_that_was_overwritten_between_the_fits_gets_a_note(rows):
+    table = rows.copy()
+    small = lmm("y ~ x + (1 | subj)", table, method="ml")
+    table["x"] += table.t / 100
+    assert "table has changed" in str(anova(small, lmm("y ~ x + a + (1 | subj)", table, method="ml")))
