@@ -45,7 +45,7 @@ def _leverages(record: Record, training: Training) -> Column:
     variance = predicting.variance(record, NewRows(np.ones(n, bool), design.X, np.zeros(n), Z, ids), None)[0]
     precision = (1 if training.weights is None else training.weights) / record.facts.sigma2
     leverage = variance * precision
-    if record.facts.solver == "direct":
+    if record.linked.links.size:  # the errors come from a factorisation, and so are exact
         return leverage
     # The variances come from draws, whose noise must not take a leverage near to 1 if the prior rules that out.
     bases, covariances = ([getattr(each, name) for each in record.random] for name in ("basis", "prior"))
