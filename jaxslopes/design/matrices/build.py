@@ -17,8 +17,9 @@ from jaxslopes.design.functions import algebra
 from jaxslopes.design.matrices import matrix
 from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part
 from jaxslopes.design.matrices.grid import learn_axes
-from jaxslopes.design.matrices.matrix import Recipe, Variable
+from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.response import Response, read_response, refuse_constant
+from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels, spelling
 from jaxslopes.design.tables.columns import column_names, named_columns, no_such_column, row_labels, select
 from jaxslopes.design.tables.values import numbers

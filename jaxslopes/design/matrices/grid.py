@@ -15,7 +15,8 @@ from jaxslopes import memory
 from jaxslopes.design import limits
 from jaxslopes.design.functions.factors import as_factor
 from jaxslopes.design.matrices import slopes
-from jaxslopes.design.matrices.matrix import Recipe, Variable
+from jaxslopes.design.matrices.matrix import Recipe
+from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels
 from jaxslopes.design.tables.values import is_boolean, is_numeric, numbers
 from jaxslopes.errors import InputError

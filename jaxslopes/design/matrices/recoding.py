@@ -16,7 +16,8 @@ from scipy import linalg
 from jaxslopes import sparsity
 from jaxslopes.design.formula import syntax
 from jaxslopes.design.matrices import margins
-from jaxslopes.design.matrices.matrix import Recipe, Variable
+from jaxslopes.design.matrices.matrix import Recipe
+from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables.levels import label
 
 # These calls change a factor's coding, and not which rows share a level.

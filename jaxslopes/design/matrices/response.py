@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.design import limits
 from jaxslopes.design.functions.factors import Factor
-from jaxslopes.design.matrices.matrix import Variable
+from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels, ordering
 from jaxslopes.design.tables.values import numbers
 from jaxslopes.engine.backend.arrays import using

@@ -11,7 +11,8 @@ from jaxslopes.design.functions import algebra
 from jaxslopes.design.functions.factors import Contrast
 from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part
 from jaxslopes.design.matrices.grid import Axis
-from jaxslopes.design.matrices.matrix import Recipe, Variable, fixed_limit, term_limit
+from jaxslopes.design.matrices.matrix import Recipe, fixed_limit, term_limit
+from jaxslopes.design.matrices.variable import Variable
 
 KINDS = {"i": "integer", "f": "float", "b": "boolean", "M": "date"}
 TYPES = {"integer": int, "float": float, "boolean": bool, "date": str, "text": str}

@@ -60,7 +60,7 @@ def _through_effects(problem: Problem, relative: list[Float[Array, "q q"]]) -> F
         [sums[:, 0] for sums in whole.cross_each(tuple(flat), dict(enumerate(effects)))[0].values()]
     )
     corner = sum(_coded_products(whole, k, matrix) for k, matrix in enumerate(relative))
-    mixing = problem.coded.mixing[np.argsort(coded.places(problem.rows).order)]
+    mixing = problem.coded.mixing[coded.places(problem.rows).positions]
     return mixing.T @ xp.block([[dense, side.T], [side, corner]]) @ mixing
 
 

@@ -25,9 +25,14 @@ class Places(NamedTuple):
     coded: list[Int[np.ndarray, " levels"]]
 
     @property
+    def positions(self) -> Int[np.ndarray, " p"]:
+        """Of the dense unknowns, and then of the coded ones."""
+        return np.concatenate([self.dense, *self.coded])
+
+    @property
     def order(self) -> Int[np.ndarray, " p"]:
         """Takes the dense unknowns and then the coded ones into β's order."""
-        return np.argsort(np.concatenate([self.dense, *self.coded]))
+        return np.argsort(self.positions)
 
 
 def places(rows: Rows) -> Places:
@@ -64,7 +69,7 @@ def reweigh(problem: Problem, y: Float[Array, " rows"], weights: Float[Array, " 
         return plain.reweigh(problem, y, weights)
     whole = plain.reweigh(whole_problem(problem), y, weights)
     count = len(problem.terms)
-    mixing = problem.coded.mixing[np.argsort(places(problem.rows).order)]
+    mixing = problem.coded.mixing[places(problem.rows).positions]
     return problem._replace(
         rows=whole.rows,
         terms=whole.terms[:count],

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxslopes.design.matrices.matrix import Recipe, Variable
+from jaxslopes.design.matrices.matrix import Recipe
+from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.model.record.parts import Record
 
 Term = tuple[str, ...]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxslopes.design.functions import algebra
-from jaxslopes.design.matrices.matrix import Variable
+from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.errors import InputError, warn
 from jaxslopes.hypotheses import Sampling, WaldTest, wald
 from jaxslopes.model.comparisons import meaning

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxslopes.design.matrices.build import Design
-from jaxslopes.design.matrices.matrix import Variable
+from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels
 from jaxslopes.design.tables.columns import select
 from jaxslopes.engine.analysis import Analysis

@@ -9,8 +9,8 @@ from scipy import sparse
 from jaxslopes.design.formula.parsing import parse
 from jaxslopes.design.matrices.blueprint import NewRows
 from jaxslopes.design.matrices.build import read_weights
-from jaxslopes.design.matrices.matrix import Variable
 from jaxslopes.design.matrices.response import Response, read_response
+from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import columns, levels
 from jaxslopes.engine.analysis import Term, condition, interruptible
 from jaxslopes.errors import InputError, warn

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxslopes.design import rewriting
 from jaxslopes.design.formula.parsing import parse
-from jaxslopes.design.matrices.matrix import Variable
+from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables.columns import named_columns
 from jaxslopes.errors import InputError
 from jaxslopes.model.estimation.options import GENERALISED_METHOD, LINEAR_METHOD, Options, generalised_family

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxslopes.design.matrices.matrix import Recipe, Variable
+from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.slopes import differentiate
+from jaxslopes.design.matrices.variable import Variable
 
 WIDE = [1e-9, 1e5]
 

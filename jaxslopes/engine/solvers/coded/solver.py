@@ -120,7 +120,7 @@ class AbsorbingEquations(NamedTuple):
     def lower(self) -> Float[Array, "p p"]:
         """Its transpose takes the dense unknowns, and then the coded ones, to β."""
         assert self.problem.coded
-        return self.problem.coded.lower[np.argsort(coded.places(self.problem.rows).order)]
+        return self.problem.coded.lower[coded.places(self.problem.rows).positions]
 
     def fit(self, guess: Effects | None, tolerance: Tolerance) -> Fit:
         fit = self.free.fit(guess and Effects(*map(self._padded, guess)), tolerance)
