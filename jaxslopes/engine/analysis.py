@@ -22,6 +22,7 @@ from jaxslopes.engine.inference.kenward_roger import Adjustment, kenward_roger
 from jaxslopes.engine.inference.result import Inference
 from jaxslopes.engine.inputs.checks import one_of
 from jaxslopes.engine.inputs.options import Options
+from jaxslopes.engine.inputs.residuals import ResidualEstimates
 from jaxslopes.engine.inputs.term import Rows, Term
 from jaxslopes.engine.levels.coded import places
 from jaxslopes.engine.search.driver import State, Status, has_estimates
@@ -94,6 +95,7 @@ class Analysis(NamedTuple):
     coded: CodedErrors | None = None
     # Of a generalised fit: η's variance given β, and each site's score at η and its precision.
     sites: Float[np.ndarray, "3 rows"] | None = None
+    residuals: ResidualEstimates | None = None
 
 
 class Search(NamedTuple):
