@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxslopes.engine.inputs.term import Rows, Term, width
+from jaxslopes.engine.inputs.structure import STRUCTURES, Structure
+from jaxslopes.engine.inputs.term import Rows, Term
 from jaxslopes.engine.inputs.tracing import is_traced, under_transform
 from jaxslopes.errors import InputError, is_count
 
@@ -85,17 +86,40 @@ def _as_term(term: Term, name: str, X: Any, is_X: bool) -> Term:
     else:
         raise InputError(f"{name}.columns must list columns of X, from 0 to {p - 1}, not {columns!r}")
     ids = as_array(term.ids, f"{name}.ids", (n,))
-    checked = Term(ids, Z, int(n_levels), term.covariance, columns=columns)
-    q = width(checked)
-    blocks = term.covariance
+    q = len(columns) if Z is None else Z.shape[1]  # type: ignore[arg-type]
     if q == 0:
         raise InputError(f"{name} has no columns; for a random intercept, give a column of ones")
-    sized = isinstance(blocks, tuple) and all(is_count(size, 1) for size in blocks) and sum(blocks) == q
-    if not sized and blocks not in ("unstructured", "diagonal"):
+    return Term(ids, Z, int(n_levels), _as_covariance(term, name, q), columns=columns)
+
+
+def _as_covariance(term: Term, name: str, q: int) -> Any:
+    """The term's covariance, checked. A structure that was named becomes its one block, and holds the rank."""
+    given = term.covariance
+    named = given if isinstance(given, str) else None
+    if term.rank is not None and named != "rr":
+        raise InputError(f'{name}.rank is only for covariance="rr"; among blocks, write ("rr", size, rank)')
+    if named in ("unstructured", "diagonal"):
+        return given
+    parts = (Structure(named, q, term.rank or 0),) if named in STRUCTURES else given
+    if isinstance(parts, tuple):
+        sizes = [each.size if isinstance(each, Structure) else each for each in parts]
+        if all(is_count(size, 1) for size in sizes) and sum(sizes) == q:
+            return tuple(_as_structure(each, name) if isinstance(each, Structure) else each for each in parts)
+    raise InputError(
+        f'{name}.covariance must be "unstructured", "diagonal" or block sizes that sum to {q}, not {given!r}; '
+        f"or a structure, which is one of {', '.join(map(repr, STRUCTURES))}"
+    )
+
+
+def _as_structure(block: Structure, name: str) -> Structure:
+    one_of(f"a structure in {name}.covariance", block.name, STRUCTURES)
+    if block.name == "rr" and not is_count(block.rank, 1, block.size + 1):
         raise InputError(
-            f'{name}.covariance must be "unstructured", "diagonal" or block sizes that sum to {q}, not {blocks!r}'
+            f'{name}: "rr" needs a rank from 1 to its {block.size} effects, not {block.rank or None!r}'
         )
-    return checked
+    if block.name != "rr" and not is_count(block.rank, 0, 1):
+        raise InputError(f'{name}: only "rr" has a rank, and "{block.name}" does not')
+    return Structure(block.name, int(block.size), int(block.rank))
 
 
 def explain_values(rows: Rows) -> None:

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int, Real
 
+from jaxslopes.engine.inputs.structure import STRUCTURES, Structure
+
 
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
@@ -17,8 +19,11 @@ class Term:
         ids: Each row's level, from 0 to `n_levels - 1`. Shape (rows,).
         Z: The term's columns, of shape (rows, q). `None` if `columns` is given.
         n_levels: How many levels there are. Some may have no rows.
-        covariance: `"unstructured"`, `"diagonal"`, or the sizes of Σ's diagonal blocks, such as `(2, 1)`.
+        covariance: `"unstructured"`, `"diagonal"`, or the sizes of Σ's diagonal blocks, such as `(2, 1)`. Or a
+            structure, by glmmTMB's name: `"homdiag"`, `"cs"`, `"homcs"`, `"ar1"`, `"hetar1"` or `"rr"`. Among
+            blocks, a structured one is its name and size, and for `"rr"` its rank: `(1, ("ar1", 5), ("rr", 4, 2))`.
         columns: Says that Z is `X[:, columns]`, which saves a copy and half of the products.
+        rank: The rank of Σ, if `covariance` is `"rr"`.
 
     Examples:
         >>> X = np.column_stack([np.ones(4), [0.1, 0.5, 0.2, 0.9]])
@@ -29,9 +34,10 @@ class Term:
     ids: Any
     Z: Any
     n_levels: int
-    covariance: str | tuple[int, ...] = "unstructured"
+    covariance: str | tuple[Any, ...] = "unstructured"
     _: KW_ONLY
     columns: tuple[int, ...] | None = None
+    rank: int | None = None
 
     def __post_init__(self) -> None:
         # JAX hashes the static fields, so a list must become a tuple.
@@ -39,15 +45,23 @@ class Term:
             value = getattr(self, name)
             if isinstance(value, list | range | np.ndarray):
                 object.__setattr__(self, name, tuple(value))
+        if isinstance(self.covariance, tuple):
+            object.__setattr__(self, "covariance", tuple(map(_as_block, self.covariance)))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self.ids, self.Z), (self.n_levels, self.covariance, self.columns)
+        return (self.ids, self.Z), (self.n_levels, self.covariance, self.columns, self.rank)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Term":
         ids, Z = arrays
-        n_levels, covariance, columns = static
-        return cls(ids, Z, n_levels, covariance, columns=columns)
+        n_levels, covariance, columns, rank = static
+        return cls(ids, Z, n_levels, covariance, columns=columns, rank=rank)
+
+
+def _as_block(block: Any) -> Any:
+    """A `Structure` in place of its fields. Anything else is left for the checks."""
+    spelt_out = isinstance(block, tuple | list) and len(block) in (2, 3)
+    return Structure(*block) if spelt_out else block
 
 
 @dataclass(frozen=True)
@@ -92,13 +106,23 @@ def width(term: Term) -> int:
     return term.Z.shape[1] if term.columns is None else len(term.columns)
 
 
-def pattern(term: Term) -> Bool[np.ndarray, "q q"]:
-    """Which entries of the term's covariance are free."""
+def blocks(term: Term) -> tuple[int | Structure, ...]:
+    """The diagonal blocks of the term's covariance: the size of each that is unstructured, or else its structure."""
     q = width(term)
-    if isinstance(term.covariance, Flat):
-        return np.ones((q, q), bool)
-    named: dict[Any, tuple[int, ...]] = {"unstructured": (q,), "diagonal": (1,) * q}
-    sizes = named.get(term.covariance) or tuple(map(int, term.covariance))
+    if isinstance(term.covariance, tuple):
+        return tuple(each if isinstance(each, Structure) else int(each) for each in term.covariance)
+    if term.covariance in STRUCTURES:
+        return (Structure(term.covariance, q, term.rank or 0),)
+    return (1,) * q if term.covariance == "diagonal" else (q,)
+
+
+def structures(term: Term) -> list[Structure]:
+    return [block for block in blocks(term) if isinstance(block, Structure)]
+
+
+def pattern(term: Term) -> Bool[np.ndarray, "q q"]:
+    """Which entries of the term's covariance lie within its blocks. Without a structure, all of those are free."""
+    sizes = [each.size if isinstance(each, Structure) else each for each in blocks(term)]
     block = np.repeat(np.arange(len(sizes)), sizes)
     return block[:, None] == block
 

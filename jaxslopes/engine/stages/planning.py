@@ -18,7 +18,7 @@ from jaxslopes.engine.inputs.options import (
     as_variances,
     check_options,
 )
-from jaxslopes.engine.inputs.term import Rows, pattern, width
+from jaxslopes.engine.inputs.term import Rows, pattern, structures, width
 from jaxslopes.engine.inputs.tracing import is_traced
 from jaxslopes.engine.solvers.choice import choose_solver
 from jaxslopes.engine.solvers.interface import Solver
@@ -60,6 +60,7 @@ def make_plan(
 ) -> tuple[Plan, Settings, Solver]:
     """Checks the options and fills in their defaults. `choice` has further arguments for `choose_solver`."""
     check_options(options, bool(family))
+    _check_structures(rows, options)
     if options.method == "quadrature":
         _check_quadrature(rows)
         options = options._replace(solver="auto")  # one term needs no iteration
@@ -75,6 +76,20 @@ def make_plan(
     if max_sweeps is None:
         max_sweeps = solver.limits.max_sweeps
     return plan, Settings(as_scalar(options.tol, float), as_scalar(max_sweeps, int), seed, variances), solver
+
+
+def _check_structures(rows: Rows, options: Options) -> None:
+    """The paper's methods and its moments know only blocks of free entries."""
+    names = [each.name for term in rows.terms for each in structures(term)]
+    if names and options.method in VARIATIONAL_METHODS:
+        raise InputError(
+            f'method="{options.method}" cannot fit a structured covariance such as {names[0]}; '
+            'use method="reml" or method="ml"'
+        )
+    if names and options.start == "moments":
+        raise InputError(
+            f'start="moments" cannot start a structured covariance such as {names[0]}; leave it out'
+        )
 
 
 def _check_quadrature(rows: Rows) -> None:
