@@ -22,7 +22,7 @@ from jaxslopes.engine.inference.kenward_roger import Adjustment, kenward_roger
 from jaxslopes.engine.inference.result import Inference
 from jaxslopes.engine.inputs.checks import one_of
 from jaxslopes.engine.inputs.options import Options
-from jaxslopes.engine.inputs.residuals import ResidualEstimates
+from jaxslopes.engine.inputs.residuals import Correlation, ResidualEstimates, ResidualParameters, Residuals
 from jaxslopes.engine.inputs.term import Rows, Term
 from jaxslopes.engine.levels.coded import places
 from jaxslopes.engine.search.driver import State, Status, has_estimates
@@ -43,8 +43,11 @@ __all__ = [
     "Analysis",
     "CodedErrors",
     "Conditioned",
+    "Correlation",
     "DevianceFunction",
     "Family",
+    "ResidualParameters",
+    "Residuals",
     "Term",
     "adjustment",
     "analyse",

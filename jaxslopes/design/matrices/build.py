@@ -24,6 +24,7 @@ from jaxslopes.design.tables import levels, spelling
 from jaxslopes.design.tables.columns import column_names, named_columns, no_such_column, row_labels, select
 from jaxslopes.design.tables.values import numbers
 from jaxslopes.engine.generalised.families import Family
+from jaxslopes.engine.inputs.residuals import Residuals
 from jaxslopes.engine.inputs.term import Term
 from jaxslopes.engine.solvers.choice import least_bytes
 from jaxslopes.errors import InputError, quietly, warn
@@ -52,6 +53,7 @@ class Design:
     X: Matrix  # rows by p, and sparse if a large factor would leave it mostly zeros
     terms: list[Term]
     weights: Float[np.ndarray, " rows"] | None  # as `Response` has them
+    residuals: Residuals | None = None
 
     @property
     def frequencies(self) -> Float[np.ndarray, " rows"] | None:

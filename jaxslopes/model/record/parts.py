@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslopes.design.matrices.blueprint import Blueprint
 from jaxslopes.design.matrices.response import trials_of
+from jaxslopes.engine.analysis import ResidualParameters, Residuals
 from jaxslopes.model.record.cavity import Posterior
 
 # The options of a call, beside its method, weights and family. The first two kinds can change the answer, and are saved.
@@ -116,7 +117,7 @@ class Facts:
     singular: bool
     iterations: int
     n_obs: int
-    sigma2: float
+    sigma2: float  # at weight 1, and its mean over the rows if it differs among them or is known
     sigma2_noise: float
     sigma2_perturbations: list[float]
     log_likelihood: float | None
@@ -155,6 +156,18 @@ class Generalised:
 
 
 @dataclass(frozen=True, eq=False)
+class Residual:
+    """What a linear fit adds if its residuals are correlated, or their variances are modelled or known."""
+
+    values: ResidualParameters
+    perturbations: ResidualParameters  # their sampling error, in the same perturbations as σ²'s
+    # For "us", whether some series has both of two visits. For "ar1" and "cs" it is 1 by 1: whether any has two rows.
+    determined: Bool[np.ndarray, "v v"]
+    known: bool  # the variances are, so a row's weight is the inverse of its variance
+    heterogeneity: list[float]  # if they are also independent: Cochran's Q, and the typical variance in I²
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
     blueprint: Blueprint
     facts: Facts
@@ -163,6 +176,7 @@ class Record:
     linked: Linked
     generalised: Generalised | None
     options: dict[str, Any]  # those of the call that can change the answer; empty before format 3
+    residual: Residual | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +193,7 @@ class Training:
     # Only a generalised model has these: each row's number of copies, and the distribution of its predictor.
     frequencies: Float[np.ndarray, " rows"] | None = None
     posterior: Posterior | None = None
+    residuals: Residuals | None = None  # the rows' series, times and dispersion columns
 
     @property
     def trials(self) -> Float[np.ndarray, " rows"] | None:

@@ -96,8 +96,8 @@ def describe(
 def triangle(
     design: Design, basis: Float[np.ndarray, "p p"], inverse: Float[np.ndarray, "p p"]
 ) -> Float[np.ndarray, "p p"]:
-    """A root of XᵀX without the weights, from a basis in which X is orthonormal with them."""
-    if design.weights is None:
+    """A root of XᵀX without the weights or any structure of the residuals, from a basis that whitens X with them."""
+    if design.weights is None and design.residuals is None:
         return inverse
     if sparse.issparse(design.X):
         return _sparse_root(design.X, design.blueprint.fixed.coded)

@@ -13,7 +13,7 @@ from scipy import special
 
 from jaxslopes.design import limits
 from jaxslopes.design.matrices.serialising import from_json, to_json, typed
-from jaxslopes.engine.analysis import choose_family
+from jaxslopes.engine.analysis import ResidualParameters, choose_family
 from jaxslopes.errors import InputError
 from jaxslopes.model.record.parts import (
     SAVED_OPTIONS,
@@ -24,11 +24,12 @@ from jaxslopes.model.record.parts import (
     Linked,
     Random,
     Record,
+    Residual,
 )
 from jaxslopes.writing import replacing
 
 FORMAT = "jaxslopes model"
-VERSION = 4
+VERSION = 5
 # We write without compression, so this refuses only an archive that was made to explode.
 UNPACKED_BYTES = 32 * 10**9
 UNPACKED_RATIO = 20
@@ -36,11 +37,13 @@ UNPACKED_RATIO = 20
 
 def save(record: Record, path: str | os.PathLike[str]) -> None:
     """Writes the record, and replaces any old file only once the new one is whole."""
+    residual = record.residual
     header = {
         "format": FORMAT,
         "version": VERSION,
         "facts": asdict(record.facts),
         "generalised": record.generalised and asdict(record.generalised),
+        "residual": residual and {"known": residual.known, "heterogeneity": residual.heterogeneity},
         "options": record.options,
         "design": to_json(record.blueprint),
     }
@@ -50,13 +53,22 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "linked": record.linked,
         **{f"random{k}": each for k, each in enumerate(record.random)},
     }
+    arrays = {
+        f"{prefix}/{field.name}": getattr(owner, field.name)
+        for prefix, owner in owners.items()
+        for field in fields(owner)
+        if field.type is not Coded
+    }
+    if residual:
+        arrays["residual/determined"] = residual.determined
+        for prefix, parameters in (("values", residual.values), ("perturbations", residual.perturbations)):
+            arrays |= {f"residual/{prefix}/{name}": each for name, each in parameters._asdict().items()}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(header))
-        for prefix, owner in owners.items():
-            for field in (each for each in fields(owner) if each.type is not Coded):
-                with archive.open(f"{prefix}/{field.name}.npy", "w", force_zip64=True) as member:
-                    array = np.asarray(getattr(owner, field.name), "<f8", order="C")
-                    np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                array = np.asarray(values, "<f8", order="C")
+                np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
 def read(path: str | os.PathLike[str], check: Callable[[Record], object]) -> Record:
@@ -152,7 +164,27 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     if not first:
         linked = Linked(**arrays("linked", links=(3, -1), dense=(-1, -1)))
     _check_links(linked, sum(each.effects.size for each in random) + len(coded.columns))
-    return Record(blueprint, facts, fixed, random, linked, generalised, options)
+    residual = None
+    if header["version"] > 4 and header["residual"] is not None:
+        residual = _residual(header["residual"], archive, moves)
+    return Record(blueprint, facts, fixed, random, linked, generalised, options, residual)
+
+
+def _residual(saved: dict[str, Any], archive: zipfile.ZipFile, moves: int) -> Residual:
+    """The part for structured residuals."""
+    shapes = {"dispersion": (-1,), "rho": (-1,), "visits": (-1, -1)}
+    values = {name: _array(archive, f"residual/values/{name}.npy", shape) for name, shape in shapes.items()}
+    perturbations = {
+        name: _array(archive, f"residual/perturbations/{name}.npy", (moves, *each.shape))
+        for name, each in values.items()
+    }
+    return Residual(
+        ResidualParameters(**values),
+        ResidualParameters(**perturbations),
+        determined=_array(archive, "residual/determined.npy", (-1, -1)) != 0,
+        known=typed(saved["known"], bool),
+        heterogeneity=[typed(each, float) for each in typed(saved["heterogeneity"], list)],
+    )
 
 
 def _coded(arrays: dict[str, np.ndarray], p: int) -> Coded:

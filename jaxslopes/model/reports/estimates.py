@@ -10,7 +10,7 @@ import numpy as np
 from jaxslopes.design.matrices.blueprint import Group, Part
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, p_values, quantile
-from jaxslopes.model.record import distribution, separation
+from jaxslopes.model.record import distribution, row_variances, separation
 from jaxslopes.model.record.parts import Random, Record, Training
 from jaxslopes.model.reports.table import Table, noted
 
@@ -130,9 +130,8 @@ def residuals(record: Record, training: Training, kind: str) -> np.ndarray:
     """The response or Pearson residuals of any model."""
     if fit := record.generalised:
         return distribution.residuals(fit, kind, training.y, training.predictor, training.weights)
-    weights = 1 if training.weights is None else training.weights
     raw = training.y - training.predictor
-    return raw if kind == "response" else raw * np.sqrt(weights / record.facts.sigma2)
+    return raw if kind == "response" else raw / row_variances.fitted_deviations(record, training)
 
 
 def ols_comparison(record: Record) -> Table:

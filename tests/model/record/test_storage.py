@@ -196,7 +196,7 @@ def test_bad_files_are_named_for_what_they_are(tmp_path):
         "truncated or damaged": tmp_path / "short",
         "not a model saved by jaxslopes": tmp_path / "foreign.npz",
         "No such file": tmp_path / "none",
-        "version 5.*upgrade": rewritten(tmp_path / "newer", lambda header: header.update(version=5)),
+        "version 99.*upgrade": rewritten(tmp_path / "newer", lambda header: header.update(version=99)),
         "unpacks to .* past the limit": rewritten(tmp_path / "bomb", padding=bytes(10**7)),
         "wrong shape or type": rewritten(tmp_path / "pickle", **{"fixed/beta.npy": pickled.getvalue()}),
         "cannot call 'eval'": rewritten(
