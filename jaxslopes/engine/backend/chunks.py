@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxslopes.engine.backend.arrays import on_numpy, xp
 from jaxslopes.engine.backend.products import Grouped
 from jaxslopes.engine.backend.stacks import platform_factor
-from jaxslopes.engine.inputs.term import Rows
+from jaxslopes.engine.inputs.term import Rows, is_lagged
 
 # The most float64 temporaries that a chunk may need. It bounds memory whatever the row count.
 CHUNK_ENTRIES = 2**22
@@ -55,9 +55,13 @@ def as_chunk(rows: Rows, live: Bool[Array, " size"], start: Any) -> Chunk:
     terms = []
     for term in rows.terms:
         ids = term.ids.astype(xp.uint32)
-        valid = valid & (term.ids >= 0) & (ids < term.n_levels) & (ids.astype(term.ids.dtype) == term.ids)
+        lagged = is_lagged(term)
+        if not lagged:  # the engine makes a lagged term from ids that it has checked
+            valid = valid & (term.ids >= 0) & (ids < term.n_levels) & (ids.astype(term.ids.dtype) == term.ids)
         Z = xp.asarray(term.Z, float) if term.columns is None else pick(X, term.columns)
-        terms.append(Grouped(xp.where(live, ids, xp.uint32(term.n_levels)), Z, term.n_levels))
+        if not (on_numpy() and live.all()):
+            ids = xp.where(live[:, None] if lagged else live, ids, xp.uint32(term.n_levels))
+        terms.append(Grouped(ids, Z, term.n_levels))
     offset = None if rows.offset is None else xp.asarray(rows.offset, float)
     return Chunk(xp.asarray(rows.y, float), X, tuple(terms), weights, live, valid, start, offset)
 

@@ -18,7 +18,7 @@ from jaxslopes.engine.backend.compiling import PROGRAMS, on_jax
 from jaxslopes.engine.backend.interrupts import check_interrupt
 from jaxslopes.engine.backend.recycling import empty
 from jaxslopes.engine.backend.threads import in_parallel
-from jaxslopes.engine.inputs.term import Rows, Term, width
+from jaxslopes.engine.inputs.term import Rows, Term, lags, row_entries, width
 
 Sums = tuple[dict[int, Any], Any]  # for some terms, arrays with a row for each level; and overall sums
 
@@ -107,6 +107,14 @@ def regrouped(rows: Rows, terms: tuple[Term, ...]) -> Rows:
     return rows._replace(terms=terms, place=rows.place if isinstance(rows.place, Shards) else None)
 
 
+def laid_out_like(new: Rows, old: Rows) -> Rows:
+    """Rows with the ids of the `old` ones and other values, laid out as those are."""
+    bare = new._replace(place=None)
+    if isinstance(old.place, Blocks):
+        return new._replace(place=as_blocks(bare))
+    return new._replace(place=list(as_chunks(bare)) if isinstance(old.place, list) else old.place)
+
+
 def in_level_order(rows: Rows) -> Rows:
     """The rows for a pass that reads only their terms and weights, and may take them in any order."""
     return (rows.place.in_order or rows) if isinstance(rows.place, Blocks) else rows
@@ -118,7 +126,7 @@ def with_level_order(rows: Rows) -> Rows:
     That makes a cross pass three times as quick.
     """
     shared = sorted({column for term in rows.terms for column in term.columns or ()})
-    term_bytes = sum(4 + 8 * width(term) * (term.columns is None) for term in rows.terms)
+    term_bytes = sum(lags(t) * (4 + 8 * width(t) * (t.columns is None)) for t in rows.terms)
     copy_bytes = len(rows.y) * (8 * len(shared) + term_bytes)
     if max(rows.sizes) < UNCACHED_EFFECTS or 8 * copy_bytes > memory.available_memory():
         return rows
@@ -156,7 +164,7 @@ def as_blocks(rows: Rows) -> Blocks:
         copy, "the compiled passes' copy of the rows", "use fewer columns, or jit=False (--no-jit)"
     )
     widths = tuple(map(width, rows.terms))
-    size = 2 ** int(np.log2(BLOCK_ENTRIES / (rows.X.shape[1] + sum(widths))))
+    size = 2 ** int(np.log2(BLOCK_ENTRIES / (rows.X.shape[1] + row_entries(rows))))
     terms = []
     for k, term in enumerate(rows.terms):
         kind = (k, rows.X.shape[1], widths)

@@ -1,5 +1,6 @@
 """Products of stacks of small matrices, and of sparse matrices: `vmap` and `segment_sum`, or NumPy and SciPy."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -125,11 +126,12 @@ class Ragged:
 class Grouped:
     """A term's model matrix: row n holds `Z[n]` in the columns of level `ids[n]`.
 
-    Under JAX, an id of `n_levels` leaves its row out of the sums.
+    For a lagged term it holds the sum of that over the lags. Under JAX, an id of `n_levels` leaves its row out of
+    the sums.
     """
 
-    ids: Int[Array, " size"]
-    Z: Float[Array, "size q"]
+    ids: Int[Array, " size *lags"]
+    Z: Float[Array, "size *lags q"]
     n_levels: int
 
     def times(self, effects: Float[Array, "levels q b"]) -> Float[Array, "size b"]:
@@ -137,22 +139,31 @@ class Grouped:
         q, b = effects.shape[1:]
         if on_numpy():
             return self._matrices[0] @ effects.reshape(self.n_levels * q, b)
+        if self.ids.ndim == 2:
+            by_lag = self._unrolled().times(effects).reshape(*self.ids.shape, b)
+            return by_lag.sum(axis=1)
         gathered = effects.at[self.ids].get(mode="clip")
         return sum((self.Z[:, j, None] * gathered[:, j] for j in range(1, q)), self.Z[:, :1] * gathered[:, 0])
 
     def sums(self, values: Float[Array, "size b"]) -> Float[Array, "levels q b"]:
         """Each level's `Zᵀ @ values` over its rows, which is the transpose of `times`."""
         if on_numpy():
-            return (self._matrices[1] @ values).reshape(self.n_levels, self.Z.shape[1], values.shape[1])
+            return (self._matrices[1] @ values).reshape(self.n_levels, self.Z.shape[-1], values.shape[1])
+        if self.ids.ndim == 2:
+            return self._unrolled().sums(values.repeat(self.ids.shape[1], axis=0))
         return jax.ops.segment_sum(self.Z[:, :, None] * values[:, None, :], self.ids, self.n_levels)
+
+    def _unrolled(self) -> "Grouped":
+        """With a row for each lag of each row."""
+        return Grouped(self.ids.ravel(), self.Z.reshape(-1, self.Z.shape[-1]), self.n_levels)
 
     @cached_property
     def _matrices(self) -> tuple[Any, Any]:
         """The model matrix in SciPy's sparse form, and its transpose."""
-        size, q = self.Z.shape
-        kind = np.int32 if max(size, self.n_levels) * q < 2**31 else np.int64
-        columns = np.column_stack([self.ids.astype(kind) * q + j for j in range(q)])
-        row_starts = np.arange(0, size * q + 1, q, dtype=kind)
+        size, q = len(self.Z), self.Z.shape[-1]
+        kind = np.int32 if max(self.ids.size, self.n_levels) * q < 2**31 else np.int64
+        columns = np.column_stack([self.ids.astype(kind).ravel() * q + j for j in range(q)])
+        row_starts = np.arange(0, self.Z.size + 1, math.prod(self.Z.shape[1:]), dtype=kind)
         shape = (size, self.n_levels * q)
         matrix = sparse.csr_array((self.Z.ravel(), columns.ravel(), row_starts), shape=shape)
         return matrix, matrix.T

@@ -16,7 +16,7 @@ from jaxslopes.engine.backend.interrupts import in_background
 from jaxslopes.engine.backend.passes import as_blocks, as_chunks, with_level_order
 from jaxslopes.engine.backend.recycling import recycling
 from jaxslopes.engine.backend.threads import one_thread
-from jaxslopes.engine.inputs.term import Rows, width
+from jaxslopes.engine.inputs.term import Rows, row_entries
 from jaxslopes.errors import InputError
 from jaxslopes.forks import forked
 
@@ -57,7 +57,7 @@ def shard(rows: Rows, all_devices: bool, jit: bool | None) -> Rows:
 @contextmanager
 def running(rows: Rows, jit: bool | None, work: Work, fixed_weights: bool = True) -> Iterator[Run]:
     """Lays out the rows for the quickest way to do this work, unless `jit` says which."""
-    large = len(rows.y) * sum(map(width, rows.terms)) >= MAX_COPIED
+    large = len(rows.y) * row_entries(rows) >= MAX_COPIED
     if jit is None and forked():
         jit = False
     worthwhile = large or SAVING * work.in_passes > COMPILE_SECONDS

@@ -1,4 +1,10 @@
-"""The engine's input: random terms, each of level codes and a narrow dense matrix, and the rows."""
+"""The engine's input: random terms, each of level codes and a narrow dense matrix, and the rows.
+
+Whitening correlated residuals mixes each row with earlier ones. A term whose level changes among those rows becomes
+*lagged*: its ids have the shape (rows, lags) and its Z (rows, lags, q), and it adds `Σ_j Z[n, j] @ u[ids[n, j]]` to
+row n. Two entries of a row may have the same level. Its `ZᵀZ` is not block diagonal, so the solvers need at least
+one ordinary term beside it.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
@@ -97,13 +103,34 @@ class Rows(NamedTuple):
 
     @property
     def by_size(self) -> list[int]:
-        """The terms' positions, from the most effects to the fewest."""
-        return np.argsort(np.negative(self.sizes), kind="stable").tolist()
+        """The terms' positions, from the most effects to the fewest, but with the largest ordinary term first."""
+        order = np.argsort(np.negative(self.sizes), kind="stable").tolist()
+        first = [k for k in order if not is_lagged(self.terms[k])][:1]
+        return first + [k for k in order if k not in first]
+
+    @property
+    def has_lagged(self) -> bool:
+        return any(map(is_lagged, self.terms))
 
 
 def width(term: Term) -> int:
     """The number of effects in a level."""
-    return term.Z.shape[1] if term.columns is None else len(term.columns)
+    return term.Z.shape[-1] if term.columns is None else len(term.columns)
+
+
+def is_lagged(term: Any) -> bool:
+    """Whether a `Term`, or a chunk's part of one, has several levels in a row."""
+    return term.ids.ndim == 2
+
+
+def lags(term: Term) -> int:
+    """The number of levels in a row."""
+    return term.ids.shape[1] if is_lagged(term) else 1
+
+
+def row_entries(rows: Rows) -> int:
+    """How many entries a row has in all terms' Z."""
+    return sum(lags(term) * width(term) for term in rows.terms)
 
 
 def blocks(term: Term) -> tuple[int | Structure, ...]:

@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, Chunk, fold
 from jaxslopes.engine.backend.passes import in_level_order
-from jaxslopes.engine.inputs.term import Rows, width
+from jaxslopes.engine.inputs.term import Rows, row_entries
 
 # Chunks of this pass are kept this many times smaller than memory allows, so that they stay in cache.
 CACHE_FACTOR = 8
@@ -21,7 +21,7 @@ def cross(
     """Returns these terms' `Zᵀf` by level and, if `squared`, `fᵀf`, where `f = Σ_l Z_l effects[l]`. All are weighted."""
     draws = next(iter(effects.values())).shape[2]
     rows = in_level_order(rows)
-    entries = CACHE_FACTOR * draws * sum(map(width, rows.terms))
+    entries = CACHE_FACTOR * draws * row_entries(rows)
     return fold(_visit, rows, entries, effects, terms=terms, squared=squared)
 
 

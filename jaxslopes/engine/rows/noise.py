@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, UInt64
 
 from jaxslopes.engine.backend import Array, Chunk, fold, xp
-from jaxslopes.engine.inputs.term import Rows, width
+from jaxslopes.engine.inputs.term import Rows, row_entries
 
 # The constants of Steele, Lea and Flood's SplitMix64 generator, with Stafford's mixing function.
 GAMMA, FIRST, SECOND = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
@@ -33,7 +33,7 @@ def signs(
 
 def noise_products(rows: Rows, keys: UInt64[Array, " draws"], terms: tuple[int, ...]) -> dict[int, Array]:
     """`Z_kᵀε` for these terms, where ε is ±1 on the scale on which all weights are 1."""
-    entries = 8 * len(keys) * sum(map(width, rows.terms))
+    entries = 8 * len(keys) * row_entries(rows)
     return fold(_visit, rows, entries, {}, keys, terms=terms)[0]
 
 

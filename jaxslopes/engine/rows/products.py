@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, Chunk, apply, fold, map_levels, xp
+from jaxslopes.engine.backend import Array, Chunk, Grouped, apply, fold, map_levels, xp
 from jaxslopes.engine.backend.chunks import pick
-from jaxslopes.engine.inputs.term import Rows, width
+from jaxslopes.engine.inputs.term import Rows, is_lagged, lags, row_entries, width
+from jaxslopes.engine.rows.lagged import own_products
 
 # ZᵀZ is summed in at most this many bands of its upper triangle. Narrow accumulators stay in cache,
 # but each one costs compile time.
@@ -63,7 +64,8 @@ def raw_products(rows: Rows) -> Products:
     shared = rows.terms[widest].columns or ()
     unshared = others[widest]
     entries = sum(
-        width(t) * (width(t) // 2 + len(rest) + 2) for t, rest in zip(rows.terms, others, strict=True)
+        lags(t) * width(t) * (width(t) // 2 + len(rest) + 2)
+        for t, rest in zip(rows.terms, others, strict=True)
     )
     entries = max(2 * (p + 1) + entries, LEAST_ENTRIES)
     sums, corner = fold(_raw, rows, entries, {}, others=others, unshared=unshared)
@@ -99,10 +101,13 @@ def _raw(
     """
     sums = {}
     for k, term in enumerate(chunk.terms):
-        bands = [
-            replace(term, Z=term.Z[:, a:b]).sums(chunk.weigh(term.Z[:, a:]))
-            for a, b in _bands(term.Z.shape[1])
-        ]
+        if is_lagged(term):
+            bands = [own_products(chunk, term)]
+        else:
+            bands = [
+                replace(term, Z=term.Z[:, a:b]).sums(chunk.weigh(term.Z[:, a:]))
+                for a, b in _bands(term.Z.shape[1])
+            ]
         ZX = term.sums(chunk.weigh(pick(chunk.X, others[k])))
         Zy = term.sums(chunk.weigh(chunk.y[:, None]))
         sums[k] = [*bands, ZX, Zy]
@@ -114,7 +119,7 @@ def mapped_products(
 ) -> Products:
     """Products of `[X y] @ fixed_map` and each `Z @ term_map`. Slower, but nothing cancels."""
     p = rows.X.shape[1]
-    entries = 3 * (p + 1) + 2 * sum(q * (q + p + 1) for q in map(width, rows.terms))
+    entries = 3 * (p + 1) + 2 * sum(lags(t) * width(t) * (width(t) + p + 1) for t in rows.terms)
     sums, gram = fold(_mapped, rows, entries, {}, fixed_map, term_maps)
     terms = (LevelProducts(s[..., : -p - 1], s[..., -p - 1 : -1], s[..., -1]) for s in sums.values())
     return Products(gram, tuple(terms))
@@ -123,8 +128,13 @@ def mapped_products(
 def _mapped(chunk: Chunk, _: Any, fixed_map: Array, term_maps: list[Array]) -> tuple[dict, Array]:
     Xy = xp.column_stack([chunk.X, chunk.y]) @ fixed_map
     terms = [replace(term, Z=term.Z @ each) for term, each in zip(chunk.terms, term_maps, strict=True)]
-    sums = {k: term.sums(chunk.weigh(xp.column_stack([term.Z, Xy]))) for k, term in enumerate(terms)}
-    return sums, chunk.gram(Xy)
+
+    def sums(term: Grouped) -> Array:
+        if is_lagged(term):
+            return xp.concatenate([own_products(chunk, term), term.sums(chunk.weigh(Xy))], axis=2)
+        return term.sums(chunk.weigh(xp.column_stack([term.Z, Xy])))
+
+    return dict(enumerate(map(sums, terms))), chunk.gram(Xy)
 
 
 def weighted_products(
@@ -154,7 +164,7 @@ def _weighted(chunk: Chunk, _: Any, fixed_map: Array, term_maps: list[Array]) ->
 
 def response_products(rows: Rows) -> dict[int, Float[Array, "levels q 1"]]:
     """Each term's `Zᵀy` by level."""
-    entries = 8 * sum(map(width, rows.terms))
+    entries = 8 * row_entries(rows)
     return fold(_response, rows, entries, {})[0]
 
 
@@ -166,7 +176,7 @@ def residual_products(
     rows: Rows, fixed_map: Float[Array, "p+1 p+1"], effects: dict[int, Float[Array, "levels q p+1"]]
 ) -> Float[Array, "p+1 p+1"]:
     """Products of what these effects leave of `[X y] @ fixed_map`."""
-    entries = len(fixed_map) * (3 + sum(map(width, rows.terms)))
+    entries = len(fixed_map) * (3 + row_entries(rows))
     return fold(_residual, rows, entries, effects, fixed_map)[1]
 
 
@@ -177,7 +187,7 @@ def _residual(chunk: Chunk, effects: dict[int, Array], fixed_map: Array) -> tupl
 
 def constant_products(rows: Rows, beta: Float[Array, " p"]) -> tuple[dict[int, Array], Float[Array, "2"]]:
     """Products with a column of ones: of each Z by level, and of itself and `y - Xβ`."""
-    entries = rows.X.shape[1] + 2 * sum(map(width, rows.terms))
+    entries = rows.X.shape[1] + 2 * row_entries(rows)
     return fold(_constant, rows, entries, {}, beta)
 
 
