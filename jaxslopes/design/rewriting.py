@@ -4,11 +4,13 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from jaxslopes.design.formula import syntax
+from jaxslopes.design.formula import structures, syntax
 from jaxslopes.design.formula.parsing import Bar, parse
+from jaxslopes.design.formula.residuals import parse_side
 from jaxslopes.design.formula.syntax import Node
 from jaxslopes.design.formula.terms import Expansion, Terms
 from jaxslopes.design.matrices.blueprint import Blueprint
+from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.errors import InputError
 
 
@@ -27,7 +29,11 @@ class FormulaTerms:
 
 
 def formula_terms(blueprint: Blueprint) -> FormulaTerms:
-    bars = [Bar("", p.recipe.terms, tuple(g.factors), p.diagonal) for g in blueprint.groups for p in g.parts]
+    bars = [
+        Bar("", part.recipe.terms, tuple(group.factors), part.diagonal, part.keyword, part.rank)
+        for group in blueprint.groups
+        for part in group.parts
+    ]
     return FormulaTerms(blueprint.response, blueprint.fixed.terms, list(blueprint.offsets.factors), bars)
 
 
@@ -40,9 +46,9 @@ def bar_text(bar: Bar) -> str:
     """A random term as a formula has it, such as `(1 + x | g)`."""
     no_intercept = [] if () in bar.terms else ["0"]
     columns = " + ".join([*no_intercept, *map(term_text, bar.terms)])
-    operator = "||" if bar.diagonal else "|"
+    operator = "||" if bar.diagonal and not bar.keyword else "|"
     group = term_text(tuple(f"`{name}`" for name in bar.factors))
-    return f"({columns} {operator} {group})"
+    return structures.write(f"{columns} {operator} {group}", bar.keyword, bar.rank)
 
 
 def droppable(terms: Terms) -> Terms:
@@ -62,7 +68,7 @@ def updated(blueprint: Blueprint, text: str) -> str:
     new = replace(old, response=response, offsets=[*old.offsets], bars=[*old.bars])
     fixed = "1"
     for sign, node in _summands(right):
-        if node.unwrapped().operator in ("|", "||"):
+        if structures.is_random(node):
             for bar in parse(f"y ~ {node.text}").bars:
                 same = [_key(bar) == _key(each) for each in new.bars]
                 _change(new.bars, bar, sign, same, node)
@@ -75,6 +81,16 @@ def updated(blueprint: Blueprint, text: str) -> str:
             if sign == "-" and node.text not in "01" and _terms(before) == _terms(fixed):
                 raise InputError(f"the model has no fixed term {node.text} to remove; it is {old}")
     return str(replace(new, fixed=_terms(fixed)))
+
+
+def updated_side(old: Recipe | None, text: str) -> str:
+    """A formula with no response, such as the dispersion's, in which a dot stands for the old one's terms."""
+    if "." not in syntax.TOKEN.findall(text):
+        return text
+    right = syntax.parse(text.strip().removeprefix("~"))
+    return "~ " + _side(
+        parse_side(_dotted(right, f"({_side(old.terms if old else [()])})"), "dispersion").terms
+    )
 
 
 def _side(terms: Terms) -> str:
@@ -109,7 +125,8 @@ def _terms(side: str) -> Terms:
 def _key(bar: Bar) -> tuple[object, ...]:
     """A value that is equal for two random terms that mean the same."""
     terms = {frozenset(map(syntax.spelling, term)) for term in bar.terms}
-    return terms, set(bar.factors), bar.diagonal and len(terms) > 1
+    structure = ("", 0) if bar.diagonal else (bar.keyword, bar.rank)
+    return terms, set(bar.factors), bar.keyword == "diag" or (bar.diagonal and len(terms) > 1), structure
 
 
 def _change(items: list, item: object, sign: str, same: list[bool], node: Node) -> None:

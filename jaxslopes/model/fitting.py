@@ -15,6 +15,9 @@ def lmm(
     *,
     method: str = "reml",
     weights: str | None = None,
+    correlation: str | None = None,
+    dispersion: str | None = None,
+    variances: str | None = None,
     contrasts: str | dict[str, str] = "treatment",
     solver: str = "auto",
     seed: int = 0,
@@ -28,11 +31,15 @@ def lmm(
     """Fits a linear mixed model, such as `"y ~ x + (1 + x | user) + (1 | item)"`.
 
     Args:
-        formula: As in lme4.
+        formula: As in lme4. A random term may have a structure: `us`, `diag`, `cs`, `ar1` or `rr`. There need be
+            no random term if `correlation`, `dispersion` or `variances` is given.
         data: A pandas or Polars DataFrame, an Arrow table, or a dict of columns. Rows with a missing value
             in a column that is used are dropped, with a warning.
         method: `"reml"`, `"ml"`, `"vem"` or `"backfit"`.
         weights: The name of a column of relative precisions.
+        correlation: Of the residuals within a series: `"ar1(time | id)"`, `"cs(visit | id)"` or `"us(visit | id)"`.
+        dispersion: A formula for the logarithm of the residual SD, such as `"~ arm"`.
+        variances: The name of a column of known residual variances, as in a meta-analysis.
         contrasts: How to code the categories for which the formula names no contrast: `"treatment"`, `"sum"`,
             `"helmert"`, `"poly"`, `"SAS"` or `"diff"`, or a dict of these by column.
         solver: `"auto"`, `"direct"` or `"iterative"`. It, `seed`, `tol` and `max_sweeps` are as in `fit`.
@@ -53,6 +60,9 @@ def lmm(
     options = Options(
         method=method,
         weights=weights,
+        correlation=correlation,
+        dispersion=dispersion,
+        variances=variances,
         contrasts=contrasts,
         solver=solver,
         seed=seed,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from jaxslopes.design import limits
-from jaxslopes.design.formula import syntax
+from jaxslopes.design.formula import structures, syntax
 from jaxslopes.design.formula.expression import Expression
 from jaxslopes.design.formula.syntax import Node
 from jaxslopes.design.formula.terms import Expansion, Terms
@@ -20,6 +20,8 @@ class Bar:
     terms: Terms
     factors: tuple[str, ...]  # a level is a combination of these columns' values
     diagonal: bool
+    keyword: str = ""  # "diag", or the name of a `Structure`
+    rank: int = 0  # of "rr"
 
     @property
     def group(self) -> str:
@@ -85,7 +87,7 @@ def parse(text: str, columns: Sequence[str] = ()) -> Formula:
     fixed = Expansion(right, dot_columns, spellings)
     offsets = fixed.offsets
     bars = []
-    for bar in fixed.bars:
+    for bar, keyword, rank in map(structures.read, fixed.bars):
         left_of_bar = bar.arguments[0]
         side = None if left_of_bar.operator in ("|", "||") else Expansion(left_of_bar, None, spellings)
         if side is None or side.bars:
@@ -93,21 +95,20 @@ def parse(text: str, columns: Sequence[str] = ()) -> Formula:
                 f"a random term is (columns | group) or (columns || group), not ({bar.text[:200]})"
             )
         offsets += side.offsets
-        nested = _nested(bar.arguments[1], bar, 0)
+        nested = nested_factors(bar.arguments[1], bar)
+        diagonal = keyword == "diag" or (bar.operator == "||" and not keyword)
         # `a/b` stands for `a:b` and `a`, innermost first as in lme4.
         for stop in range(len(nested), 0, -1):
             factors = tuple(dict.fromkeys(name for factor in nested[:stop] for name in factor))
-            bars.append(Bar(bar.text, side.terms, factors, diagonal=bar.operator == "||"))
+            bars.append(Bar(bar.text, side.terms, factors, diagonal, keyword, rank))
         limits.enforce(len(bars), limits.RANDOM_TERMS, "the number of random terms")
-    if not bars:
-        raise InputError(f"the formula has no random term, such as (1 | g): {text[:200]!r}")
     dot = fixed.mentioned if fixed.has_dot else None
     return Formula(
         response, fixed.terms, list(dict.fromkeys(offsets)), bars, dot, fixed.after_bars, unbracketed
     )
 
 
-def _nested(node: Node, bar: Node, depth: int) -> list[list[str]]:
+def nested_factors(node: Node, bar: Node, depth: int = 0) -> list[list[str]]:
     """The columns of each factor in a nesting such as `a/b:c`, from the outermost."""
     limits.enforce(depth, limits.RANDOM_TERMS, "the number of random terms")
     node = node.unwrapped()
@@ -116,7 +117,7 @@ def _nested(node: Node, bar: Node, depth: int) -> list[list[str]]:
     called = node.symbol if node.kind == "call" and node.arguments and not any(node.keywords) else ""
     wrapped = called in ("C", "factor", "as.factor") and len(node.arguments) == 1
     if wrapped or called == "interaction" or node.operator in (":", "/"):
-        parts = [factor for each in node.arguments for factor in _nested(each, bar, depth + 1)]
+        parts = [factor for each in node.arguments for factor in nested_factors(each, bar, depth + 1)]
         if node.operator == "/":
             return parts
         if len(parts) == len(node.arguments):

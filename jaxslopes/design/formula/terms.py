@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from jaxslopes.design import limits
+from jaxslopes.design.formula.structures import is_random
 from jaxslopes.design.formula.syntax import Node, spelling
 from jaxslopes.errors import InputError
 
@@ -57,12 +58,12 @@ class Expansion:
 
     def _product(self, node: Node, removed: bool, added: bool, depth: int) -> Terms:
         """The terms of one summand. A random term is put among the `bars`, and gives none."""
+        if is_random(node) and node.operator not in ("|", "||") and added:
+            self.bars.append(node.unwrapped())
+            return []
         if node.operator == "(":
-            if node.unwrapped().operator in ("|", "||") and added:
-                self.bars.append(node.unwrapped())
-                return []
             return self._expand(node.arguments[0], removed, added, depth)
-        if node.operator in ("|", "||"):
+        if is_random(node):
             raise InputError(
                 f"a random term stands in its own brackets and is added, as in + (1 | g): {node.text[:200]!r}"
             )

@@ -68,6 +68,9 @@ def _review_size(
 ) -> None:
     """Refuses a term with one level, or with too many effects for the rows."""
     n = len(design.y)
+    if design.residuals and design.residuals.known and term.n_levels > 1:
+        return
+    sizes = [size for size, structure in zip(group.blocks, group.structures, strict=True) if not structure]
     # Counts have a variance of their own, so an effect for each row can show that they vary more.
     counts = family is not None and family.can_show_overdispersion(design.weights)
     # With a level for each row, a term can only model how the residual variance differs between rows.
@@ -78,7 +81,7 @@ def _review_size(
         raise InputError(
             f"the grouping factor {group.name} has {problem}, so its variance cannot be estimated; remove its term"
         )
-    if n + counts <= (effects := term.n_levels * max(group.blocks)) and not allow_saturated:
+    if n + counts <= (effects := term.n_levels * max(sizes, default=0)) and not allow_saturated:
         raise InputError(
             f"the term for {group.name} has {effects:,} effects ({', '.join(group.columns[:5])}) and there are only "
             f"{n:,} rows, so its variances are probably not identified; simplify it, or pass allow_saturated=True "

@@ -12,8 +12,13 @@ from scipy import sparse
 from jaxslopes.design.formula import syntax
 from jaxslopes.design.matrices.grid import Axis
 from jaxslopes.design.matrices.matrix import Recipe
+from jaxslopes.design.matrices.submodel import Submodel
+from jaxslopes.design.matrices.timing import Timing
 from jaxslopes.design.tables import levels, spelling
 from jaxslopes.design.tables.columns import column_names, no_such_column, select
+from jaxslopes.design.tables.values import numbers
+from jaxslopes.engine.inputs.residuals import Correlation
+from jaxslopes.engine.inputs.structure import Structure
 from jaxslopes.errors import InputError, warn
 from jaxslopes.sparsity import Matrix
 
@@ -23,7 +28,18 @@ class Part:
     """One `(columns | group)`."""
 
     recipe: Recipe
-    diagonal: bool
+    diagonal: bool  # each effect has its own variance, and none are correlated
+    structure: Structure | None = None
+    named_diag: bool = False  # it is written with diag(), and not with ||
+
+    @property
+    def keyword(self) -> str:
+        """Its structure's name or "diag", or else nothing."""
+        return self.structure.name if self.structure else "diag" * self.named_diag
+
+    @property
+    def rank(self) -> int:
+        return self.structure.rank if self.structure else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +72,17 @@ class Group:
         return tuple(size for each in sizes for size in each)
 
     @property
+    def structures(self) -> tuple[Structure | None, ...]:
+        """Each block's structure, or None if it is unstructured."""
+        each = [[None] * part.recipe.width if part.diagonal else [part.structure] for part in self.parts]
+        return tuple(structure for structures in each for structure in structures)
+
+    @property
+    def covariance(self) -> tuple[Any, ...]:
+        """The blocks as the engine's `Term` takes them."""
+        return tuple(structure or size for structure, size in zip(self.structures, self.blocks, strict=True))
+
+    @property
     def index(self) -> pd.Index:
         """The levels, as a pandas index."""
         if len(self.factors) == 1:
@@ -83,6 +110,16 @@ class NewRows:
 
 
 @dataclass(frozen=True, eq=False)
+class ResidualRows:
+    """What the residuals of new rows depend on, for every row. A part that the model lacks is None."""
+
+    complete: Bool[np.ndarray, " all_rows"]  # whether the row has all that was asked for
+    dispersion: Float[np.ndarray, "all_rows d"] | None  # NaN where a value is missing, as are the variances
+    variances: Float[np.ndarray, " all_rows"] | None
+    correlation: Correlation | None  # a row that lacks its series or its time is a series by itself
+
+
+@dataclass(frozen=True, eq=False)
 class Blueprint:
     """The recipes for X, the offset and each group's Z, with the levels that the fit saw."""
 
@@ -94,6 +131,18 @@ class Blueprint:
     # Files before format 3 have neither of these.
     axes: dict[str, Axis] | None  # of the reference grid
     response_state: dict[str, Any] | None  # what the response learnt, as in scale(y)
+    dispersion: Submodel | None = None  # of the logarithm of the residual SD
+    variances: str | None = None  # the column of known residual variances
+    correlation: Timing | None = None
+
+    @property
+    def residual_options(self) -> dict[str, str | None]:
+        """`correlation`, `dispersion` and `variances`, as `lmm` takes them."""
+        return {
+            "correlation": self.correlation.text if self.correlation else None,
+            "dispersion": self.dispersion.text if self.dispersion else None,
+            "variances": self.variances,
+        }
 
     @property
     def response(self) -> str:
@@ -107,7 +156,7 @@ class Blueprint:
         for k, each in enumerate(self.groups):
             if group == each.name or sorted(str(group).split(":")) == sorted(each.factors):
                 return k
-        raise InputError(f"there is no grouping factor {group!r}; the model has {', '.join(names)}")
+        raise InputError(f"there is no grouping factor {group!r}; the model has {', '.join(names) or 'none'}")
 
     def without(self, excluded: str | Sequence[str]) -> list[int]:
         """The positions of the groups that are not excluded."""
@@ -160,6 +209,56 @@ class Blueprint:
             if expect_known and (rows.ids[k] < 0).any():
                 group.review_unknown(table[rows.ids[k] < 0])
         return rows
+
+    def residual_columns(self, timed: bool) -> list[str]:
+        """The columns that `residual_rows` reads."""
+        names = [*self.dispersion.reads] if self.dispersion else []
+        names += [] if self.variances is None else [self.variances]
+        names += self.correlation.reads if timed and self.correlation else []
+        return list(dict.fromkeys(names))
+
+    def residual_rows(self, data: Any, timed: bool, distinct: bool = True) -> ResidualRows:
+        """The dispersion's columns and the known variances of new rows, and with `timed` their series and times.
+
+        The series' codes are local to this table, and the times are on the fit's scale. With `distinct`, a time
+        twice in a series is an error.
+        """
+        names = self.residual_columns(timed)
+        present = list(map(str, column_names(data)))
+        if absent := [name for name in names if name not in present]:
+            raise InputError(f"{no_such_column(absent[0], present)} (the model's residuals depend on it)")
+        table = select(data, names)
+        complete = np.ones(len(table), bool)
+        dispersion = variances = correlation = None
+        if self.dispersion:
+            given = table[self.dispersion.reads].notna().all(axis=1).to_numpy(bool)
+            dispersion = np.full((len(table), self.dispersion.width), np.nan)
+            if given.any():
+                dispersion[given] = self.dispersion.apply(table[given])
+            complete &= np.isfinite(dispersion).all(axis=1)
+            dispersion[~complete] = np.nan
+            if (wrong := given & ~complete).any():
+                warn(
+                    f"the fit does not determine the dispersion of row {wrong.argmax() + 1}; such rows get NaN"
+                )
+        if self.variances is not None:
+            variances = read_variances(table[self.variances])
+            complete &= ~np.isnan(variances)
+        if timed and self.correlation:
+            correlation, has_time = self.correlation.apply(table, distinct)
+            complete &= has_time
+        return ResidualRows(complete, dispersion, variances, correlation)
+
+
+def read_variances(column: pd.Series) -> Float[np.ndarray, " rows"]:
+    """The column as known variances, which must be positive and finite. A missing one is NaN."""
+    values = numbers(column)
+    if (wrong := (values < np.finfo(float).tiny) | np.isinf(values)).any():
+        raise InputError(
+            f"the variance {column.name!r} is {values[wrong.argmax()]} in row {column.index[wrong.argmax()] + 1}; "
+            "known variances must be positive and finite"
+        )
+    return values
 
 
 def _place(matrix: Matrix, entry: int) -> tuple[int, int]:

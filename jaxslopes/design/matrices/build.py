@@ -11,14 +11,17 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxslopes import memory
-from jaxslopes.design import limits
 from jaxslopes.design.formula.parsing import Formula, parse
+from jaxslopes.design.formula.residuals import ResidualPlan, review_options
 from jaxslopes.design.functions import algebra
 from jaxslopes.design.matrices import matrix
-from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part
+from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part, read_variances
 from jaxslopes.design.matrices.grid import learn_axes
 from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.response import Response, read_response, refuse_constant
+from jaxslopes.design.matrices.structured import RANDOM, Values, learn_part, limit_columns
+from jaxslopes.design.matrices.submodel import learn_submodel
+from jaxslopes.design.matrices.timing import learn_timing
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels, spelling
 from jaxslopes.design.tables.columns import column_names, named_columns, no_such_column, row_labels, select
@@ -31,7 +34,7 @@ from jaxslopes.errors import InputError, quietly, warn
 from jaxslopes.sparsity import Matrix
 
 FIXED = "the number of fixed columns"
-RANDOM = "the number of random columns for "
+PLAIN = ResidualPlan()
 # A large table's columns are first counted on this many of its rows.
 SAMPLE = 1_000
 # A fit with a sparse X holds about this many matrices of p by p.
@@ -52,7 +55,7 @@ class Design:
     offset: Float[np.ndarray, " rows"] | None
     X: Matrix  # rows by p, and sparse if a large factor would leave it mostly zeros
     terms: list[Term]
-    weights: Float[np.ndarray, " rows"] | None  # as `Response` has them
+    weights: Float[np.ndarray, " rows"] | None  # as `Response` has them; with known variances, their inverses
     residuals: Residuals | None = None
 
     @property
@@ -68,12 +71,14 @@ def build(
     family: Family | None = None,
     contrasts: Any = "treatment",
     fitted: Blueprint | None = None,
+    options: ResidualPlan = PLAIN,
 ) -> Design:
     """The design of a formula on a table, without the rows that have a missing value or no weight.
 
     If these rows have been `fitted` before, their splines keep that fit's knots.
     """
     plan = parse(text, named_columns(data))
+    review_options(plan, text, options, weights, linear=family is None)
     if plan.after_bars:
         warn(
             f"- {plan.after_bars} is removed here, where lme4 would add it, since only random terms come before it; "
@@ -81,7 +86,10 @@ def build(
         )
     if plan.unbracketed:
         warn(f"as in lme4, all of {plan.unbracketed} is one random term; put each random term in brackets")
-    table, labels, precisions = _usable_rows(plan, data, weights)
+    whole, labels = _read_columns(plan, options, data, weights)
+    table, precisions = _usable_rows(plan, whole, weights)
+    if options.variances is not None:
+        precisions = 1 / read_variances(table[options.variances])
     response = read_response(left := Variable(plan.response), table, precisions, family)
     refuse_constant(left.name, response, family)
     if response.weights is not None and not (tried := response.weights > 0).all():
@@ -89,11 +97,11 @@ def build(
         response = response.where(tried)
     if family and family.has_thresholds and () not in plan.fixed:  # the thresholds stand for an intercept
         plan = replace(plan, fixed=[(), *plan.fixed])
-    encoded = {name: _encode_ids(table[name]) for name in plan.ids}
+    encoded = {name: _encode_ids(table[name]) for name in dict.fromkeys(plan.ids + options.ids)}
     _count_columns(plan, table)
     n = len(table)
     y = response.y
-    factors = {text: Variable(text, _knots(fitted, text)) for text in plan.factors}
+    factors = {text: Variable(text, _knots(fitted, text)) for text in plan.factors + options.factors}
     kinds = _contrasts(contrasts, factors, plan.offsets)
     values = {text: factor.learn(table, kinds[text]) for text, factor in factors.items()}
     if wrong := [
@@ -108,28 +116,36 @@ def build(
     offsets = Recipe(
         {text: factors[text] for text in plan.offsets}, [[(text, False)] for text in plan.offsets]
     )
-    by_group: dict[frozenset[str], tuple[list[str], list[Part]]] = {}
+    by_group: dict[frozenset[str], tuple[list[str], list[Part], list[Values]]] = {}
     for bar in plan.bars:
-        what = RANDOM + bar.group
-        parts = by_group.setdefault(frozenset(bar.factors), (list(bar.factors), []))[1]
-        parts.append(
-            Part(matrix.learn(bar.terms, factors, matrix.term_limit, what, bar.diagonal), bar.diagonal)
-        )
-        limits.enforce(sum(part.recipe.width for part in parts), limits.TERM_COLUMNS, what)
-        if not bar.terms:
-            raise InputError(f"the random term ({bar.text}) has no columns")
+        _, parts, fillings = by_group.setdefault(frozenset(bar.factors), (list(bar.factors), [], []))
+        part, filling = learn_part(bar, factors, values, whole)
+        parts.append(part)
+        fillings.append(filling)
+        limit_columns(parts, RANDOM + bar.group)
 
     groups = []
     ids = []
-    for columns, parts in by_group.values():
+    for columns, parts, _ in by_group.values():
         codes, found = levels.combine([encoded[name] for name in columns])
         groups.append(Group(columns, found, parts))
         ids.append(codes)
     _check_memory(n, fixed, groups)
-    terms_out = [_term(group, codes, fixed.names, values) for group, codes in zip(groups, ids, strict=True)]
+    terms_out = [
+        _term(group, codes, fixed.names, fillings)
+        for group, codes, (_, _, fillings) in zip(groups, ids, by_group.values(), strict=True)
+    ]
     offset = offsets.fill(values, n).sum(axis=1) if plan.offsets else None
-    axes = learn_axes(list(factors.values()), values, table, response.frequencies)
-    blueprint = Blueprint(text, weights, fixed, offsets, groups, axes, left.state)
+    axes = learn_axes([factors[text] for text in plan.factors], values, table, response.frequencies)
+    dispersion = spread = timing = correlation = None
+    if options.dispersion:
+        dispersion, spread = learn_submodel(options.dispersion, factors, values, n)
+    if options.correlation:
+        series = levels.combine([encoded[name] for name in options.ids])[0]
+        timing, correlation = learn_timing(options.correlation, table, whole, series)
+    blueprint = Blueprint(
+        text, weights, fixed, offsets, groups, axes, left.state, dispersion, options.variances, timing
+    )
     return Design(
         blueprint,
         table.index,
@@ -140,6 +156,7 @@ def build(
         fixed.fill(values, n, compact=True),
         terms_out,
         response.weights,
+        Residuals(correlation, spread, known=options.variances is not None) if options else None,
     )
 
 
@@ -159,6 +176,7 @@ def _knots(fitted: Blueprint | None, text: str) -> dict[str, Any]:
     if fitted is None:
         return {}
     recipes = [fitted.fixed, *(part.recipe for group in fitted.groups for part in group.parts)]
+    recipes += [fitted.dispersion] if fitted.dispersion else []
     state = next((recipe.factors[text].state for recipe in recipes if text in recipe.factors), {})
     return {call: dict(learnt) for call, learnt in state.items() if "boundary" in learnt}
 
@@ -180,14 +198,16 @@ def _contrasts(given: Any, factors: dict[str, Variable], offsets: list[str]) -> 
     return kinds | dict.fromkeys(offsets, "treatment")
 
 
-def _term(group: Group, ids: np.ndarray, fixed: list[str], values: dict[str, np.ndarray]) -> Term:
-    """The engine's term for a grouping factor. It points into X if all of its columns are among the `fixed` ones."""
+def _term(group: Group, ids: np.ndarray, fixed: list[str], fillings: list[Values]) -> Term:
+    """The engine's term for a grouping factor. It points into X if all of its columns are among the `fixed` ones.
+
+    `fillings` has the variables' values for each of the group's parts.
+    """
     count = len(group.levels[0])
     if set(group.columns) <= set(fixed) and len(set(fixed)) == len(fixed):
-        return Term(ids, None, count, group.blocks, columns=tuple(map(fixed.index, group.columns)))
-    return Term(
-        ids, np.hstack([part.recipe.fill(values, len(ids)) for part in group.parts]), count, group.blocks
-    )
+        return Term(ids, None, count, group.covariance, columns=tuple(map(fixed.index, group.columns)))
+    Z = [part.recipe.fill(values, len(ids)) for part, values in zip(group.parts, fillings, strict=True)]
+    return Term(ids, np.hstack(Z), count, group.covariance)
 
 
 def _count_columns(plan: Formula, table: pd.DataFrame) -> None:
@@ -203,7 +223,7 @@ def _count_columns(plan: Formula, table: pd.DataFrame) -> None:
                 factors[text].learn(sample)
     matrix.limit_width(plan.fixed, factors, matrix.fixed_limit, FIXED)
     for bar in plan.bars:
-        matrix.limit_width(bar.terms, factors, matrix.term_limit, RANDOM + bar.group)
+        matrix.limit_width(bar.terms, factors, matrix.limit_for(bar.keyword), RANDOM + bar.group)
     width = sum(factor.width for factor in factors.values())
     memory.require(
         2 * 8 * len(table) * width, f"building {width:,} columns on {len(table):,} rows", "use fewer"
@@ -240,20 +260,27 @@ def _encode_ids(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes, found
 
 
-def _usable_rows(
-    plan: Formula, data: Any, weights: str | None
-) -> tuple[pd.DataFrame, pd.Index, np.ndarray | None]:
-    """The columns used, without rows that have a missing value or no weight; the data's index; and the weights."""
+def _read_columns(
+    plan: Formula, options: ResidualPlan, data: Any, weights: str | None
+) -> tuple[pd.DataFrame, pd.Index]:
+    """The columns used, with all of their rows, and the data's index."""
     if not isinstance(weights, str | None):
         raise InputError(f"weights must be the name of a column, not {type(weights).__name__}")
     present = list(map(str, column_names(data)))
     if absent := [name for name in plan.dot or () if name not in present]:
         raise InputError(no_such_column(absent[0], present))
-    names = [*plan.variables(present), *plan.ids]
+    names = [*plan.variables(present), *plan.ids, *options.variables(present), *options.ids]
     table = select(data, dict.fromkeys([*names, *([] if weights is None else [weights])]))
     labels = row_labels(data, names, len(table))
     if not len(table):
         raise InputError("the data have no rows")
+    return table, labels
+
+
+def _usable_rows(
+    plan: Formula, table: pd.DataFrame, weights: str | None
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """The table without rows that have a missing value or no weight, and the weights."""
     missing = {name: column.isna().to_numpy() for name, column in table.items()}
     counts = {name: int(gaps.sum()) for name, gaps in missing.items() if gaps.any()}
     if empty := [name for name, count in counts.items() if count == len(table)]:
@@ -274,4 +301,4 @@ def _usable_rows(
         precisions = precisions[precisions > 0]
     if not len(table):
         raise InputError("no rows are left to fit: each has a missing value or a weight of zero")
-    return table, labels, precisions
+    return table, precisions

@@ -176,6 +176,15 @@ def term_limit(recipe: Recipe) -> int:
     return limits.TERM_COLUMNS
 
 
+def structured_limit(recipe: Recipe) -> int:
+    return limits.STRUCTURED_COLUMNS
+
+
+def limit_for(keyword: str) -> Callable[[Recipe], int]:
+    """The limit for a random term with this structure, or with none."""
+    return structured_limit if keyword else term_limit
+
+
 def limit_width(
     terms: Terms, variables: dict[str, Variable], limit: Callable[[Recipe], int], what: str
 ) -> str:
@@ -187,7 +196,10 @@ def limit_width(
         largest = max(n_levels, key=lambda text: n_levels[text])
         name = used[largest].name
         remedy = f"{name} has {n_levels[largest]:,} categories, and if it is an id it belongs in (1 | {name})"
-        if limit is not term_limit and limits.FIXED_COLUMNS < n_levels[largest] <= limits.WITH_CODED_COLUMNS:
+        if (
+            limit not in (term_limit, structured_limit)
+            and limits.FIXED_COLUMNS < n_levels[largest] <= limits.WITH_CODED_COLUMNS
+        ):
             remedy += _how_to_code(used[largest])
     narrowest = Recipe(used, [[(text, True) for text in term] for term in terms])
     limits.enforce(narrowest.width, limit(narrowest), what, remedy)

@@ -1,18 +1,25 @@
 """A blueprint as JSON's types, and back. `docs/saving.md` describes the layout."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxslopes.design import limits
+from jaxslopes.design.formula.residuals import parse_series, parse_side
 from jaxslopes.design.functions import algebra
 from jaxslopes.design.functions.factors import Contrast
 from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part
 from jaxslopes.design.matrices.grid import Axis
-from jaxslopes.design.matrices.matrix import Recipe, fixed_limit, term_limit
+from jaxslopes.design.matrices.matrix import Recipe, fixed_limit, limit_for
+from jaxslopes.design.matrices.structured import limit_columns
+from jaxslopes.design.matrices.submodel import Submodel, submodel_limit
+from jaxslopes.design.matrices.timing import Timing
 from jaxslopes.design.matrices.variable import Variable
+from jaxslopes.design.tables.times import Clock
+from jaxslopes.engine.inputs.structure import STRUCTURES, Structure
 
 KINDS = {"i": "integer", "f": "float", "b": "boolean", "M": "date"}
 TYPES = {"integer": int, "float": float, "boolean": bool, "date": str, "text": str}
@@ -23,9 +30,7 @@ def to_json(blueprint: Blueprint) -> dict[str, Any]:
         {
             "factors": group.factors,
             "levels": list(map(_from_levels, group.levels)),
-            "parts": [
-                {"recipe": _from_recipe(part.recipe), "diagonal": part.diagonal} for part in group.parts
-            ],
+            "parts": list(map(_from_part, group.parts)),
         }
         for group in blueprint.groups
     ]
@@ -40,6 +45,9 @@ def to_json(blueprint: Blueprint) -> dict[str, Any]:
         "groups": groups,
         "axes": axes,
         "response_state": blueprint.response_state,
+        "dispersion": _from_submodel(blueprint.dispersion) if blueprint.dispersion else None,
+        "variances": blueprint.variances,
+        "correlation": _from_timing(blueprint.correlation) if blueprint.correlation else None,
     }
 
 
@@ -51,12 +59,10 @@ def from_json(saved: dict[str, Any], legacy: bool) -> Blueprint:
     groups = []
     limits.enforce(len(saved["groups"]), limits.RANDOM_TERMS, "the number of random terms")
     for each in saved["groups"]:
-        parts = [
-            Part(_recipe(p["recipe"], term_limit, legacy), typed(p["diagonal"], bool)) for p in each["parts"]
-        ]
+        parts = [_part(part, legacy) for part in each["parts"]]
         factors = [typed(name, str) for name in each["factors"]]
         group = Group(factors, list(map(_levels, each["levels"])), parts)
-        limits.enforce(sum(group.blocks), limits.TERM_COLUMNS, "the number of random columns")
+        limit_columns(parts, "the number of random columns")
         if not (
             len(group.levels) == len(group.factors) and group.index.is_unique and len(group.index) and parts
         ):
@@ -74,7 +80,15 @@ def from_json(saved: dict[str, Any], legacy: bool) -> Blueprint:
     _check_state(state or {})
     formula = typed(saved["formula"], str)
     weights = typed(saved["weights"], str | None)
-    return Blueprint(formula, weights, fixed, offsets, groups, axes, state)
+    # Files before format 5 have none of these three.
+    dispersion = None if saved.get("dispersion") is None else _submodel(saved["dispersion"], "dispersion")
+    variances = typed(saved.get("variances"), str | None)
+    correlation = None if saved.get("correlation") is None else _timing(saved["correlation"])
+    if not (groups or dispersion or correlation or variances is not None):
+        raise ValueError("it has no random term")
+    return Blueprint(
+        formula, weights, fixed, offsets, groups, axes, state, dispersion, variances, correlation
+    )
 
 
 def typed(value: Any, kind: Any) -> Any:
@@ -82,6 +96,66 @@ def typed(value: Any, kind: Any) -> Any:
     if not isinstance(value, kind):
         raise TypeError(f"a value has the wrong type, {type(value).__name__}")
     return value
+
+
+def _from_part(part: Part) -> dict[str, Any]:
+    recipe = _from_recipe(part.recipe)
+    return {"recipe": recipe, "diagonal": part.diagonal, "structure": part.keyword, "rank": part.rank}
+
+
+def _part(saved: dict[str, Any], legacy: bool) -> Part:
+    """One saved random term. Files before format 5 have no structures."""
+    keyword = typed(saved.get("structure", ""), str)
+    rank = typed(saved.get("rank", 0), int)
+    recipe = _recipe(saved["recipe"], limit_for(keyword), legacy)
+    diagonal = typed(saved["diagonal"], bool)
+    ranks = range(1, recipe.width + 1) if keyword == "rr" else [0]
+    if keyword not in (("", "diag") if diagonal else ("", *STRUCTURES)) or rank not in ranks:
+        raise ValueError("a term's structure is inconsistent")
+    structure = Structure(keyword, recipe.width, rank) if keyword in STRUCTURES else None
+    return Part(recipe, diagonal, structure, keyword == "diag")
+
+
+def _from_submodel(submodel: Submodel) -> dict[str, Any]:
+    recipe = _from_recipe(submodel)
+    return {"text": submodel.text, "recipe": recipe, "dropped": submodel.dropped, "aliases": submodel.aliases}
+
+
+def _submodel(saved: dict[str, Any], option: str) -> Submodel:
+    whole = _recipe(saved["recipe"], submodel_limit, legacy=False)
+    text = parse_side(saved["text"], option).text
+    dropped = [typed(column, int) for column in saved["dropped"]]
+    aliases = [[typed(weight, float) for weight in row] for row in saved["aliases"]]
+    width = whole.width - len(dropped)
+    in_range = len(set(dropped) & set(range(whole.width))) == len(dropped) < whole.width
+    if not in_range or list(map(len, aliases)) != [width] * len(dropped):
+        raise ValueError(f"the columns of its {option} are inconsistent")
+    return Submodel(whole.factors, whole.products, whole.terms, text, dropped, aliases)
+
+
+def _from_timing(timing: Timing) -> dict[str, Any]:
+    variable = timing.variable
+    return {
+        "text": timing.text,
+        "state": variable.state if variable else {},
+        "constants": variable.constants if variable else [],
+        "visits": _from_levels(timing.visits),
+        "clock": asdict(timing.clock) if timing.clock else None,
+    }
+
+
+def _timing(saved: dict[str, Any]) -> Timing:
+    plan = parse_series(saved["text"])
+    _check_state(saved["state"])
+    constants = [typed(each, str) for each in typed(saved["constants"], list)]
+    variable = Variable(plan.time, saved["state"], constants=constants) if plan.time else None
+    visits = _levels(saved["visits"])
+    clock = None if saved["clock"] is None else Clock(**saved["clock"]).checked()
+    if not visits.is_unique or bool(clock) == bool(len(visits)) or (clock and plan.name != "ar1"):
+        raise ValueError("the visits of its correlation are inconsistent")
+    if variable and not variable.reads:
+        raise ValueError("the time of its correlation reads no column")
+    return Timing(plan.text, plan.name, list(plan.factors), variable, visits, clock)
 
 
 def _from_recipe(recipe: Recipe) -> dict[str, Any]:

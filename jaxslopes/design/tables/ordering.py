@@ -22,13 +22,18 @@ def values_of(labels: pd.Index) -> list[float] | None:
     return values if len(set(values)) == len(texts) else None
 
 
-def in_order(name: str, labels: pd.Index) -> Int[np.ndarray, " levels"]:
-    """The labels' positions from lowest to highest. They stay as they are, with a warning, if that is a guess."""
+def by_numbers(labels: pd.Index) -> Int[np.ndarray, " levels"] | None:
+    """The labels' positions from lowest to highest, if the numbers in them tell it."""
     if values := values_of(labels):
         return np.argsort(values)
-    texts = [_plain(each) for each in labels]
-    if (positions := _by_numerals(texts)) is not None:
+    return _by_numerals([_plain(each) for each in labels])
+
+
+def in_order(name: str, labels: pd.Index) -> Int[np.ndarray, " levels"]:
+    """The labels' positions from lowest to highest. They stay as they are, with a warning, if that is a guess."""
+    if (positions := by_numbers(labels)) is not None:
         return positions
+    texts = [_plain(each) for each in labels]
     if len(texts) > 2 and "".join(texts).lower() not in ascii_lowercase:
         shown = " < ".join(texts[:12]) + " < ..." * (len(texts) > 12)
         warn(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxslopes.design.formula.residuals import ResidualPlan, parse_residuals
 from jaxslopes.engine.analysis import FAMILIES, Family, choose_family
 from jaxslopes.errors import InputError
 from jaxslopes.model.record.parts import ENGINE_OPTIONS, RUNNING_OPTIONS
@@ -16,10 +17,13 @@ GENERALISED_METHOD = "ep"
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The options that `lmm` and `glmm` share. Their defaults serve `update`, for those that a file did not keep."""
+    """The options of `lmm` and `glmm`. Their defaults serve `update`, for those that a file did not keep."""
 
     method: str
     weights: str | None = None
+    correlation: str | None = None
+    dispersion: str | None = None
+    variances: str | None = None
     contrasts: str | dict[str, str] = "treatment"
     solver: str = "auto"
     seed: int = 0
@@ -29,6 +33,10 @@ class Options:
     all_devices: bool = False
     progress: bool | None = None
     jit: bool | None = None
+
+    def residuals(self) -> ResidualPlan:
+        """Those that describe the residuals, parsed."""
+        return parse_residuals(self.correlation, self.dispersion, self.variances)
 
     def for_engine(self) -> dict[str, Any]:
         """Those that `analyse` takes as they are."""

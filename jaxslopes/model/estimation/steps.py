@@ -24,12 +24,14 @@ def fit_table(formula: str, data: Any, family: Family | None, options: Options) 
         raise InputError("give the formula first, and then the table")
     method = options.method.lower() if isinstance(options.method, str) else options.method
     with interruptible(), closing(watch := Progress(options.progress)):
-        design = build(formula, data, options.weights, family, options.contrasts)
+        design = build(formula, data, options.weights, family, options.contrasts, options=options.residuals())
         review(design, method, options.allow_saturated, family)
         given = options.for_engine() | {"method": method}
         if family:
             family = design.response.fitted_by(family)
             given |= {"family": family, "offset": design.offset}
+        if design.residuals:
+            given["residuals"] = design.residuals
         analysis = analyse(design.y, design.X, design.terms, design.weights, watch, **given)
         record, training = from_engine.record(design, analysis, family, watch.changes, options.saved())
         record = explained(record, design, analysis, data)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxslopes.design.formula.residuals import parse_residuals
 from jaxslopes.design.matrices.build import Design, build
 from jaxslopes.engine.analysis import Term, adjustment, exact_seconds, interruptible
 from jaxslopes.errors import InputError, quietly, warn
@@ -37,6 +38,8 @@ class Source:
         if record.generalised:
             family = design.response.fitted_by(distribution.family_of(record.generalised))
             options |= {"family": family, "offset": design.offset}
+        if design.residuals:
+            options["residuals"] = design.residuals
         return function(**options | changes)
 
     @property
@@ -83,9 +86,9 @@ def source(record: Record, training: Training | None, data: Any, what: str) -> S
     contrasts = record.options.get("contrasts", "treatment")
     try:
         with quietly():
-            design = build(
-                blueprint.formula, table, blueprint.weights, distribution.family_of(fit), contrasts, blueprint
-            )
+            family = distribution.family_of(fit)
+            options = parse_residuals(**blueprint.residual_options)
+            design = build(blueprint.formula, table, blueprint.weights, family, contrasts, blueprint, options)
     except InputError as error:
         raise InputError(f"{problem}: {error}") from None
     if not _same(record, design):

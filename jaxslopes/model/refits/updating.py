@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxslopes.design import rewriting
 from jaxslopes.design.formula.parsing import parse
+from jaxslopes.design.formula.residuals import parse_residuals
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables.columns import named_columns
 from jaxslopes.errors import InputError
@@ -32,8 +33,14 @@ def update(
     if name == "gaussian" and link not in (None, "identity"):
         raise InputError("a linear model has no link; give a family too")
     formula = record.blueprint.formula if formula is None else rewriting.updated(record.blueprint, formula)
+    if isinstance(changes.get("dispersion"), str):
+        options["dispersion"] = rewriting.updated_side(record.blueprint.dispersion, changes["dispersion"])
     if "contrasts" not in changes and isinstance(contrasts := options.get("contrasts"), dict):
-        names = {Variable(text).name for text in parse(formula, named_columns(data)).factors}
+        texts = (
+            parse(formula, named_columns(data)).factors
+            + parse_residuals(dispersion=options["dispersion"]).factors
+        )
+        names = {Variable(text).name for text in texts}
         options["contrasts"] = {name: kind for name, kind in contrasts.items() if name in names}
     family = None if name == "gaussian" else generalised_family(name, link)
     return fit_table(formula, data, family, Options(**options))
@@ -43,6 +50,7 @@ def _inherited(record: Record, training: Training | None, changes: dict[str, Any
     """The old fit's options. Its link goes with its family, and its method with its being linear or not."""
     fit = record.generalised
     options = {"method": record.facts.method, "weights": record.blueprint.weights, **record.options}
+    options |= record.blueprint.residual_options
     options["family"] = fit.family if fit else "gaussian"
     if training:
         options |= training.running

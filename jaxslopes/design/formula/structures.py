@@ -1,0 +1,91 @@
+"""A random term's structure as a formula writes it, such as `cs(0 + visit | id, hom = TRUE)`."""
+
+import re
+from typing import NamedTuple
+
+from jaxslopes.design.formula.syntax import Node
+from jaxslopes.errors import InputError
+
+# Each of lme4's keywords, with the structure that it names if `hom` is FALSE and if it is TRUE.
+BY_HOM = {"diag": ("diag", "homdiag"), "cs": ("cs", "homcs"), "ar1": ("hetar1", "ar1")}
+KEYWORDS = ("us", "diag", "cs", "ar1", "rr", "homdiag", "homcs", "hetar1")
+SWITCHES = {"TRUE": True, "T": True, "True": True, "FALSE": False, "F": False, "False": False}
+DEFAULT_RANK = 2
+
+
+class Written(NamedTuple):
+    """A term's `(columns | group)`, and its structure under glmmTMB's name, which is empty if it is unstructured."""
+
+    bar: Node
+    keyword: str = ""
+    rank: int = 0
+
+
+def is_random(node: Node) -> bool:
+    """Whether the node is a random term, with or without a structure."""
+    node = node.unwrapped()
+    return _is_bar(node) or (
+        node.kind == "call" and any(map(_is_bar, node.arguments)) and _is_structure(node)
+    )
+
+
+def read(node: Node) -> Written:
+    """The parts of a random term."""
+    node = node.unwrapped()
+    if _is_bar(node):
+        return Written(node)
+    shown = node.text[:200]
+    keyword = node.symbol
+    if keyword not in KEYWORDS:
+        raise InputError(
+            f"there is no structure {keyword!r}, as in {shown}; a term may be {', '.join(KEYWORDS)}"
+        )
+    option = "d" if keyword == "rr" else "hom" if keyword in BY_HOM else ""
+    bar, *others = node.arguments
+    if not _is_bar(bar) or node.keywords not in [
+        ("",),
+        *[("", option)] * bool(option),
+        *[("", "")] * (option == "d"),
+    ]:
+        takes = {
+            "d": ", and then perhaps d = 2",
+            "hom": ", and then perhaps hom = TRUE or FALSE",
+            "": " alone",
+        }
+        raise InputError(f"cannot read {shown}: {keyword}() takes columns | group{takes[option]}")
+    bar = bar.unwrapped()
+    if bar.operator == "||" and keyword not in BY_HOM["diag"]:
+        raise InputError(
+            f"in {shown}, || says that the effects are uncorrelated and {keyword} that they are not; "
+            "write a single |, or use diag()"
+        )
+    if keyword == "rr":
+        return Written(bar, keyword, _rank(others[0], shown) if others else DEFAULT_RANK)
+    if others:
+        if others[0].text not in SWITCHES:
+            raise InputError(f"in {shown}, hom must be TRUE or FALSE")
+        keyword = BY_HOM[keyword][SWITCHES[others[0].text]]
+    return Written(bar, "" if keyword == "us" else keyword)
+
+
+def write(inside: str, keyword: str, rank: int) -> str:
+    """The text of a term, in lme4's spelling, from that of its `columns | group`."""
+    for name, (unequal, equal) in BY_HOM.items():
+        if keyword != name and keyword in (unequal, equal):
+            return f"{name}({inside}, hom = {'TRUE' if keyword == equal else 'FALSE'})"
+    return f"rr({inside}, d = {rank})" if keyword == "rr" else f"{keyword}({inside})"
+
+
+def _is_bar(node: Node) -> bool:
+    return node.unwrapped().operator in ("|", "||")
+
+
+def _is_structure(call: Node) -> bool:
+    """Whether the call names one of our structures or of glmmTMB's. In any other, a bar is a logical or."""
+    return call.symbol in (*KEYWORDS, "toep", "homtoep", "ou", "gau", "mat", "propto", "equalto")
+
+
+def _rank(node: Node, shown: str) -> int:
+    if not (found := re.fullmatch(r"([1-9]\d{0,5})(L|\.0*)?", node.text)):
+        raise InputError(f"in {shown}, d must be a whole number from 1 up")
+    return int(found[1])

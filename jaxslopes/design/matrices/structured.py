@@ -1,0 +1,105 @@
+"""One random term's recipe and structure, from the training rows."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxslopes.design import limits
+from jaxslopes.design.formula.parsing import Bar
+from jaxslopes.design.formula.structures import write
+from jaxslopes.design.matrices import matrix, visits
+from jaxslopes.design.matrices.blueprint import Part
+from jaxslopes.design.matrices.timing import evaluate_time
+from jaxslopes.design.matrices.variable import Variable
+from jaxslopes.design.tables import levels
+from jaxslopes.design.tables.times import is_uneven
+from jaxslopes.engine.inputs.structure import STRUCTURES, Structure
+from jaxslopes.errors import InputError, warn
+
+RANDOM = "the number of random columns for "
+LAGGED = ("ar1", "hetar1")
+
+Values = dict[str, np.ndarray]
+
+
+def learn_part(
+    bar: Bar, variables: dict[str, Variable], values: Values, whole: pd.DataFrame
+) -> tuple[Part, Values]:
+    """The term, and the values that fill its columns. `whole` is the table before any row was dropped."""
+    if not bar.terms:
+        raise InputError(f"the random term ({bar.text}) has no columns")
+    if bar.keyword in LAGGED:
+        variables, values = _in_time_order(bar, variables, values, whole)
+    double_bar = bar.diagonal and not bar.keyword
+    recipe = matrix.learn(bar.terms, variables, matrix.limit_for(bar.keyword), RANDOM + bar.group, double_bar)
+    if bar.rank > recipe.width:
+        raise InputError(
+            f"{_shown(bar)} has a rank of {bar.rank}, and only {recipe.width} column{'s' * (recipe.width > 1)}; "
+            "make d smaller"
+        )
+    structure = Structure(bar.keyword, recipe.width, bar.rank) if bar.keyword in STRUCTURES else None
+    return Part(recipe, bar.diagonal, structure, bar.keyword == "diag"), values
+
+
+def limit_columns(parts: list[Part], what: str) -> None:
+    """Refuses a grouping factor with too many columns."""
+    limits.enforce(sum(part.recipe.width for part in parts if not part.keyword), limits.TERM_COLUMNS, what)
+    limits.enforce(sum(part.recipe.width for part in parts), limits.STRUCTURED_COLUMNS, what)
+
+
+def _shown(bar: Bar) -> str:
+    return write(bar.text[:200], bar.keyword, bar.rank)
+
+
+def _in_time_order(
+    bar: Bar, variables: dict[str, Variable], values: Values, whole: pd.DataFrame
+) -> tuple[dict[str, Variable], Values]:
+    """The variables and their values, with the factor of an `ar1` term in its order. Other terms keep their own."""
+    texts = list(dict.fromkeys(text for term in bar.terms for text in term))
+    if len(texts) > 1:
+        return variables, values
+    if not texts:
+        raise InputError(
+            f"{_shown(bar)} has no time; write ar1(0 + visit | {bar.group}), with a factor of visits"
+        )
+    variable = variables[texts[0]]
+    name = variable.name
+    on_residuals = f'correlation="ar1({variable.reads[0]} | {bar.group})"'
+    if variable.levels is None and not variable.width:
+        raise InputError(
+            f"in {_shown(bar)}, {name} is a number, and so one slope with no lags; for an effect at each time write "
+            f"ar1(0 + factor({name}) | {bar.group}), or for correlated residuals pass {on_residuals}"
+        )
+    if variable.levels is None:
+        return variables, values
+    if len(variable.levels) > limits.STRUCTURED_COLUMNS:
+        what = f"the number of times in {_shown(bar)}"
+        limits.enforce(
+            len(variable.levels), limits.STRUCTURED_COLUMNS, what, f"for long series pass {on_residuals}"
+        )
+    if () in bar.terms:
+        warn(
+            f"{_shown(bar)} has an intercept and contrasts for its columns, so its lags are not those of {name}; "
+            f"write 0 + {name}"
+        )
+        return variables, values
+    seen = evaluate_time(Variable(variable.text, constants=variable.constants), whole)
+    order = visits.in_order(seen, name, needed=True, reviewed=True)
+    places = levels.find(order, pd.Series(variable.levels))
+    if (places < 0).any():  # a call such as cut() made other levels from the rows that were left
+        return variables, values
+    positions = np.argsort(places)
+    ordered = variable.levels[positions]
+    if len(absent := np.setdiff1d(np.arange(places.min(), places.max()), places)):
+        warn(
+            f"{name} has no rows at {visits.shown(order[absent])}, and {_shown(bar)} counts lags by its columns, so the "
+            f"levels on either side are one step apart; to keep the gap, pass {on_residuals} instead"
+        )
+    elif is_uneven(ordered, numerals=not visits.is_declared(seen)):
+        warn(
+            f"the levels of {name} are unevenly spaced ({visits.shown(ordered)}), but {_shown(bar)} takes each as one "
+            f"step after the last; to count the gaps, pass {on_residuals} instead, with the time as a number"
+        )
+    codes = np.argsort(positions)[values[variable.text]]
+    return variables | {variable.text: replace(variable, levels=ordered)}, values | {variable.text: codes}

@@ -1,0 +1,110 @@
+"""The columns of a formula for something other than the mean, such as the dispersion."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from jaxslopes import memory
+from jaxslopes.design import limits
+from jaxslopes.design.formula.residuals import Side
+from jaxslopes.design.matrices import matrix
+from jaxslopes.design.matrices.matrix import Recipe
+from jaxslopes.design.matrices.variable import Variable
+from jaxslopes.errors import InputError, warn
+
+BLOCK = 8192  # rows that stay within the cache
+# A column depends on the earlier ones if they leave less than this share of its length.
+DEPENDENT = 1e-10
+# A new row follows a dependence if it misses it by less than this share of the parts' sizes.
+ESTIMABLE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Submodel(Recipe):
+    """A recipe less the columns that depended on earlier ones in the fit. Its names and matrix are of the others."""
+
+    text: str = ""  # such as "~ arm"
+    dropped: list[int] = field(default_factory=list)
+    aliases: list[list[float]] = field(default_factory=list)  # each dropped column in terms of those kept
+
+    @cached_property
+    def whole(self) -> Recipe:
+        """The recipe with all of its columns."""
+        return Recipe(self.factors, self.products, self.terms)
+
+    @property
+    def width(self) -> int:
+        return self.whole.width - len(self.dropped)
+
+    @cached_property
+    def _pieces(self) -> list[tuple[str, ...]]:
+        return [pieces for k, pieces in enumerate(self.whole._pieces) if k not in self.dropped]
+
+    def fill(
+        self, values: dict[str, np.ndarray], rows: int, *, compact: bool = False
+    ) -> Float[np.ndarray, "rows d"]:
+        """The dense matrix. A row is NaN if it needs a dropped column, as one in a cell that had no rows does."""
+        whole = self.whole.fill(values, rows)
+        if not self.dropped:
+            return whole
+        kept = np.delete(whole, self.dropped, axis=1)
+        aliases = np.transpose(self.aliases)
+        sizes = abs(kept) @ abs(aliases) + abs(whole[:, self.dropped])
+        kept[(abs(whole[:, self.dropped] - kept @ aliases) > ESTIMABLE * sizes).any(axis=1)] = np.nan
+        return kept
+
+
+def submodel_limit(recipe: Recipe) -> int:
+    return limits.SUBMODEL_COLUMNS
+
+
+def learn_submodel(
+    side: Side, variables: dict[str, Variable], values: dict[str, np.ndarray], rows: int
+) -> tuple[Submodel, Float[np.ndarray, "rows d"]]:
+    """The recipe and its independent columns, from variables that have seen the training rows."""
+    whole = matrix.learn(side.terms, variables, submodel_limit, f"the number of columns of the {side.option}")
+    memory.require(16 * rows * whole.width, f"a {side.option} of {whole.width} columns", "use fewer")
+    columns = whole.fill(values, rows)
+    dropped, aliases = dependent_columns(columns)
+    if len(dropped) == whole.width:
+        raise InputError(f"every column of the {side.option} is zero: {side.text[:200]!r}")
+    if dropped:
+        names = ", ".join(whole.names[k] for k in dropped)
+        warn(f"dropped columns of the {side.option} that are zero or depend on earlier ones: {names}")
+        columns = np.delete(columns, dropped, axis=1)
+    return Submodel(whole.factors, whole.products, whole.terms, side.text, dropped, aliases.tolist()), columns
+
+
+def dependent_columns(
+    columns: Float[np.ndarray, "rows d"],
+) -> tuple[list[int], Float[np.ndarray, "dropped kept"]]:
+    """The columns that are combinations of earlier ones, and the weights of the others in each."""
+    upper = triangle(columns)
+    lengths = np.linalg.norm(upper, axis=0)
+    upper = upper / np.where(lengths > 0, lengths, 1)
+    basis = np.zeros((len(upper), 0))
+    dropped = []
+    for k, column in enumerate(upper.T):
+        for _ in range(2):  # once leaves too much where the columns are nearly dependent
+            column = column - basis @ (basis.T @ column)
+        if (left := np.linalg.norm(column)) < DEPENDENT:
+            dropped.append(k)
+        else:
+            basis = np.column_stack([basis, column / left])
+    if len(dropped) in (0, len(lengths)):
+        return dropped, np.zeros((0, 0))
+    weights = scipy.linalg.lstsq(np.delete(upper, dropped, axis=1), upper[:, dropped])[0].T
+    weights[abs(weights) < DEPENDENT] = 0
+    return dropped, weights * lengths[dropped, None] / np.delete(lengths, dropped)
+
+
+def triangle(columns: Float[np.ndarray, "rows d"]) -> Float[np.ndarray, "at_most_d d"]:
+    """The R of their QR factorisation."""
+    upper: Any = columns[:0]
+    for start in range(0, len(columns), BLOCK):
+        upper = np.linalg.qr(np.vstack([upper, columns[start : start + BLOCK]]), mode="r")
+    return upper

@@ -1,0 +1,62 @@
+"""The order of a factor's levels where it matters, as it does to `ar1`."""
+
+from string import ascii_lowercase
+
+import numpy as np
+import pandas as pd
+
+from jaxslopes.design.functions.factors import Factor
+from jaxslopes.design.tables import levels, spelling
+from jaxslopes.design.tables.times import clock_for, numerical_order
+from jaxslopes.errors import InputError, warn
+
+HOW_TO_ORDER = (
+    "give the order with factor({}, levels = c(...)), make it an ordered categorical, or use numbers or dates"
+)
+
+
+def is_declared(factor: Factor) -> bool:
+    """Whether someone chose the order of its levels. A categorical whose levels are merely sorted may be either."""
+    return factor.order is not None and not factor.only_sorted
+
+
+def in_order(factor: Factor, name: str, needed: bool, reviewed: bool = False) -> pd.Index:
+    """The levels from first to last, with any declared ones that have no rows.
+
+    Where nothing tells the order, it is an error if that is `needed`, and otherwise they are sorted.
+    `reviewed` says that their spelling has been looked at already.
+    """
+    found = factor.learn(name)[1]
+    if factor.order is not None:
+        codes, declared = levels.encode(pd.Series(factor.order))
+        found = declared[pd.unique(codes[codes >= 0])]
+    if is_declared(factor):
+        return found
+    if pd.api.types.is_string_dtype(found):
+        if factor.order is None and (
+            clock := clock_for(factor.values)
+        ):  # such as durations, which have no dtype here
+            codes = levels.find(found, factor.values)
+            return found[
+                np.argsort(pd.Series(clock.read(factor.values)).groupby(codes).min().loc[0:].to_numpy())
+            ]
+        if not reviewed:
+            spelling.review_levels(name, found, are_ids=False)
+    if (positions := numerical_order(found)) is not None:
+        return found[positions]
+    if needed and factor.order is None:
+        raise InputError(
+            f"ar1 needs the order of {name}, and its labels do not tell it ({shown(found)}); "
+            + HOW_TO_ORDER.format(name)
+        )
+    if needed and len(found) > 2 and "".join(map(levels.label, found)).lower() not in ascii_lowercase:
+        warn(
+            f"ar1 takes the levels of {name} alphabetically, as the categorical has them ({shown(found)}); "
+            "if that is wrong, or to say that it is right, make it an ordered categorical"
+        )
+    return found
+
+
+def shown(labels: pd.Index) -> str:
+    """The first few labels, for a message."""
+    return ", ".join(levels.label(each)[:40] for each in labels[:12]) + ", ..." * (len(labels) > 12)

@@ -1,0 +1,143 @@
+"""Times as numbers: dates and durations in days, and labels by their order."""
+
+import datetime
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxslopes.design.tables import levels, ordering
+from jaxslopes.design.tables.values import is_numeric, numbers
+from jaxslopes.errors import InputError
+
+DAY = pd.Timedelta(days=1)
+# Both of the last two are dates. "calendar" reads the local clock, on which a day is 1 even when the clocks change.
+KINDS = ("number", "duration", "period", "calendar", "instant")
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How a column of times becomes numbers."""
+
+    kind: str
+    origin: str | None = None  # the date that is 0
+    zone: str | None = None  # of dates, or else the frequency of periods
+
+    def checked(self) -> "Clock":
+        """Itself, if it is one that `clock_for` could give. Otherwise it raises."""
+        dated = self.kind in KINDS[-2:]
+        if self.kind not in KINDS or not isinstance(self.origin, str if dated else type(None)):
+            raise ValueError("its clock is inconsistent")
+        if dated and (pd.Timestamp(str(self.origin)).tz or not (self.zone is None or is_zone(self.zone))):
+            raise ValueError("its clock has an unknown time zone")
+        if self.kind == "period":
+            pd.PeriodDtype(str(self.zone))
+        return self
+
+    def read(self, values: pd.Series) -> Float[np.ndarray, " rows"]:
+        """The times as numbers, with NaN for a missing one. They must be of the kind that the clock was made for."""
+        typed = _typed(values)
+        if values.isna().all():
+            return np.full(len(values), np.nan)
+        wanted = self.kind if self.origin is None else "date"
+        if typed is None or _kind(typed) != wanted:
+            first = values.dropna()[:1]
+            raise InputError(
+                f"the time {values.name!r} was a {wanted} in the fit, and row {first.index[0] + 1} holds "
+                f"{str(first.iloc[0])[:40]!r}"
+            )
+        if self.kind == "number":
+            return numbers(typed)
+        if self.kind == "duration":
+            return np.asarray(typed / DAY, float)
+        if self.kind == "period":
+            return np.where(typed.isna(), np.nan, pd.PeriodIndex(typed).asfreq(self.zone).asi8)
+        dates = _on_clock(pd.DatetimeIndex(typed), self.kind, self.zone)
+        return np.asarray((dates - pd.Timestamp(str(self.origin))) / DAY, float)
+
+
+def clock_for(values: pd.Series) -> Clock | None:
+    """The clock for these times, or None if they are labels."""
+    typed = _typed(values)
+    if typed is None:
+        return None
+    kind = _kind(typed)
+    if kind != "date":
+        return Clock(kind, zone=pd.PeriodIndex(typed).freqstr if kind == "period" else None)
+    dates = pd.DatetimeIndex(typed).dropna()
+    local = dates.tz_localize(None)
+    kind = "calendar" if dates.tz is None or (local - local.normalize()).nunique() == 1 else "instant"
+    zone = str(dates.tz) if dates.tz is not None and is_zone(str(dates.tz)) else None
+    return Clock(kind, _on_clock(dates, kind, zone).min().isoformat(), zone)
+
+
+def is_zone(name: str) -> bool:
+    """Whether pandas knows a time zone by this name. It would read one that begins with dateutil from a file."""
+    if not name.startswith("dateutil"):
+        with suppress(LookupError, ValueError, TypeError, OSError):
+            return bool(pd.Timestamp(0, tz=name).tz)
+    return False
+
+
+def numerical_order(labels: pd.Index) -> Int[np.ndarray, " levels"] | None:
+    """The labels' positions from first to last, if they are numbers or dates or hold numbers, as `V2` does."""
+    if len(labels) < 2:
+        return np.arange(len(labels))
+    clock = clock_for(values := pd.Series(labels))
+    return np.argsort(clock.read(values)) if clock else ordering.by_numbers(labels)
+
+
+def is_uneven(labels: pd.Index, numerals: bool) -> bool:
+    """Whether the labels are numbers or dates at unequal steps. With `numerals`, so may `V1`, `V2` and `V4` be."""
+    clock = clock_for(values := pd.Series(labels))
+    times: Any = clock.read(values) if clock else ordering.values_of(labels)
+    if times is None and numerals:
+        found = [ordering.NUMERAL.findall(levels.label(each)) for each in labels]
+        times = [float(each[0]) for each in found] if all(len(each) == 1 for each in found) else None
+    if times is None or len(times) < 3:
+        return False
+    steps = np.diff(times)
+    # Months and years differ a little in length, and so do steps that were rounded.
+    return bool(np.ptp(steps) > (0.11 if clock and clock.origin else 0.02) * abs(steps).max())
+
+
+def _on_clock(dates: pd.DatetimeIndex, kind: str, zone: str | None) -> pd.DatetimeIndex:
+    """The dates with no zone: as the local clock shows them, or for "instant" as in UTC."""
+    if kind == "instant":
+        known = (
+            dates.tz_localize(zone or "UTC", ambiguous="NaT", nonexistent="NaT")
+            if dates.tz is None
+            else dates
+        )
+        return known.tz_convert(None)
+    return (dates.tz_convert(zone) if zone and dates.tz is not None else dates).tz_localize(None)
+
+
+def _kind(typed: pd.Series) -> str:
+    if isinstance(typed.dtype, pd.PeriodDtype):
+        return "period"
+    return {"M": "date", "m": "duration"}.get(typed.dtype.kind, "number")
+
+
+def _typed(values: pd.Series) -> pd.Series | None:
+    """The values in a dtype of numbers, dates, durations or periods, or None. Text in ISO's form is dates."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    if values.dtype.kind in "Mm" or isinstance(values.dtype, pd.PeriodDtype) or is_numeric(values):
+        return values
+    distinct = values.dropna().unique()
+    if all(isinstance(each, datetime.timedelta | np.timedelta64) for each in distinct):
+        return pd.to_timedelta(values)
+    if not all(
+        isinstance(each, datetime.date | np.datetime64)
+        or (isinstance(each, str) and levels.DATE.fullmatch(each))
+        for each in distinct
+    ):
+        return None
+    for in_utc in (False, True):  # the second is for several zones
+        with suppress(ValueError):
+            return pd.to_datetime(values, format="ISO8601", utc=in_utc)
+    return None
