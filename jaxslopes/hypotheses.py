@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxslopes.errors import InputError
+from jaxslopes.sandwich import Sandwich
 from jaxslopes.sparsity import product
 
 # The t and F distributions are taken at no more degrees of freedom than this.
@@ -41,12 +42,15 @@ class Sampling(NamedTuple):
     perturbations: Float[np.ndarray, "perturbations p p"]
     # Kenward and Roger's covariance is `rootᵀ inflation root`.
     inflation: Float[np.ndarray, "p p"] | None = None
+    sandwich: Sandwich | None = None  # if the errors are robust; `root` is then its own
 
     def errors(
         self, matrix: Float[np.ndarray, "rows p"]
     ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
         """Each row's standard error, and its degrees of freedom."""
         along = product(matrix, self.root.T)
+        if self.sandwich:
+            return self.sandwich.errors(along)
         variance = np.sum(along**2, axis=1)
         squared_moves = (np.sum(along @ each * along, axis=1) ** 2 for each in self.perturbations)
         scatter = sum(squared_moves, 0 * variance)
@@ -75,7 +79,7 @@ def _usable(df: ArrayLike) -> np.ndarray:
 
 def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
     """An F-test that `contrasts @ β` is zero."""
-    beta, root, perturbations, inflation = sampling
+    beta, root, perturbations, inflation, sandwich = sampling
     given = np.atleast_2d(np.asarray(contrasts, float))
     known = root.any(axis=0)
     if given.shape[1:] != known.shape or not np.isfinite(given).all() or not given.any():
@@ -85,7 +89,9 @@ def wald(contrasts: ArrayLike, sampling: Sampling) -> WaldTest:
     matrix = given[given.any(axis=1)]
     scores, components, principal = _components(matrix, beta, root)
     rank = len(scores)
-    if inflation is None:
+    if sandwich:
+        statistic, df = sandwich.hotelling(scores, components)
+    elif inflation is None:
         statistic = np.mean(scores**2)
         moves = [np.sum(principal @ each * principal, axis=1) for each in perturbations]
         df = _satterthwaite(np.reshape(moves, (len(moves), rank)))

@@ -24,6 +24,7 @@ LAYERS = [
     "writing",
     "memory",
     "sparsity",
+    "sandwich",
     "hypotheses",
     "multiplicity",
     "engine",

@@ -14,7 +14,7 @@ from jaxslopes.model.record import separation
 from jaxslopes.model.record.distribution import family_of
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.refits import nesting
-from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports import estimates, robust
 from jaxslopes.model.reports.table import Table, noted
 
 
@@ -38,6 +38,8 @@ def anova(*models: Model) -> Table:
     records = [model._record for model in ordered]
     for first, other in itertools.combinations_with_replacement(records, 2):
         _check(first, other)
+    if with_sandwich := [record for record in records if record.fixed.sandwich]:
+        robust.warn_not_robust(with_sandwich[0], "a likelihood-ratio test", "test fixed effects with wald()")
     rows = [
         {
             "parameters": estimates.parameters(record),

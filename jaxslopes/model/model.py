@@ -13,7 +13,9 @@ from jaxslopes.model.record import distribution, storage
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import updating
 from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports.robust import warn_not_robust
 from jaxslopes.model.reports.summary import Summary, summarise
+from jaxslopes.model.robust import estimate as sandwich
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,7 +98,27 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             >>> model.update(". ~ . - Days", method="ml").formula
             'Reaction ~ 1 + (1 + Days | Subject)'
         """
-        return Model(*updating.update(self._record, self._training, formula, data, options))
+        record, training = updating.update(self._record, self._training, formula, data, options)
+        return Model(sandwich.renewed(self._record, record, training), training)
+
+    def robust(self, cluster: str, *, type: str = "CR2", data: Any = None) -> "Model":
+        """The same linear fit, with standard errors that hold even if its variances and correlations are wrong.
+
+        The result's `fixef`, `vcov`, `wald`, `anova`, `means`, `contrasts` and summary use the sandwich covariance.
+        One contrast has Bell and McCaffrey's degrees of freedom, and several have the HTZ test. `update` and `save`
+        keep it. An interval or test that cannot use it gives a warning.
+
+        Args:
+            cluster: The column whose levels are independent of one another, or `"a:b"` for combinations. Each level
+                of a grouping factor, and each series, must lie within one cluster.
+            type: `"CR2"` is unbiased if the model is right. `"CR0"` has no correction, and `"CR3"` is like a jackknife.
+            data: The table that was fitted. Only a loaded model needs it.
+
+        Examples:
+            >>> model.robust("Subject", type="CR3").fixef()["std_error"].round(2).tolist()
+            [7.02, 1.59]
+        """
+        return Model(sandwich.robust(self._record, self._training, cluster, type, data), self._training)
 
     def plot(
         self, kind: str = "effects", *, group: str | None = None, column: str | None = None, **options: Any
@@ -116,6 +138,8 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             raise InputError(f'{next(iter(options))} is an option only of plot("means")')
         if kind == "lines" and column == "Intercept":  # which has no line to draw
             kind = "effects"
+        if kind == "ols":
+            warn_not_robust(record, "the comparison with OLS")
         match kind:
             case "effects":
                 return effects.effects(record, group, column)

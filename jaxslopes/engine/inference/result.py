@@ -80,5 +80,5 @@ class Inference(Float64Pickle):
 
     def wald(self, contrasts: ArrayLike) -> WaldTest:
         """Tests that `contrasts @ beta` is zero."""
-        arrays = map(np.asarray, (self.beta, self._root, self._covariance_perturbations))
-        return wald(contrasts, Sampling(*arrays))
+        beta, root, perturbations = map(np.asarray, (self.beta, self._root, self._covariance_perturbations))
+        return wald(contrasts, Sampling(beta, root, perturbations))

@@ -41,6 +41,8 @@ def anova_table(record: Record, sampling: Sampling, kind: int | str) -> Table:
         if len(sampling.perturbations) and not record.generalised
         else "Wald tests; each statistic is chi-squared over df"
     )
+    if sampling.sandwich:
+        tests = "F-tests, by the HTZ method"
     notes = [f"Type {'I' * TYPES[kind]} {tests}."]
     if len(record.fixed.aliases):
         notes.append(

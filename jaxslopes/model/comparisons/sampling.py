@@ -10,7 +10,10 @@ from jaxslopes.sparsity import Matrix
 
 
 def usual(record: Record) -> Sampling:
-    """The sampling distribution that Satterthwaite's method uses."""
+    """The sampling distribution that Satterthwaite's method uses, or else that of a model with robust errors."""
+    if sandwich := record.fixed.sandwich:
+        no_perturbations = np.zeros((0, *sandwich.meat.shape))
+        return Sampling(record.fixed.beta, sandwich.root, no_perturbations, sandwich=sandwich)
     return Sampling(record.fixed.beta, record.fixed.root, record.fixed.perturbations)
 
 

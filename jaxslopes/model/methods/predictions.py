@@ -12,7 +12,7 @@ from jaxslopes.model.prediction import new_rows
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits.residuals import quantile_residuals
-from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports import estimates, robust
 
 
 class Predictions:
@@ -90,6 +90,10 @@ class Predictions:
             >>> model.predict({"Days": [5, 5], "Subject": [308, "new"]}).round(1).tolist()
             [352.0, 303.7]
         """
+        if interval:
+            robust.warn_not_robust(
+                self._record, "a prediction's interval", "means(at=) gives robust ones for means"
+            )
         return new_rows.predict(self._record, new, exclude, interval, level, scale, average, given)
 
     @with_hints

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxslopes.errors import InputError
 from jaxslopes.model.record.parts import Record, Training
-from jaxslopes.model.reports import coefficients, estimates, singular
+from jaxslopes.model.reports import coefficients, estimates, robust, singular
 from jaxslopes.model.reports.success import with_success
 
 
@@ -149,6 +149,7 @@ class Estimates:
             >>> model.ols()["naivety"].round(1).iloc[:2].to_dict()
             {'Intercept': 1.1, 'Days': 1.6}
         """
+        robust.warn_not_robust(self._record, "the comparison with OLS")
         return estimates.ols_comparison(self._record)
 
     def principal_components(self) -> dict[str, pd.DataFrame]:

@@ -13,7 +13,7 @@ from jaxslopes.model.methods.from_r import with_hints
 from jaxslopes.model.record import separation
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import intervals, random_terms, source
-from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports import estimates, robust
 from jaxslopes.model.reports.success import with_success
 
 
@@ -31,9 +31,7 @@ class Comparisons:
              Intercept    251.41       6.82  17.0      36.84  <0.0001  237.01  265.80
              Days          10.47       1.55  17.0       6.77  <0.0001    7.21   13.73
         """
-        return with_success(
-            self._record, estimates.fixed_effects(self._record, level, self._sampling(df, data))
-        )
+        return self._noted(estimates.fixed_effects(self._record, level, self._sampling(df, data)))
 
     def wald(self, hypotheses: Any, *, df: str = "satterthwaite", data: Any = None) -> WaldTest:
         """An F-test that several combinations of the fixed effects are all zero.
@@ -68,7 +66,8 @@ class Comparisons:
              Days      45.85   1            17.0  <0.0001
             Type III F-tests, by Satterthwaite's method.
         """
-        return anova_table.anova_table(self._record, sampling.required(self._sampling(df, data)), type)
+        table = anova_table.anova_table(self._record, sampling.required(self._sampling(df, data)), type)
+        return robust.with_sandwich(self._record, table)
 
     @with_hints
     def means(
@@ -99,11 +98,8 @@ class Comparisons:
             >>> model.means("Days", at={"Days": [0, 9]})["estimate"].round(1).tolist()
             [251.4, 345.6]
         """
-        return with_success(
-            self._record,
-            means.means(
-                self._record, self._sampling(df, data), Request(factors, by, at, slope, level, scale)
-            ),
+        return self._noted(
+            means.means(self._record, self._sampling(df, data), Request(factors, by, at, slope, level, scale))
         )
 
     @with_hints
@@ -136,9 +132,8 @@ class Comparisons:
             ['Days0 - Days5', 'Days0 - Days9', 'Days5 - Days9']
         """
         request = Request(factors, by, at, slope, level, scale)
-        return with_success(
-            self._record,
-            contrasts.contrasts(self._record, self._sampling(df, data), request, control, custom, adjust),
+        return self._noted(
+            contrasts.contrasts(self._record, self._sampling(df, data), request, control, custom, adjust)
         )
 
     @with_hints
@@ -182,7 +177,12 @@ class Comparisons:
         """
         if not separation.partial_and_at_limit(self._record):
             source.require_likelihood(self._record, "ranova")
+        robust.warn_not_robust(self._record, "ranova")
         return random_terms.ranova(source.source(self._record, self._training, data, "ranova"), progress)
+
+    def _noted(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of estimates, with the notes that say what a success is and whether its errors are robust."""
+        return robust.with_sandwich(self._record, with_success(self._record, table))
 
     def _sampling(self, df: str, data: Any) -> Sampling:
         """The fixed effects' sampling distribution by this method. Kenward and Roger's is found once, and kept."""
@@ -190,6 +190,11 @@ class Comparisons:
             raise InputError(f'df must be "satterthwaite" or "kenward-roger", not {df!r}')
         if df.lower() == "satterthwaite":
             return sampling.usual(self._record)
+        if self._record.fixed.sandwich:
+            raise InputError(
+                "Kenward and Roger's method takes the model's covariance to be right, and robust errors have degrees "
+                "of freedom of their own; leave out df=, or use the model from before robust()"
+            )
         if self._adjusted is None or data is not None:
             self._adjusted = source.kenward_roger(self._record, self._training, data)
         return self._adjusted

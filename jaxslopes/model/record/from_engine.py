@@ -57,6 +57,7 @@ def record(
         noise=np.zeros(len(solution.beta)) if noise is None else np.asarray(noise.standard_errors),
         factor=np.asarray(errors.fixed_factor) * own,
         **_ols(inference.ols, len(beta)),
+        sandwich=None,
         aliases=analysis.aliases,
         triangle=np.zeros((0, len(beta)))
         if analysis.diagnosis

@@ -11,6 +11,7 @@ from jaxslopes.design.matrices.blueprint import Blueprint
 from jaxslopes.design.matrices.response import trials_of
 from jaxslopes.engine.analysis import ResidualParameters, Residuals
 from jaxslopes.model.record.cavity import Posterior
+from jaxslopes.sandwich import Sandwich
 
 # The options of a call, beside its method, weights and family. The first two kinds can change the answer, and are saved.
 ENGINE_OPTIONS = ("solver", "seed", "tol", "max_sweeps")
@@ -57,6 +58,8 @@ class Fixed:
         np.ndarray, "rank p"
     ]  # a root of the unweighted XᵀX; empty before format 3, and if generalised but not separated
     coded: Coded
+    # With one, `df` and the last two properties are robust. `root` and `factor` stay the model's own.
+    sandwich: Sandwich | None = None
 
     @property
     def root(self) -> Float[np.ndarray, "p p"]:
@@ -65,10 +68,15 @@ class Fixed:
 
     @property
     def standard_errors(self) -> Float[np.ndarray, " p"]:
+        if self.sandwich:
+            return np.where(self.dropped, np.nan, np.sqrt(self.sandwich.variances(self.sandwich.root.T)))
         return np.where(self.dropped, np.nan, np.sqrt(np.einsum("ij,ij->j", self.root, self.root)))
 
     @property
     def covariance(self) -> Float[np.ndarray, "p p"]:
+        if sandwich := self.sandwich:
+            absent = np.isnan(self.standard_errors)
+            return np.where(absent | absent[:, None], np.nan, sandwich.root.T @ sandwich.meat @ sandwich.root)
         return np.where(self.dropped | self.dropped[:, None], np.nan, self.root.T @ self.root)
 
 

@@ -15,6 +15,7 @@ from jaxslopes.design import limits
 from jaxslopes.design.matrices.serialising import from_json, to_json, typed
 from jaxslopes.engine.analysis import ResidualParameters, choose_family
 from jaxslopes.errors import InputError
+from jaxslopes.model.record import saved_sandwich
 from jaxslopes.model.record.parts import (
     SAVED_OPTIONS,
     Coded,
@@ -44,6 +45,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "facts": asdict(record.facts),
         "generalised": record.generalised and asdict(record.generalised),
         "residual": residual and {"known": residual.known, "heterogeneity": residual.heterogeneity},
+        "robust": saved_sandwich.header(record.fixed.sandwich),
         "options": record.options,
         "design": to_json(record.blueprint),
     }
@@ -57,8 +59,10 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         f"{prefix}/{field.name}": getattr(owner, field.name)
         for prefix, owner in owners.items()
         for field in fields(owner)
-        if field.type is not Coded
+        if field.name not in ("coded", "sandwich")
     }
+    if sandwich := record.fixed.sandwich:
+        arrays |= {f"robust/{name}": getattr(sandwich, name) for name in saved_sandwich.ARRAYS}
     if residual:
         arrays["residual/determined"] = residual.determined
         for prefix, parameters in (("values", residual.values), ("perturbations", residual.perturbations)):
@@ -142,7 +146,8 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     coded = Coded.none()
     if header["version"] > 3:
         coded = _coded(arrays("coded", root=(-1, -1), columns=(-1,), scales=(-1,), own=(-1,)), p)
-    fixed = Fixed(**own | {"dropped": own["dropped"] != 0}, coded=coded)
+    sandwich = saved_sandwich.read(header.get("robust"), arrays, own["dropped"])
+    fixed = Fixed(**own | {"dropped": own["dropped"] != 0}, coded=coded, sandwich=sandwich)
     random = []
     for k, group in enumerate(blueprint.groups):
         levels = len(group.levels[0])

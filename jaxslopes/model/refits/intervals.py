@@ -14,6 +14,7 @@ from jaxslopes.model.refits import parameters
 from jaxslopes.model.refits.bootstrap import bootstrap
 from jaxslopes.model.refits.profile import profile
 from jaxslopes.model.refits.source import require_likelihood, source
+from jaxslopes.model.reports import robust
 from jaxslopes.model.reports.progress import Progress
 from jaxslopes.model.reports.table import Table
 
@@ -34,6 +35,7 @@ def confint(
         raise InputError(f'method must be "profile", "bootstrap" or "wald", not {method!r}')
     quantile(level, 1)
     chosen = parameters.parameters(record, names)
+    robust.review_intervals(record, method, [each.kind == "fixed" for each in chosen])
     if method.lower() == "wald":
         limits = np.array([parameters.wald_limits(record, each, level) for each in chosen])
     else:

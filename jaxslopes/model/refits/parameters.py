@@ -91,7 +91,7 @@ def wald_limits(record: Record, parameter: Parameter, level: float) -> Float[np.
         [j] = parameter.columns
         if separation.infinite_effects(record)[j]:
             return np.full(2, np.nan)
-        return value + signs * quantile(level, record.fixed.df[j]) * np.linalg.norm(record.fixed.root[:, j])
+        return value + signs * quantile(level, record.fixed.df[j]) * record.fixed.standard_errors[j]
     reach = signs * quantile(level, np.inf)
     random = record.random[parameter.group]
     if not len(random.perturbations) or not value or np.isnan(value):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxslopes.design.matrices.blueprint import Group, Part
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, p_values, quantile
-from jaxslopes.model.record import distribution, row_variances, separation
+from jaxslopes.model.record import distribution, row_variances, saved_sandwich, separation
 from jaxslopes.model.record.parts import Random, Record, Training
 from jaxslopes.model.reports.table import Table, noted
 
@@ -219,6 +219,8 @@ def as_dict(record: Record) -> dict[str, Any]:
         "satterthwaite_df": fixed["df"].to_dict() if exact else None,
         "random": random,
     }
+    if sandwich := record.fixed.sandwich:
+        plain |= {"satterthwaite_df": fixed["df"].to_dict(), "robust": saved_sandwich.header(sandwich)}
     if fit := record.generalised:
         del plain["sigma2"], plain["satterthwaite_df"]
         plain |= {"family": fit.family, "link": fit.link}

@@ -7,7 +7,7 @@ import numpy as np
 from jaxslopes import text
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import Generalised, Record
-from jaxslopes.model.reports import estimates, singular
+from jaxslopes.model.reports import estimates, robust, singular
 from jaxslopes.text import align, printable
 
 METHODS = {
@@ -60,7 +60,7 @@ def summarise(record: Record) -> Summary:
             f"Rows: {facts.n_obs}; levels: "
             + ", ".join(f"{group.name} {len(group.levels[0])}" for group in groups),
         ],
-        ["Fixed effects:", *_fixed(record)],
+        ["Fixed effects:", *_fixed(record), *robust.summary_notes(record)],
         _family_parameters(record),
         [
             f"R-squared: marginal {squares['marginal']:.3f}, conditional {squares['conditional']:.3f}",
@@ -165,7 +165,7 @@ def _random(record: Record) -> list[str]:
 def _fixed(record: Record) -> list[str]:
     """The table of fixed effects, with t-tests for a linear fit by ML or REML, and otherwise z-tests."""
     table = estimates.fixed_effects(record)
-    exact = record.facts.log_likelihood is not None and not record.generalised
+    exact = (record.facts.log_likelihood is not None and not record.generalised) or record.fixed.sandwich
     columns = {"": list(table.index)}
     columns |= {
         "Estimate": text.column(table.estimate, table.std_error, 4),
@@ -184,7 +184,9 @@ def _notes(record: Record) -> list[str]:
     """The lines at the end: Monte Carlo error, dropped columns, singularity and advice."""
     facts = record.facts
     notes = []
-    if facts.log_likelihood_se and np.isfinite(record.fixed.root).all():
+    if facts.log_likelihood_se and record.fixed.sandwich:
+        notes.append(f"Monte Carlo error: {facts.log_likelihood_se:.2g} in logLik")
+    elif facts.log_likelihood_se and np.isfinite(record.fixed.root).all():
         relative = estimates.as_dict(record)["standard_errors_relative_mc_error"] or 0
         notes.append(
             f"Monte Carlo error: {facts.log_likelihood_se:.2g} in logLik, {relative:.2%} in standard errors"

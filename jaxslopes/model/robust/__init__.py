@@ -1,0 +1,1 @@
+"""Cluster-robust errors for a linear model."""
