@@ -69,6 +69,15 @@ def choose(condition: Any, yes: State, no: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+def remembered(results: dict[Any, State], key: Any, compute: Callable[[], State]) -> State:
+    """`compute()`, which NumPy keeps in `results`. JAX cannot, since a value must not leave the loop that traced it."""
+    if not on_numpy():
+        return compute()
+    if key not in results:
+        results[key] = compute()
+    return results[key]
+
+
 def vmap(function: Callable[..., Array]) -> Callable[..., Array]:
     """NumPy hands `function` the whole stack, so it must be written to broadcast over leading axes."""
     return function if on_numpy() else jax.vmap(function)

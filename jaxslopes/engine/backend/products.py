@@ -153,6 +153,19 @@ class Grouped:
             return self._unrolled().sums(values.repeat(self.ids.shape[1], axis=0))
         return jax.ops.segment_sum(self.Z[:, :, None] * values[:, None, :], self.ids, self.n_levels)
 
+    def products(self, other: "Grouped", place: Callable[..., Any], count: int) -> Float[Array, "count q r"]:
+        """The blocks of `Zᵀ @ other.Z` for two lagged terms. `place` numbers the `count` pairs of their levels."""
+        q, r = self.Z.shape[-1], other.Z.shape[-1]
+        if on_numpy():
+            product = (self._matrices[1] @ other._matrices[0]).tocoo()
+            (first, a), (second, b) = np.divmod(product.row, q), np.divmod(product.col, r)
+            blocks = np.zeros((count, q, r))
+            blocks[place(first, second), a, b] = product.data
+            return blocks  # type: ignore[return-value]
+        pairs = place(self.ids[:, :, None], other.ids[:, None, :])
+        outer = self.Z[:, :, None, :, None] * other.Z[:, None, :, None, :]
+        return jax.ops.segment_sum(outer.reshape(-1, q, r), pairs.ravel(), count)
+
     def _unrolled(self) -> "Grouped":
         """With a row for each lag of each row."""
         return Grouped(self.ids.ravel(), self.Z.reshape(-1, self.Z.shape[-1]), self.n_levels)

@@ -1,7 +1,13 @@
-"""Sums over the rows that share a level of each of two terms."""
+"""Sums over the rows that share a level of each of two terms.
+
+Which pair of levels a row has is given by an id, or by one for each lag if one of the terms is lagged. If both are,
+which includes a lagged term with itself, that would take too much memory. Their "ids" are then the sorted cells of
+the pairs that are kept, in which a pass looks its rows up.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,30 +16,52 @@ from jaxtyping import Float, Int
 from jaxslopes.engine.backend import Array, Chunk, Grouped, fold, fori_loop, put, xp
 from jaxslopes.engine.backend.chunks import as_chunk, chunk_rows
 from jaxslopes.engine.backend.passes import regrouped
-from jaxslopes.engine.inputs.term import Rows, width
+from jaxslopes.engine.inputs.term import Rows, is_lagged, lags, width
+from jaxslopes.engine.rows.lagged import locate
 
 
-def all_pairs(rows: Rows, k: int, other: int) -> tuple[Int[Array, " rows"], int]:
+def both_lagged(rows: Rows, k: int, other: int) -> bool:
+    return is_lagged(rows.terms[k]) and is_lagged(rows.terms[other])
+
+
+def all_pairs(rows: Rows, k: int, other: int) -> tuple[Int[Array, " rows *lags"], int]:
     """Each row's cell in the table of all pairs of levels, and the number of cells."""
     first = rows.terms[k]
     second = rows.terms[other]
-    cells = first.ids.astype(int) * second.n_levels + second.ids.astype(int)
-    return cells, first.n_levels * second.n_levels
+    count = first.n_levels * second.n_levels
+    if both_lagged(rows, k, other):
+        return xp.arange(count), count
+    left, right = first.ids.astype(int), second.ids.astype(int)
+    left = left[:, None] if is_lagged(second) else left
+    right = right[:, None] if is_lagged(first) else right
+    return left * second.n_levels + right, count
 
 
 def pair_products(
-    rows: Rows, pair: tuple[int, int], ids: Int[Array, " rows"], count: int
+    rows: Rows, pair: tuple[int, int], ids: Int[Array, " rows *lags"], count: int
 ) -> Float[Array, "count q r"]:
     """`Z_kᵀZ_l` for each of `count` pairs of levels, where `ids` says which pair each row has."""
     first, second = (rows.terms[k] for k in pair)
+    entries = 8 * lags(first) * width(first) * lags(second) * width(second)
+    if both_lagged(rows, *pair):
+        # A chunk has at least as many rows as a term has levels, and each chunk's sums have an entry for every pair.
+        by_pair = regrouped(rows, (replace(first, n_levels=max(count, first.n_levels)), second))
+        return fold(_visit_lagged, by_pair, entries, {}, ids, shape=(first.n_levels, second.n_levels))[1]
+    if is_lagged(second):
+        return pair_products(rows, (pair[1], pair[0]), ids, count).mT
     by_pair = regrouped(rows, (replace(first, ids=ids, n_levels=count), second))
-    sums, _ = fold(_visit, by_pair, 8 * width(first) * width(second), {})
-    return sums[0]
+    return fold(_visit, by_pair, entries, {})[0][0]
 
 
 def _visit(chunk: Chunk, _: Any) -> tuple[dict, None]:
     first, second = chunk.terms
     return {0: first.sums(chunk.weigh(second.Z))}, None
+
+
+def _visit_lagged(chunk: Chunk, _: Any, cells: Array, shape: tuple[int, int]) -> tuple[dict, Array]:
+    first, second = chunk.terms
+    weighted = chunk.only_live(chunk.weigh(second.Z.reshape(len(chunk.y), -1))).reshape(second.Z.shape)
+    return {}, first.products(replace(second, Z=weighted), partial(locate, cells, shape), len(cells))
 
 
 def pair_gram(

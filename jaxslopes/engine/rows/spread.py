@@ -12,6 +12,7 @@ from jaxslopes.engine.backend import Array, Chunk, fori_loop, put, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.inputs.term import Rows, is_lagged, lags, width
 from jaxslopes.engine.rows.lagged import locate, merged
+from jaxslopes.engine.rows.pairs import both_lagged
 
 Pair = tuple[int, int]
 
@@ -26,7 +27,7 @@ def with_own_effects(
     """
     blocks, pairs = spread[:2]
     tables = {pair: xp.moveaxis(each, 0, -1).copy() for pair, each in blocks.items()}
-    cells = {pair: each for pair, each in pairs.items() if all(is_lagged(rows.terms[k]) for k in pair)}
+    cells = {pair: each for pair, each in pairs.items() if both_lagged(rows, *pair)}
     by_row = {pair: each for pair, each in pairs.items() if pair not in cells}
     entries = max(map(lags, rows.terms)) * max(map(width, rows.terms)) ** 2
     return map_rows(_visit, rows, entries, by_row, tables, cells, maps)[0]

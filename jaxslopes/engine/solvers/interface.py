@@ -102,7 +102,7 @@ class Spread(NamedTuple):
     """Each row's variance of `Zu` given y and β, in parts."""
 
     blocks: dict[tuple[int, int], Float[Array, "pairs q r"]]  # covariances of the effects of two terms
-    pairs: dict[tuple[int, int], Array]  # each row's block, where the two terms differ
+    pairs: dict[tuple[int, int], Array]  # each row's block, as in `rows/pairs.py`, unless blocks go by level
     extra: Float[Array, " rows"] | None = None  # what the blocks leave out
 
 

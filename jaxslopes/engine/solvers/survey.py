@@ -57,7 +57,7 @@ class Survey:
         levels = first.ids[sample].astype(int) // stride
         degrees = np.zeros(first.n_levels // stride + 1, int)
         for term in others:
-            cells = np.unique(levels * term.n_levels + term.ids[sample])
+            cells = np.unique(levels * term.n_levels + term.ids[sample].T)
             degrees += width(term) * np.bincount(cells // term.n_levels, minlength=len(degrees))
         return np.repeat(degrees, stride)
 

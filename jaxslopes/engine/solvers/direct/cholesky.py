@@ -54,8 +54,7 @@ class Factor(NamedTuple):
     @property
     def diagonal(self) -> Float[Array, " effects"]:
         """The diagonal of K."""
-        places = range(len(self.sparsity.order))
-        return xp.concatenate([self.entries[diagonals(self.sparsity.slots[a, a])].ravel() for a in places])
+        return xp.concatenate([self.entries[diagonals(slots)].ravel() for slots in self.sparsity.diagonal])
 
     def stack(self, tables: list[Float[Array, "levels q b"]]) -> Float[Array, "effects b"]:
         """The terms' tables as one matrix, with its rows in the order of elimination."""
@@ -72,7 +71,7 @@ class Factor(NamedTuple):
 
 
 def sum_pairs(problem: Problem, sparsity: Sparsity) -> Gram:
-    """`ZᵀZ`, at one pass over the rows for each two terms."""
+    """`ZᵀZ`, at one pass over the rows for each two terms, and for each lagged one."""
     order = sparsity.order
     blocks = {(a, a): problem.terms[k].ZZ for a, k in enumerate(order)}
     for (a, b), ids in sparsity.ids.items():
@@ -87,7 +86,8 @@ def factorise(gram: Gram, roots: list[Root]) -> Factor:
     maps = [roots[k].matrix for k in sparsity.order]
     entries = xp.zeros(sparsity.sections[-1])
     for (a, b), blocks in gram.blocks.items():
-        entries = put(entries, sparsity.slots[a, b], transform(blocks, maps[a], maps[b]))
+        slots = sparsity.slots[a, b] if (a, b) in sparsity.slots else sparsity.diagonal[a]
+        entries = put(entries, slots, transform(blocks, maps[a], maps[b]))
     remaining = entries.copy()
     for place in range(len(sparsity.edges)):
         block, joins = _section(sparsity, remaining, place)
@@ -164,7 +164,7 @@ def invert(factor: Factor, pairs: bool = False) -> Inverse:
     # I - C is C times K.
     offsets = np.subtract(sparsity.starts[eliminated:-1], sparsity.starts[eliminated])
     by_term = xp.split(factor.schur.row_dots(last), offsets)[1:]
-    blocks = [inverse[sparsity.slots[a, a]] for a in range(eliminated, len(sparsity.order))]
+    blocks = [inverse[slots] for slots in sparsity.diagonal[eliminated:]]
     complements = [
         xp.where(np.eye(C.shape[1], dtype=bool)[None], diagonal.reshape(len(C), -1, 1), -C)
         for C, diagonal in zip(blocks, by_term, strict=True)
@@ -187,7 +187,7 @@ def covariances(
 ) -> tuple[dict[tuple[int, int], Float[Array, "pairs q r"]], dict[tuple[int, int], Array]]:
     """The blocks of `ΛCΛᵀ` for levels that share a row, and which block each row has.
 
-    Both are keyed by two terms. The second has only the keys whose terms differ.
+    Both are keyed by two terms. The second lacks an ordinary term's key with itself, whose blocks go by level.
     """
     blocks = {(k, k): congruence(root.exact, inverse.blocks[k]) for k, root in enumerate(roots)}
     pairs = {(sparsity.order[a], sparsity.order[b]): ids for (a, b), ids in sparsity.ids.items()}

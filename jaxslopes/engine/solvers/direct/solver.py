@@ -1,14 +1,14 @@
 """The solver interface, from a sparse Cholesky factorisation. Every answer is exact."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, apply, linalg, xp
+from jaxslopes.engine.backend import Array, apply, linalg, remembered, xp
 from jaxslopes.engine.inputs.term import Rows
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import congruence, post_multiply
@@ -86,6 +86,12 @@ class Direct:
 @dataclass(frozen=True, eq=False)
 class DirectEquations:
     whole: Factorised
+    _inverses: dict[bool, cholesky.Inverse] = field(default_factory=dict)  # by whether it has the pairs
+
+    def inverse(self, pairs: bool = False) -> cholesky.Inverse:
+        """As `cholesky.invert`, which is not repeated. With a lagged term, the pairs will be wanted later."""
+        pairs = pairs or self.whole.problem.rows.has_lagged or True in self._inverses
+        return remembered(self._inverses, pairs, lambda: cholesky.invert(self.whole.factor, pairs))
 
     def fit(self, guess: Effects | None, tolerance: Tolerance) -> Fit:
         whole = self.whole
@@ -114,7 +120,7 @@ class DirectEquations:
 
     def traces(self, restricted: bool, probes: Any, key: Array | None, tolerance: Tolerance) -> Traces:
         whole = self.whole
-        inverse = cholesky.invert(whole.factor)
+        inverse = self.inverse()
         totals = traces.totals(whole, inverse, restricted)
         coordinates = traces.balanced_coordinates(whole.problem, whole.relative)
         fisher = partial(traces.fisher, whole, inverse, coordinates, totals, restricted)
@@ -122,7 +128,7 @@ class DirectEquations:
 
     def conditional(self, draws: Any, key: Array, tolerance: Tolerance) -> Conditional:
         whole = self.whole
-        inverse = cholesky.invert(whole.factor, pairs=True)
+        inverse = self.inverse(pairs=True)
         spread = Spread(*cholesky.covariances(whole.factor.sparsity, inverse, whole.roots))
         by_term = zip(whole.roots, inverse.complements, strict=True)
         levels = [congruence(root.inverse.T, complement) for root, complement in by_term]
@@ -135,7 +141,7 @@ class DirectEquations:
         fits = [table.transpose(2, 0, 1) for table in whole.scores(columns)]
         errors = None
         if effects:
-            inverse = cholesky.invert(whole.factor)
+            inverse = self.inverse()
             errors = self.with_own_errors(_errors_through_beta(whole, inverse, gls, columns), inverse, key)
         return Uncertainty(gls, fits, errors, xp.isfinite(whole.log_det(restricted=True)))
 
@@ -147,7 +153,7 @@ class DirectEquations:
 
     def row_blocks(self, errors: EffectErrors) -> Spread:
         whole = self.whole
-        inverse = cholesky.invert(whole.factor, pairs=True)
+        inverse = self.inverse(pairs=True)
         return Spread(*cholesky.covariances(whole.factor.sparsity, inverse, whole.roots))
 
 

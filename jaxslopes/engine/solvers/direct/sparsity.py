@@ -4,10 +4,12 @@ Effects are numbered in the order of elimination. The largest term goes first, l
 term in which all before it are nested, since its block is then still diagonal. The others are the remainder,
 which is a dense block or has a `Layout` of clusters. One vector stores the upper triangle: for each eliminated term its diagonal blocks and then its entries with
 later effects, and last the remainder. An entry's position in that vector is its slot.
+
+A lagged term is always in the remainder, and has pairs of levels with itself too.
 """
 
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, combinations
+from itertools import accumulate, combinations_with_replacement
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +18,9 @@ from jaxtyping import Int
 from scipy import sparse
 
 from jaxslopes.engine.backend import Array, put, xp
-from jaxslopes.engine.inputs.term import Rows, constant_within, width
-from jaxslopes.engine.rows.pairs import all_pairs
+from jaxslopes.engine.inputs.term import Rows, Term, constant_within, is_lagged, lags, width
+from jaxslopes.engine.rows.lagged import locate
+from jaxslopes.engine.rows.pairs import all_pairs, both_lagged
 from jaxslopes.engine.solvers.clusters.layout import Grouping, Layout, group
 
 # A term is nearly nested in another if its levels have this share of their rows in their commonest level of that one.
@@ -29,7 +32,7 @@ BATCH = 2**18
 class Pairs(NamedTuple):
     """The pairs of levels of two terms that have rows."""
 
-    ids: Int[Array, " rows"]
+    ids: Int[Array, " rows *lags"]  # as in `rows/pairs.py`
     first: Int[Array, " pairs"]
     second: Int[Array, " pairs"]
 
@@ -58,6 +61,7 @@ class Sparsity:
     edges: list[Edges | None]  # for each eliminated term; None if it has a table of all pairs
     ids: dict[tuple[int, int], Int[Array, " rows"]]  # each row's pair, for two places in the order
     slots: dict[tuple[int, int], Int[Array, "pairs q r"]]
+    diagonal: list[Int[Array, "levels q q"]]  # the slots of each level's own block, for each place
     layout: Layout | None = None  # of the remainder; None if it is dense
 
     @property
@@ -107,7 +111,7 @@ class Sparsity:
         return first + np.searchsorted(keys, own // q * starts[-1] + later) * q + own % q
 
     def fill_slots(self, pairs: dict[tuple[int, int], Pairs]) -> "Sparsity":
-        """Fills in `ids` and `slots` for these pairs and for each term's own blocks, and returns this object."""
+        """Fills in `ids`, `slots` and `diagonal` for these pairs and each term's own blocks, and returns this object."""
 
         def effects(place: int, levels: Any) -> Any:
             q = self.shapes[place][1]
@@ -118,12 +122,12 @@ class Sparsity:
             if place < eliminated:
                 square = np.arange(q * q).reshape(q, q)
                 firsts = self.sections[2 * place] + q * q * xp.arange(levels)
-                self.slots[place, place] = firsts[:, None, None] + np.minimum(square, square.T)[None]
+                self.diagonal.append(firsts[:, None, None] + np.minimum(square, square.T)[None])
                 continue
             own = effects(place, xp.arange(levels))
             u = own[:, :, None]
             v = own[:, None]
-            self.slots[place, place] = self.slot(place, xp.minimum(u, v), xp.maximum(u, v))
+            self.diagonal.append(self.slot(place, xp.minimum(u, v), xp.maximum(u, v)))
         for (a, b), each in pairs.items():
             self.ids[a, b] = each.ids
             if a < eliminated and self.edges[a]:  # a pair's entries are together, so one search finds them
@@ -133,7 +137,7 @@ class Sparsity:
                 continue
             u = effects(a, each.first)[:, :, None]
             v = effects(b, each.second)[:, None]
-            self.slots[a, b] = self.slot(a, u, v)
+            self.slots[a, b] = self.slot(a, *((xp.minimum(u, v), xp.maximum(u, v)) if a == b else (u, v)))
         return self
 
 
@@ -141,7 +145,7 @@ def table_sparsity(rows: Rows) -> Sparsity:
     """The sparsity that keeps every pair of levels, and so needs only the terms' shapes."""
     order = rows.by_size
     pairs = {}
-    for a, b in combinations(range(len(order)), 2):
+    for a, b in _joined(rows, order):
         ids, count = all_pairs(rows, order[a], order[b])
         pairs[a, b] = Pairs(ids, *xp.divmod(xp.arange(count), rows.terms[order[b]].n_levels))
     return _outline(rows, order, [None]).fill_slots(pairs)
@@ -153,7 +157,7 @@ def nested_chain(rows: Rows) -> list[int]:
     chain = [largest]
     for k in sorted(others, key=lambda k: -rows.terms[k].n_levels):
         last = rows.terms[chain[-1]]
-        if constant_within(rows.terms[k].ids, last.ids, last.n_levels):
+        if not is_lagged(rows.terms[k]) and constant_within(rows.terms[k].ids, last.ids, last.n_levels):
             chain.append(k)
     return chain
 
@@ -161,15 +165,42 @@ def nested_chain(rows: Rows) -> list[int]:
 def observed_pairs(rows: Rows, order: list[int]) -> dict[tuple[int, int], Pairs]:
     """For each two places in the order, the pairs of levels that have rows."""
     pairs = {}
-    for a, b in combinations(range(len(order)), 2):
-        cells, count = all_pairs(rows, order[a], order[b])
-        if count > 8 * len(cells):
-            seen, ids = xp.unique(cells, return_inverse=True)
-        else:  # quicker than sorting
-            seen = xp.flatnonzero(xp.bincount(cells, minlength=count))
-            ids = put(xp.zeros(count, int), seen, xp.arange(len(seen)))[cells]
+    for a, b in _joined(rows, order):
+        if both_lagged(rows, order[a], order[b]):
+            ids = seen = _shared_cells(rows.terms[order[a]], rows.terms[order[b]])
+        else:
+            seen, ids = _distinct(*all_pairs(rows, order[a], order[b]))
         pairs[a, b] = Pairs(ids, *xp.divmod(seen, rows.terms[order[b]].n_levels))
     return pairs
+
+
+def _incidence(term: Term) -> sparse.csr_array:
+    """How many of each row's entries have each level."""
+    starts = np.arange(0, term.ids.size + 1, lags(term))
+    return sparse.csr_array(
+        (np.ones(term.ids.size), term.ids.ravel(), starts), (len(term.ids), term.n_levels)
+    )
+
+
+def _joined(rows: Rows, order: list[int]) -> list[tuple[int, int]]:
+    """Each two places whose levels can share a row."""
+    places = combinations_with_replacement(range(len(order)), 2)
+    return [(a, b) for a, b in places if a < b or is_lagged(rows.terms[order[a]])]
+
+
+def _distinct(cells: Array, count: int) -> tuple[Array, Array]:
+    """The cells that occur, in order, and where each of these is among them."""
+    if count > 8 * cells.size:
+        seen, ids = xp.unique(cells, return_inverse=True)
+        return seen, ids.reshape(cells.shape)
+    seen = xp.flatnonzero(xp.bincount(cells.ravel(), minlength=count))  # quicker than sorting
+    return seen, put(xp.zeros(count, int), seen, xp.arange(len(seen)))[cells]
+
+
+def _shared_cells(first: Term, second: Term) -> Any:
+    """The sorted cells of the pairs of levels that share a row."""
+    shared = (_incidence(first).T @ _incidence(second)).tocoo()
+    return np.sort(shared.row.astype(int) * second.n_levels + shared.col)
 
 
 def degrees(
@@ -194,7 +225,7 @@ def grouping(
     for place in range(eliminated, len(order)):
         ids, first, second = pairs[last, place]
         shape = rows.terms[order[last]].n_levels, rows.terms[order[place]].n_levels
-        parts.append(sparse.csr_array((np.bincount(ids).astype(float), (first, second)), shape=shape))
+        parts.append(sparse.csr_array((np.bincount(ids.ravel()).astype(float), (first, second)), shape=shape))
     counts = [rows.terms[k].n_levels for k in order[eliminated:]]
     widths = np.repeat([width(rows.terms[k]) for k in order[eliminated:]], counts)
     firsts = dict(enumerate(accumulate(counts, initial=0), eliminated))
@@ -203,8 +234,13 @@ def grouping(
     nestings = []
     for index, parent in enumerate(large):
         for child in large[:index]:
-            ids, *ends = pairs[min(child, parent), max(child, parent)]
-            nesting = _nesting(np.bincount(ids), *(ends if child < parent else ends[::-1]))
+            a, b = sorted((child, parent))
+            ids, *ends = pairs[a, b]
+            if both_lagged(rows, order[a], order[b]):
+                left, right = rows.terms[order[a]], rows.terms[order[b]]
+                ids = locate(ids, (left.n_levels, right.n_levels), left.ids[:, 0], right.ids[:, 0])
+            counts_by_pair = np.bincount(ids.ravel(), minlength=len(ends[0]))
+            nesting = _nesting(counts_by_pair, *(ends if child < parent else ends[::-1]))
             nestings.append(nesting + np.array([[firsts[child]], [firsts[parent]]]))
     border = np.repeat(np.isin(order[eliminated:], small), counts)
     return group(sparse.hstack(parts, format="csr"), widths, border, nestings)
@@ -269,6 +305,6 @@ def _with_products(levels: Any, later: Any, degrees: Int[np.ndarray, " levels"])
 
 
 def _outline(rows: Rows, order: list[int], edges: list[Edges | None]) -> Sparsity:
-    """A sparsity whose `ids` and `slots` are still empty."""
+    """A sparsity whose `ids`, `slots` and `diagonal` are still empty."""
     shapes = tuple((rows.terms[k].n_levels, width(rows.terms[k])) for k in order)
-    return Sparsity(tuple(order), shapes, edges, {}, {})
+    return Sparsity(tuple(order), shapes, edges, {}, {}, [])

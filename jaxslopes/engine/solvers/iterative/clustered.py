@@ -108,7 +108,7 @@ class ClusteredEquations(DirectEquations):
     def traces(self, restricted: bool, rounds: Array, key: Array | None, tolerance: Tolerance) -> Traces:
         whole, problem = self.whole, self.whole.problem
         assert key is not None
-        known = traces.totals(whole, cholesky.invert(whole.factor), restricted)
+        known = traces.totals(whole, self.inverse(), restricted)
         coordinates = traces.balanced_coordinates(problem, whole.relative)
         m = sum(coordinates.sizes)
 

@@ -22,6 +22,7 @@ from jaxslopes.engine.backend import (
     xp,
     zeros,
 )
+from jaxslopes.engine.inputs.term import is_lagged
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import flat, gram, post_multiply
 from jaxslopes.engine.solvers import krylov
@@ -107,8 +108,9 @@ def first_order(system: System, rhs: list[Float[Array, "levels q columns"]]) -> 
     steps = {k: _precondition(system, clubs, k, rhs[k]) for k in system.rest}
     effects = {k: apply(blocks[k].root, v) for k, v in steps.items()}
     # The squared fit must have the products between terms, since β takes out much of it, and those with it.
-    overlap, squares = problem.cross(largest, effects, squared=len(effects) > 1)
-    if len(effects) == 1:
+    by_level = _block_diagonal(problem, effects)
+    overlap, squares = problem.cross(largest, effects, squared=not by_level)
+    if by_level:
         squares = dot(effects, {k: times(problem.terms[k].ZZ, u) for k, u in effects.items()})
     squares = squares + dot(steps, {k: v - rhs[k] for k, v in steps.items()})
 
@@ -161,9 +163,14 @@ def _respond(system: System, clubs: Clubs, given: _Given, rest: Tables) -> _Poin
     return _Point(rest, fits, residual, unknowns, from_rest, others)
 
 
+def _block_diagonal(problem: Problem, rest: Tables) -> bool:
+    """Whether the `ZᵀZ` of these terms together is known from the sums by level."""
+    return len(rest) == 1 and not any(is_lagged(problem.rows.terms[k]) for k in rest)
+
+
 def _rest_sums(problem: Problem, rest: Tables, largest: Tables) -> Tables:
     """The remaining terms' sums of their own fit and the largest term's, in one pass."""
-    if len(rest) == 1:
+    if _block_diagonal(problem, rest):
         [(k, own)] = rest.items()
         return {k: _cross(problem, k, largest, own) + times(problem.terms[k].ZZ, own)}
     effects = rest | largest
@@ -233,7 +240,7 @@ def _cross(problem: Problem, k: int, effects: Tables, like: Array) -> Array:
 
 def _precondition(system: System, clubs: Clubs, k: int, rhs: Array) -> Array:
     """Solves the equations of a model with the dense block and term k alone."""
-    ZF, own = system.dense.ZF[k], system.blocks[k]
+    ZF, own = system.dense.beside(k).ZF, system.blocks[k]
     whitened = times(own.whitener, rhs)
     unknowns = _dense_solve(clubs, k, -system.scale(gram(ZF, times(own.half.mT, whitened))))
     return times(own.whitener.mT, whitened - times(own.half, post_multiply(ZF, system.scale(unknowns))))

@@ -1,11 +1,12 @@
 """The predicted time of a linear fit by the iterative solver, on NumPy, with single levels or with clusters."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 
-from jaxslopes.engine.inputs.term import Rows, width
+from jaxslopes.engine.inputs.term import Rows, is_lagged, width
 from jaxslopes.engine.solvers.clusters.layout import LARGEST
 from jaxslopes.engine.solvers.direct import cost as direct
 from jaxslopes.engine.solvers.direct.cost import Cost
@@ -30,7 +31,7 @@ def coded_seconds(rows: Rows) -> float:
 
 def with_clusters(rows: Rows, degrees: np.ndarray, size: int = LARGEST) -> Cost:
     """Where the largest term's levels have this many edges, and the blocks have this size."""
-    d = sum(rows.sizes) - max(rows.sizes)
+    d = sum(rows.sizes) - rows.sizes[rows.by_size[0]]
     seconds, stored = direct.of_edges(rows, rows.by_size[0], degrees)
     seconds += direct.of_blocks(d, min(d, size), 0)
     # Each fixed column is solved for in every sweep.
@@ -44,7 +45,10 @@ def slowdown(rows: Rows) -> float:
     It follows the mean eighth power of two factors' canonical correlations, from one probe, for the worst two.
     """
     small = small_terms(rows)
-    large = sorted((t for k, t in enumerate(rows.terms) if k not in small), key=lambda term: -term.n_levels)
+    large = [
+        replace(t, ids=t.ids[:, 0]) if is_lagged(t) else t for k, t in enumerate(rows.terms) if k not in small
+    ]
+    large = sorted((term for term in large if term.n_levels > 1), key=lambda term: -term.n_levels)
     worst = 0.0
     for inner, outer in combinations(large, 2):
         a, b = (np.sqrt(1 + np.bincount(term.ids, minlength=term.n_levels)) for term in (inner, outer))

@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, apply, xp
-from jaxslopes.engine.inputs.term import Rows
+from jaxslopes.engine.inputs.term import Rows, is_lagged
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import flat
 from jaxslopes.engine.rows.pairs import all_pairs
+from jaxslopes.engine.solvers.iterative.stand_in import Club, stand_in
 
 # Small terms have at most this many effects in all. Each one adds a solve to inference and a column to the
 # sums by level, so there are fewer when the rows or levels are many.
@@ -21,6 +22,11 @@ class Dense(NamedTuple):
 
     FF: Float[Array, "d d"]
     ZF: dict[int, Float[Array, "levels q d"]]  # for each term that is not small
+    stand_ins: dict[int, Club]  # for those of them that are lagged
+
+    def beside(self, k: int) -> Club:
+        """The products with which this term's diagonal blocks make its preconditioner."""
+        return self.stand_ins[k] if k in self.stand_ins else Club(self.FF, self.ZF[k])
 
 
 def small_terms(rows: Rows) -> list[int]:
@@ -31,15 +37,21 @@ def small_terms(rows: Rows) -> list[int]:
 
 
 def dense_block(problem: Problem) -> Dense:
+    FF, ZF = _products(problem)
+    lagged = [k for k in ZF if is_lagged(problem.rows.terms[k])]
+    return Dense(FF, ZF, {k: stand_in(problem, k, Club(FF, ZF[k])) for k in lagged})
+
+
+def _products(problem: Problem) -> tuple[Float[Array, "d d"], dict[int, Float[Array, "levels q d"]]]:
     """Sums the products of each small term with every other, in one pass for each such pair."""
     terms = problem.terms
     small = small_terms(problem.rows)
     if not small:  # which saves a copy of the largest sums
-        return Dense(problem.XX, {k: levels.ZX for k, levels in enumerate(terms)})
+        return problem.XX, {k: levels.ZX for k, levels in enumerate(terms)}
     tables: dict[tuple[int, int], Array] = {}
     for other in small:
         for k in range(len(terms)):
-            if k == other:
+            if k == other and not is_lagged(problem.rows.terms[k]):
                 tables[k, k] = xp.eye(len(terms[k].ZZ))[:, None, :, None] * terms[k].ZZ[:, :, None, :]
             elif (other, k) in tables:
                 tables[k, other] = tables[other, k].transpose(2, 3, 0, 1)
@@ -52,7 +64,7 @@ def dense_block(problem: Problem) -> Dense:
     }
     XF = xp.hstack([problem.XX, *(flat(terms[k].ZX).T for k in small)])
     FF = xp.vstack([XF, *(flat(ZF.pop(k)) for k in small)])
-    return Dense(FF, ZF)
+    return FF, ZF
 
 
 def _members(problem: Problem, dense: Dense) -> list[int]:

@@ -62,8 +62,8 @@ def estimate_log_det(system: System, key: Array) -> LogDet:
     known = xp.array(exact).sum()
     if not system.rest:
         return LogDet(known, xp.zeros(()), xp.array(True))
-    whole = system.precision(system.dense.FF)
-    probe = _probe_maker(system, whole, key)
+    wholes = {k: system.precision(system.dense.beside(k).FF) for k in system.rest}
+    probe = _probe_maker(system, wholes, key)
 
     def linear(indices: Array) -> tuple[Array, Array]:
         return first_order(system, probe(0, indices).rhs.random), xp.array(True)
@@ -95,26 +95,28 @@ def estimate_log_det(system: System, key: Array) -> LogDet:
         return new
 
     parts = while_loop(unfinished, more, [no_sample(), no_sample()])
-    estimate = known - len(system.rest) * log_det(whole) + sum(part.total / part.number for part in parts)
+    estimate = known - sum(map(log_det, wholes.values())) + sum(part.total / part.number for part in parts)
     return LogDet(estimate, xp.sqrt(sum(part.variance / part.number for part in parts)), parts[1].solved)
 
 
-def _probe_maker(system: System, whole: Float[Array, "d d"], key: Array) -> Callable[[int, Array], Request]:
+def _probe_maker(
+    system: System, wholes: dict[int, Float[Array, "d d"]], key: Array
+) -> Callable[[int, Array], Request]:
     """Gives requests whose right-hand sides are random signs, times a square root of the preconditioner.
 
-    `whole` is the dense block's own equations.
+    `wholes` are the dense block's own equations, as each term's preconditioner has them.
     """
     problem = system.problem
-    outer = linalg.cholesky(whole)
+    outers = {k: linalg.cholesky(whole) for k, whole in wholes.items()}
     maps = {
         k: linalg.invert_lower(outer).T @ linalg.invert_lower(outer + linalg.cholesky(system.precisions[k]))
-        for k in system.rest
+        for k, outer in outers.items()
     }
 
     def probe(stream: int, indices: Array) -> Request:
         sides = {}
         for k in system.rest:
-            own, ZF = system.blocks[k], system.dense.ZF[k]
+            own, ZF = system.blocks[k], system.dense.beside(k).ZF
             z = signs(bits(bits(bits(key, stream), k), indices), ZF.shape[:2])
             along = system.scale(maps[k] @ system.scale(gram(ZF, times(own.half.mT, z))))
             v = times(own.whitener.mT, z - times(own.half, post_multiply(ZF, along)))

@@ -87,7 +87,8 @@ def estimate_traces(
         inverse = coordinates.frames[k].inverse
         totals[k] = totals[k] - inverse @ cone.unpack(lost, coordinates.patterns[k]) @ inverse
         shares.append(xp.abs(lost).max() / xp.sqrt(problem.terms[k].n_seen))
-    separate = xp.array(shares).max() <= 1 - SEPARATE
+    # A lagged term's levels depend on each other even where they lose nothing.
+    separate = (xp.array(shares).max() <= 1 - SEPARATE) & (not problem.rows.has_lagged)
     probed = Probed(replicates, coordinates, coordinates.slope(totals), found.covariance, separate)
     noise = Noise(found.covariance, partial(refine, problem, probed))
     return Traces(totals, coordinates, separate, alone, None, noise, found.usable)

@@ -83,7 +83,8 @@ def preconditioned(problem: Problem, dense: Dense, relative: Covariances) -> Sys
     """Factorises each term's own equations, and finds the dense block's beside each large term."""
     blocks = [posterior(*each) for each in zip(problem.terms, relative, problem.patterns, strict=True)]
     system = System(problem, dense, blocks, {})
-    left = {k: dense.FF - gram_through(blocks[k].half, ZF) for k, ZF in dense.ZF.items()}
+    clubs = {k: dense.beside(k) for k in dense.ZF}
+    left = {k: FF - gram_through(blocks[k].half, ZF) for k, (FF, ZF) in clubs.items()}
     return system._replace(precisions={k: system.precision(products) for k, products in left.items()})
 
 
