@@ -1,0 +1,1 @@
+"""Correlated and unequal residuals, as a whitening of the rows."""
