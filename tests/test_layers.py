@@ -43,6 +43,7 @@ ENGINE = [
     "levels",
     "covariances",
     "solvers",
+    "residuals",
     "search",
     "variational",
     "likelihood",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -21,15 +22,18 @@ from jaxslopes.engine.generalised.responses import choose_family
 from jaxslopes.engine.inference.kenward_roger import Adjustment, kenward_roger
 from jaxslopes.engine.inference.result import Inference
 from jaxslopes.engine.inputs.checks import one_of
-from jaxslopes.engine.inputs.options import Options
+from jaxslopes.engine.inputs.options import SOLVERS, Options
 from jaxslopes.engine.inputs.residuals import Correlation, ResidualEstimates, ResidualParameters, Residuals
 from jaxslopes.engine.inputs.term import Rows, Term
 from jaxslopes.engine.levels.coded import places
+from jaxslopes.engine.residuals.layout import Layout, blank_term
+from jaxslopes.engine.residuals.model import ResidualModel
+from jaxslopes.engine.residuals.series import correlation_root
 from jaxslopes.engine.search.driver import State, Status, has_estimates
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers.choice import EXACT, choose_solver, predicted_cost
 from jaxslopes.engine.solvers.interface import EffectErrors, Solver
-from jaxslopes.engine.stages import estimation, inference
+from jaxslopes.engine.stages import estimation, inference, whitening
 from jaxslopes.engine.stages.coding import Coding, as_coded_rows
 from jaxslopes.engine.stages.conditioning import Conditioned, condition
 from jaxslopes.engine.stages.estimation import Prepared
@@ -53,6 +57,7 @@ __all__ = [
     "analyse",
     "choose_family",
     "condition",
+    "correlation_root",
     "deviance_function",
     "estimate",
     "exact_seconds",
@@ -110,6 +115,7 @@ class Search(NamedTuple):
     solution: Solution
     coding: Coding
     order: Int[np.ndarray, " rows"] | None  # in which the search has the rows, if it sorted them
+    layout: Layout | None  # if the residuals have a structure
 
 
 @contextmanager
@@ -126,17 +132,24 @@ def searched(
     offset: Any = None,
     predictions: bool = True,
     codes: bool = True,
+    residuals: Residuals | None = None,
     **options: Any,
 ) -> Iterator[Search]:
     """Takes the same steps as `fit`, with its options. The arrays are NumPy's, with valid ids.
 
     For an ordinal response, X's first column is ones. `predictions` is as in `choose_solver`. X may be sparse,
-    and unless `codes` is false its large factors then stay so.
+    and unless `codes` is false its large factors then stay so. With `residuals` there may be no terms.
     """
     one_of("jit", jit, (None, True, False))
-    coding = as_coded_rows(
-        y, X, terms, weights, offset, codes and options.get("method", "reml") in CODED_METHODS
-    )
+    method = options.get("method", "reml")
+    layout = residuals and whitening.whitened(y, X, terms, weights, residuals, method)
+    if layout:
+        coding = Coding(layout.rows, {})
+    else:
+        coding = as_coded_rows(y, X, terms, weights, offset, codes and method in CODED_METHODS)
+    if not terms and options.get("solver") in SOLVERS:  # there is nothing to iterate on
+        options["solver"] = EXACT
+    model = layout.model if layout and len(layout.model.start) else None
     rows = coding.rows
     order = _by_level(rows) if family or rows.flat_terms else None
     rows = shard(rows if order is None else in_order(rows, order), all_devices, jit)
@@ -144,10 +157,11 @@ def searched(
     plan, settings, solver = make_plan(
         rows, family, Options(**options), on_host=on_host, predictions=predictions
     )
+    plan = replace(plan, known_scale=bool(layout and layout.known_scale))
     work = predicted_cost(rows, solver, plan.method, predictions)
-    with running(rows, jit, work, fixed_weights=not family) as run:
+    with running(rows, jit, work, fixed_weights=not (family or model)) as run:
         watch("compiling and " * run.jit + "summing the rows", 0, np.inf)
-        prepared, state = run.call(_begin, run.rows, solver, plan, settings)
+        prepared, state = run.call(_begin, run.rows, solver, plan, settings, model)
         prepared = prepared.with_rows(run.rows)
         sweeps = 0
         while int(state.status) == Status.UNFINISHED and sweeps < np.asarray(settings.max_sweeps):
@@ -156,12 +170,14 @@ def searched(
                 estimation.advance, prepared, state, settings._replace(max_sweeps=np.int64(sweeps))
             )
             watch("fitting", sweeps, float(state.change))
+        if model and has_estimates(int(state.status)):
+            prepared = run.call(estimation.at_estimates, prepared, state)
         solution = run.call(estimation.finish, prepared, state)
         refuse_bad_input(rows, solution, family)
         if not has_estimates(int(solution.status)):
             reason = solution.message.removeprefix("not converged: ")
             raise InputError(f"{plan.method} cannot fit this model to these data: {reason}")
-        yield Search(run, prepared, state, solution, coding, order)
+        yield Search(run, prepared, state, solution, coding, order, layout)
 
 
 def estimate(*arrays: Any, **options: Any) -> Solution:
@@ -180,39 +196,56 @@ def deviance_function(*arrays: Any, **options: Any) -> Iterator[DevianceFunction
 def adjustment(*arrays: Any, **options: Any) -> Adjustment:
     """Kenward and Roger's, for a REML fit."""
     with searched(*arrays, **options | _EXACT) as (run, prepared, _, solution, *_):
-        return jax.device_get(run.call(kenward_roger, prepared.problem, prepared.solver, solution._relative))
+        return jax.device_get(run.call(_adjustment, prepared, solution))
+
+
+def _adjustment(prepared: Prepared, solution: Solution) -> Adjustment:
+    """Correlated residuals take the observed information, as in mmrm. All else takes the expected, as in pbkrtest."""
+    correlated = prepared.residuals and prepared.residuals.regressions
+    objective = prepared.objective._replace(restricted=True)
+    return kenward_roger(objective, solution._relative, solution._sampling if correlated else None)
 
 
 def exact_seconds(y: Any, X: Any, terms: Sequence[Term], remedy: str, generalised: bool) -> float:
     """A fit's predicted time with exact algebra. It raises if that would not fit in memory."""
-    rows = as_coded_rows(y, X, terms, None, allowed=False).rows
+    rows = as_coded_rows(y, X, terms or [blank_term(len(y))], None, allowed=False).rows
     solver = choose_solver(rows, EXACT, on_host=True, predictions=False, remedy=remedy)
     return predicted_cost(rows, solver, "ep" if generalised else "ml", predictions=False).seconds
 
 
 def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, **options: Any) -> Analysis:
     """A fit with all that `infer` adds."""
-    with searched(y, X, terms, weights, watch, **options) as (run, prepared, state, solution, coding, order):
+    with searched(y, X, terms, weights, watch, **options) as search:
+        run, prepared, state, solution, coding, order, layout = search
         watch("finding standard errors", int(state.sweeps), float(state.change))
         inferred = run.call(inference.infer, prepared, solution, state if prepared.plan.family else None)
     solution, inferred = jax.device_get((solution, inferred))
-    errors = inferred.errors
+    links = inferred.errors.linked and inferred.errors.linked.matrix([t.n_levels for t in coding.rows.terms])
+    if layout and layout.blank:
+        solution, inferred = whitening.without_blank(solution, inferred)
+        links = None if links is None else whitening.links_without_blank(links)
+    errors, sampling = inferred.errors, inferred.sampling
     fixed, columns = inferred.whitenings
     fixed = coding.restore(fixed)
     sigma = np.sqrt(solution.sigma2)
+    residuals = None
+    if layout:
+        free = jax.device_get(state.estimate.residuals)
+        residuals, solution, sampling = whitening.reported(layout, free, solution, sampling)
     return Analysis(
         solution,
         inferred.inference,
         bool(run.jit),
         bases=[sigma * each.basis for each in columns],
         relative=inferred.relative,
-        sampling=inferred.sampling,
+        sampling=sampling,
         fixed_sampling=inferred.inference._covariance_perturbations,
         fixed_digest=inferred.inference._fixed_digest,
         aliases=np.asarray(fixed.basis.T[~fixed.kept]),
         whitening=(fixed.basis, fixed.inverse),
         errors=errors._replace(fixed_factor=sigma * errors.fixed_factor @ (fixed.basis * fixed.kept).T),
-        links=errors.linked and errors.linked.matrix([term.n_levels for term in coding.rows.terms]),
+        links=links,
+        residuals=residuals,
         diagnosis=inferred.diagnosis,
         sites=_last_sites(state, order, len(y)) if prepared.plan.family else None,
         coded=errors.coded
@@ -243,6 +276,6 @@ def _by_level(rows: Rows) -> Int[np.ndarray, " rows"] | None:
     return np.argsort(rows.terms[rows.by_size[0]].ids, kind="stable")
 
 
-def _begin(rows: Rows, solver: Solver, plan: Plan, settings: Settings) -> tuple[Prepared, State]:
-    prepared = estimation.prepare(rows, solver, plan, settings.seed)
+def _begin(rows: Rows, solver: Solver, plan: Plan, settings: Settings, residuals: ResidualModel | None) -> tuple[Prepared, State]:
+    prepared = estimation.prepare(rows, solver, plan, settings.seed, residuals=residuals)
     return prepared.with_rows(None), estimation.begin(prepared, settings)

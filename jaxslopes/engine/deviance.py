@@ -76,7 +76,7 @@ def _deviance(
     prepared = estimation.prepare(rows, solver, plan, settings.seed)
     solution = estimation.solve(prepared, settings)
     equations = prepared.solver.factorise(prepared.problem, solution._relative)
-    inferred = assemble(prepared.problem, equations, solution, settings.seed, effects=gradient)
+    inferred = assemble(prepared.objective, equations, solution, settings.seed, effects=gradient)
     inference, errors = inferred.inference, inferred.errors
     assert inference.log_likelihood is not None
     results = (

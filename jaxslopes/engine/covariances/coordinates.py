@@ -21,6 +21,7 @@ class Perturbations(NamedTuple):
 
     covariances: list[Float[Array, "perturbations q q"]]
     sigma2: Float[Array, " perturbations"]
+    residuals: Float[Array, "perturbations r"] | None = None  # their free parameters, if they have any
 
 
 class Coordinates(NamedTuple):

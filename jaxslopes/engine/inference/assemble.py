@@ -13,7 +13,8 @@ from jaxslopes.engine.inference.result import Errors, Inference
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import congruence
 from jaxslopes.engine.levels.whiten import Whitening
-from jaxslopes.engine.likelihood.deviance import profiled_deviance
+from jaxslopes.engine.likelihood.deviance import Objective, profiled_deviance
+from jaxslopes.engine.residuals.derivatives import Derivatives
 from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search import units
 from jaxslopes.engine.search.solution import Solution
@@ -22,6 +23,7 @@ from jaxslopes.engine.solvers.interface import (
     EffectErrors,
     Equations,
     LogDet,
+    Tolerance,
     Uncertainty,
     log_det,
 )
@@ -42,9 +44,10 @@ class Inferred(NamedTuple):
 
 
 def assemble(
-    problem: Problem, equations: Equations, solution: Solution, seed: Array, effects: bool
+    objective: Objective, equations: Equations, solution: Solution, seed: Array, effects: bool
 ) -> Inferred:
     """Standard errors and the likelihood, from the equations at the solution's covariances."""
+    problem, whitener = objective.problem, objective.whitener
     relative, p = solution._relative, len(problem.XX)
     sigma2 = solution.sigma2 / problem.y_scale**2
     uncertainty = equations.uncertainty(bits(seed, EFFECTS), effects)
@@ -67,7 +70,7 @@ def assemble(
         log_likelihood_se=None,
         variance_errors=None,
         monte_carlo_errors=None,
-        ols=compare_ols(problem, relative, sigma2, uncertainty.gls),
+        ols=None if whitener else compare_ols(problem, relative, sigma2, uncertainty.gls),
         converged=solved & solution.converged & problem.valid,
         conditional_variances=conditional_variances(problem, uncertainty, solution.sigma2),
         _root=root,
@@ -76,14 +79,17 @@ def assemble(
     )
     if solution._sampling is not None and determinant:
         slopes = gls_slopes(uncertainty)
-        whitener = linalg.invert_lower(factor)
+        inverse_factor = linalg.invert_lower(factor)
 
         def propagate(changes: Perturbations) -> tuple[Errors, Array]:
             """The errors that these perturbations give the variances and the standard errors, by the delta method."""
             by_term = zip(changes.covariances, relative, strict=True)
             in_relative = [moves - changes.sigma2[:, None, None] * matrix[None] for moves, matrix in by_term]
             in_gls = changes.sigma2[:, None, None] * uncertainty.gls[None] + moved_gls(slopes, in_relative)
-            moves = whitener @ in_gls @ whitener.T
+            moves = inverse_factor @ in_gls @ inverse_factor.T
+            if whitener and changes.residuals is not None:
+                derivatives = Derivatives(whitener, problem, equations)
+                moves = moves + xp.tensordot(changes.residuals, derivatives.gls_slopes(factor), axes=1)
             outward = units.perturbations_out(problem, changes, solution.sigma2)
             spreads = jax.tree.map(lambda each: xp.linalg.norm(each, axis=0), outward)
             in_variances = xp.linalg.norm(xp.sum(moves @ root * root[None], axis=1), axis=0)
@@ -95,7 +101,7 @@ def assemble(
             if solution._noise is None
             else propagate(solution._noise)[0]
         )
-        value = _log_likelihood(problem, solution.method == "reml", sigma2, determinant, uncertainty.gls)
+        value = _log_likelihood(objective, equations, sigma2, determinant, uncertainty.gls)
         inference = replace(
             inference,
             df=(errors / sampling.standard_errors) ** 2 / 2,
@@ -134,9 +140,9 @@ def moved_gls(
 
 
 def _log_likelihood(
-    problem: Problem, restricted: bool, sigma2: Array, determinant: LogDet, gls: Float[Array, "p p"]
+    objective: Objective, equations: Equations, sigma2: Array, determinant: LogDet, gls: Float[Array, "p p"]
 ) -> Float[Array, ""]:
-    value = determinant.value if restricted else determinant.value + log_det(gls)
-    return units.log_likelihood_out(
-        problem, profiled_deviance(problem.df(restricted), sigma2, value), restricted
-    )
+    value = determinant.value if objective.restricted else determinant.value + log_det(gls)
+    squares = equations.fit(None, Tolerance(1e-9)).squares if objective.known_scale else None
+    deviance = profiled_deviance(objective.df, sigma2, value, squares)
+    return units.log_likelihood_out(objective.problem, deviance, objective.restricted)

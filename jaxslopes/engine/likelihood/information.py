@@ -33,6 +33,14 @@ class Quadratic(NamedTuple):
     hessian: Float[Array, "m m"]  # the best estimate of the true one, for standard errors
 
 
+class Eliminated(NamedTuple):
+    """What eliminating the residuals' parameters takes from the quadratic."""
+
+    gradient: Float[Array, " m"]
+    average: Float[Array, "m m"]  # from the average information
+    hessian: Float[Array, "m m"]
+
+
 class Excess(NamedTuple):
     """Of Fisher's information over the average. It changes more slowly than either, so it is seldom found again."""
 
@@ -72,18 +80,27 @@ def separate_information(
 
 
 def first_model(
-    objective: Objective, point: Point, traces: Traces, expected: Array, observed: Array, tolerance: Tolerance
+    objective: Objective,
+    point: Point,
+    traces: Traces,
+    expected: Array,
+    observed: Array,
+    tolerance: Tolerance,
+    eliminated: Eliminated | None = None,
 ) -> tuple[Quadratic, Flag]:
     """A model from the average information, and whether its solves converged.
 
     Where the terms are nearly independent, their own information serves, and needs no solve.
     """
-    coordinates, df = traces.coordinates, objective.df
-    gradient = expected - observed
+    coordinates, df = traces.coordinates, objective.scale_df
+    gradient = expected - observed - (eliminated.gradient if eliminated else 0)
+    separate = False if eliminated else traces.separate
 
     def from_solves() -> tuple[Quadratic, Flag]:
         products, solved = average_information(point.equations, coordinates, point.scores, tolerance)
         average = products / point.estimate.sigma2 - xp.outer(observed, observed) / df
+        if eliminated:
+            average = average - eliminated.average
         return Quadratic(gradient, coordinates.like_fisher(average, observed, expected), average), solved
 
     def from_levels() -> tuple[Quadratic, Flag]:
@@ -92,8 +109,8 @@ def first_model(
 
     identity = xp.eye(len(gradient))
     unsolved: tuple[Quadratic, Flag] = Quadratic(gradient, identity, identity), False
-    entangled = when(choose(traces.separate, False, traces.converged), from_solves, unsolved)
-    model, solved = when(traces.separate, from_levels, entangled)
+    entangled = when(choose(separate, False, traces.converged), from_solves, unsolved)
+    model, solved = when(separate, from_levels, entangled)
     return model._replace(hessian=model.hessian if traces.fisher else _positive(model.hessian)), solved
 
 
@@ -107,6 +124,7 @@ def exact_model(
     last_length: Array,
     sweeps: Array,
     rounding: Array,
+    eliminated: Eliminated | None = None,
 ) -> tuple[Quadratic, Excess]:
     """Improves the `first` model with Fisher's information, near the optimum or after a step that failed.
 
@@ -114,8 +132,9 @@ def exact_model(
     """
     find_fisher, coordinates, problem = traces.fisher, traces.coordinates, objective.problem
     assert find_fisher
-    observed = expected - first.gradient
-    average = first.hessian + xp.outer(observed, observed) / objective.df
+    taken = eliminated or Eliminated(*xp.zeros(3))
+    observed = expected - first.gradient - taken.gradient
+    average = first.hessian + taken.average + xp.outer(observed, observed) / objective.scale_df
 
     near = last_length < NEAR
     in_use = excess.in_use | near | (sweeps > FAR_STEPS)
@@ -123,13 +142,13 @@ def exact_model(
     stale = in_use & ~(error < np.clip(STALE_PER_EFFECT * sum(problem.rows.sizes), *STALE))
     width = xp.clip(xp.sqrt(rounding), 1e-6, 1e-3)
     matrix = when(stale, lambda: find_fisher(width) - average, excess.matrix)
-    hessian = first.hessian - matrix
+    hessian = first.hessian - matrix + (taken.average - taken.hessian)
 
     def exact() -> Quadratic:
         # Where a variance is far too small, a step with the Hessian only raises it by half.
-        fisher = average + matrix - xp.outer(expected, expected) / objective.df
+        fisher = average + matrix - xp.outer(expected, expected) / objective.scale_df
         bent = coordinates.along_boundary(point.estimate.relative, first.gradient, hessian)
-        gradient, curvature = choose(near, bent, (first.gradient, fisher))
+        gradient, curvature = choose(near, bent, (first.gradient, first.curvature if eliminated else fisher))
         values, vectors = linalg.eigh(curvature)
         return Quadratic(gradient, vectors * xp.abs(values)[None] @ vectors.T, hessian)
 

@@ -18,9 +18,10 @@ from jaxtyping import Bool, Float
 from jaxslopes.engine.backend import Array, choose, linalg, when, xp
 from jaxslopes.engine.covariances.coordinates import Perturbations, no_perturbations
 from jaxslopes.engine.covariances.gradient import doublings
-from jaxslopes.engine.likelihood import information, peaks, rescue
+from jaxslopes.engine.likelihood import information, peaks, rescue, residual_steps
 from jaxslopes.engine.likelihood.deviance import Objective, Point
 from jaxslopes.engine.likelihood.information import Excess
+from jaxslopes.engine.likelihood.residual_steps import ResidualMemory
 from jaxslopes.engine.search.driver import Estimate, State, Status, between, first_state
 from jaxslopes.engine.solvers.interface import Covariances, Effects, Tables, Tolerance, Traces
 
@@ -64,22 +65,25 @@ class NewtonMemory(NamedTuple):
     sampling: Perturbations
     noise: Perturbations | None  # Monte Carlo error, if the solver has probes
     peak: peaks.Peak
+    residuals: ResidualMemory | None  # if they have parameters
 
 
 def begin(objective: Objective, start: Estimate) -> State:
     far = xp.array(np.inf, float)
     none = no_perturbations(objective.problem.patterns)
     probes = objective.solver.first_probes(objective.problem)
+    m = len(none.sigma2) - 1
     memory = NewtonMemory(
         trial=start.relative,
         step=Step(far, jax.tree.map(xp.zeros_like, start.relative), far, far, xp.array(False)),
         scores=start.effects,
         probes=probes,
         rough=xp.array(True),
-        excess=information.no_excess(len(none.sigma2) - 1),
-        sampling=none,
+        excess=information.no_excess(m),
+        sampling=none if start.residuals is None else residual_steps.widened(none, len(start.residuals)),
         noise=None if probes is None else none,
         peak=peaks.none(start),
+        residuals=None if start.residuals is None else residual_steps.begin(start.residuals, m),
     )
     return first_state(objective.problem, start, memory)
 
@@ -87,6 +91,8 @@ def begin(objective: Objective, start: Estimate) -> State:
 def step(objective: Objective, key: Array, tol: Array, state: State) -> State:
     """Solves the equations at the trial, and then either steps on from it or goes back."""
     memory = state.memory
+    if memory.residuals:
+        objective = objective.moved(memory.residuals.trial)
     # Once the distance is small, all that is left is to find the effects at the final covariances.
     arrived = memory.step.distance < tol
     most_levels = max(term.n_levels for term in objective.problem.rows.terms)
@@ -119,43 +125,63 @@ def _advance(
     coordinates = traces.coordinates
     gradient = point.gradient(traces)
     expected, observed = map(coordinates.slope, gradient)
-    model, solved = information.first_model(objective, point, traces, expected, observed, loose)
+    block = memory.residuals and residual_steps.block(
+        objective, point, traces, memory.residuals, memory.step.length, state.sweeps, key, loose
+    )
+    eliminated = block and block.eliminated()
+    model, solved = information.first_model(objective, point, traces, expected, observed, loose, eliminated)
     rounding = _rounding(objective, point)[1]
     excess = memory.excess
     if traces.fisher:
         model, excess = information.exact_model(
-            objective, point, traces, model, expected, excess, memory.step.length, state.sweeps, rounding
+            objective, point, traces, model, expected, excess, memory.step.length, state.sweeps, rounding, eliminated
         )
 
     target, move = coordinates.newton_step(new.relative, model.gradient, model.curvature)
     length = xp.sqrt(xp.abs(move @ model.curvature @ move) / 2)
     growth = xp.abs(move / doublings(objective.problem, coordinates)).max()
-    trial = between(new.relative, target, xp.minimum(1, GROWTH / growth))
-    on_boundary = xp.any(model.gradient != expected - observed)
+    share = xp.minimum(1, GROWTH / growth)
+    slope = expected - observed
+    if block:
+        stride = block.stride(move, share, growth)
+        share, length = stride.share, xp.hypot(length, stride.length)
+        slope = slope - eliminated.gradient
+        solved = solved & block.converged
+    trial = between(new.relative, target, share)
+    on_boundary = xp.any(model.gradient != slope)
     distance = (
         xp.array(np.inf, float) if traces.fisher else _extrapolated(objective, traces, length, memory.step)
     )
 
     # σ² is profiled, so its logarithm follows the covariances with this slope. It has an error of its own too.
-    sigma2_slope = -observed / objective.df
+    sigma2_slope = -observed / objective.scale_df
     # With the exact Hessian the search may stop here. Otherwise it stops only at the end of a step.
     final = new.relative if traces.fisher else target
-    final_gradient = expected - observed + (0 if traces.fisher else model.curvature @ move)
+    final_gradient = slope + (0 if traces.fisher else model.curvature @ move)
     sampling = coordinates.error_root(final, final_gradient, model.hessian)
     accepted = memory._replace(
         trial=[xp.where(np.eye(len(m), dtype=bool) & (m < 0), 0, m) for m in trial],  # despite rounding
         step=Step(new.deviance, gradient.matrices, length, distance, on_boundary),
         scores=point.scores,
         excess=excess._replace(drift=excess.drift + growth),
-        sampling=coordinates.perturbations(final, sampling, sigma2_slope, xp.sqrt(2 / objective.df)),
+        sampling=coordinates.perturbations(final, sampling, sigma2_slope, xp.sqrt(2 / objective.scale_df)),
     )
+    if block:
+        accepted = accepted._replace(
+            residuals=stride.memory,
+            excess=accepted.excess._replace(drift=accepted.excess.drift + stride.longest),
+            sampling=block.perturbations(accepted.sampling, sampling, final, objective.scale_df),
+        )
     if traces.noise:
         accepted = _refined(state, accepted, traces, sampling, sigma2_slope)
 
     change = xp.maximum(accepted.step.distance, tol)
     if traces.fisher:
-        change = xp.where(excess.in_use, xp.maximum(length - 3 * rounding, 0), xp.maximum(length, 1))
+        exact = excess.in_use & block.is_exact if block else excess.in_use
+        change = xp.where(exact, xp.maximum(length - 3 * rounding, 0), xp.maximum(length, 1))
     status = xp.where(traces.converged & solved, state.status, Status.WEAKLY_CONNECTED)
+    if block:
+        status = xp.where(residual_steps.is_degenerate(objective), Status.SINGULAR_RESIDUALS, status)
     advanced = State(new, accepted, state.sweeps, change, status)
     if point.rounding is None:
         return _unless_overshot(state, advanced, gradient.matrices, length)
@@ -185,8 +211,7 @@ def _rose(objective: Objective, point: Point, ceiling: Array) -> Bool[Array, ""]
 def _shortened(state: State) -> State:
     """Tries a quarter of the step. Part of one along a boundary would cut across it, so that is taken back whole."""
     memory, step = state.memory, state.memory.step
-    shorter = memory._replace(
-        trial=between(state.estimate.relative, memory.trial, xp.where(step.on_boundary, 0, 0.25)),
+    shorter = _part_way(state, xp.where(step.on_boundary, 0, 0.25))._replace(
         step=step._replace(
             length=xp.where(step.on_boundary, np.inf, step.length), on_boundary=xp.array(False)
         ),
@@ -195,15 +220,28 @@ def _shortened(state: State) -> State:
     return state._replace(memory=shorter)
 
 
+def _part_way(state: State, share: Array) -> NewtonMemory:
+    """The memory, with a trial that is this share of the way to its own."""
+    memory, start = state.memory, state.estimate
+    residuals = memory.residuals
+    if residuals:
+        residuals = residuals._replace(trial=start.residuals + share * (residuals.trial - start.residuals))
+    return memory._replace(trial=between(start.relative, memory.trial, share), residuals=residuals)
+
+
 def _unless_overshot(old: State, new: State, gradient: Covariances, length: Array) -> State:
     """Goes back to where the slope along the last step would be zero, if it has turned well uphill."""
     memory = old.memory
     came = jax.tree.map(xp.subtract, memory.trial, old.estimate.relative)
     before = sum(map(xp.vdot, memory.step.gradient, came))
     after = sum(map(xp.vdot, gradient, came))
+    if memory.residuals:
+        own = memory.residuals.trial - old.estimate.residuals
+        before = before + memory.residuals.gradient @ own
+        after = after + new.memory.residuals.gradient @ own
     overshot = (before < 0) & (after > -0.5 * before) & (length > CONTRACTION * memory.step.length)
-    back = between(old.estimate.relative, memory.trial, xp.clip(before / (before - after), 0.2, 0.7))
-    return choose(overshot, new._replace(estimate=old.estimate, memory=memory._replace(trial=back)), new)
+    back = _part_way(old, xp.clip(before / (before - after), 0.2, 0.7))
+    return choose(overshot, new._replace(estimate=old.estimate, memory=back), new)
 
 
 def _extrapolated(objective: Objective, traces: Traces, length: Array, last: Step) -> Float[Array, ""]:
@@ -222,8 +260,13 @@ def _refined(
     values, vectors = linalg.eigh(traces.noise.covariance)
     noise = xp.sqrt(xp.maximum(values, 0))[:, None] * vectors.T @ sampling.T @ sampling / 2
     probes = traces.noise.refine(sampling, noise, step.length / len(noise) ** 0.5, state.sweeps - 1)
+    residuals = accepted.residuals and accepted.residuals._replace(
+        trial=xp.where(probes.reliable, accepted.residuals.trial, old.residuals.trial),
+        gradient=xp.where(probes.changed, 0, accepted.residuals.gradient),
+    )
     return accepted._replace(
         trial=choose(probes.reliable, accepted.trial, old.trial),
+        residuals=residuals,
         step=step._replace(
             gradient=[xp.where(probes.changed, 0, matrix) for matrix in step.gradient],
             length=xp.where(probes.changed, np.inf, step.length),

@@ -130,6 +130,17 @@ class Derivatives(NamedTuple):
         effects = self.equations.solve(sums, None, Tolerance(1e-8)).effects.values
         return self._fitted(combinations, [-each for each in effects])
 
+    def gls_slopes(self, factor: Float[Array, "p p"]) -> Float[Array, "m p p"]:
+        """The derivative of `(XᵀV⁻¹X)⁻¹` in each parameter, between the inverses of its Cholesky `factor`."""
+        left = self.fixed_residuals(factor)
+        white = self.whitener.band.times(left)
+        identity = xp.eye(len(self.whitener.free))
+
+        def add(index: Array, slopes: Array) -> Array:
+            return put(slopes, index, white.T @ self.moved(identity[index][None], left)[:, 0])
+
+        return fori_loop(0, len(identity), add, xp.zeros((len(identity), *factor.shape)))
+
     def _fitted(self, beta: Float[Array, "p b"], effects: Tables) -> Float[Array, "rows b"]:
         """`Xβ + Zu`, scaled."""
         raw, problem = self.whitener.raw, self.problem

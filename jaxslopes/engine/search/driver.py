@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     SEPARATED = 8
     UNBOUNDED = 9
     TOO_FEW_NODES = 10
+    SINGULAR_RESIDUALS = 11
 
 
 def has_estimates(status: Int[Array, ""] | int) -> Bool[Array, ""] | bool:
@@ -38,6 +39,7 @@ class Estimate(NamedTuple):
     relative: list[Float[Array, "q q"]]  # each covariance over σ²
     sigma2: Float[Array, ""]
     deviance: Float[Array, ""]  # -2 × the estimator's objective
+    residuals: Float[Array, " r"] | None = None  # their free parameters, if they have any
 
 
 class State(NamedTuple):

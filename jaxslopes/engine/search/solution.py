@@ -44,6 +44,10 @@ MESSAGES = {
         "not converged: the variances are so large that quadrature's finest grid is too coarse; "
         "give the term fewer effects"
     ),
+    Status.SINGULAR_RESIDUALS: (
+        "not converged: a residual variance tends to zero or a correlation to ±1, since some rows can be fitted "
+        "exactly; simplify correlation or dispersion, or look for a visit or group with very few rows"
+    ),
     Status.NEGATIVE_MOMENTS: (
         "not converged: the moments give a residual variance that is not positive; use another method"
     ),

@@ -22,6 +22,7 @@ from jaxslopes.engine.levels.coded import prepare as whiten_rows
 from jaxslopes.engine.levels.problem import Levels, Problem
 from jaxslopes.engine.likelihood import newton
 from jaxslopes.engine.likelihood.deviance import Objective
+from jaxslopes.engine.residuals.model import ResidualModel
 from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search import driver, units
 from jaxslopes.engine.search.driver import State, Status, has_estimates
@@ -44,11 +45,13 @@ class Prepared(NamedTuple):
     solver: Solver
     plan: Plan
     seed: Array
+    residuals: ResidualModel | None = None  # if they have parameters. The problem's rows are whitened at its start
 
     @property
     def objective(self) -> Objective:
         """Of a linear model."""
-        return Objective(self.problem, self.solver, self.plan.method == "reml")
+        whitener = self.residuals and self.residuals.at(self.residuals.start)
+        return Objective(self.problem, self.solver, self.plan.method == "reml", self.plan.known_scale, whitener)
 
     @property
     def task(self) -> Task:
@@ -62,7 +65,9 @@ class Prepared(NamedTuple):
         return self._replace(problem=self.problem._replace(rows=rows))  # type: ignore[arg-type]
 
 
-def prepare(rows: Rows, solver: Solver, plan: Plan, seed: Array, inference: bool = True) -> Prepared:
+def prepare(
+    rows: Rows, solver: Solver, plan: Plan, seed: Array, inference: bool = True, residuals: ResidualModel | None = None
+) -> Prepared:
     """Sums the rows. Without `inference`, the paper's methods need no sums for the solver."""
     problem = whiten_rows(rows)
     solver = Absorbing(solver) if problem.coded else solver
@@ -70,7 +75,17 @@ def prepare(rows: Rows, solver: Solver, plan: Plan, seed: Array, inference: bool
         return Prepared(reference(problem), solver.laid_out(rows), plan, seed)
     if inference or not plan.variational:
         solver = solver.laid_out(rows).summed(problem)
-    return Prepared(problem, solver, plan, seed)
+    if residuals:
+        problem = problem._replace(log_weights=residuals.at(residuals.start).log_det)
+    return Prepared(problem, solver, plan, seed, residuals)
+
+
+def at_estimates(prepared: Prepared, state: State) -> Prepared:
+    """With the rows whitened at the state's estimates, as `finish` and inference need if the residuals have parameters."""
+    free = state.estimate.residuals
+    assert prepared.residuals and free is not None
+    problem, solver, *_ = prepared.objective.moved(free)
+    return prepared._replace(problem=problem, solver=solver, residuals=prepared.residuals._replace(start=free))
 
 
 def begin(prepared: Prepared, settings: Settings) -> State:
@@ -80,6 +95,8 @@ def begin(prepared: Prepared, settings: Settings) -> State:
         return generalised_state.begin(prepared.task)
     relative, sigma2, usable = _start(prepared, settings)
     estimate = driver.first_estimate(problem, relative, sigma2)
+    if prepared.residuals:
+        estimate = estimate._replace(residuals=prepared.residuals.start)
     if plan.family:
         state = generalised_state.begin(prepared.task, relative)
     elif plan.variational:

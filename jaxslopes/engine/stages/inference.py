@@ -18,6 +18,6 @@ def infer(
     problem, seed = prepared.problem, prepared.seed
     if prepared.plan.family is None:
         equations = prepared.solver.factorise(problem, solution._relative)
-        return assemble(problem, equations, solution, seed, effects)
+        return assemble(prepared.objective, equations, solution, seed, effects)
     start = at_estimate(state) if state else begin(prepared.task, solution._relative, solution._parameters)
     return generalised.infer(prepared.task, start, solution, seed, effects, diagnose=state is not None)

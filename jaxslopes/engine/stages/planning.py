@@ -39,6 +39,7 @@ class Plan:
     clubbing: bool = True
     accelerate: bool = True
     from_moments: bool = False
+    known_scale: bool = False  # σ is 1
 
     @property
     def variational(self) -> bool:

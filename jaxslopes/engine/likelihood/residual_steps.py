@@ -1,0 +1,190 @@
+"""The residuals' parameters in a Newton step.
+
+They have no bounds, so they are eliminated from the step's quadratic, as σ² is. The covariances then take their step,
+and these parameters follow. Far from the optimum the curvature is the average information. Near it, a solver whose
+gradient is exact adds differences of that gradient, which give the Hessian.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxslopes.engine.backend import Array, fori_loop, linalg, put, when, xp
+from jaxslopes.engine.covariances.coordinates import Coordinates, Perturbations
+from jaxslopes.engine.likelihood.deviance import Objective, Point
+from jaxslopes.engine.likelihood.information import Eliminated
+from jaxslopes.engine.solvers.interface import Flag, Tolerance, Traces
+
+# No step changes a parameter by more than this.
+LONGEST = 1.5
+# A direction is held if its information is under the first of these, plus the second for each row. The data then do not
+# determine it, or it has gone as far towards a boundary as the deviance can tell.
+LEAST_INFORMATION = 1e-8, 1e-12
+# Differences are first taken after a step of under this many standard errors, or after this many steps.
+NEAR, FAR_STEPS = 0.03, 12
+# They are taken again once the parameters have moved this far.
+STALE = 2e-3
+# Of a difference, in the parameters' own units.
+WIDTH = 1e-5
+# The whitened rows' scales have spread too far at this ratio.
+DEGENERATE = 1e7
+
+
+class ResidualMemory(NamedTuple):
+    trial: Float[Array, " r"]
+    gradient: Float[Array, " r"]  # at the last accepted point
+    excess: Float[Array, "m+r r"]  # of the Hessian's columns for these parameters, over the average information
+    drift: Float[Array, ""]  # the distance travelled since that was found
+
+
+def begin(free: Float[Array, " r"], m: int) -> ResidualMemory:
+    return ResidualMemory(free, 0 * free, xp.zeros((m + len(free), len(free))), xp.array(np.inf, float))
+
+
+def widened(perturbations: Perturbations, r: int) -> Perturbations:
+    """With zeros for the residuals' parameters, and for r more perturbations."""
+    covariances = [xp.pad(each, ((0, r), (0, 0), (0, 0))) for each in perturbations.covariances]
+    sigma2 = xp.pad(perturbations.sigma2, (0, r))
+    return Perturbations(covariances, sigma2, xp.zeros((len(sigma2), r)))
+
+
+class Stride(NamedTuple):
+    memory: ResidualMemory  # with the next trial
+    share: Float[Array, ""]  # of the whole Newton step that is taken
+    longest: Float[Array, ""]  # the largest change in one of these parameters, in that step
+    length: Float[Array, ""]  # what they add to its length, in standard errors
+
+
+class Block(NamedTuple):
+    """The residuals' part of the quadratic. σ² has been profiled out of it."""
+
+    free: Float[Array, " r"]
+    gradient: Float[Array, " r"]
+    observed: Float[Array, " r"]  # the part of the gradient that is a sum of squares
+    average: Float[Array, "m+r r"]  # their columns of the average information
+    memory: ResidualMemory
+    axes: Float[Array, "r r"]  # along these the average information is 1; a column is zero if it is held
+    converged: Flag
+
+    @property
+    def is_exact(self) -> Bool[Array, ""]:
+        return self.memory.drift < STALE
+
+    def eliminated(self) -> Eliminated:
+        """What their elimination takes from the covariances' quadratic."""
+        cross, root = self._parts(exact=True, damped=True)
+        rough_cross, rough_root = self._parts(exact=False, damped=True)
+        through = cross @ root.T
+        rough = rough_cross @ rough_root.T
+        return Eliminated(through @ (root @ self.gradient), rough @ rough.T, through @ through.T)
+
+    def stride(self, move: Float[Array, " m"], share: Array, growth: Array) -> Stride:
+        """Their step beside the covariances' `move`, of which at most this share may be taken.
+
+        `growth` is the largest relative change in that move.
+        """
+        cross, root = self._parts(exact=True, damped=True)
+        own = root @ self.gradient
+        step = -root.T @ (own + root @ (move @ cross))
+        longest = xp.abs(step).max()
+        share = xp.minimum(share, LONGEST / longest)
+        memory = self.memory._replace(
+            trial=self.free + share * step, gradient=self.gradient, drift=self.memory.drift + longest + growth
+        )
+        return Stride(memory, share, longest, xp.linalg.norm(own) / 2**0.5)
+
+    def perturbations(self, base: Perturbations, root: Float[Array, "m m"], relative: list[Array], df: Array) -> Perturbations:
+        """Adds their errors to the `base` ones, whose first rows are for the covariances' errors `root`."""
+        cross, own = self._parts(exact=True, damped=False)
+        following = -root @ cross @ own.T @ own
+        moves = xp.vstack([following, xp.zeros((len(base.sigma2) - len(root), len(own))), 2**0.5 * own])
+        in_sigma2 = -moves @ self.observed / df
+        base = widened(base, len(own))
+        by_term = zip(base.covariances, relative, strict=True)
+        covariances = [changes + in_sigma2[:, None, None] * matrix[None] for changes, matrix in by_term]
+        return Perturbations(covariances, base.sigma2 + in_sigma2, moves)
+
+    def _parts(self, exact: bool, damped: bool) -> tuple[Float[Array, "m r"], Float[Array, "r r"]]:
+        """Their curvature with the covariances, and R such that `RᵀR` inverts their own.
+
+        Damping keeps a step short where the curvature is small beside the gradient, and vanishes at the optimum.
+        """
+        r = len(self.gradient)
+        columns = self.average + self.memory.excess * exact * self.is_exact
+        own = (columns[-r:] + columns[-r:].T) / 2
+        values, vectors = linalg.eigh(self.axes.T @ own @ self.axes)
+        positive = (vectors * xp.maximum(xp.abs(values), 1e-6)[None]) @ vectors.T
+        damping = self.axes.T @ xp.diag(damped * xp.abs(self.gradient) / LONGEST) @ self.axes
+        return columns[:-r], linalg.invert_lower(linalg.cholesky(positive + damping)) @ self.axes.T
+
+
+def block(
+    objective: Objective,
+    point: Point,
+    traces: Traces,
+    memory: ResidualMemory,
+    last_length: Array,
+    sweeps: Array,
+    key: Array,
+    tolerance: Tolerance,
+) -> Block:
+    """Their part of the quadratic at this point."""
+    coordinates, estimate = traces.coordinates, point.estimate
+    derivatives = objective.derivatives(point)
+    expected, observed, solved = objective.residual_gradient(point, key)
+    r = len(observed)
+
+    residuals = derivatives.residuals(estimate.beta, estimate.effects)
+    projection = derivatives.project(derivatives.moved(xp.eye(r), residuals)[:, :, 0], tolerance)
+    by_term = zip(point.scores, projection.scores, strict=True)
+    cross = coordinates.slope([xp.tensordot(own[:, :, 0], each, axes=(0, 0)).T for own, each in by_term])
+    all_observed = xp.append(coordinates.slope(point.gradient(traces).observed), observed)
+    average = xp.vstack([cross.T, projection.products]) / estimate.sigma2
+    average = average - xp.outer(all_observed, observed) / objective.scale_df
+
+    values, vectors = linalg.eigh(average[-r:])
+    least = LEAST_INFORMATION[0] + LEAST_INFORMATION[1] * objective.problem.n
+    axes = vectors * xp.where(values > least, xp.abs(values) ** -0.5, 0)[None]
+    if traces.fisher:
+
+        def refreshed() -> ResidualMemory:
+            here = _gradient(point, traces, coordinates, expected - observed)
+            hessian = _differences(objective, point, coordinates, here)
+            return memory._replace(excess=hessian - average, drift=xp.zeros(()))
+
+        near = (last_length < NEAR) | ((sweeps > FAR_STEPS) & (last_length < 1))
+        memory = when(near & ~(memory.drift < STALE), refreshed, memory)
+    return Block(derivatives.whitener.free, expected - observed, observed, average, memory, axes, solved & projection.converged)
+
+
+def is_degenerate(objective: Objective) -> Bool[Array, ""]:
+    """Whether the residuals' covariance is as good as singular."""
+    whitener = objective.whitener
+    assert whitener
+    weights = whitener.raw.weights
+    scales = whitener.scales[:, 0] * whitener.band.entries[:, 0] / (1 if weights is None else xp.sqrt(weights))
+    return scales.max() > DEGENERATE * scales.min()
+
+
+def _gradient(
+    point: Point, traces: Traces, coordinates: Coordinates, own: Array
+) -> Float[Array, " m+r"]:
+    return xp.append(coordinates.slope(point.gradient(traces).matrices), own)
+
+
+def _differences(
+    objective: Objective, point: Point, coordinates: Coordinates, here: Float[Array, " m+r"]
+) -> Float[Array, "m+r r"]:
+    """The Hessian's columns for the residuals' parameters."""
+    assert objective.whitener
+    free = objective.whitener.free
+
+    def add(index: Array, columns: Array) -> Array:
+        moved = objective.moved(free + WIDTH * xp.eye(len(free))[index])
+        there = moved.at(point.estimate.relative)
+        expected, observed, _ = moved.residual_gradient(there, None)
+        gradient = _gradient(there, moved.exact_traces(there), coordinates, expected - observed)
+        return put(columns, (slice(None), index), (gradient - here) / WIDTH)
+
+    return fori_loop(0, len(free), add, xp.zeros((len(here), len(free))))
