@@ -276,6 +276,8 @@ def _by_level(rows: Rows) -> Int[np.ndarray, " rows"] | None:
     return np.argsort(rows.terms[rows.by_size[0]].ids, kind="stable")
 
 
-def _begin(rows: Rows, solver: Solver, plan: Plan, settings: Settings, residuals: ResidualModel | None) -> tuple[Prepared, State]:
+def _begin(
+    rows: Rows, solver: Solver, plan: Plan, settings: Settings, residuals: ResidualModel | None
+) -> tuple[Prepared, State]:
     prepared = estimation.prepare(rows, solver, plan, settings.seed, residuals=residuals)
     return prepared.with_rows(None), estimation.begin(prepared, settings)

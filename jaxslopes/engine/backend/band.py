@@ -71,7 +71,7 @@ class Band:
         return sparse.csr_array((self.entries.ravel(), columns.ravel(), starts), shape=(n, n))
 
 
-def windows(values: Float[Array, "rows *shape"], width: int) -> Float[Array, "rows width *shape"]:
+def windows(values: Float[Array, "rows ..."], width: int) -> Float[Array, "rows width ..."]:
     """For each row n, the values of rows n, n - 1 and so on. The first row stands in for those before it."""
     if on_numpy():
         padded = np.concatenate([np.repeat(values[:1], width - 1, axis=0), values])

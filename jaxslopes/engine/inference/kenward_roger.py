@@ -73,7 +73,10 @@ def _expected_errors(objective: Objective, point: Point) -> Perturbations:
     with_scale = traces.coordinates.slope(traces.totals)
     m = len(with_scale)
     information = xp.block(
-        [[traces.fisher(xp.array(WIDTH)), with_scale[:, None]], [with_scale[None], objective.df.reshape(1, 1)]]
+        [
+            [traces.fisher(xp.array(WIDTH)), with_scale[:, None]],
+            [with_scale[None], objective.df.reshape(1, 1)],
+        ]
     )
     if objective.whitener:
         columns = _dispersion_information(objective, point, traces)
@@ -105,7 +108,9 @@ def _dispersion_information(objective: Objective, point: Point, traces: Traces) 
 
     def add(index: Array, rates: Array) -> Array:
         moved = objective.moved(free + WIDTH * xp.eye(len(free))[index])
-        return put(rates, (slice(None), index), (here - totals(moved, moved.at(point.estimate.relative))) / WIDTH)
+        return put(
+            rates, (slice(None), index), (here - totals(moved, moved.at(point.estimate.relative))) / WIDTH
+        )
 
     rates = fori_loop(0, len(free), add, xp.zeros((len(here), len(free))))
     m = len(here) - len(free)

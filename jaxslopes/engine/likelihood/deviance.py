@@ -102,7 +102,9 @@ class Point(NamedTuple):
         return gradient(traces.totals, self.scores, self.estimate.sigma2)
 
 
-def profiled_deviance(df: Array, sigma2: Array, log_det: Array | float, squares: Array | None = None) -> Float[Array, ""]:
+def profiled_deviance(
+    df: Array, sigma2: Array, log_det: Array | float, squares: Array | None = None
+) -> Float[Array, ""]:
     """`squares` is the penalised sum of squares. By default σ² has been profiled, so that it is `df · σ²`."""
     misfit = 1 if squares is None else squares / (df * sigma2)
     return df * (misfit + xp.log(2 * np.pi * sigma2)) + log_det

@@ -134,7 +134,16 @@ def _advance(
     excess = memory.excess
     if traces.fisher:
         model, excess = information.exact_model(
-            objective, point, traces, model, expected, excess, memory.step.length, state.sweeps, rounding, eliminated
+            objective,
+            point,
+            traces,
+            model,
+            expected,
+            excess,
+            memory.step.length,
+            state.sweeps,
+            rounding,
+            eliminated,
         )
 
     target, move = coordinates.newton_step(new.relative, model.gradient, model.curvature)

@@ -34,7 +34,9 @@ DEGENERATE = 1e7
 class ResidualMemory(NamedTuple):
     trial: Float[Array, " r"]
     gradient: Float[Array, " r"]  # at the last accepted point
-    excess: Float[Array, "m+r r"]  # of the Hessian's columns for these parameters, over the average information
+    excess: Float[
+        Array, "m+r r"
+    ]  # of the Hessian's columns for these parameters, over the average information
     drift: Float[Array, ""]  # the distance travelled since that was found
 
 
@@ -94,7 +96,9 @@ class Block(NamedTuple):
         )
         return Stride(memory, share, longest, xp.linalg.norm(own) / 2**0.5)
 
-    def perturbations(self, base: Perturbations, root: Float[Array, "m m"], relative: list[Array], df: Array) -> Perturbations:
+    def perturbations(
+        self, base: Perturbations, root: Float[Array, "m m"], relative: list[Array], df: Array
+    ) -> Perturbations:
         """Adds their errors to the `base` ones, whose first rows are for the covariances' errors `root`."""
         cross, own = self._parts(exact=True, damped=False)
         following = -root @ cross @ own.T @ own
@@ -155,7 +159,15 @@ def block(
 
         near = (last_length < NEAR) | ((sweeps > FAR_STEPS) & (last_length < 1))
         memory = when(near & ~(memory.drift < STALE), refreshed, memory)
-    return Block(derivatives.whitener.free, expected - observed, observed, average, memory, axes, solved & projection.converged)
+    return Block(
+        derivatives.whitener.free,
+        expected - observed,
+        observed,
+        average,
+        memory,
+        axes,
+        solved & projection.converged,
+    )
 
 
 def is_degenerate(objective: Objective) -> Bool[Array, ""]:
@@ -163,13 +175,13 @@ def is_degenerate(objective: Objective) -> Bool[Array, ""]:
     whitener = objective.whitener
     assert whitener
     weights = whitener.raw.weights
-    scales = whitener.scales[:, 0] * whitener.band.entries[:, 0] / (1 if weights is None else xp.sqrt(weights))
+    scales = (
+        whitener.scales[:, 0] * whitener.band.entries[:, 0] / (1 if weights is None else xp.sqrt(weights))
+    )
     return scales.max() > DEGENERATE * scales.min()
 
 
-def _gradient(
-    point: Point, traces: Traces, coordinates: Coordinates, own: Array
-) -> Float[Array, " m+r"]:
+def _gradient(point: Point, traces: Traces, coordinates: Coordinates, own: Array) -> Float[Array, " m+r"]:
     return xp.append(coordinates.slope(point.gradient(traces).matrices), own)
 
 

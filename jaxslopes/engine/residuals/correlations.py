@@ -124,7 +124,9 @@ class Unstructured:
     """
 
     kinds: Int[Array, " rows"]
-    visits: Int[Array, "kinds r"]  # the row's own, and then back in time; the number of visits if there is none
+    visits: Int[
+        Array, "kinds r"
+    ]  # the row's own, and then back in time; the number of visits if there is none
     start: Float[Array, "visits visits"]
 
     def table(self, free: Float[Array, " m"]) -> Float[Array, "kinds r"]:

@@ -81,7 +81,9 @@ class Derivatives(NamedTuple):
 
         return (fori_loop(0, -(-count // size), add, total) if count else total), uncertainty.converged
 
-    def moved(self, directions: Float[Array, "d m"], values: Float[Array, "rows b"]) -> Float[Array, "rows d b"]:
+    def moved(
+        self, directions: Float[Array, "d m"], values: Float[Array, "rows b"]
+    ) -> Float[Array, "rows d b"]:
         """`V_a B @ values` for each direction a in the parameters. The values are scaled, but not yet whitened."""
         band = self.whitener.band
         n, b = values.shape

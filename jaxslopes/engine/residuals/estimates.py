@@ -1,59 +1,67 @@
-"""From the free parameters and σ² to the estimates that a user sees, with their errors by the delta method. It is NumPy."""
+"""From the free parameters and σ² to the estimates that a user sees, with their errors by the delta method."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, xp
 from jaxslopes.engine.inputs.residuals import ResidualEstimates, ResidualParameters
 from jaxslopes.engine.residuals.correlations import Unstructured
 from jaxslopes.engine.residuals.model import ResidualModel
 
 
-def reported(
-    model: ResidualModel,
-    free: Float[Array, " m"],
-    sigma2: Float[Array, ""],
-    moves: Float[Array, "perturbations m"],
-    in_sigma2: Float[Array, " perturbations"],
-) -> tuple[ResidualEstimates, Float[Array, ""], Float[Array, " perturbations"]]:
-    """The estimates and their changes for these moves of the parameters and relative changes of σ².
+class Varying(NamedTuple):
+    """A value, and its change in each of some perturbations."""
 
-    It also gives the residual variance's mean over the rows, and that mean's relative changes.
-    """
+    value: Any
+    changes: Any
+
+
+def reported(model: ResidualModel, free: Varying, log_sigma2: Varying) -> tuple[ResidualEstimates, Varying]:
+    """The estimates, and the logarithm of the residual variance's mean over the rows. It runs on NumPy."""
     dispersion, regressions = model.dispersion, model.regressions
-    count = len(moves)
-    of_dispersion, of_correlation = model.split(free)
-    in_dispersion, in_correlation = model.split(moves)
-    variances = xp.exp(2 * dispersion.columns @ of_dispersion)
-    rho = xp.zeros(0), xp.zeros((count, 0))
-    visits = xp.zeros((0, 0)), xp.zeros((count, 0, 0))
-    in_mean = in_sigma2
-    scale, in_scale = sigma2, in_sigma2
+    of_dispersion, of_correlation = map(Varying, model.split(free.value), model.split(free.changes))
+    count = len(free.changes)
+    rho = Varying(np.zeros(0), np.zeros((count, 0)))
+    visits = Varying(np.zeros((0, 0)), np.zeros((count, 0, 0)))
+    if regressions:
+        value, slopes = regressions.reported(of_correlation.value)
+        found = Varying(value, np.tensordot(of_correlation.changes, slopes, axes=1))
+        rho, visits = (rho, found) if isinstance(regressions, Unstructured) else (found, visits)
+
+    variances = np.exp(2 * dispersion.columns @ of_dispersion.value)
+    log_mean = _plus(log_sigma2, _log_mean(regressions, visits, variances))
     if isinstance(regressions, Unstructured):
-        covariance, slopes = regressions.reported(of_correlation)
-        changes = xp.tensordot(in_correlation, slopes, axes=1)
-        own = regressions.visits[regressions.kinds, 0]
-        by_visit = xp.diagonal(covariance)
-        in_visits = xp.diagonal(changes, axis1=1, axis2=2) / by_visit[None]
+        # σ² takes K's scale, unless there is a dispersion with no constant to hold that.
+        size = _log_mean(regressions, visits, np.ones_like(variances))
+        variances = variances * np.diagonal(visits.value)[_own_visits(regressions)]
+        if len(dispersion.basis) and not dispersion.constant.any():
+            size = Varying(-log_sigma2.value, -log_sigma2.changes)
+        changes = visits.changes - np.multiply.outer(size.changes, visits.value)
+        visits = Varying(visits.value / np.exp(size.value), changes / np.exp(size.value))
+        log_sigma2 = _plus(log_sigma2, size)
+    in_mean = 2 * of_dispersion.changes @ (variances @ dispersion.columns) / variances.sum()
 
-        def shares(weights: Array) -> Array:
-            return np.bincount(own, weights, minlength=len(by_visit)) / weights.sum()
+    coefficients = [
+        own @ dispersion.basis.T + np.multiply.outer(scale, dispersion.constant) / 2
+        for own, scale in zip(of_dispersion, log_sigma2, strict=True)
+    ]
+    estimates = ResidualEstimates(*map(ResidualParameters, coefficients, rho, visits))
+    return estimates, _plus(log_mean, Varying(0, in_mean))
 
-        # σ² takes K's scale, unless the dispersion has no constant to hold it.
-        held = len(dispersion.basis) > 0 and not dispersion.constant.any()
-        size = 1 / sigma2 if held else by_visit[own].mean()
-        in_size = -in_sigma2 if held else in_visits @ shares(by_visit[own])
-        visits = covariance / size, (changes - in_size[:, None, None] * covariance[None]) / size
-        scale, in_scale = sigma2 * size, in_sigma2 + in_size
-        variances = variances * by_visit[own]
-        in_mean = in_mean + in_visits @ shares(variances)
-    elif regressions:
-        value, slopes = regressions.reported(of_correlation)
-        rho = value, in_correlation @ slopes
-    in_mean = in_mean + 2 * in_dispersion @ (variances @ dispersion.columns) / variances.sum()
-    coefficients = (
-        dispersion.basis @ of_dispersion + dispersion.constant * xp.log(scale) / 2,
-        in_dispersion @ dispersion.basis.T + xp.outer(in_scale, dispersion.constant) / 2,
-    )
-    values, changes = (ResidualParameters(*each) for each in zip(coefficients, rho, visits, strict=True))
-    return ResidualEstimates(values, changes), sigma2 * variances.mean(), in_mean
+
+def _log_mean(regressions: Any, visits: Varying, factors: Float[np.ndarray, " rows"]) -> Varying:
+    """Of the rows' entries on K's diagonal times these factors, which count as fixed."""
+    if not isinstance(regressions, Unstructured):
+        return Varying(np.log(factors.mean()), 0)
+    shares = np.bincount(_own_visits(regressions), factors, len(visits.value)) / len(factors)
+    mean = np.diagonal(visits.value) @ shares
+    return Varying(np.log(mean), np.diagonal(visits.changes, axis1=1, axis2=2) @ shares / mean)
+
+
+def _own_visits(regressions: Unstructured) -> Any:
+    return regressions.visits[regressions.kinds, 0]
+
+
+def _plus(first: Varying, second: Varying) -> Varying:
+    return Varying(first.value + second.value, first.changes + second.changes)

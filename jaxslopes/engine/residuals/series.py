@@ -122,17 +122,17 @@ class CorrelationRoot(NamedTuple):
     def whiten(self, values: Float[np.ndarray, "rows b"]) -> Float[np.ndarray, "rows b"]:
         """`L @ values`."""
         with using(np):
-            return self._restored(self.band.times(values[self.order]))  # type: ignore[arg-type]
+            return self._restored(self.band.times(values[self.order]))
 
     def transposed(self, values: Float[np.ndarray, "rows b"]) -> Float[np.ndarray, "rows b"]:
         """`Lᵀ @ values`."""
         with using(np):
-            return self._restored(self.band.transposed_times(values[self.order]))  # type: ignore[arg-type]
+            return self._restored(self.band.transposed_times(values[self.order]))
 
     def colour(self, values: Float[np.ndarray, "rows b"]) -> Float[np.ndarray, "rows b"]:
         """`L⁻¹ @ values`, which gives independent draws the correlation."""
         with using(np):
-            return self._restored(self.band.solve(values[self.order]))  # type: ignore[arg-type]
+            return self._restored(self.band.solve(values[self.order]))
 
     def _restored(self, values: object) -> Float[np.ndarray, "rows b"]:
         restored = np.empty_like(values)

@@ -45,13 +45,17 @@ class Prepared(NamedTuple):
     solver: Solver
     plan: Plan
     seed: Array
-    residuals: ResidualModel | None = None  # if they have parameters. The problem's rows are whitened at its start
+    residuals: ResidualModel | None = (
+        None  # if they have parameters. The problem's rows are whitened at its start
+    )
 
     @property
     def objective(self) -> Objective:
         """Of a linear model."""
         whitener = self.residuals and self.residuals.at(self.residuals.start)
-        return Objective(self.problem, self.solver, self.plan.method == "reml", self.plan.known_scale, whitener)
+        return Objective(
+            self.problem, self.solver, self.plan.method == "reml", self.plan.known_scale, whitener
+        )
 
     @property
     def task(self) -> Task:
@@ -66,7 +70,12 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    rows: Rows, solver: Solver, plan: Plan, seed: Array, inference: bool = True, residuals: ResidualModel | None = None
+    rows: Rows,
+    solver: Solver,
+    plan: Plan,
+    seed: Array,
+    inference: bool = True,
+    residuals: ResidualModel | None = None,
 ) -> Prepared:
     """Sums the rows. Without `inference`, the paper's methods need no sums for the solver."""
     problem = whiten_rows(rows)
@@ -85,7 +94,9 @@ def at_estimates(prepared: Prepared, state: State) -> Prepared:
     free = state.estimate.residuals
     assert prepared.residuals and free is not None
     problem, solver, *_ = prepared.objective.moved(free)
-    return prepared._replace(problem=problem, solver=solver, residuals=prepared.residuals._replace(start=free))
+    return prepared._replace(
+        problem=problem, solver=solver, residuals=prepared.residuals._replace(start=free)
+    )
 
 
 def begin(prepared: Prepared, settings: Settings) -> State:

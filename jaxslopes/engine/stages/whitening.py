@@ -13,13 +13,16 @@ from jaxslopes.engine.inputs.options import VARIATIONAL_METHODS
 from jaxslopes.engine.inputs.residuals import ResidualEstimates, Residuals
 from jaxslopes.engine.inputs.term import Term
 from jaxslopes.engine.residuals import estimates
+from jaxslopes.engine.residuals.estimates import Varying
 from jaxslopes.engine.residuals.layout import Layout, blank_term, lay_out
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.stages.coding import as_coded_rows
 from jaxslopes.errors import InputError
 
 
-def whitened(y: Any, X: Any, terms: Sequence[Term], weights: Any, residuals: Residuals, method: str) -> Layout:
+def whitened(
+    y: Any, X: Any, terms: Sequence[Term], weights: Any, residuals: Residuals, method: str
+) -> Layout:
     """The rows as the search starts with them. There may be no terms."""
     if method in VARIATIONAL_METHODS:
         raise InputError(
@@ -33,13 +36,13 @@ def reported(
     layout: Layout, free: Any, solution: Solution, sampling: Perturbations
 ) -> tuple[ResidualEstimates, Solution, Perturbations]:
     """The residuals' estimates; and the solution and its errors, with the mean residual variance for σ²."""
-    none = np.zeros((len(sampling.sigma2), 0))
-    moves: Any = none if sampling.residuals is None else sampling.residuals
+    moves = np.zeros((len(sampling.sigma2), 0)) if sampling.residuals is None else sampling.residuals
+    free = Varying(layout.model.start if free is None else free, moves)
     with using(np):
-        found, mean, in_mean = estimates.reported(
-            layout.model, layout.model.start if free is None else free, solution.sigma2, moves, sampling.sigma2
+        found, log_mean = estimates.reported(
+            layout.model, free, Varying(np.log(solution.sigma2), sampling.sigma2)
         )
-    return found, replace(solution, sigma2=mean), sampling._replace(sigma2=in_mean)
+    return found, replace(solution, sigma2=np.exp(log_mean.value)), sampling._replace(sigma2=log_mean.changes)
 
 
 def without_blank(solution: Solution, inferred: Inferred) -> tuple[Solution, Inferred]:
@@ -55,7 +58,9 @@ def without_blank(solution: Solution, inferred: Inferred) -> tuple[Solution, Inf
     fixed, columns = inferred.whitenings
     return solution, inferred._replace(
         inference=replace(inference, conditional_variances=inference.conditional_variances[:-1]),
-        errors=errors._replace(variances=errors.variances[:-1], own=errors.own[:-1], factors=errors.factors[:-1]),
+        errors=errors._replace(
+            variances=errors.variances[:-1], own=errors.own[:-1], factors=errors.factors[:-1]
+        ),
         whitenings=(fixed, columns[:-1]),
         relative=inferred.relative[:-1],
         sampling=sampling._replace(covariances=sampling.covariances[:-1]),
