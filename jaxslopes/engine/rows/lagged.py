@@ -23,7 +23,12 @@ def own_products(chunk: Chunk, term: Grouped) -> Float[Array, "levels q q"]:
     return Grouped(term.ids.ravel(), term.Z.reshape(-1, q), term.n_levels).sums(right.reshape(-1, q))
 
 
-def locate(cells: Int[Array, " pairs"], shape: tuple[int, int], first: Array, second: Array) -> Array:
-    """Where these pairs of levels are among some sorted `cells` of the table of all pairs, which has this shape."""
-    wanted = first.astype(int) * shape[1] + second.astype(int)
-    return wanted if len(cells) == shape[0] * shape[1] else xp.searchsorted(cells, wanted)
+def locate(index: Int[Array, "..."], shape: tuple[int, int], first: Array, second: Array) -> Array:
+    """The numbers of these pairs of levels, among those that are kept of the table of all pairs, which has this shape.
+
+    `index` has the cells that are kept, in order, or else is the whole table with each pair's number.
+    """
+    cells = first.astype(int) * shape[1] + second.astype(int)
+    if index.ndim == 2:
+        return xp.take(index.ravel(), cells, mode="clip")
+    return cells if len(index) == shape[0] * shape[1] else xp.searchsorted(index, cells)

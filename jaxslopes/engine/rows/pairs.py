@@ -1,8 +1,8 @@
 """Sums over the rows that share a level of each of two terms.
 
 Which pair of levels a row has is given by an id, or by one for each lag if one of the terms is lagged. If both are,
-which includes a lagged term with itself, that would take too much memory. Their "ids" are then the sorted cells of
-the pairs that are kept, in which a pass looks its rows up.
+which includes a lagged term with itself, that would take too much memory. Their "ids" are then an index in
+which a pass looks its rows up, with `locate`.
 """
 
 from collections.abc import Callable
@@ -46,7 +46,8 @@ def pair_products(
     if both_lagged(rows, *pair):
         # A chunk has at least as many rows as a term has levels, and each chunk's sums have an entry for every pair.
         by_pair = regrouped(rows, (replace(first, n_levels=max(count, first.n_levels)), second))
-        return fold(_visit_lagged, by_pair, entries, {}, ids, shape=(first.n_levels, second.n_levels))[1]
+        shape = first.n_levels, second.n_levels
+        return fold(_visit_lagged, by_pair, entries, {}, ids, shape=shape, count=count)[1]
     if is_lagged(second):
         return pair_products(rows, (pair[1], pair[0]), ids, count).mT
     by_pair = regrouped(rows, (replace(first, ids=ids, n_levels=count), second))
@@ -58,10 +59,12 @@ def _visit(chunk: Chunk, _: Any) -> tuple[dict, None]:
     return {0: first.sums(chunk.weigh(second.Z))}, None
 
 
-def _visit_lagged(chunk: Chunk, _: Any, cells: Array, shape: tuple[int, int]) -> tuple[dict, Array]:
+def _visit_lagged(
+    chunk: Chunk, _: Any, index: Array, shape: tuple[int, int], count: int
+) -> tuple[dict, Array]:
     first, second = chunk.terms
     weighted = chunk.only_live(chunk.weigh(second.Z.reshape(len(chunk.y), -1))).reshape(second.Z.shape)
-    return {}, first.products(replace(second, Z=weighted), partial(locate, cells, shape), len(cells))
+    return {}, first.products(replace(second, Z=weighted), partial(locate, index, shape), count)
 
 
 def pair_gram(

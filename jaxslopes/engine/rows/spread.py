@@ -27,17 +27,17 @@ def with_own_effects(
     """
     blocks, pairs = spread[:2]
     tables = {pair: xp.moveaxis(each, 0, -1).copy() for pair, each in blocks.items()}
-    cells = {pair: each for pair, each in pairs.items() if both_lagged(rows, *pair)}
-    by_row = {pair: each for pair, each in pairs.items() if pair not in cells}
+    indices = {pair: each for pair, each in pairs.items() if both_lagged(rows, *pair)}
+    by_row = {pair: each for pair, each in pairs.items() if pair not in indices}
     entries = max(map(lags, rows.terms)) * max(map(width, rows.terms)) ** 2
-    return map_rows(_visit, rows, entries, by_row, tables, cells, maps)[0]
+    return map_rows(_visit, rows, entries, by_row, tables, indices, maps)[0]
 
 
 def _visit(
     chunk: Chunk,
     by_row: Mapping[Pair, Array],
     tables: Mapping[Pair, Float[Array, "q r pairs"]],
-    cells: Mapping[Pair, Array],
+    indices: Mapping[Pair, Array],
     maps: list[Array],
 ) -> tuple[list[Array], None]:
     size = len(chunk.y)
@@ -52,10 +52,10 @@ def _visit(
     totals = [xp.zeros(each.shape) for each in Z]
     for (k, other), table in tables.items():
         term, second = chunk.terms[k], chunk.terms[other]
-        if (k, other) in cells:
+        if (k, other) in indices:
             ends = by_lag(term.ids), by_lag(second.ids)
             shape = term.n_levels, second.n_levels
-            parts = _both_lagged(table, cells[k, other], shape, ends, (Z[k], Z[other]), k != other)
+            parts = _both_lagged(table, indices[k, other], shape, ends, (Z[k], Z[other]), k != other)
         elif k == other:
             own = mapped(k, merged(term)) if is_lagged(term) else Z[k]
             blocks = xp.take(table, by_lag(term.ids), axis=2, mode="clip")
@@ -79,7 +79,7 @@ def _across(blocks: Float[Array, "q r lags size"], left: Array, right: Array) ->
 
 def _both_lagged(
     table: Float[Array, "q r pairs"],
-    cells: Int[Array, " pairs"],
+    index: Array,
     shape: tuple[int, int],
     ids: tuple[Array, Array],
     Z: tuple[Array, Array],
@@ -88,7 +88,7 @@ def _both_lagged(
     """The same for two lagged terms, a lag at a time. The second result is found only if the terms `differ`."""
 
     def add(j: Array, totals: tuple[Array, Any]) -> tuple[Array, Any]:
-        blocks = xp.take(table, locate(cells, shape, ids[0], ids[1][j][None]), axis=2, mode="clip")
+        blocks = xp.take(table, locate(index, shape, ids[0], ids[1][j][None]), axis=2, mode="clip")
         first = totals[0] + xp.einsum("abjn,bn->ajn", blocks, Z[1][:, j])
         if not differ:
             return first, None

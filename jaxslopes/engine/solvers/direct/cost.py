@@ -1,12 +1,16 @@
 """The predicted time and memory of a linear fit by the direct solver, on NumPy."""
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxslopes.engine.inputs.term import Rows, pattern, width
+from jaxslopes.engine.inputs.term import Rows, is_lagged, lags, pattern, row_entries, width
 from jaxslopes.engine.solvers.direct.linked import numbers_in_links
 from jaxslopes.engine.solvers.direct.sparsity import Sparsity
+
+# A fit with lagged terms has about this many steps, each of which has new rows.
+LAGGED_STEPS = 8
 
 
 class Cost(NamedTuple):
@@ -39,7 +43,8 @@ def of_elimination(rows: Rows, eliminated: list[int], degrees: np.ndarray | None
     else:
         seconds, stored = of_edges(rows, eliminated[0], degrees)
     factorisations = 7 + sum(np.triu(pattern(rows.terms[k])).sum() for k in eliminated)
-    return Cost(factorisations * (seconds + d * d * (d * 2e-11 + 1e-8)), 8 * (stored + 10 * d * d))
+    seconds = factorisations * (seconds + d * d * (d * 2e-11 + 1e-8))
+    return Cost(seconds + of_lags(rows), 8 * (stored + 10 * d * d))
 
 
 def of_clusters(
@@ -51,7 +56,14 @@ def of_clusters(
     factorisations = 7 + sum(np.triu(pattern(term)).sum() for term in rows.terms)
     whole = min(d * d, numbers_in_links(sum(rows.sizes) - d, d, size, border)) * predictions
     seconds = factorisations * (seconds + of_blocks(d, size, border)) + whole * (border * 1e-11 + 2e-8)
-    return Cost(seconds, 8 * (stored + 4 * d * (size + 2 * border) + 3 * whole))
+    return Cost(seconds + of_lags(rows), 8 * (stored + 4 * d * (size + 2 * border) + 3 * whole))
+
+
+def of_lags(rows: Rows) -> float:
+    """The seconds in the passes over lagged terms' pairs of levels, which every step makes again."""
+    pairs = combinations_with_replacement(rows.terms, 2)
+    entries = sum(lags(a) * width(a) * lags(b) * width(b) for a, b in pairs if is_lagged(a) or is_lagged(b))
+    return LAGGED_STEPS * len(rows.y) * (entries + 2 * row_entries(rows)) * 1e-8 if entries else 0
 
 
 def of_edges(rows: Rows, first: int, degrees: np.ndarray) -> tuple[float, float]:

@@ -27,6 +27,8 @@ from jaxslopes.engine.solvers.clusters.layout import Grouping, Layout, group
 NESTED = 0.9
 # The slots of this many products are looked up at once.
 BATCH = 2**18
+# Two lagged terms' pairs are looked up in a full table if it has at most this many cells for each of them.
+SPARSEST_INDEX = 64
 
 
 class Pairs(NamedTuple):
@@ -167,7 +169,7 @@ def observed_pairs(rows: Rows, order: list[int]) -> dict[tuple[int, int], Pairs]
     pairs = {}
     for a, b in _joined(rows, order):
         if both_lagged(rows, order[a], order[b]):
-            ids = seen = _shared_cells(rows.terms[order[a]], rows.terms[order[b]])
+            seen, ids = _shared_cells(rows.terms[order[a]], rows.terms[order[b]])
         else:
             seen, ids = _distinct(*all_pairs(rows, order[a], order[b]))
         pairs[a, b] = Pairs(ids, *xp.divmod(seen, rows.terms[order[b]].n_levels))
@@ -197,10 +199,15 @@ def _distinct(cells: Array, count: int) -> tuple[Array, Array]:
     return seen, put(xp.zeros(count, int), seen, xp.arange(len(seen)))[cells]
 
 
-def _shared_cells(first: Term, second: Term) -> Any:
-    """The sorted cells of the pairs of levels that share a row."""
+def _shared_cells(first: Term, second: Term) -> tuple[Any, Any]:
+    """The cells of the pairs of levels that share a row, in order, and their index for `locate`."""
     shared = (_incidence(first).T @ _incidence(second)).tocoo()
-    return np.sort(shared.row.astype(int) * second.n_levels + shared.col)
+    seen = np.sort(shared.row.astype(int) * second.n_levels + shared.col)
+    if first.n_levels * second.n_levels > SPARSEST_INDEX * len(seen):
+        return seen, seen
+    table = np.zeros(shared.shape, np.int32)  # quicker than searching
+    table.ravel()[seen] = np.arange(len(seen))
+    return seen, table
 
 
 def degrees(

@@ -222,7 +222,7 @@ def _corrected(whole: Factorised, known: list[Array], key: Array) -> list[Float[
 def _draw(whole: Factorised, key: Array) -> tuple[list[Array], list[Float[Array, "draws levels q"]]]:
     """The `own` and the further `factors` of the effects' errors given β, in the form of `draws.py`."""
     problem = whole.problem
-    count = draws.how_many(problem)
+    count = draws.how_many(problem.rows)
     maps = {k: root.matrix.T for k, root in enumerate(whole.roots)}
     sides = list(draws.random_sides(problem, maps, bits(key, xp.arange(count))).values())
     # Each level has a private error, of known covariance. The eliminated term's is independent of all other

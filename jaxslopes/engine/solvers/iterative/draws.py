@@ -12,6 +12,7 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, apply, in_batches, linalg, map_levels, put, times, xp, zeros
+from jaxslopes.engine.inputs.term import Rows
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import post_multiply
 from jaxslopes.engine.rows.noise import bits, noise_products, signs
@@ -40,7 +41,7 @@ def effect_errors(
 ) -> tuple[EffectErrors, Bool[Array, ""]]:
     """The errors of β̂ and of all effects, and whether all solves converged."""
     p = len(system.problem.XX)
-    count = how_many(system.problem) if system.rest else 0
+    count = how_many(system.problem.rows) if system.rest else 0
     root = linalg.cholesky(columns.dense)
     whitener = linalg.invert_lower(root) @ columns.back
     draws = _draw(system, columns, root, key, count)
@@ -58,8 +59,8 @@ def effect_errors(
     return errors, draws.solved
 
 
-def how_many(problem: Problem) -> int:
-    return min(max(ROW_BUDGET // len(problem.rows.y), MIN_DRAWS), MAX_DRAWS)
+def how_many(rows: Rows) -> int:
+    return min(max(ROW_BUDGET // len(rows.y), MIN_DRAWS), MAX_DRAWS)
 
 
 def random_sides(
