@@ -35,8 +35,10 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
         jit (bool): Whether the fit ran compiled code.
         n_obs (int): The rows used.
         converged (bool): Whether the fit and its standard errors converged.
-        singular (bool): Whether a variance is zero, or the effects of a term are perfectly correlated.
-        sigma2 (float): The residual variance of a row of weight 1. It is 1 in a generalised model.
+        singular (bool): Whether a variance is zero, or the effects of a term are perfectly correlated. The rank
+            that `rr` asks for does not count.
+        sigma2 (float): The residual variance of a row of weight 1. If that differs among the rows, or is known, it is
+            the mean over those fitted. It is 1 in a generalised model.
         shape (float): Of a negative binomial response, and otherwise None.
         log_likelihood (float): With all constants. It is None for `vem` and `backfit`, as are the next three.
         log_likelihood_se (float): Its Monte Carlo error.

@@ -14,6 +14,7 @@ from jaxslopes.model.estimation.options import Options
 from jaxslopes.model.estimation.separation import explained
 from jaxslopes.model.record import from_engine
 from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.reports import undetermined
 from jaxslopes.model.reports.progress import Progress
 from jaxslopes.model.reports.summary import separation
 
@@ -48,7 +49,7 @@ def _unbounded_factors(record: Record, analysis: Analysis) -> list[str]:
 
 
 def _warn_of_trouble(record: Record, analysis: Analysis) -> None:
-    """Warns if the fit did not converge, or dropped fixed columns."""
+    """Warns if the fit did not converge, dropped fixed columns, or has a correlation that the design cannot show."""
     solution = analysis.solution
     unbounded = _unbounded_factors(record, analysis)
     if unbounded:
@@ -62,6 +63,8 @@ def _warn_of_trouble(record: Record, analysis: Analysis) -> None:
     elif not record.facts.converged and not unbounded:
         reason = solution.message if not solution.converged else "the standard errors did not converge"
         warn(f"after {solution.iterations} sweeps, {reason}")
+    for clause in undetermined.by_design(record):
+        warn(f"{clause}; NaN is reported")
     if solution.dropped.any():
         names = ", ".join(np.array(record.blueprint.fixed.names)[solution.dropped])
         warn(f"dropped fixed columns that are zero or depend on earlier ones: {names}")

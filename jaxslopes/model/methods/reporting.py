@@ -16,7 +16,16 @@ class Estimates:
     _training: Training | None
 
     def to_dict(self) -> dict[str, Any]:
-        """The main results as plain data, ready for JSON.
+        """The main results as plain data, ready for JSON. A number that is infinite or not determined is None.
+
+        A structured term's entry in `random` has its full `covariance`, its `structure`, and any `rho` or `rank`.
+        These keys are there only if the model has the option.
+
+        | Key | Holds |
+        | --- | --- |
+        | `correlation` | The `structure`; `rho` for `ar1` and `cs`; any `visits`, in order; and for `cs` and `us` the residuals' `covariance` by visit, at weight 1. A visit whose rows differ in variance has their mean. A `cs` of over 256 visits has None. |
+        | `dispersion` | `fixed` and `standard_errors` by coefficient, for the logarithm of the residual SD. |
+        | `heterogeneity` | With `variances` and no `correlation`: `tau2`, `i2`, and Cochran's `q` with its `df` and `p_value`. |
 
         Examples:
             >>> model.to_dict()["n_obs"]
@@ -40,6 +49,9 @@ class Estimates:
     def varcorr(self) -> pd.DataFrame:
         """Each variance and covariance, with its standard error and Monte Carlo error.
 
+        A structure has a row for each of its own parameters, so `ar1` has one variance, and a row whose `other` is
+        `"rho"`. The residuals' group is `"Residual"`. A correlation that is not determined is NaN, and a note says why.
+
         A standard error describes a variance poorly if its factor has few levels, or if it is near zero: use `confint`.
 
         Examples:
@@ -49,7 +61,7 @@ class Estimates:
         return estimates.variance_components(self._record)
 
     def ranef(self) -> dict[str, pd.DataFrame]:
-        """Each grouping factor's predicted effects, one row a level.
+        """Each grouping factor's predicted effects, one row a level. It is empty if there is no random term.
 
         They are conditional means. In a generalised fit by `"laplace"` they are conditional modes, as in R.
 
@@ -134,7 +146,8 @@ class Estimates:
         """The share of variance in the fixed effects (`marginal`), and with the random ones (`conditional`).
 
         Each row counts by its weight, so a few very heavy rows can decide it. A generalised model's is on the link's scale.
-        An offset is left out, and a term with a level for each row counts as residual.
+        An offset is left out, and a term with a level for each row counts as residual, unless `variances` are known.
+        Residual variances that differ count by their mean. With no random term, the two shares are equal.
 
         Examples:
             >>> round(model.r_squared()["conditional"], 2)
@@ -144,6 +157,8 @@ class Estimates:
 
     def ols(self) -> pd.DataFrame:
         """What OLS would report, with its naivety and inefficiency and the combinations that maximise them.
+
+        A model with `correlation` or `dispersion` has no such comparison.
 
         Examples:
             >>> model.ols()["naivety"].round(1).iloc[:2].to_dict()

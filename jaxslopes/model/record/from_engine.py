@@ -8,9 +8,9 @@ from jaxtyping import Float
 
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.engine.analysis import Analysis, Family
-from jaxslopes.model.record import cavity, distribution, overdispersion, row_variances
+from jaxslopes.model.record import cavity, determined, distribution, overdispersion
 from jaxslopes.model.record.parts import Coded, Facts, Fixed, Generalised, Linked, Random, Record, Training
-from jaxslopes.model.record.residual_part import residual_part
+from jaxslopes.model.record.residual_part import with_residuals
 from jaxslopes.model.record.row_sums import describe, quartiles, triangle
 
 
@@ -45,6 +45,7 @@ def record(
             own=np.asarray(errors.own[k]),
             factor=np.asarray(errors.factors[k]),
             second_moment=rows.second_moments[k],
+            determined=determined.of_effects(design, k),
         )
         random.append(each)
 
@@ -64,11 +65,6 @@ def record(
         else triangle(design, *map(np.asarray, analysis.whitening)),
         coded=Coded.none() if analysis.coded is None else Coded(*map(np.asarray, analysis.coded)),
     )
-    residual = residual_part(design, analysis)
-    sigma2 = float(solution.sigma2)
-    if residual and residual.known:
-        assert design.weights is not None
-        sigma2 = float(np.mean(1 / design.weights))
     generalised = posterior = None
     if family:
         posterior = cavity.posterior(design, analysis, rows.predictor)
@@ -86,7 +82,7 @@ def record(
         singular=bool(solution.singular.any()),
         iterations=int(solution.iterations),
         n_obs=n,
-        sigma2=sigma2,
+        sigma2=float(solution.sigma2),
         sigma2_noise=0.0 if noise is None else float(noise.sigma2),
         sigma2_perturbations=[]
         if perturbations is None
@@ -122,11 +118,8 @@ def record(
     if analysis.links is not None:
         links = analysis.links.tocoo()
         linked = Linked(np.array([links.row, links.col, links.data]), np.asarray(errors.linked.dense))
-    made = Record(design.blueprint, facts, fixed, random, linked, generalised, options, residual)
-    if residual:
-        scaled = (training.y - training.predictor) / row_variances.fitted_deviations(made, training)
-        made = replace(made, facts=replace(facts, residual_quantiles=quartiles(scaled)))
-    return made, training
+    made = Record(design.blueprint, facts, fixed, random, linked, generalised, options)
+    return with_residuals(made, training, design, analysis) if design.residuals else made, training
 
 
 def _ols(ols: Any, p: int) -> dict[str, np.ndarray]:

@@ -95,6 +95,8 @@ class Random:
     own: Float[np.ndarray, "levels q q"]  # the errors of all effects have covariance own + factorᵀ factor
     factor: Float[np.ndarray, "rank levels q"]
     second_moment: Float[np.ndarray, "q q"]  # of the columns, over the rows, weighted
+    # For Z's own columns: whether some level has rows for both of two. It is empty if that was not looked at.
+    determined: Bool[np.ndarray, "q q"] = field(default_factory=lambda: np.zeros((0, 0), bool))
 
     @property
     def covariance(self) -> Float[np.ndarray, "q q"]:
@@ -171,6 +173,10 @@ class Residual:
     perturbations: ResidualParameters  # their sampling error, in the same perturbations as σ²'s
     # For "us", whether some series has both of two visits. For "ar1" and "cs" it is 1 by 1: whether any has two rows.
     determined: Bool[np.ndarray, "v v"]
+    # For "us", and for "cs" if its visits are few: each one's mean residual variance at weight 1, and its error.
+    visit_variances: Float[np.ndarray, " visits"]
+    visit_perturbations: Float[np.ndarray, "perturbations visits"]
+    n_series: int  # 0 without a correlation
     known: bool  # the variances are, so a row's weight is the inverse of its variance
     heterogeneity: list[float]  # if they are also independent: Cochran's Q, and the typical variance in I²
 

@@ -1,41 +1,70 @@
 """Makes the part of a record that describes correlated, unequal or known residuals."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy import sparse
+from jaxtyping import Float
 
 from jaxslopes.design.matrices.build import Design
-from jaxslopes.engine.analysis import Analysis, Correlation, ResidualParameters
-from jaxslopes.model.record.parts import Residual
+from jaxslopes.engine.analysis import Analysis, ResidualParameters
+from jaxslopes.model.record import determined, row_variances
+from jaxslopes.model.record.parts import Record, Residual, Training
+from jaxslopes.model.record.row_sums import quartiles
+
+# A "cs" with more visits than this reports no covariance, which has their square.
+MOST_VISITS = 256
 
 
-def residual_part(design: Design, analysis: Analysis) -> Residual | None:
-    """It is None if the residuals are independent, with one variance to estimate."""
-    if design.residuals is None:
-        return None
-    assert analysis.residuals is not None
+def with_residuals(record: Record, training: Training, design: Design, analysis: Analysis) -> Record:
+    """The record of a fit that was given `residuals`, from one made as if its residuals were plain."""
+    assert design.residuals is not None and analysis.residuals is not None
     correlation = design.residuals.correlation
     known = bool(design.residuals.known)
     values, perturbations = (ResidualParameters(*map(np.asarray, each)) for each in analysis.residuals)
-    return Residual(
+    residual = Residual(
         values=values,
         perturbations=perturbations,
-        determined=_determined(correlation),
+        determined=determined.of_residuals(correlation),
+        visit_variances=np.zeros(0),
+        visit_perturbations=np.zeros((len(record.facts.sigma2_perturbations), 0)),
+        n_series=int(np.count_nonzero(np.bincount(correlation.series))) if correlation else 0,
         known=known,
         heterogeneity=_heterogeneity(design, analysis) if known and correlation is None else [],
     )
+    record = replace(record, residual=residual)
+    variances = row_variances.fitted_deviations(record, training) ** 2
+    facts = replace(
+        record.facts,
+        sigma2=float(variances.mean()) if known else record.facts.sigma2,
+        residual_quantiles=quartiles(normalised(record, training)),
+    )
+    if correlation and 0 < correlation.n_visits <= MOST_VISITS:
+        if not known and training.weights is not None:
+            variances *= training.weights
+        residual = replace(residual, **_by_visit(record, design, variances))
+    return replace(record, facts=facts, residual=residual)
 
 
-def _determined(correlation: Correlation | None) -> Bool[np.ndarray, "v v"]:
-    """`Residual.determined`. A correlation is determined if some series has a pair of rows to show it."""
-    if correlation is None:
-        return np.zeros((0, 0), bool)
-    if correlation.name != "us":
-        return np.full((1, 1), np.bincount(correlation.series).max() > 1)
-    places = correlation.series, correlation.times.astype(int)
-    shape = correlation.series.max() + 1, correlation.n_visits
-    seen = sparse.csr_array((np.ones(len(correlation.series)), places), shape=shape)
-    return (seen.T @ seen).toarray() > 0
+def normalised(record: Record, training: Training) -> Float[np.ndarray, " rows"]:
+    return (training.y - training.predictor) / row_variances.fitted_deviations(record, training)
+
+
+def _by_visit(record: Record, design: Design, variances: Float[np.ndarray, " rows"]) -> dict[str, Any]:
+    """The mean of these variances at each visit, and its sampling error.
+
+    A row's relative error is linear in its dispersion columns, so a visit's is that of their weighted mean.
+    """
+    assert design.residuals and design.residuals.correlation
+    size = design.residuals.correlation.n_visits
+    visits = design.residuals.correlation.times.astype(int)
+    sums = np.bincount(visits, variances, size)
+    columns = design.residuals.dispersion
+    if columns is not None:
+        columns = np.column_stack([np.bincount(visits, variances * each, size) / sums for each in columns.T])
+    means = sums / np.bincount(visits, minlength=size)
+    relative = row_variances.relative_errors(record, size, columns, np.arange(size))
+    return {"visit_variances": means, "visit_perturbations": means * relative}
 
 
 def _heterogeneity(design: Design, analysis: Analysis) -> list[float]:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from jaxslopes.design import limits
+from jaxslopes.design.matrices.blueprint import Blueprint
 from jaxslopes.design.matrices.serialising import from_json, to_json, typed
 from jaxslopes.engine.analysis import ResidualParameters, choose_family
 from jaxslopes.errors import InputError
@@ -44,7 +45,8 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "version": VERSION,
         "facts": asdict(record.facts),
         "generalised": record.generalised and asdict(record.generalised),
-        "residual": residual and {"known": residual.known, "heterogeneity": residual.heterogeneity},
+        "residual": residual
+        and {name: getattr(residual, name) for name in ("n_series", "known", "heterogeneity")},
         "robust": saved_sandwich.header(record.fixed.sandwich),
         "options": record.options,
         "design": to_json(record.blueprint),
@@ -64,7 +66,8 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     if sandwich := record.fixed.sandwich:
         arrays |= {f"robust/{name}": getattr(sandwich, name) for name in saved_sandwich.ARRAYS}
     if residual:
-        arrays["residual/determined"] = residual.determined
+        for name in ("determined", "visit_variances", "visit_perturbations"):
+            arrays[f"residual/{name}"] = getattr(residual, name)
         for prefix, parameters in (("values", residual.values), ("perturbations", residual.perturbations)):
             arrays |= {f"residual/{prefix}/{name}": each for name, each in parameters._asdict().items()}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -164,32 +167,57 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
         own |= arrays(
             prefix, extent=(3, q), effects=(levels, q), variances=(levels, q, q), own=(levels, q, q)
         )
+        if header["version"] > 4:
+            own["determined"] = arrays(prefix, determined=(-1, -1))["determined"] != 0
+            if own["determined"].shape not in ((0, 0), (q, q)):
+                raise ValueError("a term's determined correlations are inconsistent")
         random.append(Random(**own, **arrays(prefix, factor=(len(fixed.factor), levels, q))))
     linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
     if not first:
         linked = Linked(**arrays("linked", links=(3, -1), dense=(-1, -1)))
     _check_links(linked, sum(each.effects.size for each in random) + len(coded.columns))
     residual = None
-    if header["version"] > 4 and header["residual"] is not None:
-        residual = _residual(header["residual"], archive, moves)
+    saved = header["residual"] if header["version"] > 4 else None
+    if saved is not None or any(each is not None for each in blueprint.residual_options.values()):
+        residual = _residual(typed(saved, dict), archive, blueprint, moves)
     return Record(blueprint, facts, fixed, random, linked, generalised, options, residual)
 
 
-def _residual(saved: dict[str, Any], archive: zipfile.ZipFile, moves: int) -> Residual:
-    """The part for structured residuals."""
-    shapes = {"dispersion": (-1,), "rho": (-1,), "visits": (-1, -1)}
-    values = {name: _array(archive, f"residual/values/{name}.npy", shape) for name, shape in shapes.items()}
-    perturbations = {
-        name: _array(archive, f"residual/perturbations/{name}.npy", (moves, *each.shape))
-        for name, each in values.items()
+def _residual(saved: dict[str, Any], archive: zipfile.ZipFile, blueprint: Blueprint, moves: int) -> Residual:
+    """The part for structured residuals, with the shapes that the blueprint calls for."""
+    timing = blueprint.correlation
+    visits = len(timing.visits) if timing and timing.name != "ar1" else 0
+    free = visits if timing and timing.name == "us" else 0
+    rhos = int(bool(timing) and not free)
+    shapes = {
+        "dispersion": (blueprint.dispersion.width if blueprint.dispersion else 0,),
+        "rho": (rhos,),
+        "visits": (free, free),
     }
-    return Residual(
-        ResidualParameters(**values),
-        ResidualParameters(**perturbations),
-        determined=_array(archive, "residual/determined.npy", (-1, -1)) != 0,
+
+    def array(name: str, *shape: int) -> np.ndarray:
+        return _array(archive, f"residual/{name}.npy", shape)
+
+    variances = array("visit_variances", free or -1)
+    residual = Residual(
+        values=ResidualParameters(*(array(f"values/{name}", *shape) for name, shape in shapes.items())),
+        perturbations=ResidualParameters(
+            *(array(f"perturbations/{name}", moves, *shape) for name, shape in shapes.items())
+        ),
+        determined=array("determined", free + rhos, free + rhos) != 0,
+        visit_variances=variances,
+        visit_perturbations=array("visit_perturbations", moves, len(variances)),
+        n_series=typed(saved["n_series"], int),
         known=typed(saved["known"], bool),
         heterogeneity=[typed(each, float) for each in typed(saved["heterogeneity"], list)],
     )
+    if (
+        residual.known != (blueprint.variances is not None)
+        or len(variances) not in (0, visits)
+        or len(residual.heterogeneity) not in (0, 2)
+    ):
+        raise ValueError("its residuals are inconsistent")
+    return residual
 
 
 def _coded(arrays: dict[str, np.ndarray], p: int) -> Coded:

@@ -2,16 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxslopes.design.matrices.blueprint import Group, Part
+from jaxslopes.design.matrices.blueprint import Part
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, p_values, quantile
 from jaxslopes.model.record import distribution, row_variances, saved_sandwich, separation
-from jaxslopes.model.record.parts import Random, Record, Training
+from jaxslopes.model.record.mean_variances import mean_variances
+from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.reports import blocks, submodels, undetermined
+from jaxslopes.model.reports.blocks import parts
+from jaxslopes.model.reports.heterogeneity import heterogeneity
 from jaxslopes.model.reports.table import Table, noted
 
 
@@ -20,15 +23,6 @@ class Overdispersion(NamedTuple):
     statistic: float
     df: float
     p_value: float
-
-
-def parts(record: Record) -> Iterator[tuple[Group, Part, Random, slice]]:
-    """Each random term of the formula, with its place among its group's columns."""
-    for group, random in zip(record.blueprint.groups, record.random, strict=True):
-        start = 0
-        for part in group.parts:
-            yield group, part, random, slice(start, start + part.recipe.width)
-            start += part.recipe.width
 
 
 def fixed_effects(record: Record, level: float = 0.95, sampling: Sampling | None = None) -> Table:
@@ -55,41 +49,13 @@ def fixed_effects(record: Record, level: float = 0.95, sampling: Sampling | None
 
 
 def variance_components(record: Record) -> Table:
-    """A row for each variance and covariance, with its standard error and its Monte Carlo error."""
-    rows = list[tuple[Any, ...]]()
-    facts = record.facts
-    for group, part, random, place in parts(record):
-        names = part.recipe.names
-        covariance = random.covariance[place, place]
-        noise = random.noise[place, place]
-        errors = np.linalg.norm(
-            (random.basis @ random.perturbations @ random.basis.T)[:, place, place], axis=0
-        )
-        deviations = np.sqrt(np.diag(covariance).clip(0))
-        pairs = [] if part.diagonal else list(itertools.combinations(range(len(names)), 2))
-        for i, j in [*((i, i) for i in range(len(names))), *pairs]:
-            scale = deviations[i] * deviations[j]
-            scaled = (
-                deviations[i] if i == j else np.clip(covariance[i, j] / scale, -1, 1) if scale else np.nan
-            )
-            error = errors[i, j] if scale and len(random.perturbations) else np.nan
-            rows.append(
-                (
-                    group.name,
-                    names[i],
-                    "" if i == j else names[j],
-                    covariance[i, j],
-                    scaled,
-                    error,
-                    noise[i, j],
-                )
-            )
-    if not record.generalised:
-        error = math.hypot(*facts.sigma2_perturbations) or np.nan
-        rows.append(("Residual", "", "", facts.sigma2, math.sqrt(facts.sigma2), error, facts.sigma2_noise))
-    return Table(
-        rows, columns=["group", "column", "other", "estimate", "sd_or_corr", "std_error", "mc_error"]
-    )
+    """A row for each variance, covariance and ρ, with its standard error and its Monte Carlo error."""
+    rows = [(block.group, *entry) for block in blocks.of_terms(record) for entry in block.entries()]
+    rows += [("Residual", *entry) for entry in blocks.residual_entries(record)]
+    table = Table(rows, columns=["group", *blocks.Entry._fields])
+    if notes := undetermined.notes(record):
+        table.attrs["notes"] = notes
+    return table
 
 
 def ratios(record: Record, level: float) -> Table:
@@ -138,6 +104,11 @@ def ols_comparison(record: Record) -> Table:
     """What OLS would report for each fixed effect, and how far it would mislead."""
     if record.generalised:
         raise InputError("only a linear model can be compared with OLS")
+    if record.blueprint.correlation or record.blueprint.dispersion:
+        raise InputError(
+            "a model with correlation= or dispersion= cannot be compared with OLS; to see what those change, "
+            "compare its fixef() with that of a fit without them"
+        )
     names = ["estimate", "std_error", "naivety", "inefficiency", "most_naive", "least_efficient"]
     table = Table(record.fixed.ols.T, index=record.blueprint.fixed.names, columns=names)[
         ~record.fixed.dropped
@@ -148,32 +119,27 @@ def ols_comparison(record: Record) -> Table:
 
 
 def r_squared(record: Record) -> dict[str, float]:
-    """Nakagawa and Schielzeth's R², with Johnson's mean random variance for slopes.
-
-    A term with a level for each row belongs to the residual.
-    """
-    facts = record.facts
-    fit = record.generalised
-    residual = fit.latent_variance if fit else facts.sigma2 * facts.mean_inverse_weight
-    random = 0.0
-    for each in record.random:
-        variance = float(np.vdot(each.prior, each.second_moment))
-        if len(each.effects) == facts.n_obs:
-            residual += variance
-        else:
-            random += variance
-    total = facts.fixed_variance + random + residual
-    return {"marginal": facts.fixed_variance / total, "conditional": (facts.fixed_variance + random) / total}
+    """Nakagawa and Schielzeth's R²."""
+    shares = mean_variances(record)
+    explained = shares.fixed + shares.random
+    return {"marginal": shares.fixed / shares.total, "conditional": explained / shares.total}
 
 
 def parameters(record: Record) -> int:
-    """The number of parameters that the model estimates."""
-    free = sum(size * (size + 1) // 2 for group in record.blueprint.groups for size in group.blocks)
-    return (
-        int(np.sum(~record.fixed.dropped))
-        + free
-        + (len(record.generalised.parameters) if record.generalised else 1)
-    )
+    """The number of parameters that the model estimates. A correlation that the design cannot show is not one."""
+    count = int(np.sum(~record.fixed.dropped))
+    for group in record.blueprint.groups:
+        for size, structure in zip(group.blocks, group.structures, strict=True):
+            count += structure.n_parameters if structure else size * (size + 1) // 2
+    if not all(each.determined.all() for each in record.random):
+        count -= sum(block.n_hidden for block in blocks.of_terms(record))
+    if record.generalised:
+        return count + len(record.generalised.parameters)
+    if (residual := record.residual) is None:
+        return count + 1
+    scales = len(residual.values.dispersion) or int(not residual.known)
+    # A free covariance has its overall scale in those.
+    return count + scales + int(np.triu(residual.determined).sum()) - bool(residual.values.visits.size)
 
 
 def criteria(record: Record) -> dict[str, float | None]:
@@ -191,16 +157,8 @@ def as_dict(record: Record) -> dict[str, Any]:
     facts = record.facts
     fixed = fixed_effects(record)
     exact = facts.log_likelihood is not None
-    kept = ~record.fixed.dropped
-    noise = (record.fixed.noise[kept] / fixed["std_error"]).max() if kept.any() else 0.0
-    random = [
-        {
-            "group": group.name,
-            "columns": part.recipe.names,
-            "covariance": each.covariance[place, place].tolist(),
-        }
-        for group, part, each, place in parts(record)
-    ]
+    terms = zip(parts(record), blocks.of_terms(record), strict=True)
+    random = [_term_as_dict(part, block) for (_, part, *_), block in terms]
     plain = {
         "formula": record.blueprint.formula,
         "method": facts.method,
@@ -215,7 +173,7 @@ def as_dict(record: Record) -> dict[str, Any]:
         "singular": facts.singular,
         "fixed": fixed["estimate"].to_dict(),
         "standard_errors": fixed["std_error"].to_dict(),
-        "standard_errors_relative_mc_error": float(noise),
+        "standard_errors_relative_mc_error": relative_mc_error(record),
         "satterthwaite_df": fixed["df"].to_dict() if exact else None,
         "random": random,
     }
@@ -229,7 +187,50 @@ def as_dict(record: Record) -> dict[str, Any]:
             plain["categories"] = fit.labels
         elif fit.labels:
             plain["failure"], plain["success"] = fit.labels
-    return _for_json(plain)
+    return _for_json(plain | _residuals_as_dict(record))
+
+
+def relative_mc_error(record: Record) -> float:
+    """The largest Monte Carlo error of a fixed effect's standard error, over that standard error."""
+    fixed = record.fixed
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = (fixed.noise / fixed.standard_errors)[~fixed.dropped]
+    return float(np.fmax.reduce(ratios)) if len(ratios) else 0.0
+
+
+def _term_as_dict(part: Part, block: blocks.Block) -> dict[str, Any]:
+    plain: dict[str, Any] = {
+        "group": block.group,
+        "columns": block.names,
+        "covariance": block.reported.tolist(),
+    }
+    if part.keyword:
+        plain["structure"] = part.keyword
+    if part.rank:
+        plain["rank"] = part.rank
+    if block.has_rho:
+        plain["rho"] = block.rho.estimate
+    return plain
+
+
+def _residuals_as_dict(record: Record) -> dict[str, Any]:
+    """The keys that only a model with `correlation`, `dispersion` or `variances` has."""
+    plain: dict[str, Any] = {}
+    if timing := record.blueprint.correlation:
+        own: dict[str, Any] = {"structure": timing.name}
+        if rho := blocks.residual_rho(record):
+            own["rho"] = rho.estimate
+        if timing.labels:
+            own["visits"] = timing.labels
+        if timing.name != "ar1":
+            visits = blocks.of_visits(record)
+            own["covariance"] = visits.reported.tolist() if visits else None
+        plain["correlation"] = own
+    if dispersion := submodels.dispersion(record):
+        plain["dispersion"] = dispersion.as_dict()
+    if found := heterogeneity(record):
+        plain["heterogeneity"] = found._asdict()
+    return plain
 
 
 def _for_json(value: Any) -> Any:

@@ -6,12 +6,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslopes.design import rewriting
+from jaxslopes.design.formula.parsing import Bar
 from jaxslopes.model.record.parts import Random, Record
-from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports import blocks
+from jaxslopes.model.reports.blocks import SINGULAR, Block
 from jaxslopes.model.reports.table import Table
 
-# As in the engine, a variance below this share of a level's sampling variance is zero.
-SINGULAR = 1e-5
+# The structure that gives the effects one variance, for each that gives them their own.
+POOLED = {"cs": "homcs", "hetar1": "ar1"}
 
 
 def principal_components(record: Record) -> dict[str, Table]:
@@ -28,7 +30,7 @@ def principal_components(record: Record) -> dict[str, Table]:
 
 
 def advice(record: Record) -> tuple[list[str], str | None]:
-    """A sentence for each singular term, and a formula with one effect fewer in each, if that has a random term."""
+    """A sentence for each singular term, and a formula with each of those made simpler, if that can be fitted."""
     if not record.facts.singular:
         return [], None
     written = rewriting.formula_terms(record.blueprint)
@@ -36,13 +38,22 @@ def advice(record: Record) -> tuple[list[str], str | None]:
     bars = []
     parts = [
         (part, _scaled(record, random)[place, place], random, place)
-        for _, part, random, place in estimates.parts(record)
+        for _, part, random, place in blocks.parts(record)
     ]
-    zero = max(SINGULAR, 1.01 * min(np.linalg.eigvalsh(scaled)[0] for _, scaled, *_ in parts))
-    for bar, (part, scaled, random, place) in zip(written.bars, parts, strict=True):
+    # The least of each term's eigenvalues that its structure allows to be positive.
+    least = [np.linalg.eigvalsh(scaled)[-part.rank] for part, scaled, *_ in parts]
+    zero = max(SINGULAR, 1.01 * min(least, default=0))
+    for bar, (part, scaled, random, place), block in zip(
+        written.bars, parts, blocks.of_terms(record), strict=True
+    ):
         rank = int(np.sum(np.linalg.eigvalsh(scaled) > zero))
-        if rank == len(scaled):
+        if rank >= (part.rank or len(scaled)):
             bars.append(bar)
+            continue
+        if part.structure:
+            cause, simpler = _structured(bar, block, rank)
+            sentences.append(f"In {rewriting.bar_text(bar)}, {cause}.")
+            bars += simpler
             continue
         # Each column's variance, in the same units as `scaled`.
         sizes = _sizes(record, random)[place] * np.diagonal(random.covariance)[place]
@@ -56,7 +67,32 @@ def advice(record: Record) -> tuple[list[str], str | None]:
         sentences.append(f"In {rewriting.bar_text(bar)}, {cause}.")
         left = [term for term in bar.terms if term != weakest] or [()] * (len(scaled) > 1)
         bars += [replace(bar, terms=left)] * bool(left and rank)
-    return sentences, str(replace(written, bars=bars)) if bars else None
+    return sentences, str(replace(written, bars=bars)) if sentences and (bars or record.residual) else None
+
+
+def _structured(bar: Bar, block: Block, rank: int) -> tuple[str, list[Bar]]:
+    """Why a structured term is singular, and the term to try in its place, if any."""
+    if not rank or not block.varies.any():
+        return ("the variance is zero" if len(block.variances()) == 1 else "every variance is zero"), []
+    if bar.keyword == "rr":
+        verb = "vary" if rank > 1 else "varies"
+        return f"only {rank} of its {bar.rank} components {verb}", [replace(bar, rank=rank)]
+    if not block.varies.all():
+        empty = ", ".join(np.array(block.names)[~block.varies])
+        return f"the variance of {empty} is zero", [replace(bar, keyword=POOLED[bar.keyword])]
+    if not block.has_rho:
+        return "the variance is nearly zero", []
+    rho = block.rho.estimate
+    if rho < 0:
+        pooled = bar.keyword in blocks.ONE_VARIANCE
+        simpler = replace(bar, keyword="homdiag" if pooled else "diag", diagonal=not pooled)
+    elif bar.keyword in POOLED:
+        simpler = replace(bar, keyword="rr", rank=1)
+    elif len(bar.terms) == 1:  # the levels of a factor, which all have the same effect
+        simpler = replace(bar, keyword="", terms=[()])
+    else:
+        simpler = replace(bar, keyword="homdiag")
+    return f"the correlation is at its limit, {rho:.2f}", [simpler]
 
 
 def _scaled(record: Record, random: Random) -> Float[np.ndarray, "q q"]:

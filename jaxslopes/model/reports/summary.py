@@ -7,7 +7,7 @@ import numpy as np
 from jaxslopes import text
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import Generalised, Record
-from jaxslopes.model.reports import estimates, robust, singular
+from jaxslopes.model.reports import blocks, estimates, robust, singular, structures, undetermined
 from jaxslopes.text import align, printable
 
 METHODS = {
@@ -44,26 +44,32 @@ def summarise(record: Record) -> Summary:
     fit = record.generalised
     sweeps = f"{facts.iterations} sweeps" + f" of the {facts.solver} solver" * exact
     quantiles = [["Min", "1Q", "Median", "3Q", "Max"], [f"{value:.3f}" for value in facts.residual_quantiles]]
+    kind = f"{'Generalised linear' if fit else 'Linear'} {'mixed model' if groups else 'model'}"
+    scaled = "Pearson" if fit else "Normalised" if record.residual else "Scaled"
+    counts = ", ".join(f"{group.name} {len(group.levels[0])}" for group in groups)
+    both = f"marginal {squares['marginal']:.3f}, conditional {squares['conditional']:.3f}"
     sections = [
         [
-            f"{'Generalised linear' if fit else 'Linear'} mixed model fit by {METHODS[facts.method]}",
+            f"{kind} fit by {METHODS[facts.method]}",
             *([_family(fit)] if fit else []),
             f"Formula: {record.blueprint.formula}",
-            *([f"Weights: {record.blueprint.weights}"] if record.blueprint.weights else []),
+            *structures.options(record),
             f"Converged in {sweeps}" if facts.converged else f"NOT CONVERGED after {sweeps}",
         ],
         _likelihood(record),
-        ["Pearson residuals:" if fit else "Scaled residuals:", *align(quantiles, left=0)],
+        [f"{scaled} residuals:", *align(quantiles, left=0)],
         [
-            "Random effects:",
+            "Random effects:" if groups else "Residuals:",
             *_random(record),
-            f"Rows: {facts.n_obs}; levels: "
-            + ", ".join(f"{group.name} {len(group.levels[0])}" for group in groups),
+            f"Rows: {facts.n_obs}" + f"; levels: {counts}" * bool(groups) + _series(record),
         ],
+        structures.covariances(record),
+        structures.meta_analysis(record),
         ["Fixed effects:", *_fixed(record), *robust.summary_notes(record)],
+        structures.dispersion(record),
         _family_parameters(record),
         [
-            f"R-squared: marginal {squares['marginal']:.3f}, conditional {squares['conditional']:.3f}",
+            f"R-squared: {both}" if groups else f"R-squared: {squares['marginal']:.3f}",
             *_notes(record),
         ],
     ]
@@ -138,24 +144,30 @@ def _likelihood(record: Record) -> list[str]:
     return align([names, [f"{value:.1f}" for value in (*values, -2 * facts.log_likelihood)]], left=0)
 
 
+def _series(record: Record) -> str:
+    """The count of series, to follow that of the rows."""
+    timing = record.blueprint.correlation
+    return f"; series: {timing.series} {record.residual.n_series}" if timing and record.residual else ""
+
+
 def _random(record: Record) -> list[str]:
     """The table of variances and correlations."""
     labels = []
     variances = []
     correlations = []
-    for group, part, random, place in estimates.parts(record):
-        covariance = random.covariance[place, place]
-        deviations = np.sqrt(np.diag(covariance).clip(0))
-        for i, name in enumerate(part.recipe.names):
-            scales = [] if part.diagonal else deviations[i] * deviations[:i]
-            labels.append(["" if i else group.name, name])
-            variances.append(deviations[i] ** 2)
-            correlations.append(
-                [f"{covariance[i, j] / scale:z.2f}" if scale else "" for j, scale in enumerate(scales)]
-            )
-    if not record.generalised:
-        labels.append(["Residual", ""])
-        variances.append(record.facts.sigma2)
+    visits = blocks.free_visits(record)
+    for block in [*blocks.of_terms(record), *([visits] if visits else [])]:
+        plain = block.structure == "us" and block is not visits
+        shown = block.pairs and (plain or len(block.names) <= structures.MOST_CORRELATED)
+        hidden = block.hidden
+        for i, entry in enumerate(block.variances()):
+            labels.append(["" if i else block.group, entry.column])
+            variances.append(entry.sd_or_corr**2)
+            cells = text.decimals([block.correlation(i, j) for j in range(i if shown else 0)], 2)
+            correlations.append(["NaN" if hidden[i, j] else cell for j, cell in enumerate(cells)])
+    for entry in [] if visits else blocks.residual_variances(record):
+        labels.append(["Residual", entry.column])
+        variances.append(entry.estimate)
         correlations.append([])
     numbers = zip(text.column(variances, digits=4), text.column(np.sqrt(variances), digits=4), strict=True)
     rows = [[*a, *b, *c] for a, b, c in zip(labels, numbers, correlations, strict=True)]
@@ -165,7 +177,10 @@ def _random(record: Record) -> list[str]:
 def _fixed(record: Record) -> list[str]:
     """The table of fixed effects, with t-tests for a linear fit by ML or REML, and otherwise z-tests."""
     table = estimates.fixed_effects(record)
-    exact = (record.facts.log_likelihood is not None and not record.generalised) or record.fixed.sandwich
+    # With known variances and no random term, nothing but the fixed effects is estimated.
+    all_known = record.residual and np.isinf(table.df).all()
+    exact = record.facts.log_likelihood is not None and not (record.generalised or all_known)
+    exact |= bool(record.fixed.sandwich)
     columns = {"": list(table.index)}
     columns |= {
         "Estimate": text.column(table.estimate, table.std_error, 4),
@@ -187,7 +202,7 @@ def _notes(record: Record) -> list[str]:
     if facts.log_likelihood_se and record.fixed.sandwich:
         notes.append(f"Monte Carlo error: {facts.log_likelihood_se:.2g} in logLik")
     elif facts.log_likelihood_se and np.isfinite(record.fixed.root).all():
-        relative = estimates.as_dict(record)["standard_errors_relative_mc_error"] or 0
+        relative = np.nan_to_num(estimates.relative_mc_error(record), posinf=0)
         notes.append(
             f"Monte Carlo error: {facts.log_likelihood_se:.2g} in logLik, {relative:.2%} in standard errors"
         )
@@ -197,18 +212,18 @@ def _notes(record: Record) -> list[str]:
         dropped = dropped[1:]  # the intercept, for which the thresholds stand
     if len(dropped):
         notes.append("Dropped fixed columns: " + ", ".join(dropped))
-    for group, part, *_ in estimates.parts(record):
+    for group, part, *_ in blocks.parts(record):
         wide = [f.name for f in part.recipe.factors.values() if f.levels is not None or f.width > 1]
-        if part.diagonal and wide:
+        if part.diagonal and not part.keyword and wide:
             notes.append(
                 f"The effects of {wide[0]} for {group.name} are uncorrelated, which lme4's || would not make them."
             )
+    notes += undetermined.notes(record)
     if facts.singular:
         causes, simpler = singular.advice(record)
         notes.append(" ".join(["The fit is singular.", *causes]))
-        notes.append(
-            f"Unless ranova() shows that more is needed, try: {simpler}"
-            if simpler
-            else "A regression with no random term fits as well."
-        )
+        if simpler:
+            notes.append(f"Unless ranova() shows that more is needed, try: {simpler}")
+        elif causes:
+            notes.append("A regression with no random term fits as well.")
     return notes + (_advice(record, fit) if fit else [])

@@ -1,0 +1,129 @@
+"""The summary's sections on structured terms, and on correlated, unequal or known residuals."""
+
+import math
+
+import numpy as np
+
+from jaxslopes import text
+from jaxslopes.design import rewriting
+from jaxslopes.design.matrices.timing import Timing
+from jaxslopes.model.record.parts import Record
+from jaxslopes.model.reports import blocks, submodels
+from jaxslopes.model.reports.blocks import Entry
+from jaxslopes.model.reports.heterogeneity import heterogeneity
+
+MEANINGS = {
+    "diag": "a variance for each effect, and no correlation",
+    "homdiag": "one variance, and no correlation",
+    "cs": "a variance for each effect, and one correlation",
+    "homcs": "one variance and one correlation",
+    "ar1": "one variance, and a correlation of rho^lag",
+    "hetar1": "a variance for each effect, and a correlation of rho^lag",
+}
+# A longer order of visits is shown by its ends.
+MOST_LABELS = 24
+# A table of correlations is shown for this many columns at most, unless it is of a term with no structure.
+MOST_CORRELATED = 10
+
+
+def options(record: Record) -> list[str]:
+    """The lines under the formula, which say what sets each row's residual variance and what correlates the rows."""
+    blueprint = record.blueprint
+    lines = []
+    if blueprint.weights:
+        lines.append(f"Weights: {blueprint.weights}" + " (relative precisions)" * bool(record.residual))
+    if blueprint.dispersion:
+        lines.append(f"Dispersion: {blueprint.dispersion.text}")
+    if blueprint.variances is not None:
+        lines.append(f"Variances: {blueprint.variances} (known)")
+    if blueprint.correlation:
+        lines.append(f"Correlation: {blueprint.correlation.text}")
+    return lines
+
+
+def covariances(record: Record) -> list[str]:
+    """A few lines for each structure, of effects or of residuals."""
+    timing = record.blueprint.correlation
+    return _of_effects(record) + (_of_residuals(record, timing) if timing else [])
+
+
+def _of_effects(record: Record) -> list[str]:
+    parts = [part for _, part, *_ in blocks.parts(record)]
+    if not any(part.keyword for part in parts):
+        return []
+    lines = []
+    bars = rewriting.formula_terms(record.blueprint).bars
+    for bar, part, block in zip(bars, parts, blocks.of_terms(record), strict=True):
+        if not part.keyword:
+            continue
+        meaning = MEANINGS.get(part.keyword, f"a covariance of rank {part.rank}")
+        lines.append(f"Structure of effects: {rewriting.bar_text(bar)}, with {meaning}")
+        if block.has_rho:
+            lines.append(_rho(block.rho))
+        if part.keyword in blocks.BY_LAG:
+            lines.append(_order(block.title, blocks.column_labels(part)))
+        if block.pairs and len(block.names) > MOST_CORRELATED:
+            lines.append(" varcorr() has its correlations, and principal_components() its loadings.")
+    return lines
+
+
+def _of_residuals(record: Record, timing: Timing) -> list[str]:
+    meanings = {
+        "ar1": f"a correlation of rho^lag in {timing.time}",
+        "cs": "one correlation",
+        "us": "a free covariance",
+    }
+    lines = [f"Structure of residuals: {timing.name} within {timing.series}, with {meanings[timing.name]}"]
+    if rho := blocks.residual_rho(record):
+        lines.append(_rho(rho))
+    if timing.name == "ar1" and timing.labels:
+        lines.append(_order(timing.time, timing.labels))
+    elif timing.clock and timing.clock.kind != "number":
+        lines.append(" A lag is counted in days.")
+    if timing.name == "us" and len(timing.labels) > MOST_CORRELATED:
+        lines.append(" varcorr() has its correlations.")
+    return lines
+
+
+def _rho(rho: Entry) -> str:
+    if math.isnan(rho.estimate):
+        return " rho: NaN"
+    # Over many short steps, what matters is how far ρ is from 1.
+    places = max(4, min(2 - math.floor(math.log10(1 - abs(rho.estimate) or 1)), 10))
+    shown = f"{rho.estimate:.4g}" if 0 < abs(rho.estimate) < 1e-3 else f"{rho.estimate:z.{places}f}"
+    return f" rho: {shown}" + f" (standard error {rho.std_error:.3g})" * math.isfinite(rho.std_error)
+
+
+def _order(name: str, labels: list[str]) -> str:
+    half = MOST_LABELS // 2
+    shown = labels if len(labels) <= MOST_LABELS else [*labels[:half], "...", *labels[-half:]]
+    return f" Order of {name}: {', '.join(shown)}"
+
+
+def dispersion(record: Record) -> list[str]:
+    """The dispersion's coefficients, and the residual SD of each level if it has only a few."""
+    if not (found := submodels.dispersion(record)):
+        return []
+    # A free covariance has each visit's own scale, which the dispersion only multiplies.
+    free = blocks.free_visits(record) is not None
+    meaning = "a factor of each visit's residual SD" if free else "the residual SD"
+    lines = [f"Dispersion (the logarithm of {meaning}):", *found.lines()]
+    if not free and (cells := found.by_cell()):
+        name = ":".join(each.name for each in found.recipe.factors.values())
+        deviations = text.column(np.exp(list(cells.values())), digits=4)
+        heading = "Residual SD" + " at weight 1" * bool(record.blueprint.weights)
+        lines += ["", *text.align([[name, heading], *zip(cells, deviations, strict=True)], left=1)]
+    return lines
+
+
+def meta_analysis(record: Record) -> list[str]:
+    """τ², I² and Cochran's Q."""
+    if not (found := heterogeneity(record)):
+        return []
+    sizes = [f"tau^2 {found.tau2:.4g}", f"tau {math.sqrt(max(found.tau2, 0)):.4g}"] * bool(record.random)
+    [p_value] = text.p_values([found.p_value])
+    moderated = record.facts.n_obs - found.df > 1
+    return [
+        f"{'Residual heterogeneity' if moderated else 'Heterogeneity'}: {', '.join([*sizes, f'I^2 {found.i2:.2%}'])}",
+        f"Cochran's Q: {found.q:.2f} on {found.df} df, p-value {p_value}",
+    ]
