@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslopes.design.matrices.build import Design
-from jaxslopes.engine.analysis import Analysis, ResidualParameters
+from jaxslopes.engine.analysis import Analysis, ResidualParameters, correlation_root
 from jaxslopes.model.record import determined, row_variances
 from jaxslopes.model.record.parts import Record, Residual, Training
 from jaxslopes.model.record.row_sums import quartiles
@@ -47,7 +47,13 @@ def with_residuals(record: Record, training: Training, design: Design, analysis:
 
 
 def normalised(record: Record, training: Training) -> Float[np.ndarray, " rows"]:
-    return (training.y - training.predictor) / row_variances.fitted_deviations(record, training)
+    """The fitted rows' residuals, whitened so that by the model they are independent with variance 1."""
+    scaled = (training.y - training.predictor) / row_variances.fitted_scales(record, training)
+    if not (record.residual and training.residuals and training.residuals.correlation):
+        return scaled
+    return correlation_root(training.residuals.correlation, record.residual.values).whiten(scaled[:, None])[
+        :, 0
+    ]
 
 
 def _by_visit(record: Record, design: Design, variances: Float[np.ndarray, " rows"]) -> dict[str, Any]:
