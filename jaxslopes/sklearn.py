@@ -69,6 +69,7 @@ class MixedRegressor(RegressorMixin, _Mixed):
         formula: The right side of an lme4 formula, such as `"x + (1 | user)"`.
         family: `"gaussian"`, `"poisson"` or `"negative_binomial"`.
         method: As in `lmm` or `glmm`, like the other options. None is their default.
+        correlation: As in `lmm`, like `dispersion` and `variances`. The columns that they name are in X.
 
     Examples:
         >>> from jaxslopes.sklearn import MixedRegressor
@@ -77,12 +78,20 @@ class MixedRegressor(RegressorMixin, _Mixed):
         0.73
     """
 
+    # An estimator that was pickled without these finds them here.
+    correlation: str | None = None
+    dispersion: str | None = None
+    variances: str | None = None
+
     def __init__(
         self,
         formula: str,
         *,
         family: str = "gaussian",
         method: str | None = None,
+        correlation: str | None = None,
+        dispersion: str | None = None,
+        variances: str | None = None,
         solver: str = "auto",
         seed: int = 0,
         tol: float = 1e-6,
@@ -90,6 +99,9 @@ class MixedRegressor(RegressorMixin, _Mixed):
         self.formula = formula
         self.family = family
         self.method = method
+        self.correlation = correlation
+        self.dispersion = dispersion
+        self.variances = variances
         self.solver = solver
         self.seed = seed
         self.tol = tol

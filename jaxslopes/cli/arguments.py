@@ -70,6 +70,19 @@ COMMANDS: dict[str, tuple[str, Options]] = {
                 "metavar": "COLUMN",
                 "help": "each row's relative precision, trials, or number of copies",
             },
+            "--correlation": {
+                "metavar": "STRUCTURE",
+                "help": "of the residuals: 'ar1(time | id)', 'cs(visit | id)' or 'us(visit | id)'",
+            },
+            "--dispersion": {
+                "metavar": "FORMULA",
+                "help": "for the logarithm of the residual SD, such as '~ arm'",
+            },
+            "--variances": {"metavar": "COLUMN", "help": "each row's known residual variance"},
+            "--robust": {
+                "metavar": "COLUMN",
+                "help": "use errors and tests that are robust within its clusters (CR2)",
+            },
             "--contrasts": {
                 "choices": ["treatment", "sum", "helmert", "poly", "SAS", "diff"],
                 "metavar": "KIND",

@@ -13,6 +13,8 @@ from jaxslopes.cli.files.output import check_output, write_table
 from jaxslopes.cli.files.reading import read_table
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design.formula.parsing import parse
+from jaxslopes.design.formula.residuals import OPTIONS as RESIDUAL_OPTIONS
+from jaxslopes.design.formula.residuals import parse_residuals, review_options
 from jaxslopes.design.tables.columns import select
 from jaxslopes.engine.generalised.responses import choose_family
 from jaxslopes.errors import InputError
@@ -32,15 +34,21 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
     def choose(columns: list[str]) -> tuple[list[str], list[str]]:
         """Columns that are only removed from a dot must exist, and are left as text."""
         plan = parse(formula, columns)
-        variables = [*plan.variables(columns), *weights]
-        return variables, [*plan.ids, *(name for name in plan.dot or () if name not in variables)]
+        review_options(plan, formula, residuals, options.get("weights"), linear=not generalised)
+        variables = [*plan.variables(columns), *residuals.variables(columns), *weights]
+        ids = [*plan.ids, *residuals.ids, *clusters]
+        return variables, [*ids, *(name for name in plan.dot or () if name not in variables)]
 
     weights = [options["weights"]] if "weights" in options else []
+    clusters = [options.pop("robust")] if "robust" in options else []
+    residuals = parse_residuals(*map(options.get, RESIDUAL_OPTIONS))
     family = options.pop("family", "gaussian")
     link = options.pop("link", None)
     extras = {name: options.pop(name) for name in ("anova", "means", *NEEDS) if name in options}
     _check_extras(extras)
     generalised = choose_family(family, link)
+    if clusters and generalised:
+        raise InputError("--robust is for linear models; leave it out, or leave out --family")
     request = _request(*choose([]), options, choose=choose)
     check_output(save, file, table=False)
     table = read_table(file, request)
@@ -49,6 +57,8 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
         if generalised
         else lmm(formula, table, **options)
     )
+    if clusters and model.converged:
+        model = model.robust(clusters[0])
     if not json:
         print(model.summary())
     if save is not None and model.converged:

@@ -9,6 +9,7 @@ from jaxslopes.design.formula.parsing import Bar, parse
 from jaxslopes.design.formula.residuals import parse_side
 from jaxslopes.design.formula.syntax import Node
 from jaxslopes.design.formula.terms import Expansion, Terms
+from jaxslopes.design.formula.texts import bar_text, term_text
 from jaxslopes.design.matrices.blueprint import Blueprint
 from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.errors import InputError
@@ -29,26 +30,8 @@ class FormulaTerms:
 
 
 def formula_terms(blueprint: Blueprint) -> FormulaTerms:
-    bars = [
-        Bar("", part.recipe.terms, tuple(group.factors), part.diagonal, part.keyword, part.rank)
-        for group in blueprint.groups
-        for part in group.parts
-    ]
+    bars = [group.bar(part) for group in blueprint.groups for part in group.parts]
     return FormulaTerms(blueprint.response, blueprint.fixed.terms, list(blueprint.offsets.factors), bars)
-
-
-def term_text(term: tuple[str, ...]) -> str:
-    """A term as a formula has it, with backticks only where a name needs them."""
-    return ":".join(re.sub(r"^`([^\W\d][\w.]*)`$", r"\1", text) for text in term) or "1"
-
-
-def bar_text(bar: Bar) -> str:
-    """A random term as a formula has it, such as `(1 + x | g)`."""
-    no_intercept = [] if () in bar.terms else ["0"]
-    columns = " + ".join([*no_intercept, *map(term_text, bar.terms)])
-    operator = "||" if bar.diagonal and not bar.keyword else "|"
-    group = term_text(tuple(f"`{name}`" for name in bar.factors))
-    return structures.write(f"{columns} {operator} {group}", bar.keyword, bar.rank)
 
 
 def droppable(terms: Terms) -> Terms:
@@ -125,6 +108,8 @@ def _terms(side: str) -> Terms:
 def _key(bar: Bar) -> tuple[object, ...]:
     """A value that is equal for two random terms that mean the same."""
     terms = {frozenset(map(syntax.spelling, term)) for term in bar.terms}
+    if bar.terms == [()]:
+        return terms, set(bar.factors)
     structure = ("", 0) if bar.diagonal else (bar.keyword, bar.rank)
     return terms, set(bar.factors), bar.keyword == "diag" or (bar.diagonal and len(terms) > 1), structure
 

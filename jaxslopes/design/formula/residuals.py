@@ -110,15 +110,7 @@ def parse_residuals(correlation: Any = None, dispersion: Any = None, variances: 
 def review_options(formula: Formula, text: str, plan: ResidualPlan, weights: Any, linear: bool) -> None:
     """Refuses options that do not go with the formula, the weights or the family. `text` is the formula's."""
     if plan and not linear:
-        name = next(name for name in OPTIONS if getattr(plan, name) is not None)
-        instead = {
-            "correlation": "put a term such as ar1(0 + factor(time) | id) in the formula",
-            "dispersion": 'for counts that vary more, use family="negative_binomial"',
-            "variances": "give a binomial response's trials as weights",
-        }
-        raise InputError(
-            f"{name} is for a linear model's residuals, and this family has none; {instead[name]}"
-        )
+        raise only_linear(next(name for name in OPTIONS if getattr(plan, name) is not None))
     if plan.variances is not None and weights is not None:
         raise InputError(
             "give variances or weights, and not both: variances are each row's known residual variance, and "
@@ -130,6 +122,18 @@ def review_options(formula: Formula, text: str, plan: ResidualPlan, weights: Any
     for variable in plan.factors:
         if syntax.spelling(variable) == syntax.spelling(formula.response):
             raise InputError("the dispersion cannot depend on the response; use the columns that predict it")
+
+
+def only_linear(option: str) -> InputError:
+    """The error for one of these options in a generalised model."""
+    instead = {
+        "correlation": "put a term such as ar1(0 + factor(time) | id) in the formula",
+        "dispersion": 'for counts that vary more, use family="negative_binomial"',
+        "variances": "give a binomial response's trials as weights",
+    }
+    return InputError(
+        f"{option} is for the residuals of lmm, and glmm's families have none; {instead[option]}"
+    )
 
 
 def parse_series(text: Any) -> Series:
@@ -173,7 +177,7 @@ def parse_side(text: Any, option: str) -> Side:
     """The fixed terms of an option's formula, whose `~` may be left out."""
     if not isinstance(text, str):
         raise InputError(f'{option} must be a string such as "~ arm", not {type(text).__name__}')
-    if re.match(r"\s*(nlme::)?var(Ident|Exp|Power|Fixed|Comb|ConstPower)\s*\(", text):
+    if is_variance_function(text):
         raise InputError(f"{option} is a formula, not {text[:200]!r}; {variance_function(text)}")
     right = text.strip().removeprefix("~").strip()
     if not right or "~" in syntax.TOKEN.findall(right):
@@ -195,11 +199,16 @@ def parse_side(text: Any, option: str) -> Side:
     return Side(option, f"~ {right}", side.terms)
 
 
+def is_variance_function(text: str) -> bool:
+    """Whether it is a call of one of nlme's variance functions."""
+    return bool(re.match(r"\s*(nlme::)?var(Ident|Exp|Power|Fixed|Comb|ConstPower)\s*\(.*~", text[:200]))
+
+
 def variance_function(text: str) -> str:
     """What to write in place of one of nlme's variance functions."""
     found = re.search(r"var(Ident|Exp|Power)\s*\(.*~\s*(?:1\s*\|\s*)?([\w.]+)\s*\)\s*$", text[:200])
     if not found:
-        return 'write dispersion="~ factor(g)" for varIdent, "~ x" for varExp, and "~ log(x)" for varPower'
+        return 'write dispersion="~ factor(g)" for varIdent, "~ x" for varExp and "~ log(x)" for varPower; varFixed(~ v) is weights of 1 / v'
     term = {"Ident": "factor({})", "Exp": "{}", "Power": "log({})"}[found[1]].format(found[2])
     return f'write dispersion="~ {term}"'
 

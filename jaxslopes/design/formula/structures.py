@@ -40,32 +40,29 @@ def read(node: Node) -> Written:
         raise InputError(
             f"there is no structure {keyword!r}, as in {shown}; a term may be {', '.join(KEYWORDS)}"
         )
-    option = "d" if keyword == "rr" else "hom" if keyword in BY_HOM else ""
+    option = "d" if keyword == "rr" else "hom" if keyword in (*BY_HOM, "us") else None
     bar, *others = node.arguments
-    if not _is_bar(bar) or node.keywords not in [
-        ("",),
-        *[("", option)] * bool(option),
-        *[("", "")] * (option == "d"),
-    ]:
-        takes = {
+    if not _is_bar(bar) or node.keywords not in [("",), *([("", option), ("", "")] if option else [])]:
+        more = {
             "d": ", and then perhaps d = 2",
             "hom": ", and then perhaps hom = TRUE or FALSE",
-            "": " alone",
+            None: " alone",
         }
-        raise InputError(f"cannot read {shown}: {keyword}() takes columns | group{takes[option]}")
+        raise InputError(f"cannot read {shown}: {keyword}() takes columns | group{more[option]}")
     bar = bar.unwrapped()
-    if bar.operator == "||" and keyword not in BY_HOM["diag"]:
+    if bar.operator == "||" and keyword not in ("us", *BY_HOM["diag"]):
         raise InputError(
             f"in {shown}, || says that the effects are uncorrelated and {keyword} that they are not; "
             "write a single |, or use diag()"
         )
     if keyword == "rr":
         return Written(bar, keyword, _rank(others[0], shown) if others else DEFAULT_RANK)
-    if others:
-        if others[0].text not in SWITCHES:
-            raise InputError(f"in {shown}, hom must be TRUE or FALSE")
-        keyword = BY_HOM[keyword][SWITCHES[others[0].text]]
-    return Written(bar, "" if keyword == "us" else keyword)
+    hom = SWITCHES.get(others[0].text) if others else keyword == "ar1"
+    if hom is None:
+        raise InputError(f"in {shown}, hom must be TRUE or FALSE")
+    if keyword == "us" and hom:
+        raise InputError(f"{shown} cannot have one variance, since us() is free; use cs(), ar1() or diag()")
+    return Written(bar, "" if keyword == "us" else BY_HOM[keyword][hom] if keyword in BY_HOM else keyword)
 
 
 def write(inside: str, keyword: str, rank: int) -> str:

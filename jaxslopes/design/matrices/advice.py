@@ -3,21 +3,16 @@
 import itertools
 
 import numpy as np
-import scipy.linalg
-from jaxtyping import Float
-from scipy import sparse
+import pandas as pd
 
-from jaxslopes.design.matrices.blueprint import Group
+from jaxslopes.design.formula.texts import bar_text
+from jaxslopes.design.matrices.blueprint import Group, Part
 from jaxslopes.design.matrices.build import Design
+from jaxslopes.design.matrices.residual_advice import review_residuals
+from jaxslopes.design.matrices.spans import SAMPLE, has_intercept, part_columns, spans, term_columns
 from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.inputs.term import Term, constant_within
 from jaxslopes.errors import InputError, warn
-from jaxslopes.sparsity import Matrix, columns_of
-
-# Whether some columns span another is first asked of this many rows, which nearly always says no.
-SAMPLE = 20_000
-# Of sparse columns it is asked by at most this many steps of LSMR. Indicators need only a few.
-STEPS = 200
 
 # A factor is nearly nested in another if kappa is over this.
 NEARLY_NESTED = 0.5
@@ -28,7 +23,9 @@ def review(design: Design, method: str, allow_saturated: bool, family: Family | 
     groups = list(zip(design.blueprint.groups, design.terms, strict=True))
     for group, term in groups:
         _review_size(design, group, term, allow_saturated, family)
+        _review_structures(design, group, term, family)
         _review_columns(design, group, term)
+    review_residuals(design, allow_saturated)
     for (inner, term), (outer, other) in itertools.permutations(groups, 2):
         alike = term.n_levels == other.n_levels and set(inner.keys) & set(outer.keys)
         if not (alike or method == "vem"):
@@ -68,37 +65,101 @@ def _review_size(
 ) -> None:
     """Refuses a term with one level, or with too many effects for the rows."""
     n = len(design.y)
-    if design.residuals and design.residuals.known and term.n_levels > 1:
-        return
-    sizes = [size for size, structure in zip(group.blocks, group.structures, strict=True) if not structure]
-    # Counts have a variance of their own, so an effect for each row can show that they vary more.
+    # Counts have a variance of their own, so an effect for each row can show that they vary more. So do rows
+    # whose variances are known.
     counts = family is not None and family.can_show_overdispersion(design.weights)
-    # With a level for each row, a term can only model how the residual variance differs between rows.
+    known = design.blueprint.variances is not None
+    timing = design.blueprint.correlation
+    # Beside residuals whose correlation decays, an effect for each row is noise that does not last.
+    distinct = counts or known or (timing is not None and timing.name == "ar1")
+    # Otherwise, with a level for each row, a term can only model how the residual variance differs between rows.
     if term.n_levels == 1 or (
-        term.n_levels == n and not counts and (family or _mimics_residual(design, group, term))
+        term.n_levels == n and not distinct and (family or _mimics_residual(design, group, term))
     ):
         problem = "only one level" if term.n_levels == 1 else "one row in every level"
+        hint = " (in a meta-analysis, give each row's known variance as variances=)"
         raise InputError(
             f"the grouping factor {group.name} has {problem}, so its variance cannot be estimated; remove its term"
+            + hint * (term.n_levels > 1 and not family and not design.residuals)
         )
-    if n + counts <= (effects := term.n_levels * max(sizes, default=0)) and not allow_saturated:
-        raise InputError(
-            f"the term for {group.name} has {effects:,} effects ({', '.join(group.columns[:5])}) and there are only "
-            f"{n:,} rows, so its variances are probably not identified; simplify it, or pass allow_saturated=True "
-            "(--allow-saturated)"
-        )
+    if allow_saturated or known:
+        return
+    for part, columns in part_columns(design, group, term):
+        # A structure of few parameters tells the effects from the residual, or from the counts' own variance.
+        if part.keyword in ("ar1", "hetar1", "rr") or (counts and part.keyword):
+            continue
+        effects = term.n_levels * (1 if part.diagonal or part.keyword == "homdiag" else len(columns))
+        too_many = n + distinct * (counts or len(columns) == 1) <= effects
+        # Where visits are missed, there are more effects than rows, but that alone would not show for diag().
+        one_each = (too_many or part.keyword) and len(columns) > 1 and _one_row_each(term, columns)
+        if one_each and not family:
+            raise InputError(_on_residuals(group, part))
+        if too_many or (one_each and not counts):
+            raise InputError(
+                f"the term for {group.name} has {max(effects, n * bool(one_each)):,} effects "
+                f"({', '.join(part.recipe.names[:5])}) and there are only {n:,} rows, so its variances are probably not "
+                "identified; simplify it, or pass allow_saturated=True (--allow-saturated)"
+            )
+
+
+def _one_row_each(term: Term, columns: list[np.ndarray]) -> bool:
+    """Whether the columns mark the visits, perhaps through an intercept and contrasts, and no level has one twice."""
+    if np.bincount(term.ids).max() > len(columns):
+        return False
+    marks = np.random.default_rng(0).normal(size=len(columns))
+    visits, distinct = pd.factorize(sum(mark * column for mark, column in zip(marks, columns, strict=True)))
+    return len(distinct) == len(columns) and pd.Index(term.ids * np.int64(len(distinct)) + visits).is_unique
+
+
+def _on_residuals(group: Group, part: Part) -> str:
+    """The error for a term with an effect for each row, which says how to give its covariance to the residuals."""
+    reads = list(dict.fromkeys(part.recipe.reads))
+    visit = reads[0] if len(reads) == 1 else "visit"
+    by_visit = f'dispersion="~ factor({visit})"'
+    instead = {
+        "": f'correlation="us({visit} | {group.name})"',
+        "cs": f'correlation="cs({visit} | {group.name})" and {by_visit}',
+        "homcs": f'correlation="cs({visit} | {group.name})"',
+    }.get(part.keyword, by_visit)
+    return (
+        f"the term {bar_text(group.bar(part))} has an effect for each row, so its variances are probably not "
+        f"identified beside the residual's; to give the residuals that covariance, as mmrm does, remove the term and "
+        f"pass {instead}, or to fit it as it is pass allow_saturated=True (--allow-saturated)"
+    )
+
+
+def _review_structures(design: Design, group: Group, term: Term, family: Family | None) -> None:
+    """Warns of a structure that cannot be told from another term or, with an effect for each row, from the residual."""
+    if len(group.parts) > 1 and any(part.keyword in ("cs", "homcs") for part in group.parts):
+        shared = [part for part, columns in part_columns(design, group, term) if has_intercept(part, columns)]
+        if len(shared) > 1:
+            first, second = (bar_text(group.bar(part)) for part in shared[:2])
+            warn(
+                f"{first} and {second} both give a level's rows a shared effect, which may not be identified; drop one"
+            )
+    if family or design.blueprint.variances is not None:
+        return
+    for part, columns in part_columns(design, group, term):
+        if part.structure and part.keyword in ("ar1", "hetar1", "rr"):
+            q = len(columns)
+            moments = q if part.keyword == "ar1" else q * (q + 1) // 2
+            if part.structure.n_parameters >= moments and _one_row_each(term, columns):
+                remedy = "make d smaller" if part.rank > 1 else f"use (1 | {group.name})"
+                warn(
+                    f"{bar_text(group.bar(part))} has an effect for each row, and with only {q} columns its "
+                    f"variance cannot be told from the residual's; {remedy}"
+                )
 
 
 def _review_columns(design: Design, group: Group, term: Term) -> None:
     """Warns of random columns that are repeated, constant within levels, or already fitted by the fixed terms."""
     names = group.columns
-    keys = group.keys
-    if repeated := [name for name, key in zip(names, keys, strict=True) if keys.count(key) > 1]:
+    if repeated := _repeated(group):
         warn(
             f"{group.name} has {repeated[0]} in two terms, whose variances may not be identified; use 0 + in one"
         )
     absorbed = []
-    for name, values in zip(names, _columns(design, term), strict=True):
+    for name, values in zip(names, term_columns(design, term), strict=True):
         if (
             name != "Intercept"
             and term.n_levels < len(values)
@@ -110,7 +171,7 @@ def _review_columns(design: Design, group: Group, term: Term) -> None:
         # Fixed columns that can fit one random choice of the levels' effects can fit any.
         if 0 < np.count_nonzero(np.bincount(term.ids[:SAMPLE], values[:SAMPLE] != 0)) <= design.X.shape[1]:
             effects = np.random.default_rng(0).normal(size=term.n_levels)
-            absorbed += [name] * _spans(design.X, values * effects[term.ids])
+            absorbed += [name] * spans(design.X, values * effects[term.ids])
     if absorbed:
         warn(
             f"the fixed terms already fit a separate {absorbed[0]} for every level of {group.name}, so the data say "
@@ -118,41 +179,20 @@ def _review_columns(design: Design, group: Group, term: Term) -> None:
         )
 
 
+def _repeated(group: Group) -> list[str]:
+    """The columns that are in two of the group's terms. A low rank or a decay tells a term from an uncorrelated one."""
+    patterned = [part for part in group.parts if part.keyword in ("ar1", "hetar1", "rr")]
+    plain = [part for part in group.parts if part not in patterned]
+    keys = [key for part in plain for key in part.recipe.keys]
+    free = {key for part in plain if not part.diagonal and not part.structure for key in part.recipe.keys}
+    twice = {key for key in keys if keys.count(key) > 1}
+    twice |= {key for part in patterned if set(part.recipe.keys) <= free for key in part.recipe.keys}
+    return [name for name, key in zip(group.columns, group.keys, strict=True) if key in twice]
+
+
 def _mimics_residual(design: Design, group: Group, term: Term) -> bool:
     """Whether a term with one row a level can give every row the variance that the residual gives it."""
     blocks = np.repeat(np.arange(len(group.blocks)), group.blocks)
-    pairs = itertools.combinations_with_replacement(zip(blocks, _columns(design, term), strict=True), 2)
+    pairs = itertools.combinations_with_replacement(zip(blocks, term_columns(design, term), strict=True), 2)
     products = np.column_stack([a[:SAMPLE] * b[:SAMPLE] for (i, a), (j, b) in pairs if i == j])
-    return _spans(products, np.ones(len(products)) if design.weights is None else 1 / design.weights[:SAMPLE])
-
-
-def _columns(design: Design, term: Term) -> list[Float[np.ndarray, " rows"]]:
-    """The columns of the term's Z."""
-    if term.columns is None:
-        return list(term.Z.T)
-    if sparse.issparse(design.X):
-        return list(columns_of(design.X, term.columns).T)
-    return [design.X[:, column] for column in term.columns]
-
-
-def _spans(columns: Matrix, target: Float[np.ndarray, " rows"]) -> bool:
-    """Whether the target is a linear combination of the columns."""
-    for stop in dict.fromkeys([min(SAMPLE, len(target)), len(target)]):
-        y = target[:stop]
-        if not np.isfinite(y).all():
-            return False
-        if not np.linalg.norm(y - _projection(columns[:stop], y)) < 1e-6 * np.linalg.norm(y):
-            return False
-    return True
-
-
-def _projection(X: Matrix, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
-    """The least-squares fit of y by the columns, or NaN if those are not finite."""
-    if not np.isfinite(X.data if sparse.issparse(X) else X).all():
-        return np.full(len(y), np.nan)
-    if sparse.issparse(X):
-        X = X @ sparse.diags_array(1 / np.maximum(abs(X).max(axis=0).toarray().ravel(), 1e-300))
-        X = X @ sparse.diags_array(1 / np.maximum(sparse.linalg.norm(X, axis=0), 1))
-        return X @ sparse.linalg.lsmr(X, y, atol=1e-11, btol=1e-9, conlim=0, maxiter=STEPS)[0]
-    X = X / np.maximum(abs(X).max(axis=0), 1e-300)
-    return X @ scipy.linalg.lstsq(X, y, 1e-12, lapack_driver="gelsy")[0]
+    return spans(products, np.ones(len(products)) if design.weights is None else 1 / design.weights[:SAMPLE])

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxslopes.design.formula import syntax
+from jaxslopes.design.formula.parsing import Bar
 from jaxslopes.design.matrices.grid import Axis
 from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.submodel import Submodel
@@ -88,6 +89,10 @@ class Group:
         if len(self.factors) == 1:
             return self.levels[0].rename(self.name)
         return pd.MultiIndex.from_arrays(self.levels, names=self.factors)
+
+    def bar(self, part: Part) -> Bar:
+        """One of its terms, as a parsed formula has it."""
+        return Bar("", part.recipe.terms, tuple(self.factors), part.diagonal, part.keyword, part.rank)
 
     def review_unknown(self, rows: pd.DataFrame) -> None:
         """Warns if an id in these rows looks like one of the fit's."""

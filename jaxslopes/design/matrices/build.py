@@ -12,7 +12,12 @@ from jaxtyping import Float
 
 from jaxslopes import memory
 from jaxslopes.design.formula.parsing import Formula, parse
-from jaxslopes.design.formula.residuals import ResidualPlan, review_options
+from jaxslopes.design.formula.residuals import (
+    ResidualPlan,
+    is_variance_function,
+    review_options,
+    variance_function,
+)
 from jaxslopes.design.functions import algebra
 from jaxslopes.design.matrices import matrix
 from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part, read_variances
@@ -264,6 +269,10 @@ def _read_columns(
     plan: Formula, options: ResidualPlan, data: Any, weights: str | None
 ) -> tuple[pd.DataFrame, pd.Index]:
     """The columns used, with all of their rows, and the data's index."""
+    if isinstance(weights, str) and is_variance_function(weights):
+        raise InputError(
+            f"weights is the name of a column, not {weights[:200]!r}; {variance_function(weights)}"
+        )
     if not isinstance(weights, str | None):
         raise InputError(f"weights must be the name of a column, not {type(weights).__name__}")
     present = list(map(str, column_names(data)))

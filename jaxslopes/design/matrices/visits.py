@@ -8,6 +8,7 @@ import pandas as pd
 from jaxslopes.design.functions.factors import Factor
 from jaxslopes.design.tables import levels, spelling
 from jaxslopes.design.tables.times import clock_for, numerical_order
+from jaxslopes.design.tables.values import TIME
 from jaxslopes.errors import InputError, warn
 
 HOW_TO_ORDER = (
@@ -40,6 +41,8 @@ def in_order(factor: Factor, name: str, needed: bool, reviewed: bool = False) ->
             return found[
                 np.argsort(pd.Series(clock.read(factor.values)).groupby(codes).min().loc[0:].to_numpy())
             ]
+        if needed and factor.order is None and not clock_for(pd.Series(found)):
+            _refuse_written_dates(name, found)
         if not reviewed:
             spelling.review_levels(name, found, are_ids=False)
     if (positions := numerical_order(found)) is not None:
@@ -55,6 +58,15 @@ def in_order(factor: Factor, name: str, needed: bool, reviewed: bool = False) ->
             "if that is wrong, or to say that it is right, make it an ordered categorical"
         )
     return found
+
+
+def _refuse_written_dates(name: str, found: pd.Index) -> None:
+    """Refuses dates such as 01/02/2020, whose first number need not tell their order."""
+    if 2 * found.str.strip().str.fullmatch(TIME).sum() > len(found):
+        raise InputError(
+            f"{name} holds dates or times as text ({shown(found[:3])}), which can be read in more than one way; "
+            "convert them to dates, or write them as 2020-01-31"
+        )
 
 
 def shown(labels: pd.Index) -> str:

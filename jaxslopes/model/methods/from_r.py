@@ -5,6 +5,8 @@ from functools import wraps
 from inspect import signature
 from typing import ParamSpec, TypeVar
 
+from jaxslopes.design.formula.residuals import OPTIONS, only_linear
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -24,18 +26,28 @@ INSTEAD = {
     "type": 'write scale="response" or scale="link"',
     "re_form": 'write exclude="all", or list the grouping factors to leave out',
     "allow_new_levels": "leave it out, as a new level always has an effect of zero",
+    "dispformula": 'write dispersion="~ arm" in lmm, for the logarithm of the residual SD',
+    "vi": 'write variances="vi" in lmm, with a term such as (1 | study)',
+    "V": 'write variances="vi" in lmm, with the diagonal of V as that column',
+    "sei": 'square the standard errors, and give that column as variances="vi" in lmm',
+    "mods": "put the moderators in the formula, as in yi ~ x + (1 | study)",
+    "random": "put the random terms in the formula, as in y ~ x + (1 + x | id)",
     "nsim": "write draws=",
 }
 
 
 def with_hints(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Wraps a function so that the `TypeError` for one of R's keywords says what to write instead."""
-    foreign = INSTEAD.keys() - signature(function).parameters.keys()
+    own = signature(function).parameters.keys()
+    foreign = INSTEAD.keys() - own
+    linear = set(OPTIONS) - own if "family" in own else set()
 
     @wraps(function)
     def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         if name := next((name for name in options if name in foreign), None):
             raise TypeError(f"{function.__name__}() has no argument {name!r}; {INSTEAD[name]}")
+        if name := next((name for name in options if name in linear), None):
+            raise only_linear(name)
         return function(*arguments, **options)
 
     return checked

@@ -64,6 +64,8 @@ def describe(
             whitened = basis.T @ Z
             parts += [Z.min(axis=1), Z.sum(axis=1), Z.max(axis=1), whitened * weights @ whitened.T]
             marked += [Z @ own, own @ term.ids[rows]]
+        if design.residuals:
+            marked += [own @ each[rows] for each in _residual_columns(design)]
         return [np.hstack(marked), *parts]
 
     def run(start: int) -> list[list[Any]]:
@@ -91,6 +93,14 @@ def describe(
         list(digests),
         marked.sum(axis=0).tolist(),
     )
+
+
+def _residual_columns(design: Design) -> list[np.ndarray]:
+    """What the residuals' covariance is computed from, but for weights that the digest covers."""
+    assert design.residuals
+    correlation, dispersion, known = design.residuals
+    columns = [dispersion, design.weights if known else None, *(correlation[1:3] if correlation else ())]
+    return [each for each in columns if each is not None]
 
 
 def triangle(
@@ -137,10 +147,11 @@ def quartiles(values: Float[np.ndarray, " rows"]) -> list[float]:
 
 
 def _digest(positions: pd.Index, design: Design) -> str:
-    """A hash of the rows' positions, responses and weights."""
+    """A hash of the rows' positions, responses and weights. Known variances are part of the model, and not of the rows."""
+    weights = None if design.residuals and design.residuals.known else design.weights
     digest = hashlib.sha256()
     for start in range(0, len(positions), RUN):
         digest.update(np.ascontiguousarray(positions[start : start + RUN], np.int64).data)
-    for array in (design.response.y, 1.0 if design.weights is None else design.weights):
+    for array in (design.response.y, 1.0 if weights is None else weights):
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()

@@ -102,7 +102,8 @@ def _same(record: Record, design: Design) -> bool:
     old = record.blueprint
     new = design.blueprint
     names = [[each.fixed.names, *((g.columns, len(g.levels[0])) for g in each.groups)] for each in (old, new)]
-    if names[0] != names[1]:
+    spreads = [each.dispersion and each.dispersion.names for each in (old, new)]
+    if names[0] != names[1] or spreads[0] != spreads[1]:
         return False
     rows = describe(
         design, record.fixed.beta, [r.effects for r in record.random], [r.basis for r in record.random]
