@@ -16,6 +16,8 @@ from jaxslopes.engine.levels.small import spectral
 # In a frame the curvature is near 1. This keeps a direction that the data do not determine in place.
 RIDGE = 1e-9
 PROJECTIONS = 300
+# In a frame, a variance below this is on the boundary.
+AT_BOUNDARY = 1e-6
 
 
 class Frame(NamedTuple):

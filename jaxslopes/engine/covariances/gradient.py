@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, xp
 from jaxslopes.engine.covariances import cone
-from jaxslopes.engine.covariances.coordinates import Coordinates
+from jaxslopes.engine.covariances.coordinates import Coordinates, coordinates_at
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import outer_sum
 
@@ -34,11 +34,16 @@ def gradient(
     return Gradient(list(traces), [outer_sum(each) / sigma2 for each in scores])
 
 
-def informed_coordinates(problem: Problem, traces: Sequence[Float[Array, "q q"]]) -> Coordinates:
+def informed_frames(problem: Problem, traces: Sequence[Float[Array, "q q"]]) -> list[cone.Frame]:
     """Those in which the curvature would be the identity if all levels had an equal share of these traces."""
     by_term = zip(traces, problem.terms, problem.patterns, strict=True)
-    frames = [cone.frame(trace, levels.columns.kept, levels.n_seen, free) for trace, levels, free in by_term]
-    return Coordinates(frames, problem.patterns)
+    return [cone.frame(trace, levels.columns.kept, levels.n_seen, free) for trace, levels, free in by_term]
+
+
+def informed_coordinates(
+    problem: Problem, traces: Sequence[Float[Array, "q q"]], relative: Sequence[Float[Array, "q q"]]
+) -> Coordinates:
+    return coordinates_at(problem, informed_frames(problem, traces), relative)
 
 
 def doublings(problem: Problem, coordinates: Coordinates) -> Float[Array, " m"]:

@@ -3,10 +3,12 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, xp
+from jaxslopes.engine.backend import Array, fori_loop, put, xp
 from jaxslopes.engine.covariances import cone
+from jaxslopes.engine.covariances.charts import Cone
+from jaxslopes.engine.covariances.coordinates import Coordinates
 from jaxslopes.engine.levels.problem import Levels
-from jaxslopes.engine.levels.small import congruence, outer_sum
+from jaxslopes.engine.levels.small import congruence, gram, outer_sum, post_multiply
 
 
 def curvature(
@@ -21,6 +23,25 @@ def curvature(
         fisher = cone.pack(cone.pack(fourth, free).transpose(2, 0, 1), free)
     with_sigma2 = cone.pack(scaled.sum(axis=0), free)
     return fisher - xp.outer(with_sigma2, with_sigma2) / n
+
+
+def term_curvature(
+    information: Float[Array, "levels q q"], coordinates: Coordinates, n: Array
+) -> Float[Array, "m m"]:
+    """The same in one term's coordinates. A structure's moves are taken in turn, so that nothing has q⁴ entries."""
+    [[chart, *others]] = coordinates.charts
+    if isinstance(chart, Cone) and not others:
+        return curvature(information, chart.frame, n, chart.free)
+    [m] = coordinates.sizes
+    [moves] = coordinates.move(xp.eye(m))
+
+    def add(index: Array, fisher: Array) -> Array:
+        moved = gram(post_multiply(information, moves[index]).mT, information)
+        return put(fisher, index, coordinates.slope([moved]))
+
+    fisher = fori_loop(0, m, add, xp.zeros((m, m)))
+    with_sigma2 = coordinates.slope([information.sum(axis=0)])
+    return (fisher + fisher.T) / 2 - xp.outer(with_sigma2, with_sigma2) / n
 
 
 def scoring_step(

@@ -85,7 +85,8 @@ def curvature(task: Task, base: State, gls: Float[Array, "p p"], wanted: Bool[Ar
     `gls` is the working model's covariance of β̂. Unless `wanted`, nothing is moved.
     """
     found, draws = base.memory.found, base.memory.carried.draws
-    coordinates = informed_coordinates(task.problem, found.information)
+    coordinates = informed_coordinates(task.problem, found.information, base.estimate.relative)
+    coordinates = coordinates.facing(found.gradient)
     m, size, p = sum(coordinates.sizes), len(found.parameters.free), len(gls)
     products = xp.diagonal(found.totals.products)
     scales = xp.where(products > LEAST_INFORMATION, 1 / xp.sqrt(products), 0)
@@ -162,7 +163,8 @@ def _differences(
         rule=replace(task.rule, refines=False)
     )  # a difference needs the same nodes at both ends
     inward = axes.coordinates.inward_directions()
-    directions = width * block_diag(inward, xp.diag(axes.scales), axes.whitener)
+    signs = xp.concatenate([axes.coordinates.inward_signs(), xp.ones(size + p)])
+    directions = width * signs[:, None] * block_diag(inward, xp.diag(axes.scales), axes.whitener)
     before = _outcome(task, axes, base)
     implied = xp.pad(
         block_diag(inward, 2 * xp.eye(size), xp.eye(p)), ((0, 0), (0, len(before) - len(directions)))
@@ -172,7 +174,9 @@ def _differences(
         in_covariances, in_family, nudge = xp.split(directions[index], [m, m + size])
         relative = jax.tree.map(xp.add, base.estimate.relative, axes.coordinates.move(in_covariances))
         moved = settle(task, with_trial(base, relative, free + in_family, width), error, nudge[:, None])
-        return (_outcome(task, axes, moved) - before) / width, moved.status == Status.CONVERGED
+        return (_outcome(task, axes, moved) - before) / (
+            width * signs[index]
+        ), moved.status == Status.CONVERGED
 
     def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         slopes, converged = state

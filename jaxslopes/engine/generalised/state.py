@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxslopes.engine.backend import Array, Chunk, xp, zeros
 from jaxslopes.engine.backend.rowwise import map_rows
+from jaxslopes.engine.covariances import structured
 from jaxslopes.engine.generalised import mixing, sites
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.sites import observed
@@ -48,6 +49,7 @@ def begin(task: Task, relative: Covariances | None = None, parameters: Parameter
     if relative is None:
         each = FIRST_VARIANCE * weight / problem.n
         relative = [xp.diag(levels.columns.kept * each / levels.Zy.shape[1]) for levels in problem.terms]
+        relative = structured.started(problem, relative)
     point = Point(relative, parameters, first)
 
     zero = xp.zeros(())

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, choose, linalg, when, xp
+from jaxslopes.engine.covariances import structured
 from jaxslopes.engine.covariances.coordinates import Coordinates
-from jaxslopes.engine.covariances.gradient import doublings, informed_coordinates
+from jaxslopes.engine.covariances.gradient import informed_coordinates
 from jaxslopes.engine.generalised.sweep import Found, Point, Swept
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import spectral
 from jaxslopes.engine.likelihood.information import average_information, separate_information
-from jaxslopes.engine.search.driver import between
-from jaxslopes.engine.solvers.interface import Tolerance
+from jaxslopes.engine.solvers.interface import Covariances, Tolerance
 
 # No step changes a level's total variance by more than this share, or a family's parameter by more than this.
 LONGEST = 1.0
@@ -32,41 +32,46 @@ class Metric(NamedTuple):
 
     def in_errors(self, point: Point) -> Float[Array, " parameters"]:
         """The move to this point, in about the units of standard errors."""
-        return self._moves(point, 0.5**0.5, xp.sqrt(self.information))
+        covariances, free = self._moves(point)
+        return xp.concatenate(
+            [self.coordinates.entries(covariances) * 0.5**0.5, free * xp.sqrt(self.information)]
+        )
 
     def reach(self, point: Point) -> Float[Array, ""]:
         """The largest relative change, leaving out a family's parameter that has ceased to matter."""
-        return xp.abs(
-            self._moves(point, 1 / doublings(self.problem, self.coordinates), self.information > 1e-4)
-        ).max()
+        covariances, free = self._moves(point)
+        counts = xp.array([levels.n_seen for levels in self.problem.terms])
+        in_covariances = self.coordinates.largest(covariances) * (1 / counts**0.5)
+        return xp.concatenate([in_covariances, xp.abs(free) * (self.information > 1e-4)]).max()
 
     def within_bounds(self, point: Point) -> Point:
-        """Shortens the move to it, and keeps the covariances in their cone."""
+        """Shortens the move to it, and keeps the covariances in their cone or on their structure."""
         old = self.origin.parameters
         shortened = xp.minimum(1, LONGEST / self.reach(point))
-        relative = between(self.origin.relative, point.relative, shortened)
+        relative = structured.part_way(self.problem, self.origin.relative, point.relative, shortened)
         stride = xp.clip(shortened * (point.parameters.free - old.free), -LONGEST, LONGEST)
-        feasible = [spectral(*each, 1) for each in zip(relative, self.problem.patterns, strict=True)]
+        in_cone = [spectral(*each, 1) for each in zip(relative, self.problem.patterns, strict=True)]
+        feasible = structured.onto(self.problem, relative, in_cone)
         return Point(feasible, old._replace(free=xp.minimum(old.free + stride, old.most)), point.sites)
 
-    def _moves(self, point: Point, in_covariances: Array | float, in_family: Array) -> Array:
+    def _moves(self, point: Point) -> tuple[Covariances, Float[Array, " size"]]:
         covariances, parameters = jax.tree.map(xp.subtract, point[:2], self.origin[:2])
-        return xp.concatenate(
-            [self.coordinates.vector(covariances) * in_covariances, parameters.free * in_family]
-        )
+        return covariances, parameters.free
 
 
 def metric_at(problem: Problem, point: Point, found: Found) -> Metric:
-    coordinates = informed_coordinates(problem, found.information)
+    coordinates = informed_coordinates(problem, found.information, point.relative)
     return Metric(problem, point, coordinates, xp.diagonal(found.totals.products))
 
 
 def scoring_step(metric: Metric, swept: Swept) -> Point:
     """The point that one step leads to. The covariances and the family's parameters move independently."""
-    coordinates, found = metric.coordinates, swept.found
+    found = swept.found
+    coordinates = metric.coordinates.facing(found.gradient, swept.gradient)
     relative, old, sites = metric.origin
-    curvature = _curvature(coordinates, swept)
-    target = coordinates.newton_step(relative, coordinates.slope(found.gradient), curvature)[0]
+    slope = coordinates.slope(found.gradient)
+    curvature = coordinates.safely_bent(slope, _curvature(coordinates, swept))
+    target = coordinates.newton_step(relative, slope, curvature)[0]
 
     # The rows' scores give the curvature in the family's parameters, as Berndt, Hall, Hall and Hausman proposed.
     products = found.totals.products + xp.diag(1e-9 * metric.information + 1e-300)

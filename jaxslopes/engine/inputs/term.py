@@ -147,6 +147,31 @@ def structures(term: Term) -> list[Structure]:
     return [block for block in blocks(term) if isinstance(block, Structure)]
 
 
+def structured_spans(term: Term) -> list[tuple[slice, Structure]]:
+    """The blocks whose structure leaves out some covariances, as one of a single effect or of full rank does not."""
+    found, first = [], 0
+    for block in blocks(term):
+        size = block.size if isinstance(block, Structure) else block
+        if isinstance(block, Structure) and size > max(block.rank, 1):
+            found.append((slice(first, first + size), block))
+        first += size
+    return found
+
+
+def n_parameters(term: Term) -> int:
+    """Of the term's covariance."""
+    return sum(b.n_parameters if isinstance(b, Structure) else b * (b + 1) // 2 for b in blocks(term))
+
+
+def mixable(term: Term) -> Bool[np.ndarray, "q q"]:
+    """Which columns a change of basis may mix. Most structures allow only that each be scaled."""
+    mask = pattern(term)
+    for span, structure in structured_spans(term):
+        if structure.name != "rr":
+            mask[span, span] = np.eye(structure.size, dtype=bool)
+    return mask
+
+
 def pattern(term: Term) -> Bool[np.ndarray, "q q"]:
     """Which entries of the term's covariance lie within its blocks. Without a structure, all of those are free."""
     sizes = [each.size if isinstance(each, Structure) else each for each in blocks(term)]

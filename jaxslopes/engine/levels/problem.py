@@ -2,7 +2,8 @@
 
 There, `XᵀX = I`, y is the OLS residual scaled to `yᵀy = N`, and within each block of a term's covariance
 `ZᵀZ = N·I`. Each is an invertible map of its own columns, so the model is unchanged, while tolerances
-and starting values need not know the caller's units. Weights are folded into every product.
+and starting values need not know the caller's units. Weights are folded into every product. A block whose
+structure is not a rank only has its columns scaled.
 """
 
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, apply, map_levels, when, xp
 from jaxslopes.engine.backend.rowwise import reweighted
-from jaxslopes.engine.inputs.term import Rows, pattern, width
+from jaxslopes.engine.inputs.term import Rows, mixable, pattern, width
 from jaxslopes.engine.levels import whiten
 from jaxslopes.engine.levels.small import congruence, post_multiply, transform
 from jaxslopes.engine.levels.whiten import Whitening
@@ -132,7 +133,7 @@ def prepare(rows: Rows) -> Problem:
 
     def grams(products: Products) -> list[Array]:
         by_term = zip(products.terms, rows.terms, strict=True)
-        return [products.gram, *(xp.where(pattern(t), sums.ZZ.sum(axis=0), 0) for sums, t in by_term)]
+        return [products.gram, *(xp.where(mixable(t), sums.ZZ.sum(axis=0), 0) for sums, t in by_term)]
 
     raw_grams = grams(raw)
     firsts, needed = zip(*map(whiten.rough, raw_grams), strict=True)

@@ -75,8 +75,10 @@ def separate_information(
     levels: list[Float[Array, "levels q q"]], coordinates: Coordinates, df: Array
 ) -> Float[Array, "m m"]:
     """Fisher's information if all levels were independent, with σ² profiled out unless `df` is infinite."""
-    by_term = zip(levels, coordinates.frames, coordinates.patterns, strict=True)
-    return block_diag(*(scoring.curvature(each, frame, df, free) for each, frame, free in by_term))
+    alone = [coordinates.of_terms(slice(k, k + 1)) for k in range(len(levels))]
+    return block_diag(
+        *(scoring.term_curvature(each, own, df) for each, own in zip(levels, alone, strict=True))
+    )
 
 
 def first_model(
@@ -111,6 +113,7 @@ def first_model(
     unsolved: tuple[Quadratic, Flag] = Quadratic(gradient, identity, identity), False
     entangled = when(choose(separate, False, traces.converged), from_solves, unsolved)
     model, solved = when(separate, from_levels, entangled)
+    model = model._replace(curvature=coordinates.safely_bent(gradient, model.curvature))
     return model._replace(hessian=model.hessian if traces.fisher else _positive(model.hessian)), solved
 
 
@@ -147,6 +150,7 @@ def exact_model(
     def exact() -> Quadratic:
         # Where a variance is far too small, a step with the Hessian only raises it by half.
         fisher = average + matrix - xp.outer(expected, expected) / objective.scale_df
+        fisher = coordinates.safely_bent(first.gradient, fisher)
         bent = coordinates.along_boundary(point.estimate.relative, first.gradient, hessian)
         gradient, curvature = choose(near, bent, (first.gradient, first.curvature if eliminated else fisher))
         values, vectors = linalg.eigh(curvature)

@@ -16,13 +16,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, choose, linalg, when, xp
+from jaxslopes.engine.covariances import structured
 from jaxslopes.engine.covariances.coordinates import Perturbations, no_perturbations
 from jaxslopes.engine.covariances.gradient import doublings
 from jaxslopes.engine.likelihood import information, peaks, rescue, residual_steps
 from jaxslopes.engine.likelihood.deviance import Objective, Point
 from jaxslopes.engine.likelihood.information import Excess
 from jaxslopes.engine.likelihood.residual_steps import ResidualMemory
-from jaxslopes.engine.search.driver import Estimate, State, Status, between, first_state
+from jaxslopes.engine.search.driver import Estimate, State, Status, first_state
 from jaxslopes.engine.solvers.interface import Covariances, Effects, Tables, Tolerance, Traces
 
 EPSILON = 2.0**-52
@@ -70,7 +71,7 @@ class NewtonMemory(NamedTuple):
 
 def begin(objective: Objective, start: Estimate) -> State:
     far = xp.array(np.inf, float)
-    none = no_perturbations(objective.problem.patterns)
+    none = no_perturbations(objective.problem)
     probes = objective.solver.first_probes(objective.problem)
     m = len(none.sigma2) - 1
     memory = NewtonMemory(
@@ -99,7 +100,8 @@ def step(objective: Objective, key: Array, tol: Array, state: State) -> State:
     # A relative error of this size in the effects moves the estimates by about as much as `tol` allows.
     loose = objective.solver.limits.errors_per_tol * tol / most_levels**0.5
     accuracy = xp.where(arrived, tol, xp.where(memory.rough, ROUGH, loose / 10))
-    point = objective.at(memory.trial, Effects(state.estimate.effects, memory.scores), Tolerance(accuracy))
+    trial = structured.onto(objective.problem, memory.trial)
+    point = objective.at(trial, Effects(state.estimate.effects, memory.scores), Tolerance(accuracy))
 
     state = state._replace(sweeps=state.sweeps + 1)
     ended = state._replace(
@@ -109,7 +111,7 @@ def step(objective: Objective, key: Array, tol: Array, state: State) -> State:
     )
     ends = arrived | xp.logical_not(point.converged)
     rose = _rose(objective, point, memory.step.ceiling)
-    otherwise = choose(ends, ended, _shortened(state))
+    otherwise = choose(ends, ended, _shortened(objective, state))
     state = when(
         ~ends & ~rose, lambda: _advance(objective, state, point, key, Tolerance(loose), tol), otherwise
     )
@@ -122,8 +124,9 @@ def _advance(
     """Accepts the trial and takes a Newton step from it, unless its slope shows that it went too far."""
     memory, new = state.memory, point.estimate
     traces = point.equations.traces(objective.restricted, memory.probes, key, loose)
-    coordinates = traces.coordinates
     gradient = point.gradient(traces)
+    coordinates = traces.coordinates.facing(gradient.matrices, gradient)
+    traces = traces._replace(coordinates=coordinates)
     expected, observed = map(coordinates.slope, gradient)
     block = memory.residuals and residual_steps.block(
         objective, point, traces, memory.residuals, memory.step.length, state.sweeps, key, loose
@@ -156,7 +159,7 @@ def _advance(
         share, length = stride.share, xp.hypot(length, stride.length)
         slope = slope - eliminated.gradient
         solved = solved & block.converged
-    trial = between(new.relative, target, share)
+    trial = structured.part_way(objective.problem, new.relative, target, share)
     on_boundary = xp.any(model.gradient != slope)
     distance = (
         xp.array(np.inf, float) if traces.fisher else _extrapolated(objective, traces, length, memory.step)
@@ -193,7 +196,7 @@ def _advance(
         status = xp.where(residual_steps.is_degenerate(objective), Status.SINGULAR_RESIDUALS, status)
     advanced = State(new, accepted, state.sweeps, change, status)
     if point.rounding is None:
-        return _unless_overshot(state, advanced, gradient.matrices, length)
+        return _unless_overshot(objective, state, advanced, gradient.matrices, length)
     unreliable = (point.rounding > MAX_ROUNDING) | (new.sigma2 < objective.solver.limits.least_residual)
     return choose(unreliable, advanced._replace(status=xp.asarray(Status.LITTLE_RESIDUAL, int)), advanced)
 
@@ -217,10 +220,10 @@ def _rose(objective: Objective, point: Point, ceiling: Array) -> Bool[Array, ""]
     return ~(point.estimate.deviance <= ceiling + xp.minimum(_rounding(objective, point)[0], 0.1))
 
 
-def _shortened(state: State) -> State:
+def _shortened(objective: Objective, state: State) -> State:
     """Tries a quarter of the step. Part of one along a boundary would cut across it, so that is taken back whole."""
     memory, step = state.memory, state.memory.step
-    shorter = _part_way(state, xp.where(step.on_boundary, 0, 0.25))._replace(
+    shorter = _part_way(objective, state, xp.where(step.on_boundary, 0, 0.25))._replace(
         step=step._replace(
             length=xp.where(step.on_boundary, np.inf, step.length), on_boundary=xp.array(False)
         ),
@@ -229,16 +232,20 @@ def _shortened(state: State) -> State:
     return state._replace(memory=shorter)
 
 
-def _part_way(state: State, share: Array) -> NewtonMemory:
+def _part_way(objective: Objective, state: State, share: Array) -> NewtonMemory:
     """The memory, with a trial that is this share of the way to its own."""
     memory, start = state.memory, state.estimate
     residuals = memory.residuals
     if residuals:
         residuals = residuals._replace(trial=start.residuals + share * (residuals.trial - start.residuals))
-    return memory._replace(trial=between(start.relative, memory.trial, share), residuals=residuals)
+    return memory._replace(
+        trial=structured.part_way(objective.problem, start.relative, memory.trial, share), residuals=residuals
+    )
 
 
-def _unless_overshot(old: State, new: State, gradient: Covariances, length: Array) -> State:
+def _unless_overshot(
+    objective: Objective, old: State, new: State, gradient: Covariances, length: Array
+) -> State:
     """Goes back to where the slope along the last step would be zero, if it has turned well uphill."""
     memory = old.memory
     came = jax.tree.map(xp.subtract, memory.trial, old.estimate.relative)
@@ -249,7 +256,7 @@ def _unless_overshot(old: State, new: State, gradient: Covariances, length: Arra
         before = before + memory.residuals.gradient @ own
         after = after + new.memory.residuals.gradient @ own
     overshot = (before < 0) & (after > -0.5 * before) & (length > CONTRACTION * memory.step.length)
-    back = _part_way(old, xp.clip(before / (before - after), 0.2, 0.7))
+    back = _part_way(objective, old, xp.clip(before / (before - after), 0.2, 0.7))
     return choose(overshot, new._replace(estimate=old.estimate, memory=back), new)
 
 
@@ -296,6 +303,7 @@ def _look_further(objective: Objective, state: State, tol: Array) -> State:
     done = (state.change < tol) & (state.status == Status.UNFINISHED)
     striding = (state.sweeps == PATIENCE) & (memory.step.length > STRIDE) & xp.isfinite(memory.step.length)
     stalled = (state.sweeps % PATIENCE == 0) & ~done & ~striding
+    stalled = False if structured.any_structure(objective.problem) else stalled  # L-BFGS knows only blocks
     peak = when(done, lambda: peaks.compare(objective, best, memory.peak), memory.peak)
     memory = memory._replace(
         trial=when(stalled, lambda: rescue.climb(objective, best.relative), memory.trial),

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, choose, fori_loop, put, when, xp
+from jaxslopes.engine.inputs.term import structured_spans
 from jaxslopes.engine.levels.problem import Levels, Problem
 from jaxslopes.engine.levels.small import diagonals
 from jaxslopes.engine.likelihood.deviance import Objective
@@ -49,6 +50,7 @@ def _other_valley(objective: Objective, best: Estimate) -> tuple[Bool[Array, ""]
     """Whether a scan of each lopsided term's variance finds a minimum away from `best`, and the lowest of them."""
     problem = objective.problem
     lopsided, grids = map(xp.array, zip(*(_grid(problem, levels) for levels in problem.terms), strict=True))
+    lopsided = lopsided & np.array([not structured_spans(term) for term in problem.rows.terms[: len(grids)]])
 
     def at(index: Array) -> list[Array]:
         own = [grids.ravel()[index] * xp.diag(levels.columns.kept) for levels in problem.terms]

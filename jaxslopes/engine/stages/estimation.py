@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, linalg, xp
+from jaxslopes.engine.backend import Array, xp
+from jaxslopes.engine.covariances import structured
 from jaxslopes.engine.generalised import search
 from jaxslopes.engine.generalised import state as generalised_state
 from jaxslopes.engine.generalised.responses import family_fields
@@ -19,7 +20,7 @@ from jaxslopes.engine.generalised.working import reference
 from jaxslopes.engine.inference.assemble import ROW_VARIANCES, TRACES
 from jaxslopes.engine.inputs.term import Rows
 from jaxslopes.engine.levels.coded import prepare as whiten_rows
-from jaxslopes.engine.levels.problem import Levels, Problem
+from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.likelihood import newton
 from jaxslopes.engine.likelihood.deviance import Objective
 from jaxslopes.engine.residuals.model import ResidualModel
@@ -144,7 +145,9 @@ def finish(prepared: Prepared, state: State) -> Solution:
     if plan.family:
         status, unbounded = search.verdict(prepared.task, state)
 
-    covariances, sigma2 = units.variances_out(problem, estimate.relative, estimate.sigma2)
+    covariances, sigma2 = units.variances_out(
+        problem, structured.reported(problem, estimate.relative), estimate.sigma2
+    )
     beta = units.beta_out(problem, estimate.beta)
     effects = units.effects_out(problem, estimate.effects)
     bound = (
@@ -162,9 +165,7 @@ def finish(prepared: Prepared, state: State) -> Solution:
         iterations=state.sweeps,
         converged=status == Status.CONVERGED,
         status=status,
-        singular=xp.array(
-            [_singular(problem, *t) for t in zip(problem.terms, estimate.relative, strict=True)]
-        ),
+        singular=xp.array([_singular(problem, k, matrix) for k, matrix in enumerate(estimate.relative)]),
         dropped=~problem.fixed.kept,
         bound=bound,
         _relative=estimate.relative,
@@ -203,6 +204,9 @@ def _start(prepared: Prepared, settings: Settings) -> start.Start:
         return start.at_moments(problem)
     if plan.from_moments:
         return start.near_moments(problem)
+    if structured.any_structure(problem):
+        guess = start.alone(problem)
+        return guess._replace(relative=structured.started(problem, guess.relative))
     if not plan.variational and not prepared.solver.limits.warms_up:
         return start.alone(problem)
     return start.typical(problem) if plan.accelerate else start.identity(problem)
@@ -216,6 +220,6 @@ def _least_residual(prepared: Prepared) -> float:
     return LEAST_RESIDUAL if plan.variational else prepared.solver.limits.least_residual
 
 
-def _singular(problem: Problem, levels: Levels, relative: Float[Array, "q q"]) -> Bool[Array, ""]:
-    """Whether some direction of this covariance has as good as no variance."""
-    return linalg.eigh(relative)[0][0] * problem.n / levels.n_seen < SINGULAR
+def _singular(problem: Problem, k: int, relative: Float[Array, "q q"]) -> Bool[Array, ""]:
+    """Whether some direction of this covariance has as good as no variance, other than by its structure."""
+    return structured.least_variance(problem, k, relative) * problem.n / problem.terms[k].n_seen < SINGULAR

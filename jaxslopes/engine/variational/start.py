@@ -6,10 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, linalg, times, xp
+from jaxslopes.engine.covariances import cone
 from jaxslopes.engine.covariances.scoring import scoring_step
+from jaxslopes.engine.inputs.term import structured_spans
 from jaxslopes.engine.levels.posterior import information, posterior
 from jaxslopes.engine.levels.problem import Levels, Problem
-from jaxslopes.engine.levels.small import spectral
+from jaxslopes.engine.levels.small import outer_sum, spectral
 from jaxslopes.engine.search import units
 from jaxslopes.engine.variational.moments import moments
 
@@ -64,13 +66,16 @@ def alone(problem: Problem) -> Start:
     That finds the right order of magnitude.
     """
     relative = []
-    for levels, free in zip(problem.terms, problem.patterns, strict=True):
+    for levels, free, term in zip(problem.terms, problem.patterns, problem.rows.terms, strict=False):
         first = _typical(problem, levels)
         sums = levels.Zy[:, :, None]
         block = posterior(levels, first, free)
         scores = sums - times(levels.ZZ, block.shrink(sums))
         n = xp.array(np.inf, float)  # so that σ² counts as known
-        stepped, _ = scoring_step(levels, first, information(levels, block), scores, n, free)
+        if structured_spans(term):
+            stepped = _balanced_step(levels, first, information(levels, block), scores, free)
+        else:
+            stepped, _ = scoring_step(levels, first, information(levels, block), scores, n, free)
         margin = 0.1 * xp.diag(levels.columns.kept) * levels.n_seen / problem.n
         relative.append(stepped + margin)
     return Start(relative, xp.ones(()), xp.array(True))
@@ -87,6 +92,17 @@ def is_covariance(matrix: Float[Array, "q q"], free: Bool[np.ndarray, "q q"]) ->
     shaped = xp.abs(scaled - xp.where(free, scaled.T, 0)).max() < 1e-6
     values, _ = linalg.eigh(scaled)
     return shaped & (variances >= 0).all() & (values[0] > -1e-6)
+
+
+def _balanced_step(
+    levels: Levels, first: Array, informed: Float[Array, "levels q q"], scores: Array, free: np.ndarray
+) -> Float[Array, "q q"]:
+    """A scoring step as if all levels were alike, which a wide term can afford. It ignores any structure."""
+    total = informed.sum(axis=0)
+    axes, inverse = cone.frame(total, levels.columns.kept, levels.n_seen, free)
+    point = inverse @ first @ inverse - axes @ (total - outer_sum(scores)) @ axes
+    kept = xp.outer(levels.columns.kept, levels.columns.kept)
+    return xp.where(kept, axes @ spectral(point, free, 1) @ axes, 0)
 
 
 def _typical(problem: Problem, levels: Levels) -> Float[Array, "q q"]:

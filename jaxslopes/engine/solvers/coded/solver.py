@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, xp, zeros
-from jaxslopes.engine.covariances.coordinates import Coordinates
 from jaxslopes.engine.inputs.term import Rows
 from jaxslopes.engine.levels import coded
 from jaxslopes.engine.levels.problem import Problem
@@ -155,7 +154,7 @@ class AbsorbingEquations(NamedTuple):
     def traces(self, restricted: bool, probes: Any, key: Array | None, tolerance: Tolerance) -> Traces:
         found = (self.free if restricted else self.held()).traces(restricted, probes, key, tolerance)
         count = self.n_random
-        coordinates = Coordinates(found.coordinates.frames[:count], found.coordinates.patterns[:count])
+        coordinates = found.coordinates.of_terms(slice(count))
         m = sum(coordinates.sizes)
         extra = len(self.whole.terms) - count
         find_fisher, noise = found.fisher, found.noise

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxslopes.engine.inputs.term import Rows, is_lagged, lags, pattern, row_entries, width
+from jaxslopes.engine.inputs.term import Rows, is_lagged, lags, n_parameters, row_entries, width
 from jaxslopes.engine.solvers.direct.linked import numbers_in_links
 from jaxslopes.engine.solvers.direct.sparsity import Sparsity
 
@@ -42,7 +42,7 @@ def of_elimination(rows: Rows, eliminated: list[int], degrees: np.ndarray | None
         stored = 10 * entries
     else:
         seconds, stored = of_edges(rows, eliminated[0], degrees)
-    factorisations = 7 + sum(np.triu(pattern(rows.terms[k])).sum() for k in eliminated)
+    factorisations = 7 + sum(n_parameters(rows.terms[k]) for k in eliminated)
     seconds = factorisations * (seconds + d * d * (d * 2e-11 + 1e-8))
     return Cost(seconds + of_lags(rows), 8 * (stored + 10 * d * d))
 
@@ -53,7 +53,7 @@ def of_clusters(
     """The same with a remainder of blocks of this size and a border. `predictions` need a `Linked`, once."""
     d = float(sum(rows.sizes) - sum(rows.sizes[k] for k in eliminated))
     seconds, stored = of_edges(rows, eliminated[0], degrees)
-    factorisations = 7 + sum(np.triu(pattern(term)).sum() for term in rows.terms)
+    factorisations = 7 + sum(map(n_parameters, rows.terms))
     whole = min(d * d, numbers_in_links(sum(rows.sizes) - d, d, size, border)) * predictions
     seconds = factorisations * (seconds + of_blocks(d, size, border)) + whole * (border * 1e-11 + 2e-8)
     return Cost(seconds + of_lags(rows), 8 * (stored + 4 * d * (size + 2 * border) + 3 * whole))

@@ -2,11 +2,11 @@
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, fori_loop, put, xp
 from jaxslopes.engine.covariances import cone
-from jaxslopes.engine.covariances.coordinates import Coordinates
+from jaxslopes.engine.covariances.coordinates import Coordinates, coordinates_at
 from jaxslopes.engine.covariances.gradient import doublings
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import diagonals, outer_sum, spectral, symmetric
@@ -17,6 +17,8 @@ from jaxslopes.engine.solvers.interface import Covariances
 
 # The closed form of Fisher's information is always used up to the first number of effects, and never beyond the second.
 CLOSED = (200, 1500)
+# Terms with more effects in a level than this have their moves taken in turn, so that nothing has q⁴ entries.
+NARROW = 24
 
 
 def balanced_coordinates(problem: Problem, relative: Covariances) -> Coordinates:
@@ -25,7 +27,7 @@ def balanced_coordinates(problem: Problem, relative: Covariances) -> Coordinates
     for levels, matrix, free in zip(problem.terms, relative, problem.patterns, strict=True):
         variance = (matrix + xp.eye(len(free)) * levels.n_seen / problem.n) / xp.sqrt(levels.n_seen)
         frames.append(cone.Frame(spectral(variance, free, 0.5), spectral(variance, free, -0.5)))
-    return Coordinates(frames, problem.patterns)
+    return coordinates_at(problem, frames, relative)
 
 
 def totals(whole: Factorised, inverse: Inverse, restricted: bool) -> Covariances:
@@ -56,10 +58,10 @@ def fisher(
     eliminated = np.isin(owner, sparsity.order[:skipped])
     moves = coordinates.move(xp.eye(len(owner)))
     if sparsity.starts[-1] <= min(CLOSED[0] + eliminated.sum() * sparsity.d / 2, CLOSED[1]):
-        return _closed_form(whole, inverse, moves, restricted, 0)
+        return _closed_form(whole, inverse, moves, owner, restricted, 0)
 
     directions = coordinates.inward_directions()[eliminated]
-    widths = width * doublings(whole.problem, coordinates)
+    widths = width * doublings(whole.problem, coordinates) * coordinates.inward_signs()
     before = coordinates.slope(here)
 
     def difference(index: Array, rows: Array) -> Array:
@@ -71,12 +73,17 @@ def fisher(
     rows = fori_loop(0, len(directions), difference, xp.zeros(directions.shape))
     rows = np.linalg.pinv(directions) @ rows / widths[:, None]
     found_twice = np.outer(eliminated, eliminated)
-    dense = _closed_form(whole, inverse, moves, restricted, skipped)
+    dense = _closed_form(whole, inverse, moves, owner, restricted, skipped)
     return (rows + rows.T) / (1 + found_twice) + dense
 
 
 def _closed_form(
-    whole: Factorised, inverse: Inverse, moves: list[Float[Array, "m q q"]], restricted: bool, skipped: int
+    whole: Factorised,
+    inverse: Inverse,
+    moves: list[Float[Array, "m q q"]],
+    owner: np.ndarray,
+    restricted: bool,
+    skipped: int,
 ) -> Float[Array, "m m"]:
     """`tr(PV_aPV_b)`, for the parts of the moves that are in all terms, or in all but the eliminated ones."""
     sparsity = whole.factor.sparsity
@@ -101,7 +108,22 @@ def _closed_form(
     for a in places:
         for b in places:
             block = projected[span[a], span[b]].reshape(*sparsity.shapes[a], *sparsity.shapes[b])
-            fourth = xp.tensordot(block, block, axes=((0, 2), (0, 2)))
-            half = xp.tensordot(scaled[sparsity.order[a]], fourth, axes=((1, 2), (0, 2)))
+            half = _through(block, scaled[sparsity.order[a]], owner == sparsity.order[a])
             total = total + xp.tensordot(half, scaled[sparsity.order[b]], axes=((1, 2), (1, 2)))
     return total
+
+
+def _through(
+    block: Float[Array, "levels q others r"], moves: Float[Array, "m q q"], own: Bool[np.ndarray, " m"]
+) -> Float[Array, "m r r"]:
+    """`Σ_ij block_ijᵀ @ move @ block_ij` for each move. Only the term's `own` are not zero."""
+    q, r = block.shape[1::2]
+    if q * r <= NARROW**2:
+        return xp.tensordot(moves, xp.tensordot(block, block, axes=((0, 2), (0, 2))), axes=((1, 2), (0, 2)))
+    rows = block.transpose(1, 0, 2, 3).reshape(q, -1)
+
+    def add(index: Array, found: Array) -> Array:
+        return put(found, index, (moves[index] @ rows).reshape(-1, r).T @ rows.reshape(-1, r))
+
+    first = int(own.argmax())
+    return fori_loop(first, first + int(own.sum()), add, xp.zeros((len(moves), r, r)))

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, Chunk, apply, linalg, times, when, xp
 from jaxslopes.engine.backend.rowwise import map_rows
-from jaxslopes.engine.covariances.gradient import informed_coordinates
+from jaxslopes.engine.covariances.gradient import informed_frames
 from jaxslopes.engine.inputs.term import Rows
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import congruence, outer_sum, post_multiply
@@ -157,7 +157,7 @@ def _couple(
         if draws:
             noise[k] = -lost[:, :, small:].transpose(2, 1, 0) @ lost[:, :, small:].transpose(2, 0, 1)
 
-    before, after = (informed_coordinates(problem, each).frames for each in (totals, kept))
+    before, after = (informed_frames(problem, each) for each in (totals, kept))
     scales = [new.inverse @ alone.axes for alone, new in zip(before, after, strict=True)]
     share = xp.array([2 * xp.abs(scales[k] - xp.eye(len(scales[k]))).max() for k in dense.ZF]).max()
     counted = {k: times(system.blocks[k].half.mT, system.blocks[k].half) for k in system.rest}

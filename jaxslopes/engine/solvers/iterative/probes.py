@@ -10,6 +10,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import (
@@ -28,6 +30,7 @@ from jaxslopes.engine.backend import (
 from jaxslopes.engine.covariances import cone
 from jaxslopes.engine.covariances.coordinates import Coordinates
 from jaxslopes.engine.covariances.gradient import informed_coordinates
+from jaxslopes.engine.inputs.term import structured_spans
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import flat
 from jaxslopes.engine.rows.noise import bits
@@ -42,11 +45,21 @@ SEPARATE = 0.95
 SENSITIVITY = 3
 
 
+# What some probes have found, by level and probe; and as in `Loss.whole`.
+Totals = tuple[Float[Array, "levels columns m_k"], Float[Array, "q q"] | None]
+
+
 class Loss(NamedTuple):
     """Replicates, by level and in coordinates, of `M_i - Z_iᵀPZ_i`, where `M_i` is the answer for a term alone."""
 
     sums: Float[Array, "levels m_k"]
     squares: Float[Array, "m_k m_k"]
+    whole: Float[Array, "q q"] | None  # of a term with a structure: the total in its frame
+
+    def matrix(self, replicates: Array, free: Bool[np.ndarray, "q q"]) -> Float[Array, "q q"]:
+        """The mean of `whole`."""
+        assert self.whole is not None
+        return xp.where(free, self.whole + self.whole.T, 0) / (2 * xp.maximum(replicates, 1))
 
     def mean(self, replicates: Array) -> Float[Array, " m_k"]:
         return self.sums.sum(axis=0) / xp.maximum(replicates, 1)
@@ -68,7 +81,7 @@ def estimate_traces(
     problem = system.problem
     alone = system.alone()
     totals = [each.sum(axis=0) for each in alone]
-    coordinates = informed_coordinates(problem, totals)
+    coordinates = informed_coordinates(problem, totals, system.relative)
     relative = [block.root @ block.root for block in system.blocks]
     held = 0 if restricted else len(problem.XX)
 
@@ -76,7 +89,11 @@ def estimate_traces(
         losses, solved = _probe(system, coordinates, alone, replicates, key, tolerance, held)
         means = [loss.mean(replicates.counts[k]) for k, loss in enumerate(losses)]
         covariances = [loss.covariance(replicates.counts[k]) for k, loss in enumerate(losses)]
-        return Losses(xp.concatenate(means), block_diag(*covariances), relative, solved)
+        matrices = [
+            loss.matrix(replicates.counts[k], free) if loss.whole is not None else cone.unpack(means[k], free)
+            for k, (loss, free) in enumerate(zip(losses, problem.patterns, strict=True))
+        ]
+        return Losses(xp.concatenate(means), block_diag(*covariances), matrices, relative, solved)
 
     old = replicates.found
     found = probe() if old is None else when(~_still_hold(problem, old, relative, tolerance), probe, old)
@@ -85,7 +102,9 @@ def estimate_traces(
     shares = []
     for k, lost in enumerate(coordinates.parts(found.mean)):
         inverse = coordinates.frames[k].inverse
-        totals[k] = totals[k] - inverse @ cone.unpack(lost, coordinates.patterns[k]) @ inverse
+        totals[k] = totals[k] - inverse @ found.matrices[k] @ inverse
+        if structured_spans(problem.rows.terms[k]):
+            lost = linalg.eigh(found.matrices[k])[0]
         shares.append(xp.abs(lost).max() / xp.sqrt(problem.terms[k].n_seen))
     # A lagged term's levels depend on each other even where they lose nothing.
     separate = (xp.array(shares).max() <= 1 - SEPARATE) & (not problem.rows.has_lagged)
@@ -145,16 +164,20 @@ def _probe(
 
         return map_levels(at, xp.broadcast_to(xp.arange(levels)[:, None], (levels, len(indices))))
 
-    def loss(k: int, total: Array, probe: Array, fits: Array) -> Float[Array, "levels columns m_k"]:
-        """The `total`, plus what these probes found."""
+    def loss(k: int, totals: Totals, probe: Array, fits: Array) -> Totals:
+        """The `totals`, plus what these probes found."""
         frame = coordinates.frames[k]
 
         def each(total: Array, alone: Array, probe: Array, fits: Array) -> Array:
             left = apply(frame.axes, times(alone, probe) + fits).mT
             right = apply(frame.inverse, probe).mT
-            return total + cone.pack(left[:, :, :, None] * right[:, :, None, :], coordinates.patterns[k])
+            return total + coordinates.slope_of_outer(k, left, right)
 
-        return map_levels(each, total, alone[k], probe, fits)
+        total, whole = totals
+        if whole is not None:
+            products = xp.tensordot(times(alone[k], probe) + fits, probe, axes=((0, 2), (0, 2)))
+            whole = whole + frame.axes @ products @ frame.inverse
+        return map_levels(each, total, alone[k], probe, fits), whole
 
     def for_term(term: Array, state: tuple[list[Loss], Array]) -> tuple[list[Loss], Array]:
         stop = xp.where(together, ends[-1], ends[term])
@@ -167,7 +190,7 @@ def _probe(
             def only(update: Callable[[int], Any], old: list[Any]) -> list[Any]:
                 return [when(own[k].any(), partial(update, k), old[k]) for k in terms]
 
-            def for_turn(turn: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+            def for_turn(turn: Array, state: tuple[list[Totals], Array]) -> tuple[list[Totals], Array]:
                 probes = only(lambda k: signs(k, indices, own[k], turn), empty.offset)
                 result = solve(system, of_effects(system, empty, probes))
                 sums = only(lambda k: loss(k, state[0][k], probes[k], result.fits[k]), state[0])
@@ -175,17 +198,31 @@ def _probe(
 
             def add(k: int) -> Loss:
                 cycle = replicates.cycle[k]
-                by_level = xp.einsum("icm->im", sums[k]) / cycle
+                total, whole = sums[k]
                 return Loss(
-                    old[k].sums + by_level, old[k].squares + flat(sums[k]).T @ flat(sums[k]) / cycle**2
+                    old[k].sums + xp.einsum("icm->im", total) / cycle,
+                    old[k].squares + flat(total).T @ flat(total) / cycle**2,
+                    jax.tree.map(lambda before, new: before + new / cycle, old[k].whole, whole),
                 )
 
-            none = [zeros((len(each.sums), len(indices), len(each.squares))) for each in old]
+            none = [
+                (
+                    zeros((len(each.sums), len(indices), len(each.squares))),
+                    jax.tree.map(xp.zeros_like, each.whole),
+                )
+                for each in old
+            ]
             sums, solved = fori_loop(0, replicates.cycle[term] * solved, for_turn, (none, solved))
             return only(add, old), solved
 
         return in_batches(starts[term], stop, for_batch, state, problem.rows, usual_replicates(problem))
 
-    by_term = zip(alone, coordinates.sizes, strict=True)
-    nothing = [Loss(xp.zeros((len(levels), m)), xp.zeros((m, m))) for levels, m in by_term]
+    nothing = [
+        Loss(
+            xp.zeros((len(levels), m)),
+            xp.zeros((m, m)),
+            xp.zeros_like(levels[0]) if structured_spans(term) else None,
+        )
+        for levels, m, term in zip(alone, coordinates.sizes, problem.rows.terms, strict=True)
+    ]
     return fori_loop(0, xp.where(together, 1, len(terms)), for_term, (nothing, xp.array(True)))

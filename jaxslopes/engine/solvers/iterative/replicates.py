@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, choose, xp
-from jaxslopes.engine.covariances import cone
 from jaxslopes.engine.covariances.coordinates import Coordinates
+from jaxslopes.engine.inputs.term import n_parameters
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.solvers.interface import Covariances, Refinement
 
@@ -28,6 +28,7 @@ class Losses(NamedTuple):
 
     mean: Float[Array, " m"]
     covariance: Float[Array, "m m"]  # of that mean
+    matrices: Covariances  # the mean in each frame, whole, since a structure bends out of its coordinates
     relative: Covariances  # at which they were made
     usable: Bool[Array, ""]  # they are the present probes, and their solves converged
 
@@ -51,9 +52,9 @@ class Probed(NamedTuple):
 
 
 def no_replicates(problem: Problem) -> Replicates:
-    m = sum(len(cone.directions(free)) for free in problem.patterns)
+    m = sum(map(n_parameters, problem.rows.terms))
     relative = [xp.zeros(free.shape) for free in problem.patterns]
-    nothing = Losses(xp.zeros(m), xp.zeros((m, m)), relative, xp.array(False))
+    nothing = Losses(xp.zeros(m), xp.zeros((m, m)), relative, relative, xp.array(False))
     return Replicates(xp.zeros(len(problem.terms), int), xp.ones(len(problem.terms), int), nothing)
 
 

@@ -19,6 +19,7 @@ from jaxslopes.engine.solvers.iterative.dense import Dense
 class System(NamedTuple):
     problem: Problem
     dense: Dense
+    relative: Covariances
     blocks: list[Posterior]  # each term's own equations, level by level
     precisions: dict[int, Float[Array, "d d"]]  # of the dense block, with one other term integrated out
 
@@ -82,7 +83,7 @@ class Request(NamedTuple):
 def preconditioned(problem: Problem, dense: Dense, relative: Covariances) -> System:
     """Factorises each term's own equations, and finds the dense block's beside each large term."""
     blocks = [posterior(*each) for each in zip(problem.terms, relative, problem.patterns, strict=True)]
-    system = System(problem, dense, blocks, {})
+    system = System(problem, dense, relative, blocks, {})
     clubs = {k: dense.beside(k) for k in dense.ZF}
     left = {k: FF - gram_through(blocks[k].half, ZF) for k, (FF, ZF) in clubs.items()}
     return system._replace(precisions={k: system.precision(products) for k, products in left.items()})
