@@ -35,7 +35,7 @@ from jaxslopes.engine.solvers.choice import EXACT, choose_solver, predicted_cost
 from jaxslopes.engine.solvers.interface import EffectErrors, Solver
 from jaxslopes.engine.stages import estimation, inference, whitening
 from jaxslopes.engine.stages.coding import Coding, as_coded_rows
-from jaxslopes.engine.stages.conditioning import Conditioned, condition
+from jaxslopes.engine.stages.conditioning import Conditioned, condition, condition_correlated
 from jaxslopes.engine.stages.estimation import Prepared
 from jaxslopes.engine.stages.planning import Plan, Settings, make_plan
 from jaxslopes.engine.stages.profiling import DevianceFunction
@@ -57,6 +57,7 @@ __all__ = [
     "analyse",
     "choose_family",
     "condition",
+    "condition_correlated",
     "correlation_root",
     "deviance_function",
     "estimate",

@@ -8,7 +8,7 @@ from jaxslopes.model.methods.hooks import ForMaketables
 from jaxslopes.model.methods.predictions import Predictions
 from jaxslopes.model.methods.reporting import Estimates
 from jaxslopes.model.methods.testing import Comparisons
-from jaxslopes.model.plots import diagnostics, effects, lines, means
+from jaxslopes.model.plots import autocorrelation, diagnostics, effects, lines, means
 from jaxslopes.model.record import distribution, storage
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import updating
@@ -125,19 +125,29 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
     def plot(
         self, kind: str = "effects", *, group: str | None = None, column: str | None = None, **options: Any
     ) -> "Figure":
-        """A matplotlib figure of `"effects"`, `"lines"`, `"means"`, `"residuals"`, `"convergence"` or `"ols"`.
+        """A matplotlib figure of the fit.
 
         Args:
+            kind: `"effects"`, `"lines"`, `"means"`, `"residuals"`, `"autocorrelation"`, `"convergence"` or `"ols"`.
             group: The grouping factor for the first two. By default it is the first that has anything to show.
             column: The random effect or covariate to show, or the factor whose means to show.
-            **options: For `"means"`, those of `means`, such as `by`.
+            **options: For `"means"`, those of `means`, such as `by`. For `"autocorrelation"`, the columns
+                `time` and `series`, and the number of `lags`. Those columns are by default the `correlation`'s, or
+                else are guessed from the formula, and the figure names them.
 
         Examples:
             >>> model.plot("lines").savefig("lines.png")
         """
         record = self._record
-        if options and kind != "means":
-            raise InputError(f'{next(iter(options))} is an option only of plot("means")')
+        for name in options:
+            owner = "autocorrelation" if name in ("time", "series", "lags") else "means"
+            if kind != owner:
+                raise InputError(f'{name} is an option only of plot("{owner}")')
+        if kind in ("effects", "lines") and not record.random:
+            raise InputError(
+                f'the model has no random term, so it has no {kind} to draw; try plot("means", column=...), '
+                'plot("residuals") or plot("autocorrelation")'
+            )
         if kind == "lines" and column == "Intercept":  # which has no line to draw
             kind = "effects"
         if kind == "ols":
@@ -154,10 +164,14 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
                 )
             case "residuals":
                 return diagnostics.residuals(record, self._rows())
+            case "autocorrelation":
+                options = {"time": column, "series": group} | options
+                return autocorrelation.autocorrelation(record, self._rows(), **options)
             case "convergence" | "ols":
                 return getattr(diagnostics, kind)(record)
         raise InputError(
-            f'kind must be "effects", "lines", "means", "residuals", "convergence" or "ols", not {kind!r}'
+            'kind must be "effects", "lines", "means", "residuals", "autocorrelation", "convergence" or "ols", '
+            f"not {kind!r}"
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

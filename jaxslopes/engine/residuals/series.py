@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.band import Band
@@ -133,6 +134,13 @@ class CorrelationRoot(NamedTuple):
         """`L⁻¹ @ values`, which gives independent draws the correlation."""
         with using(np):
             return self._restored(self.band.solve(values[self.order]))
+
+    def matrix(self) -> sparse.csr_array:
+        """L itself, with no zeros stored."""
+        entries = np.asarray(self.band.entries)
+        rows, lags = np.nonzero(entries)
+        places = self.order[rows], self.order[rows - lags]
+        return sparse.csr_array((entries[rows, lags], places), shape=(len(entries),) * 2)
 
     def _restored(self, values: object) -> Float[np.ndarray, "rows b"]:
         restored = np.empty_like(values)

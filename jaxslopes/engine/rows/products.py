@@ -144,7 +144,7 @@ def weighted_products(
 
     One side is mapped after summing, which is quicker than `mapped_products`.
     """
-    entries = 2 * sum(q * (q + len(fixed_map) + 1) for q in map(width, rows.terms))
+    entries = 2 * sum(lags(t) * width(t) * (width(t) + len(fixed_map) + 1) for t in rows.terms)
     sums, gram = fold(_weighted, rows, max(entries, LEAST_ENTRIES // 4), {}, fixed_map, term_maps)
     terms = []
     for (ZZ, ZXy), each in zip(sums.values(), term_maps, strict=True):
@@ -157,8 +157,12 @@ def weighted_products(
 def _weighted(chunk: Chunk, _: Any, fixed_map: Array, term_maps: list[Array]) -> tuple[dict, Array]:
     Xy = xp.column_stack([chunk.X @ fixed_map, chunk.y])
     weighted = chunk.weigh(Xy)
+
+    def own(term: Grouped, each: Array) -> Array:
+        return own_products(chunk, term) @ each if is_lagged(term) else term.sums(chunk.weigh(term.Z @ each))
+
     by_term = enumerate(zip(chunk.terms, term_maps, strict=True))
-    sums = {k: [term.sums(chunk.weigh(term.Z @ each)), term.sums(weighted)] for k, (term, each) in by_term}
+    sums = {k: [own(term, each), term.sums(weighted)] for k, (term, each) in by_term}
     return sums, chunk.only_live(Xy).T @ weighted
 
 

@@ -1,10 +1,12 @@
 """The effects of some levels given their rows, with all parameters known. `predict(given=)` uses it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import sparse
 
 from jaxslopes.engine.backend import xp
 from jaxslopes.engine.backend.arrays import using
@@ -14,8 +16,9 @@ from jaxslopes.engine.backend.threads import one_thread
 from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.generalised.sites import Observed, Sites, derivatives
 from jaxslopes.engine.generalised.working import working_model
-from jaxslopes.engine.inputs.term import Rows, Term, width
+from jaxslopes.engine.inputs.term import Rows, Term, is_lagged, width
 from jaxslopes.engine.levels.problem import as_given
+from jaxslopes.engine.residuals.layout import blank_term
 from jaxslopes.engine.rows.bilinear import linear
 from jaxslopes.engine.solvers.choice import EXACT_SECONDS, choose_solver
 from jaxslopes.engine.solvers.interface import Equations, Tolerance
@@ -73,28 +76,52 @@ def condition(
     A linear model's `weights` are precisions. A generalised one takes Newton steps, none of which moves an η by over 1.
     `solves` is the number of columns that `covariance_times` will be given.
     """
-    allowance = EXACT_SECONDS + SOLVE_SECONDS * solves * len(y)
+    padded = tuple(map(_with_spare_levels, terms))
+    mode = partial(_mode, y, offset, padded, _real(terms, padded), weights, family, reported)
+    return _with_rescue(mode, solves * len(y))
+
+
+def condition_correlated(
+    y: Float[np.ndarray, " rows"], terms: Sequence[Term], whitener: sparse.csr_array, solves: int = 0
+) -> Conditioned:
+    """`condition` for a linear model with no offset, whose residuals `whitener` makes standard normal."""
+    n = len(y)
+    padded = tuple(_whitened(term, whitener) for term in terms)
+    real = _real(terms, padded)
+    if all(map(is_lagged, padded)):
+        padded = (*padded, blank_term(n))
+        real = np.append(real, False)
+    mode = partial(_mode, whitener @ y, np.zeros(n), padded, real, np.ones(n), None, None)
+    return _with_rescue(mode, solves * n)
+
+
+def _with_rescue(mode: Callable[[float], Conditioned | None], entries: int) -> Conditioned:
+    """The mode, for later solves with this many entries in all."""
+    allowance = EXACT_SECONDS + SOLVE_SECONDS * entries
     for seconds in (allowance, allowance + RESCUE_SECONDS):
-        if found := _mode(y, offset, terms, weights, family, reported, seconds):
+        if found := mode(seconds):
             return found
     raise InputError(NOT_CONVERGED)
+
+
+def _real(terms: Sequence[Term], padded: Sequence[Term]) -> Bool[np.ndarray, " padded"]:
+    by_term = zip(terms, padded, strict=True)
+    return np.concatenate(
+        [np.repeat(np.arange(new.n_levels) < old.n_levels, width(old)) for old, new in by_term]
+    )
 
 
 def _mode(
     y: Any,
     offset: Any,
-    terms: Sequence[Term],
+    padded: tuple[Term, ...],
+    real: Bool[np.ndarray, " padded"],
     weights: Any,
     family: Family | None,
     reported: Any,
     allowance: float,
 ) -> Conditioned | None:
     """`condition`, with an `allowance` as in `choose_solver`. None if it does not converge."""
-    padded = tuple(map(_with_spare_levels, terms))
-    by_term = zip(terms, padded, strict=True)
-    real = np.concatenate(
-        [np.repeat(np.arange(new.n_levels) < old.n_levels, width(old)) for old, new in by_term]
-    )
     with using(np), one_thread():
         parameters, shift = family.from_reported(reported) if family else (None, 0)
         rows = Rows(y, xp.zeros((len(y), 0)), padded, weights)
@@ -122,7 +149,7 @@ def _mode(
             equations = solver.summed(working).factorise(working, [xp.eye(width(term)) for term in padded])
             fit = equations.fit(None, TOLERANCE)
             steps = [table[:, :, 0] for table in fit.effects.values]
-            move = sum(linear(term.Z, step, term.ids) for term, step in zip(padded, steps, strict=True))
+            move = sum(map(_moves, padded, steps))
             longest = np.abs(move).max()
             if not (fit.converged and np.isfinite(longest)):
                 break
@@ -133,6 +160,29 @@ def _mode(
                 mean = np.concatenate([table.ravel() for table in effects])[real]
                 return Conditioned(mean, np.asarray(precision), equations, rows, real)
     return None
+
+
+def _moves(term: Term, table: Any) -> Float[np.ndarray, " rows"]:
+    """What these effects add to each row."""
+    if is_lagged(term):
+        return np.einsum("njq,njq->n", term.Z, table[term.ids])
+    return np.asarray(linear(term.Z, table, term.ids))
+
+
+def _whitened(term: Term, whitener: sparse.csr_array) -> Term:
+    """The term of the whitened rows, with spare levels. It is lagged if the whitener mixes rows of two levels."""
+    counts = np.diff(whitener.indptr)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    mixed = whitener.indices
+    if (term.ids[mixed] == term.ids[rows]).all():
+        return _with_spare_levels(Term(term.ids, whitener @ term.Z, term.n_levels))
+    term = _with_spare_levels(term)
+    lags = np.arange(len(rows)) - whitener.indptr[rows]
+    ids = np.repeat(term.ids[:, None], counts.max(), axis=1)
+    Z = np.zeros((*ids.shape, width(term)))
+    ids[rows, lags] = term.ids[mixed]
+    Z[rows, lags] = whitener.data[:, None] * term.Z[mixed]
+    return Term(ids, Z, term.n_levels)
 
 
 def _with_spare_levels(term: Term) -> Term:

@@ -11,7 +11,7 @@ from jaxslopes.model.methods.from_r import with_hints
 from jaxslopes.model.prediction import new_rows
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import Record, Training
-from jaxslopes.model.refits.residuals import quantile_residuals
+from jaxslopes.model.refits.residuals import normalised, quantile_residuals
 from jaxslopes.model.reports import estimates, robust
 
 
@@ -39,21 +39,28 @@ class Predictions:
         """For each row used, with the same choice of `index` as `fitted`.
 
         Args:
-            kind: `"response"` for the response less `fitted`; `"pearson"` for that over its standard deviation; or
-                `"quantile"` for residuals that are standard normal if the model is right. Those hold each response
-                against what the other rows predict for it, and are NaN if the others say nothing of it.
+            kind: `"response"` for the response less `fitted`; `"pearson"` for that over the row's own standard
+                deviation; `"normalised"` for those with any `correlation` taken out too, by holding each against the
+                earlier ones of its series; or `"quantile"` for residuals that are standard normal if the model is
+                right. Those hold each response against what all other rows predict for it, and are NaN if the
+                others say nothing of it.
             seed: Fixes the quantile residuals of a discrete response, which are random.
 
         Examples:
             >>> model.residuals().head(2).round(1).tolist()
             [-4.1, -14.6]
         """
-        if kind not in ("response", "pearson", "quantile") or not is_count(seed, 0):
+        if kind not in ("response", "pearson", "normalised", "normalized", "quantile") or not is_count(
+            seed, 0
+        ):
             raise InputError(
-                f'kind must be "response", "pearson" or "quantile", and seed an integer of at least 0, not {kind!r} and {seed!r}'
+                'kind must be "response", "pearson", "normalised" or "quantile", and seed an integer of at least 0, '
+                f"not {kind!r} and {seed!r}"
             )
         if kind == "quantile":
             values = quantile_residuals(self._record, self._rows(), seed)
+        elif kind in ("normalised", "normalized"):
+            values = normalised(self._record, self._rows())
         else:
             values = estimates.residuals(self._record, self._rows(), kind)
         return pd.Series(values, index=self._index(index), name="residual")
@@ -69,6 +76,7 @@ class Predictions:
         scale: str = "response",
         average: bool = False,
         given: Any = None,
+        df: str | float = "satterthwaite",
     ) -> Any:
         """One value for each row of `new`, in order: NaN where a covariate is missing.
 
@@ -78,13 +86,19 @@ class Predictions:
             level: The intervals' coverage.
             exclude: Grouping factors to leave out, or `"all"`. Their columns are not needed.
             interval: `"confidence"` for the row's mean, or `"prediction"` for a new response. The result is then a
-                DataFrame of `prediction`, `std_error`, `lower` and `upper`, and not an array.
+                DataFrame of `prediction`, `std_error`, `lower` and `upper`, and not an array. A prediction interval
+                has each row's own residual variance, so it needs the columns that this depends on: those of
+                `weights`, `dispersion` or `variances`, and the visit under a `us` correlation.
             scale: `"response"` for the mean, or `"link"` for the linear predictor. On the first, an ordinal model
                 gives a DataFrame with each category's probability.
             average: Average a generalised model's mean over all that is uncertain in the row's effects, those of
                 new levels included, in place of taking them at their predicted values.
             given: A table of rows with the response, from which levels that the fit never saw get their effects.
-                Known levels, the fixed effects and the variances stay as they were fitted.
+                Known levels, the fixed effects and the variances stay as they were fitted. With `correlation`, a
+                row in the same series as given rows also gets the mean and variance of its residual given theirs,
+                whether or not the fit saw that series. For one that it saw, give its fitted rows too.
+            df: The intervals' degrees of freedom, in place of Satterthwaite's. `math.inf` gives normal intervals,
+                as metafor does.
 
         Examples:
             >>> model.predict({"Days": [5, 5], "Subject": [308, "new"]}).round(1).tolist()
@@ -94,13 +108,14 @@ class Predictions:
             robust.warn_not_robust(
                 self._record, "a prediction's interval", "means(at=) gives robust ones for means"
             )
-        return new_rows.predict(self._record, new, exclude, interval, level, scale, average, given)
+        return new_rows.predict(self._record, new, exclude, interval, level, scale, average, given, df)
 
     @with_hints
     def simulate(self, new: Any, *, draws: int = 1, seed: int = 0, conditional: bool = False) -> np.ndarray:
         """Responses for the rows of `new` at the fitted parameters, of shape (rows, draws).
 
         Every level gets new effects in each draw, unless `conditional` keeps those that the fit predicted.
+        Residuals are always new, with each row's own variance and any correlation within its series.
         A `cbind` response gives the successes, and an ordinal one each category's number, or else its rank.
 
         Examples:

@@ -1,6 +1,6 @@
-"""Effects for levels that a fit never saw, from a few of their rows. All else stays at its estimate."""
+"""What a few rows say of levels that a fit never saw, and of the residuals in their series. All else stays as fitted."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,28 +12,106 @@ from jaxslopes.design.matrices.build import read_weights
 from jaxslopes.design.matrices.response import Response, read_response
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import columns, levels
-from jaxslopes.engine.analysis import Term, condition, interruptible
+from jaxslopes.engine.analysis import Conditioned, Term, condition, condition_correlated, interruptible
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.comparisons.sampling import too_old
-from jaxslopes.model.prediction import new_effects, predicting
+from jaxslopes.model.prediction import new_effects, new_noise, predicting, series
+from jaxslopes.model.prediction.noise import Noise
 from jaxslopes.model.prediction.predicting import Learnt
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import Record
 
 
-def learn(record: Record, new: Any, rows: NewRows, given: Any, uncertain: bool) -> Learnt:
-    """What the given rows say of `rows`, which are those of `new`. Unless `uncertain`, only the means are found."""
-    table, response = _read(record, given)
+class NewLevels(NamedTuple):
+    """The spherical effects of the levels that only the given rows have."""
+
+    terms: list[Term]  # on the given rows, for the groups that have such levels
+    given: sparse.csr_array  # those rows' coefficients on the effects
+    wanted: sparse.csr_array  # those of the rows to predict
+    informed: dict[int, np.ndarray]  # as `Learnt` has it
+
+
+def learn(
+    record: Record, new: Any, rows: NewRows, given: Any, uncertain: bool, in_series: bool = True
+) -> Learnt:
+    """What the given rows say of `rows`, which are those of `new`. Unless `uncertain`, only the means are found.
+
+    Unless `in_series`, the rows to predict are taken to share no series with the given ones.
+    """
+    table, response, noise = _read(record, given)
     seen = record.blueprint.apply(table, range(len(record.random)), expect_known=False)
     eta = predicting.mean(record, seen)
-    if not np.isfinite(eta).all():
-        raise InputError(
-            f"given has no finite prediction for row {table.index[np.isfinite(eta).argmin()] + 1}"
-        )
+    if not (finite := np.isfinite(eta) & ~np.isnan(noise.scales)).all():
+        raise InputError(f"given has no finite prediction for row {table.index[finite.argmin()] + 1}")
 
-    terms = []  # of spherical effects, for the groups that have new levels
-    given_columns = []
-    new_columns = []
+    terms, Z, z, informed = _new_effects(record, table, seen, new, rows)
+    carried = (
+        series.carry(record, new, rows.complete, table, noise) if noise.correlation and in_series else None
+    )
+    nothing = np.zeros(len(rows.offset))
+    if not carried and not any(each.any() for each in informed.values()):
+        shared = "series or " * bool(noise.correlation and in_series)
+        warn(
+            f"given changes nothing, since it shares no {shared}new id with the rows to predict; "
+            "ids that the fit saw keep their effects"
+        )
+        return Learnt(nothing, informed, nothing)
+
+    # A row's residual follows the given ones, which are what the fit and the new effects leave of their responses.
+    mean = variance = nothing
+    through = []  # the parts of `Learnt.z` and `Learnt.follows`
+    fitted = predicting.fitted_columns(record, seen) if uncertain else None
+    if carried:
+        mean = carried.weights @ (response.y - eta)
+        weights = carried.weights.copy()
+        weights.data = np.nan_to_num(weights.data)
+        z = z - weights @ Z
+        through.append((weights, fitted))
+    if z.nnz:
+        plan = new_effects.plan(Z, z, noise.correlation and noise.correlation.series) if uncertain else None
+        with interruptible():
+            effects, weighted = _condition(record, response, eta, terms, Z, noise, plan.solves if plan else 0)
+            mean = mean + z @ effects.mean
+            if plan:
+                variance, follows = new_effects.errors(effects, plan, z, (weighted.T @ fitted).tocsr())
+                through.append((z, follows))
+    if not uncertain or not through:
+        return Learnt(mean, informed, variance)
+    left, right = zip(*through, strict=True)
+    return Learnt(
+        mean,
+        informed,
+        variance,
+        sparse.hstack(left, format="csr"),
+        sparse.vstack(right, format="csr"),
+        carried,
+    )
+
+
+def _condition(
+    record: Record,
+    response: Response,
+    eta: np.ndarray,
+    terms: list[Term],
+    Z: sparse.csr_array,
+    noise: Noise,
+    solves: int,
+) -> tuple[Conditioned, sparse.csr_array]:
+    """The new effects, and the given rows' precision times Z, their coefficients on those."""
+    if noise.correlation:
+        whitener = noise.whitener()
+        return condition_correlated(response.y - eta, terms, whitener, solves), whitener.T @ (whitener @ Z)
+    fit = record.generalised
+    weights = noise.weights if fit else 1 / noise.variances()
+    reported = np.array(fit.parameters if fit else [])
+    effects = condition(response.y, eta, terms, weights, distribution.family_of(fit), reported, solves)
+    return effects, sparse.diags_array(effects.weights) @ Z
+
+
+def _new_effects(record: Record, table: pd.DataFrame, seen: NewRows, new: Any, rows: NewRows) -> NewLevels:
+    terms = []
+    given_columns = [sparse.csr_array((len(table), 0))]
+    new_columns = [sparse.csr_array((len(rows.offset), 0))]
     informed = {}
     for k, random in enumerate(record.random):
         codes, places, count = _new_levels(record, k, table, seen, new, rows)
@@ -45,31 +123,8 @@ def learn(record: Record, new: Any, rows: NewRows, given: Any, uncertain: bool) 
             terms.append(Term(codes, Z, count))
             given_columns.append(predicting.by_level(Z, codes, count))
             new_columns.append(predicting.by_level(z, places, count))
-    if not any(each.any() for each in informed.values()):
-        warn(
-            "given changes nothing, since it shares no new id with the rows to predict; ids that the fit saw keep their effects"
-        )
-        nothing = np.zeros(len(rows.offset))
-        return Learnt(nothing, informed, nothing)
-
-    fit = record.generalised
-    weights = (np.ones(len(eta)) if response.weights is None else response.weights) / record.facts.sigma2
-    family = distribution.family_of(fit)
-    reported = np.array(fit.parameters if fit else [])
-    Z = sparse.hstack(given_columns, format="csr")
-    z = sparse.hstack(new_columns, format="csr")
-    with interruptible():
-        if not uncertain:
-            effects = condition(response.y, eta, terms, weights, family, reported)
-            return Learnt(z @ effects.mean, informed, np.zeros(z.shape[0]))
-        plan = new_effects.plan(Z, z)
-        effects = condition(response.y, eta, terms, weights, family, reported, plan.solves)
-        fitted = sparse.hstack(
-            [sparse.csr_array(seen.X), *predicting.known_effects(record, seen)], format="csr"
-        )
-        pulls = Z.T @ sparse.diags_array(effects.weights) @ fitted
-        variance, follows = new_effects.errors(effects, plan, z, pulls.tocsr())
-    return Learnt(z @ effects.mean, informed, variance, z, follows)
+    Z, z = (sparse.hstack(each, format="csr") for each in (given_columns, new_columns))
+    return NewLevels(terms, Z, z, informed)
 
 
 def _new_levels(
@@ -97,7 +152,7 @@ def _new_levels(
 
 def columns_needed(record: Record) -> list[str]:
     """Beside the covariates and the ids."""
-    return [*_response(record).reads, *filter(None, [record.blueprint.weights])]
+    return [*_response(record).reads, *new_noise.columns_needed(record, series=True)]
 
 
 def _response(record: Record) -> Variable:
@@ -111,7 +166,7 @@ def _response(record: Record) -> Variable:
     return factor
 
 
-def _read(record: Record, given: Any) -> tuple[pd.DataFrame, Response]:
+def _read(record: Record, given: Any) -> tuple[pd.DataFrame, Response, Noise]:
     blueprint, fit = record.blueprint, record.generalised
     names = [*columns_needed(record), *blueprint.covariates(range(len(blueprint.groups)))]
     try:
@@ -122,9 +177,16 @@ def _read(record: Record, given: Any) -> tuple[pd.DataFrame, Response]:
             raise InputError("no row is complete")
         table = table[complete]
         weights = None if blueprint.weights is None else read_weights(table[blueprint.weights])
+        if record.residual and weights is not None:  # a row with no weight would still link its neighbours
+            table, weights = table[weights > 0], weights[weights > 0]
+            if not len(table):
+                raise InputError("no row has a positive weight")
         response = read_response(_response(record), table, weights, distribution.family_of(fit))
+        noise = Noise.of_fit(record, len(table), response.weights, None)
+        if record.residual:
+            noise = new_noise.for_series(record, given, np.isin(complete.index, table.index), "a row")
     except InputError as error:
         raise InputError(f"in given, {error}") from None
     if not complete.all():
         warn(f"dropped {np.sum(~complete):,} of the {len(complete):,} given rows for missing values")
-    return table, response
+    return table, response, noise

@@ -16,6 +16,7 @@ from jaxslopes.engine.analysis import Conditioned
 BATCH_ENTRIES = 2**19
 # A sparse matrix takes this many bytes for each entry while it is being put together.
 ENTRY_BYTES = 40
+FEW_ENTRIES = 64
 
 
 class Plan(NamedTuple):
@@ -29,9 +30,17 @@ class Plan(NamedTuple):
         return int(self.solve.max()) + 1
 
 
-def plan(Z: sparse.csr_array, z: sparse.csr_array) -> Plan:
-    """For given rows with the coefficients Z on the new effects, and rows to predict with z."""
-    block = sparse.csgraph.connected_components(abs(Z).T @ abs(Z), directed=False)[1]
+def plan(Z: sparse.csr_array, z: sparse.csr_array, series: Int[np.ndarray, " given"] | None = None) -> Plan:
+    """For given rows with the coefficients Z on the new effects, and rows to predict with z.
+
+    If the given rows' residuals are correlated, all effects of one of their `series` are joined.
+    """
+    count = Z.shape[1]
+    links = abs(Z).T @ abs(Z)
+    if series is not None:
+        members = sparse.csr_array((np.ones(len(series)), (series, np.arange(len(series))))) @ abs(Z)
+        links = sparse.block_array([[links, members.T], [members, None]])
+    block = sparse.csgraph.connected_components(links, directed=False)[1][:count]
     used = np.unique(z.indices)
     used = used[np.argsort(block[used], kind="stable")]
     solve = np.full(len(block), -1)
@@ -80,6 +89,12 @@ def _quadratic_forms(z: sparse.csr_array, matrix: sparse.csr_array) -> Float[np.
     """The diagonal of `z @ matrix @ z.T`. A row of `z @ matrix` could be long, so only each row's own pairs are read."""
     counts = np.diff(z.indptr)
     total = np.zeros(len(counts))
+    # A row that is held against a long series has too many pairs to take one at a time.
+    long = np.flatnonzero(counts > FEW_ENTRIES)
+    block = max(BATCH_ENTRIES // z.shape[1], 1)
+    for rows in (long[start : start + block] for start in range(0, len(long), block)):
+        total[rows] = (z[rows] @ matrix * z[rows]).sum(axis=1)
+    counts[long] = 0
     for i in range(counts.max()):
         rows = np.flatnonzero(counts > i)
         later = z.indptr[rows] + i

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,13 @@ from jaxslopes.design.tables import levels
 from jaxslopes.design.tables.columns import column_names, select
 from jaxslopes.errors import InputError, warn
 from jaxslopes.hypotheses import quantile
-from jaxslopes.model.prediction import predicting
+from jaxslopes.model.prediction import new_noise, predicting
 from jaxslopes.model.prediction.given import learn
+from jaxslopes.model.prediction.noise import Noise
 from jaxslopes.model.record import distribution, separation
-from jaxslopes.model.record.parts import Record
+from jaxslopes.model.record.parts import Generalised, Record
 
-TRIALS = " depends on its number of trials"
+VARIANCE = "a new response's variance"
 
 
 def predict(
@@ -33,6 +35,7 @@ def predict(
     scale: str,
     average: bool,
     given: Any,
+    df: str | float = "satterthwaite",
 ) -> Any:
     """The result of `Model.predict`, which describes the arguments."""
     if interval not in (None, "confidence", "prediction"):
@@ -41,6 +44,8 @@ def predict(
         raise InputError(
             f'scale must be "response" or "link", and average True or False, not {scale!r} and {average!r}'
         )
+    if not (df.lower() == "satterthwaite" if isinstance(df, str) else _is_positive(df)):
+        raise InputError(f'df must be "satterthwaite" or a positive number, such as math.inf, not {df!r}')
     fit = record.generalised if scale == "response" else None
     if record.generalised and interval == "prediction":
         what = (
@@ -57,7 +62,10 @@ def predict(
     predicting.review(record, rows)
     centre = predicting.mean(record, rows)
     index = new.index if isinstance(new, pd.DataFrame) else None
-    learnt = None if given is None else learn(record, new, rows, given, bool(interval or (average and fit)))
+    learnt = None
+    if given is not None:
+        uncertain = bool(interval or (average and fit))
+        learnt = learn(record, new, rows, given, uncertain, _keeps_series(record, exclude))
     centre = centre + learnt.mean if learnt else centre
     if interval is None and fit is None:
         return _scatter(rows, centre)
@@ -67,28 +75,44 @@ def predict(
             rows = replace(rows, X=sparse.diags_array(1.0 - infinite) @ rows.X)
         variance = None
         if average:
-            variance = predicting.variance(_from_centre(record), rows, np.full(len(centre), np.inf), learnt)[
-                0
-            ]
+            silent = Noise(record, np.full(len(centre), np.inf))
+            variance = predicting.variance(_from_centre(record), rows, silent, learnt)[0]
         means = _scatter(rows, distribution.expected(fit, centre, variance))
         return (
             pd.DataFrame(means, index=index, columns=fit.labels)
             if distribution.has_thresholds(fit)
             else means
         )
-    variance, df = predicting.variance(
-        record, rows, _weights(record, new, rows) if interval == "prediction" else None, learnt
-    )
-    error = np.sqrt(np.where(infinite, np.nan, variance))
+    noise: Any = None
+    if interval == "prediction":
+        carried = learnt and learnt.carried
+        noise = carried.innovations if carried else new_noise.read(record, new, rows.complete, VARIANCE)
+    variance, satterthwaite = predicting.variance(record, rows, noise, learnt)
+    error = np.sqrt(np.where(infinite | np.isnan(centre), np.nan, variance))
     if infinite.any():
         warn(f"the outcomes are separated by {separation.causes(record)}, so some rows have no interval")
-    reach = error * quantile(level, np.inf if record.generalised else df)
+    default = np.inf if record.generalised else satterthwaite
+    reach = error * quantile(level, default if isinstance(df, str) else float(df))
     columns = {"prediction": centre, "std_error": error, "lower": centre - reach, "upper": centre + reach}
     if fit:
         columns = dict(
             zip(columns, distribution.on_response_scale(fit, centre, error, reach).values(), strict=True)
         )
     return pd.DataFrame({name: _scatter(rows, values) for name, values in columns.items()}, index=index)
+
+
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0
+
+
+def _keeps_series(record: Record, exclude: str | Sequence[str]) -> bool:
+    """Whether the rows to predict belong to their series. To leave out a grouping factor leaves out those within it."""
+    blueprint = record.blueprint
+    if blueprint.correlation is None or (isinstance(exclude, str) and exclude == "all"):
+        return False
+    kept = blueprint.without(exclude)
+    left_out = (group for k, group in enumerate(blueprint.groups) if k not in kept)
+    return not any(set(group.factors) <= set(blueprint.correlation.factors) for group in left_out)
 
 
 def _from_centre(record: Record) -> Record:
@@ -113,25 +137,28 @@ def simulate(record: Record, new: Any, draws: int, seed: int, conditional: bool)
     if not conditional:
         rows = replace(rows, ids={k: np.full_like(ids, -1) for k, ids in rows.ids.items()})
     units = {k: levels.units(select(new, g.factors)[rows.complete]) for k, g in enumerate(groups)}
-    weights = _weights(record, new, rows)
+    if fit:
+        trials = _row_trials(record, fit, new, rows)
+    else:
+        subject = "a new response" if record.residual else VARIANCE
+        noise = new_noise.for_series(record, new, rows.complete, subject)
 
     def one() -> np.ndarray:
         if fit:
-            return distribution.draw(fit, predicting.draw(record, rows, units, rng), weights, rng)
-        return predicting.draw_residuals(record, weights, rng) + predicting.draw(record, rows, units, rng)
+            return distribution.draw(fit, predicting.draw(record, rows, units, rng), trials, rng)
+        return noise.draw(rng) + predicting.draw(record, rows, units, rng)
 
     return np.column_stack([_scatter(rows, one()) for _ in range(draws)])
 
 
-def _weights(record: Record, new: Any, rows: NewRows) -> np.ndarray:
-    """A linear model's precisions, or each row's trials."""
-    fit = record.generalised
+def _row_trials(record: Record, fit: Generalised, new: Any, rows: NewRows) -> np.ndarray:
+    """Each row's trials, or ones if the family has none."""
     name = record.blueprint.weights
-    if fit and fit.paired:
+    if fit.paired:
         return _trials(Expression(parse(record.blueprint.formula, ["."]).response), new)[rows.complete]
-    if name is None or (fit and (fit.labels or not distribution.has_trials(fit))):
+    if name is None or fit.labels or not distribution.has_trials(fit):
         return np.ones(len(rows.offset))
-    _require_columns(new, [name], "'s variance depends on its weight" if fit is None else TRIALS)
+    _require_columns(new, [name])
     weights = read_weights(select(new, [name])[name])[rows.complete]
     return np.where(weights > 0, weights, np.nan)
 
@@ -140,7 +167,7 @@ def _trials(pair: Expression, new: Any) -> np.ndarray:
     """The sums of successes and failures. A column that cancels, as k does in `cbind(k, n - k)`, may be lacking."""
     names = list(dict.fromkeys(pair.columns))
     spare = [name for name in names if _cancels(pair, names, name)]
-    _require_columns(new, [name for name in names if name not in spare], TRIALS)
+    _require_columns(new, [name for name in names if name not in spare])
     table = select(new, [name for name in names if name in map(str, column_names(new))])
     for name in spare:
         table[name] = table[name].astype(object).where(table[name].notna(), 0.0) if name in table else 0.0
@@ -158,9 +185,11 @@ def _cancels(pair: Expression, names: list[str], name: str) -> bool:
     return np.allclose(before, after, rtol=1e-12)
 
 
-def _require_columns(new: Any, names: list[str], reason: str) -> None:
+def _require_columns(new: Any, names: list[str]) -> None:
     if absent := [name for name in names if name not in map(str, column_names(new))]:
-        raise InputError(f"a new response{reason}, so the rows need the column {absent[0]!r}")
+        raise InputError(
+            f"a new response depends on its number of trials, so the rows need the column {absent[0]!r}"
+        )
 
 
 def _scatter(rows: NewRows, values: np.ndarray) -> np.ndarray:

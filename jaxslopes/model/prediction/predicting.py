@@ -9,9 +9,12 @@ from jaxtyping import Bool, Float
 from scipy import sparse
 
 from jaxslopes.design.matrices.blueprint import NewRows
+from jaxslopes.engine.analysis import Residuals
 from jaxslopes.errors import InputError, is_count, warn
 from jaxslopes.model.comparisons.sampling import broken_aliases
 from jaxslopes.model.prediction import fixed_part
+from jaxslopes.model.prediction.noise import Noise
+from jaxslopes.model.prediction.series import Carried, Innovations
 from jaxslopes.model.record.parts import Coded, Random, Record
 from jaxslopes.sparsity import Matrix
 
@@ -21,14 +24,15 @@ BLOCK_COEFFICIENTS = 2**19
 
 
 class Learnt(NamedTuple):
-    """What rows with a response say of the rows to predict, through the new levels that they share."""
+    """What rows with a response say of the rows to predict, through the new levels and series that they share."""
 
     mean: Float[np.ndarray, " rows"]
     informed: dict[int, Bool[np.ndarray, " rows"]]  # by group, the rows whose level they have
     variance: Float[np.ndarray, " rows"]  # if the fit's own estimates were exact
-    # Only if the variance is wanted, and some row has a new level.
-    z: sparse.csr_array | None = None  # the rows' coefficients on the new effects
-    follows: sparse.csr_array | None = None  # how far each new effect falls as β and the fitted effects rise
+    # Only if the variance is wanted, and some row has learnt something.
+    z: sparse.csr_array | None = None  # the rows' coefficients on the new effects, and on the given residuals
+    follows: sparse.csr_array | None = None  # how far each of those falls as β and the fitted effects rise
+    carried: Carried | None = None  # if some row is in a given series
 
 
 def review(record: Record, rows: NewRows) -> None:
@@ -60,16 +64,16 @@ def mean(record: Record, rows: NewRows) -> Float[np.ndarray, " rows"]:
 
 
 def variance(
-    record: Record, rows: NewRows, weights: np.ndarray | None, learnt: Learnt | None = None
+    record: Record, rows: NewRows, noise: Noise | Innovations | None, learnt: Learnt | None = None
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
-    """The variance of the mean's error or, given `weights`, of a new response's; and its degrees of freedom.
+    """The variance of the mean's error or, given its `noise`, of a new response's; and its degrees of freedom.
 
     Those follow Satterthwaite, for the parts that depend on the variances in a known way: the residual, new
     levels, and β's share.
     """
     z = known_effects(record, rows)
     if learnt is None or learnt.z is None or learnt.follows is None:
-        return _variance(record, rows, weights, z, learnt)
+        return _variance(record, rows, noise, z, learnt)
 
     # A new level's effects make up for part of any error in the others. So a row depends on every fitted effect
     # that its level's given rows have, and only a block of rows is written out at a time.
@@ -91,15 +95,31 @@ def variance(
             learnt.mean[part], {k: each[part] for k, each in learnt.informed.items()}, learnt.variance[part]
         )
         left = [whole[part] - each for whole, each in zip(z, of_effects, strict=True)]
-        results.append(_variance(record, block, None if weights is None else weights[part], left, own))
+        results.append(_variance(record, block, noise and noise.take(part), left, own))
     total, df = map(np.concatenate, zip(*results, strict=True))
     return total, df
+
+
+def fitted_columns(record: Record, rows: NewRows) -> sparse.csr_array:
+    """The rows' coefficients on β and on all fitted effects."""
+    return sparse.hstack([sparse.csr_array(rows.X), *known_effects(record, rows)], format="csr")
+
+
+def combined_variance(
+    record: Record, combinations: sparse.csr_array, columns: sparse.csr_array
+) -> Float[np.ndarray, " combinations"]:
+    """The variance of the fit's error in some combinations of rows, which have these `fitted_columns`."""
+    nothing = np.zeros(combinations.shape[0])
+    shape = len(nothing), len(record.fixed.beta)
+    X = sparse.csr_array(shape) if record.blueprint.fixed.is_sparse(record.facts.n_obs) else np.zeros(shape)
+    rows = NewRows(nothing == 0, X, nothing, {}, {})
+    return variance(record, rows, None, Learnt(nothing, {}, nothing, combinations, columns))[0]
 
 
 def _variance(
     record: Record,
     rows: NewRows,
-    weights: np.ndarray | None,
+    noise: Noise | Innovations | None,
     z: list[sparse.csr_array],
     learnt: Learnt | None,
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
@@ -122,7 +142,7 @@ def _variance(
     if len(fixed.coded.columns):
         coded = _coded_effects(fixed.coded, X)
         total += (coded * coded) @ fixed.coded.own + _linked_variance(record, [*z, coded])
-    else:
+    elif z:
         total += _linked_variance(record, z)
     for part in (slice(start, start + block) for start in range(0, n, block)):
         shared = fixed.factor @ X[part].T
@@ -141,7 +161,7 @@ def _variance(
                 new = rows.Z[k][part] @ group.basis * unknown[:, None]
                 own += np.sum(new @ group.prior * new, axis=1)
                 moves += np.sum(new @ group.perturbations * new, axis=2)
-            elif weights is not None:
+            elif noise:
                 own += np.vdot(group.prior, group.second_moment)
                 moves += np.sum(group.perturbations * group.second_moment, axis=(1, 2))[:, None]
         # The factor's first rows are the error of the uncoded part of β, with all that follows from it in the effects.
@@ -151,9 +171,10 @@ def _variance(
         if len(fixed.coded.columns):  # a row with no fitted effect has all of β's error, coded or not
             share[sum(np.diff(each[part].indptr) for each in z) == 0] = 1
         moves += np.nan_to_num(np.minimum(share, 1)) * its_moves
-        if weights is not None:
-            own += facts.sigma2 / weights[part]
-            moves += np.outer(facts.sigma2_perturbations, 1 / weights[part])
+        if noise:
+            residuals = noise.take(part)
+            own += residuals.variances()
+            moves += residuals.errors()
         total[part] = np.maximum(own + np.sum(shared**2, axis=0), 0)
         scatter[part] = np.sum(moves**2, axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -237,10 +258,13 @@ def generator(draws: int, least: int, seed: int) -> np.random.Generator:
 
 
 def draw_residuals(
-    record: Record, weights: Float[np.ndarray, " rows"], rng: np.random.Generator
+    record: Record,
+    weights: Float[np.ndarray, " rows"],
+    rng: np.random.Generator,
+    residuals: Residuals | None = None,
 ) -> Float[np.ndarray, " rows"]:
-    """A linear model's random residuals, for rows with these weights."""
-    return np.sqrt(record.facts.sigma2 / weights) * rng.standard_normal(len(weights))
+    """A linear model's random residuals, for the fitted rows, which have these weights and `Design.residuals`."""
+    return Noise.of_fit(record, len(weights), weights, residuals).draw(rng)
 
 
 def draw(

@@ -1,10 +1,13 @@
-"""Quantile residuals of any model. A linear model's need its rows again, for their leverages."""
+"""Normalised and quantile residuals. A linear model's quantile residuals need its rows again, for their leverages."""
 
 import numpy as np
+from scipy import sparse
 
 from jaxslopes.design.matrices.blueprint import NewRows
+from jaxslopes.design.matrices.build import Design
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.prediction import predicting
+from jaxslopes.model.prediction.noise import Noise
 from jaxslopes.model.record import quantiles
 from jaxslopes.model.record.cavity import ALONE, Column, prior_variance
 from jaxslopes.model.record.parts import Record, Training
@@ -21,33 +24,92 @@ def quantile_residuals(record: Record, training: Training, seed: int) -> Column:
     return left_out(record, training)[0]
 
 
+def normalised(record: Record, training: Training) -> Column:
+    """The residuals, whitened by their own covariance. If they are independent, these are Pearson's."""
+    if training.residuals is None or training.residuals.correlation is None:
+        return estimates.residuals(record, training, "pearson")
+    return _noise(record, training).whiten(training.y - training.predictor)
+
+
 def left_out(record: Record, training: Training) -> tuple[Column, Column]:
-    """A linear model's standardised residuals, and its prediction of each row from the others."""
-    left = 1 - _leverages(record, training)
+    """A linear model's standardised residuals, and its prediction of each row from the others.
+
+    With Q for the residuals' precision, that prediction misses row n by `(Qe)_n / Q_nn`, over 1 less its leverage.
+    """
+    noise = _noise(record, training)
+    raw = training.y - training.predictor
+    whitener = noise.whitener() if noise.correlation else None
+    if whitener is None:
+        precision = 1 / noise.variances()
+    else:
+        precision = (whitener * whitener).sum(axis=0)
+        raw = whitener.T @ (whitener @ raw) / precision
+    left = 1 - _leverages(record, training, precision, whitener)
     left = np.where(left > ALONE, left, np.nan)
-    scaled = estimates.residuals(record, training, "pearson") / np.sqrt(left)
-    return scaled, training.y - estimates.residuals(record, training, "response") / left
+    return raw * np.sqrt(precision / left), training.y - raw / left
 
 
-def _leverages(record: Record, training: Training) -> Column:
-    """The share of each response in its own fitted value, or zeros if the table is gone."""
-    n = len(training.y)
+def fitted_rows(design: Design) -> NewRows:
+    """The rows of a design whose terms have their own columns, without any offset."""
+    n = len(design.y)
+    Z = {k: np.asarray(term.Z) for k, term in enumerate(design.terms)}
+    ids = {k: np.asarray(term.ids) for k, term in enumerate(design.terms)}
+    return NewRows(np.ones(n, bool), design.X, np.zeros(n), Z, ids)
+
+
+def _noise(record: Record, training: Training) -> Noise:
+    return Noise.of_fit(record, len(training.y), training.weights, training.residuals)
+
+
+def _leverages(
+    record: Record, training: Training, precision: Column, whitener: sparse.csr_array | None
+) -> Column:
+    """The share of each response in its own fitted value, or zeros if the table is gone.
+
+    Given the `whitener` of correlated residuals, it is that of each row less its regression on the rest of its series.
+    """
     try:
         design = source(record, training, None, "a leverage").with_own_columns().design
     except InputError:
+        what = (
+            "are Pearson residuals, which"
+            if whitener is None
+            else "residuals leave out the leverages, and so"
+        )
         warn(
-            "the fit's table is gone or has changed, so these are Pearson residuals, which vary less than standard "
+            f"the fit's table is gone or has changed, so these {what} vary less than standard "
             "normal ones if levels have few rows; call update(data=table) first"
         )
-        return np.zeros(n)
-    Z = {k: np.asarray(term.Z) for k, term in enumerate(design.terms)}
-    ids = {k: np.asarray(term.ids) for k, term in enumerate(design.terms)}
-    variance = predicting.variance(record, NewRows(np.ones(n, bool), design.X, np.zeros(n), Z, ids), None)[0]
-    precision = (1 if training.weights is None else training.weights) / record.facts.sigma2
+        return np.zeros(len(training.y))
+    rows = fitted_rows(design)
+    if whitener is None:
+        variance = predicting.variance(record, rows, None)[0]
+    else:
+        back = sparse.csr_array(sparse.diags_array(1 / precision) @ whitener.T)
+        variance = predicting.combined_variance(
+            record, back, whitener @ predicting.fitted_columns(record, rows)
+        )
     leverage = variance * precision
-    if record.linked.links.size:  # the errors come from a factorisation, and so are exact
+    if (
+        record.linked.links.size or not record.random
+    ):  # the errors come from a factorisation, and so are exact
         return leverage
     # The variances come from draws, whose noise must not take a leverage near to 1 if the prior rules that out.
     bases, covariances = ([getattr(each, name) for each in record.random] for name in ("basis", "prior"))
-    odds = precision * prior_variance(design, bases, covariances)
+    if whitener is None:
+        odds = precision * prior_variance(design, bases, covariances)
+    else:
+        odds = precision * _combined_prior(record, rows, back, whitener)
     return np.minimum(leverage, np.maximum(odds / (1 + odds), HIGH_LEVERAGE))
+
+
+def _combined_prior(
+    record: Record, rows: NewRows, back: sparse.csr_array, whitener: sparse.csr_array
+) -> Column:
+    """The variance of the random part of `back @ whitener @ rows`."""
+    total = np.zeros(len(rows.offset))
+    for k, random in enumerate(record.random):
+        Z = rows.Z[k] @ predicting.covariance_root(random)
+        combined = back @ (whitener @ predicting.by_level(Z, rows.ids[k], len(random.effects)))
+        total += (combined * combined).sum(axis=1)
+    return total

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import panel
 
 from benchmarks.calibration import Case, draw
 from jaxslopes import FitWarning, lmm
@@ -30,3 +31,22 @@ def test_without_the_table_they_are_pearsons_with_a_warning():
     model = pickle.loads(pickle.dumps(lmm("y ~ x + (1 | g)", TABLE)))
     with pytest.warns(FitWarning, match="these are Pearson residuals"):
         assert_allclose(model.residuals(kind="quantile"), model.residuals(kind="pearson"))
+
+
+@pytest.mark.parametrize("name", panel.MODELS)
+def test_each_kind_with_structured_residuals(name):
+    model, rows = panel.fitted(name), panel.OLD
+    R = panel.residual_covariance(model, rows)
+    raw = model.residuals().to_numpy()
+    assert_allclose(model.residuals(kind="pearson"), raw / np.sqrt(np.diag(R)))
+    order = np.argsort(rows.day.to_numpy())
+    white = np.linalg.solve(np.linalg.cholesky(R[np.ix_(order, order)]), raw[order])
+    assert_allclose(model.residuals(kind="normalised")[order], white, atol=1e-9)
+    X, inverse = np.c_[np.ones(len(rows)), rows.x], np.linalg.inv(R + panel.random_covariance(model, rows))
+    P = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+    assert_allclose(model.residuals(kind="quantile"), P @ rows.y / np.sqrt(np.diag(P)), atol=1e-5)
+
+
+def test_independent_residuals_are_normalised_by_scaling():
+    model = lmm("y ~ x + (1 | g)", TABLE, weights="w")
+    assert_allclose(model.residuals(kind="normalized"), model.residuals() * np.sqrt(TABLE.w / model.sigma2))
