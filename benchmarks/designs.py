@@ -42,7 +42,8 @@ DESIGNS = {design.__name__: design for design in (nested, moving, ratings, exper
 def model(name: str, rows: int) -> tuple[str, pd.DataFrame]:
     """A workload, or a design with intercepts. With `-slopes` after its name, each factor has a slope too.
 
-    After the name of one of `field.py`'s designs, `-binary` keeps only the response's sign, and a number is its `moving`.
+    After the name of one of `field.py`'s designs, `-binary` keeps only the response's sign, and a number is its `moving`
+    or its `days`.
     """
     if (parts := name.split("-"))[0] in field.DESIGNS:
         formula, table = field.DESIGNS[parts[0]](

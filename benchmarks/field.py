@@ -6,6 +6,7 @@ Each function returns the formula and the table. The intercept is 1, the slope o
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from scipy.signal import lfilter
 
 Design = tuple[str, pd.DataFrame]
 
@@ -97,9 +98,33 @@ def shops(rows: int) -> Design:
     return formula.replace("~ t", "~ t + factor(day)"), table
 
 
+def diaries(rows: int, days: float = 500) -> Design:
+    """Daily reports, in no order, with one day in ten missing. Each day has an effect that all people share."""
+    return _daily(rows, int(days), {"person": [1.0, 0.2], "day": [0.1]})
+
+
+def journals(rows: int, days: float = 500) -> Design:
+    """`diaries` without the day's term."""
+    return _daily(rows, int(days), {"person": [1.0, 0.2]})
+
+
 DESIGNS = {
-    design.__name__: design for design in (careers, schools, strays, hospitals, neighbours, films, shops)
+    design.__name__: design
+    for design in (careers, schools, strays, hospitals, neighbours, films, shops, diaries, journals)
 }
+# What a design's fit needs beside its formula.
+OPTIONS = {name: {"correlation": "ar1(day | person)"} for name in ("diaries", "journals")}
+
+
+def _daily(rows: int, days: int, variances: dict[str, list[float]]) -> Design:
+    """A person's residuals on successive days have a correlation of 0.6."""
+    rng = np.random.default_rng(0)
+    people = rows // (days * 9 // 10)
+    unseen = 50  # days before the first, in which the series reaches its variance of 1
+    residuals = lfilter([0.8], [1, -0.6], rng.standard_normal((unseen + days, people)), axis=0)[unseen:]
+    table = _panel("person", people, days).assign(day=np.repeat(np.arange(days), people))
+    formula, table = _respond(rng, table, variances, residuals.ravel())
+    return formula, table.sample(min(rows, len(table)), random_state=0, ignore_index=True)
 
 
 def _panel(name: str, count: int, years: int) -> pd.DataFrame:
@@ -125,10 +150,15 @@ def _places(
     return np.concatenate(places)
 
 
-def _respond(rng: Generator, table: pd.DataFrame, variances: dict[str, list[float]]) -> Design:
+def _respond(
+    rng: Generator,
+    table: pd.DataFrame,
+    variances: dict[str, list[float]],
+    residuals: np.ndarray | None = None,
+) -> Design:
     """Each factor has the variance of its intercepts, and perhaps of its slopes."""
     t = table.t.to_numpy()
-    y = 1 + 0.5 * t + rng.standard_normal(len(t))
+    y = 1 + 0.5 * t + (rng.standard_normal(len(t)) if residuals is None else residuals)
     for name, own in variances.items():
         ids = table[name].to_numpy()
         for column, variance in zip((1, t), own, strict=False):

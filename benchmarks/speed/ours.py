@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import jaxslopes
+from benchmarks import repeated
 from benchmarks.speed.trial import Trial, answer, likelihood
 from jaxslopes import glmm, lmm
 from jaxslopes.engine.backend.devices import on_all_devices
@@ -39,7 +40,7 @@ def arrays(trial: Trial, method: str, all_devices: bool = False, copies: bool = 
 def table(trial: Trial, method: str = "lmm") -> dict[str, Any]:
     """The first call of `lmm` by REML, or of `glmm` by this method, from a DataFrame to the text of its summary."""
     options = trial.family | {"method": method} if trial.family else {"weights": trial.weights}
-    seconds, model = trial.once(partial(_summarised, *trial.model, **options))
+    seconds, model = trial.once(partial(_summarised, *trial.model, **options | trial.options))
     fit = model.to_dict()
     facts = {"rows": model.n_obs, "sweeps": fit["iterations"], "device": jax.devices()[0].device_kind}
     facts |= {"way": model.solver + ", compiled" * model.jit, "seconds": seconds}
@@ -47,7 +48,9 @@ def table(trial: Trial, method: str = "lmm") -> dict[str, Any]:
         truth = np.hstack(list(map(np.diag, simulate("clicks", 100).covariances)))
         variances = np.hstack([np.diag(term["covariance"]) for term in fit["random"]])
         facts["variance_error"] = np.abs(variances / truth - 1).max()
-    return facts | likelihood(model.log_likelihood, model.sigma2, model.log_likelihood_se, method)
+    # Where residuals are structured, packages mean different things by σ², so only likelihoods are compared.
+    sigma2 = 1 if trial.data in repeated.CASES else model.sigma2
+    return facts | likelihood(model.log_likelihood, sigma2, model.log_likelihood_se, method)
 
 
 def folds(trial: Trial) -> dict[str, Any]:

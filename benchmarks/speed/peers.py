@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import repeated
 from benchmarks.baseline import clubbed_vem, numpy_terms
 from benchmarks.speed.trial import Absent, Trial, answer, likelihood
 
@@ -98,22 +99,44 @@ def mixedlm(trial: Trial) -> dict[str, Any]:
 
 def in_r(trial: Trial, package: str) -> dict[str, Any]:
     """lme4 by REML, or glmmTMB for a binary response. R's start and its reading of the table are not timed."""
-    remedy = f"on Debian, install r-cran-{package.lower()}"
-    if not shutil.which("Rscript"):
-        raise Absent(f"R is not installed; {remedy}")
     formula, table = trial.model
     table.assign(prior_weight=table[trial.weights] if trial.weights else 1).to_csv(
         path := trial.folder / "rows.csv", index=False
     )
-    command = ["Rscript", Path(__file__).with_name("peers.R"), package, formula, path]
+    seconds, (value, sigma2, evaluations), release = _script(trial, "peers.R", package, formula, path)
+    found = likelihood(value, sigma2, method="laplace" if trial.family else "lmm")
+    return _facts(package, seconds, len(table), evaluations, release) | found
+
+
+def r_call(trial: Trial) -> dict[str, Any]:
+    """The call that `repeated.py` has for this model, without a summary."""
+    formula, table = trial.model
+    call = repeated.CASES[trial.data].call
+    package = call.partition("::")[0]
+    table.to_csv(path := trial.folder / "rows.csv", index=False)
+    factors = table.select_dtypes("category").columns
+    seconds, [value], release = _script(trial, "repeated.R", package, call, formula, path, *factors)
+    found = likelihood(value, method="laplace" if trial.family else "lmm")
+    return {
+        "seconds": seconds,
+        "rows": len(table),
+        "version": f"{package} {release}",
+        "device": "cpu",
+    } | found
+
+
+def _script(trial: Trial, name: str, package: str, *arguments: Any) -> tuple[float, list[float], str]:
+    """The seconds that an R script takes once it is ready, the numbers that it prints, and its package's version."""
+    remedy = f"on Debian, install r-cran-{package.lower()}"
+    if not shutil.which("Rscript"):
+        raise Absent(f"R is not installed; {remedy}")
+    command = ["Rscript", Path(__file__).with_name(name), package, *arguments]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
         if (release := process.stdout.readline().strip()) == "absent":
             raise Absent(f"R has no {package}; {remedy}")
         print(file=process.stdin, flush=True)
         seconds, line = trial.once(process.stdout.readline)
-    value, sigma2, evaluations = map(float, line.split())
-    found = likelihood(value, sigma2, method="laplace" if trial.family else "lmm")
-    return _facts(package, seconds, len(table), evaluations, release) | found
+    return seconds, list(map(float, line.split())), release
 
 
 def _summarised(fit: Any) -> Any:
@@ -135,3 +158,4 @@ def _facts(package: str, seconds: float, rows: int, sweeps: float, release: str 
 
 FITTERS = {peer.__name__: peer for peer in (baseline, gpboost, glmm, mixedlm)}
 FITTERS |= {package: partial(in_r, package=package) for package in ("lme4", "glmmTMB")}
+FITTERS |= {"R": r_call}

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import designs, glmm_reference, reference
+from benchmarks import designs, field, glmm_reference, reference, repeated
 from jaxslopes import Term
 from jaxslopes.simulation.workloads import WORKLOADS, Workload, respond, simulate
 
@@ -42,6 +42,8 @@ class Trial:
             return reference.FORMULAS[self.data], reference.table(self.data)
         if self.data in glmm_reference.ANSWERS:
             return glmm_reference.ANSWERS[self.data]["formula"], glmm_reference.table(self.data)
+        if self.data in repeated.CASES:
+            return repeated.CASES[self.data].formula, repeated.table(self.data)
         name, rows = self.data.split()
         return designs.model(name, int(float(rows)))
 
@@ -50,8 +52,15 @@ class Trial:
         """`glmm`'s family and link, or nothing for a linear model."""
         case = {"family": "binomial", "link": "logit"} if self.data.startswith("clicks") else {}
         case = {"family": "binomial", "link": "probit"} if "-binary" in self.data else case
-        case = glmm_reference.ANSWERS.get(self.data, case)
+        case = glmm_reference.ANSWERS.get(self.data, case) | self.options
         return {key: case[key] for key in ("family", "link") if key in case}
+
+    @property
+    def options(self) -> dict[str, str]:
+        """Those that a model with structured terms or residuals needs."""
+        if self.data in repeated.CASES:
+            return repeated.CASES[self.data].options
+        return field.OPTIONS.get(self.data.split()[0].split("-")[0], {})
 
     @property
     def weights(self) -> str | None:
