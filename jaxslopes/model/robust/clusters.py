@@ -26,14 +26,23 @@ def read_clusters(cluster: str, table: Any, design: Design) -> Int[np.ndarray, "
             f"{cluster} is {_label(found, 0)} in every fitted row, and robust errors need several clusters"
         )
     for group, term in zip(design.blueprint.groups, design.terms, strict=True):
-        if crossing := _crossing(np.asarray(term.ids), codes):
-            row, other = crossing
+        if rows := _crossing(np.asarray(term.ids), codes):
             raise InputError(
                 f"the grouping factor {group.name} crosses the clusters of {cluster}: its level "
-                f"{_label(group.levels, term.ids[row])} has rows in both {_label(found, codes[row])} and "
-                f"{_label(found, codes[other])}. Robust errors need independent clusters; choose some that hold "
-                f"each level whole, or make {group.name} a fixed factor"
+                f"{_label(group.levels, term.ids[rows[0]])} has rows in {_both(found, codes[rows])}. Robust errors "
+                f"need independent clusters; choose some that hold each level whole, or make {group.name} a fixed factor"
             )
+    timing = design.blueprint.correlation
+    correlation = design.residuals.correlation if design.residuals else None
+    if timing and correlation and (rows := _crossing(correlation.series, codes)):
+        series = ":".join(
+            map(levels.label, select(table, timing.factors).astype(object).iloc[design.rows[rows[0]]])
+        )
+        raise InputError(
+            f"the series of {timing.text} cross the clusters of {cluster}: {timing.series} {series!r} has rows in "
+            f"{_both(found, codes[rows])}. Robust errors need independent clusters; choose some that hold each "
+            f"series whole, such as {timing.series}"
+        )
     return codes
 
 
@@ -49,14 +58,18 @@ def _encode(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
     return codes, found
 
 
-def _crossing(ids: Int[np.ndarray, " rows"], clusters: Int[np.ndarray, " rows"]) -> tuple[int, int] | None:
+def _crossing(ids: Int[np.ndarray, " rows"], clusters: Int[np.ndarray, " rows"]) -> list[int]:
     """Two rows with the same id and different clusters, if there are any."""
     last = np.zeros(ids.max() + 1, int)
     last[ids] = np.arange(len(ids))
     apart = clusters != clusters[last[ids]]
     row = int(apart.argmax())
-    return (row, int(last[ids[row]])) if apart[row] else None
+    return [row, int(last[ids[row]])] if apart[row] else []
 
 
 def _label(found: list[pd.Index], code: int) -> str:
     return repr(":".join(levels.label(each[code]) for each in found))
+
+
+def _both(found: list[pd.Index], codes: Int[np.ndarray, " 2"]) -> str:
+    return f"both {_label(found, codes[0])} and {_label(found, codes[1])}"

@@ -12,7 +12,7 @@ from jaxslopes import memory
 from jaxslopes.engine.analysis import interruptible
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.record.parts import Record, Training
-from jaxslopes.model.refits.source import Source, source
+from jaxslopes.model.refits.source import LONG, Source, source
 from jaxslopes.model.reports import robust as reports
 from jaxslopes.model.robust.clusters import read_clusters
 from jaxslopes.model.robust.whitening import whitened
@@ -22,6 +22,8 @@ from jaxslopes.sandwich import BLOCK_ENTRIES, POWERS, Sandwich, adjustments
 NEGLIGIBLE = 1e-13
 # The work holds about this many arrays as large as a dense X with a further row for each effect.
 COPIES = 3
+# A small machine makes about this many multiplications a second in a product of matrices.
+PRODUCTS = 2e10
 
 
 def robust(record: Record, training: Training | None, cluster: str, kind: str, data: Any) -> Record:
@@ -31,6 +33,7 @@ def robust(record: Record, training: Training | None, cluster: str, kind: str, d
         rows = source(record, training, data, "robust")
         table = training.table if data is None and training else data
         sandwich = _sandwich(rows, read_clusters(cluster, table, rows.design), cluster, kind.upper())
+        _warn_if_slow(sandwich)
         df = sandwich.errors(sandwich.root.T)[1]
     fixed = record.fixed
     # The fit's Monte Carlo error was carried through to its own standard errors, and not to these.
@@ -69,6 +72,18 @@ def _check(record: Record, cluster: Any, kind: Any) -> None:
         raise InputError("robust needs a fit that converged, and this one did not")
     if record.fixed.dropped.all():
         raise InputError("robust errors are those of fixed effects, and this model has none")
+
+
+def _warn_if_slow(sandwich: Sandwich) -> None:
+    """Each coefficient's degrees of freedom take a sum of outer products over the clusters."""
+    rank = len(sandwich.root)
+    count = np.isfinite(sandwich.variances(sandwich.root.T)).sum()
+    seconds = float(count) * sandwich.n_clusters * rank * min(sandwich.n_clusters, rank) / PRODUCTS
+    if seconds > LONG:
+        warn(
+            f"the robust degrees of freedom of {count:,} fixed effects in {sandwich.n_clusters:,} clusters may take "
+            f"about {seconds / 60:,.1f} minutes; larger clusters or fewer fixed columns are quicker"
+        )
 
 
 def _sandwich(rows: Source, clusters: Int[np.ndarray, " rows"], cluster: str, kind: str) -> Sandwich:

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxslopes.engine.analysis import Term, condition
+from jaxslopes.engine.analysis import Term, condition_correlated
+from jaxslopes.model.prediction.noise import Noise
 from jaxslopes.model.prediction.predicting import by_level, covariance_root
 from jaxslopes.model.refits.source import Source
 
@@ -25,19 +26,20 @@ def whitened(
     record = source.record
     design = source.with_own_columns().design
     n, width = columns.shape
-    precisions = (np.ones(n) if design.weights is None else design.weights) / record.facts.sigma2
-    scales = np.sqrt(precisions)[:, None]
+    whitener = Noise.of_fit(record, n, design.weights, design.residuals).whitener()
+    if not design.terms:
+        return whitener @ columns, clusters
     terms = [
         Term(term.ids, term.Z @ covariance_root(random), term.n_levels)
         for term, random in zip(design.terms, record.random, strict=True)
     ]
     Z = sparse.hstack([by_level(term.Z, term.ids, term.n_levels) for term in terms], format="csr")
-    effects = condition(np.zeros(n), np.zeros(n), terms, precisions, None, None, width)
+    effects = condition_correlated(np.zeros(n), terms, whitener, width)
     rows = np.empty((n + Z.shape[1], width))
     step = max(BATCH_ENTRIES // len(rows), 1)
     for batch in (slice(start, start + step) for start in range(0, width, step)):
-        fitted = effects.covariance_times(Z.T @ (precisions[:, None] * columns[:, batch]))
-        rows[:n, batch] = scales * (columns[:, batch] - Z @ fitted)
+        fitted = effects.covariance_times(Z.T @ (whitener.T @ (whitener @ columns[:, batch])))
+        rows[:n, batch] = whitener @ (columns[:, batch] - Z @ fitted)
         rows[n:, batch] = fitted
     return rows, np.concatenate([clusters, *(_owners(term, clusters) for term in terms)])
 

@@ -1,0 +1,92 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support.sandwich import Dense, assert_agrees, same
+
+from benchmarks import repeated
+from jaxslopes import InputError, lmm
+
+
+@pytest.fixture(scope="module")
+def table():
+    """Series with gaps, within sites. A series passes through several of its site's wards."""
+    rng = np.random.default_rng(1)
+    patient, t = np.divmod(rng.permutation(300)[:240], 5)
+    site = patient % 10
+    ward = 3 * site + rng.integers(3, size=240)
+    x = rng.normal(size=240)
+    drift = rng.normal(size=(60, 5)).cumsum(axis=1)[patient, t]
+    y = x + drift + rng.normal(size=30)[ward] + rng.normal(size=60)[patient] * x + rng.normal(size=240) / 2
+    columns = {"y": y, "x": x, "t": t, "w": rng.uniform(0.5, 2, 240)}
+    return pd.DataFrame(columns | {"patient": patient, "site": site, "ward": ward})
+
+
+def covariance(model, table, options):
+    """V, from the estimates that the model reports."""
+    fit = model.to_dict()
+    t = table.t.to_numpy()
+    scales = np.full(len(t), fit["sigma2"] ** 0.5)
+    if "dispersion" in options:
+        intercept, slope = fit["dispersion"]["fixed"].values()
+        scales = np.exp(intercept + slope * t)
+    if "variances" in options:
+        scales = table.w.to_numpy() ** 0.5
+    if "weights" in options:
+        scales /= table.w.to_numpy() ** 0.5
+    match options.get("correlation", "").partition("(")[0]:
+        case "ar1":
+            within = fit["correlation"]["rho"] ** abs(t[:, None] - t)
+        case "cs":
+            within = np.where(same(t), 1, fit["correlation"]["rho"])
+        case "us":
+            within = np.array(fit["correlation"]["covariance"])[np.ix_(t, t)] / fit["sigma2"]
+        case _:
+            within = same(t)
+    V = np.outer(scales, scales) * within * same(table.patient)
+    for term in fit["random"]:
+        Z = table.assign(Intercept=1.0)[term["columns"]].to_numpy()
+        V += Z @ np.array(term["covariance"]) @ Z.T * same(table[term["group"]])
+    return V
+
+
+@pytest.mark.parametrize(
+    ("random", "options"),
+    [
+        ("", {"correlation": "us(t | patient)"}),
+        ("", {"dispersion": "~ t"}),
+        ("+ (1 | ward)", {"correlation": "cs(t | patient)"}),
+        ("+ (1 | ward)", {"variances": "w"}),
+        ("+ cs(1 + x | patient, hom = TRUE)", {}),
+        (
+            "+ (0 + x | patient) + (1 | ward)",
+            {"correlation": "ar1(t | patient)", "dispersion": "~ t", "weights": "w"},
+        ),
+        ("+ (1 | ward) + (1 | site)", {"correlation": "ar1(t | patient)", "solver": "iterative"}),
+    ],
+)
+def test_structures_agree_with_the_definitions(table, random, options):
+    model = lmm(f"y ~ x + t {random}", table, **options)
+    X = np.column_stack([np.ones(len(table)), table.x, table.t])
+    dense = Dense(table.y, X, covariance(model, table, options), table.site, "CR2")
+    robust = model.robust("site")
+    assert_agrees(robust, dense)
+    assert robust.wald(["x", "t"]) == pytest.approx(dense.htz(np.eye(3)[1:]))
+
+
+@pytest.mark.parametrize(
+    ("kind", "error", "df"),
+    [("CR0", 1.696954975, 91.49161651), ("CR2", 1.724629692, 91.43062166), ("CR3", 1.752942981, 91.34724483)],
+)
+def test_the_treatments_error_is_mmrms(kind, error, df):
+    formula, options, _ = repeated.CASES["blues_cs"]
+    found = (
+        lmm(formula, repeated.table("blues"), **options).robust("patient", type=kind).fixef().loc["treated"]
+    )
+    assert (found.std_error, found.df) == pytest.approx((error, df), rel=1e-5)
+
+
+def test_a_series_may_not_cross_the_clusters(table):
+    with pytest.raises(
+        InputError, match=r"series of ar1\(t \| patient\) cross the clusters of ward: patient '\d+'"
+    ):
+        lmm("y ~ x", table, correlation="ar1(t | patient)").robust("ward")
