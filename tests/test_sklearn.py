@@ -6,11 +6,13 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from support.study import study
+from support.visits import trial
 
 from jaxslopes import FitWarning, InputError, glmm, lmm
 from jaxslopes.sklearn import MixedClassifier, MixedRegressor
@@ -68,3 +70,10 @@ def test_gaps_weights_and_enums_give_the_model_of_glmm():
     rows = X.assign(grade=grade.cat.remove_categories("fair"), w=weights).dropna()
     direct = glmm("grade ~ x + (1 | subj)", rows, family="ordinal", weights="w").predict(X, average=True)
     assert_allclose(estimator.predict_proba(X), direct.assign(fair=0.0)[sorted(names)])
+
+
+def test_the_regressor_takes_the_residuals_options():
+    table = trial()
+    options = {"correlation": "ar1(t | id)", "dispersion": "~ arm"}
+    estimator = clone(MixedRegressor("x", **options)).fit(table.drop(columns="y"), table.y)
+    assert_allclose(estimator.predict(table[["x"]]), lmm("y ~ x", table, **options).predict(table))

@@ -36,18 +36,19 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
         plan = parse(formula, columns)
         review_options(plan, formula, residuals, options.get("weights"), linear=not generalised)
         variables = [*plan.variables(columns), *residuals.variables(columns), *weights]
+        clusters = [part for name in robust for part in ([name] if name in columns else name.split(":"))]
         ids = [*plan.ids, *residuals.ids, *clusters]
         return variables, [*ids, *(name for name in plan.dot or () if name not in variables)]
 
     weights = [options["weights"]] if "weights" in options else []
-    clusters = [options.pop("robust")] if "robust" in options else []
+    robust = [options.pop("robust")] if "robust" in options else []
     residuals = parse_residuals(*map(options.get, RESIDUAL_OPTIONS))
     family = options.pop("family", "gaussian")
     link = options.pop("link", None)
     extras = {name: options.pop(name) for name in ("anova", "means", *NEEDS) if name in options}
     _check_extras(extras)
     generalised = choose_family(family, link)
-    if clusters and generalised:
+    if robust and generalised:
         raise InputError("--robust is for linear models; leave it out, or leave out --family")
     request = _request(*choose([]), options, choose=choose)
     check_output(save, file, table=False)
@@ -57,8 +58,8 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
         if generalised
         else lmm(formula, table, **options)
     )
-    if clusters and model.converged:
-        model = model.robust(clusters[0])
+    if robust and model.converged:
+        model = model.robust(robust[0])
     if not json:
         print(model.summary())
     if save is not None and model.converged:
@@ -114,14 +115,28 @@ def predict(
     groups = blueprint.without(left_out)
     ids = list(dict.fromkeys(name for k in groups for name in blueprint.groups[k].factors))
     weights = [blueprint.weights] if blueprint.weights and options.get("interval") == "prediction" else []
+    timing = blueprint.correlation
+    series = timing.factors if timing else []
+    times = timing.variable.reads if timing and timing.variable else []
+    of_residuals = [*blueprint.residual_columns(timed=False), *times]
     if "given" in options:
         every = range(len(blueprint.groups))
-        variables = [*columns_needed(fitted._record), *blueprint.covariates(every)]
+        variables = [*columns_needed(fitted._record), *blueprint.covariates(every), *of_residuals]
         factors = list(dict.fromkeys(name for group in blueprint.groups for name in group.factors))
-        options["given"] = read_table(options["given"], _request(variables, factors, dict(options)))
+        options["given"] = read_table(options["given"], _request(variables, factors + series, dict(options)))
     variables = [*blueprint.covariates(groups), *weights]
     hint = " (--exclude all predicts without the ids)"
-    table = read_table(file, _request(variables, ids, options, aligned=True, without_id=hint))
+    # Which of these the rows need is for `predict` to say, and its error tells why.
+    wanted = (
+        [*of_residuals, *filter(None, [blueprint.weights])] if blueprint.residual_columns(timed=True) else []
+    )
+    wanted *= "given" in options or options.get("interval") == "prediction"
+    optional = [name for name in wanted + series if name not in variables + ids]
+    request = _request(
+        variables + wanted, ids + series, options, if_present=optional, aligned=True, without_id=hint
+    )
+    table = read_table(file, request)
+    ids += [name for name in series if name in table.column_names and name not in ids]
     result = fitted.predict(table, exclude=left_out, **options)
     if isinstance(result, pd.DataFrame) and "interval" not in options:
         result = result.rename(columns=lambda label: f"P({label})")

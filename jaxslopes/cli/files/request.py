@@ -25,6 +25,7 @@ class Request:
     quotes: bool | None = None
     # Gives all the variables and ids from the file's columns, where those matter, as they do to a dot.
     choose: Callable[[list[str]], tuple[list[str], list[str]]] | None = None
+    if_present: Sequence[str] = ()  # variables or ids that the file may lack
     aligned: bool = False  # whether the output is meant to line up with the file's rows
     without_id: str = ""  # what to add to the error for an absent id column
 
@@ -32,13 +33,24 @@ class Request:
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.variables, *self.ids]))
 
+    @property
+    def required(self) -> list[str]:
+        return [name for name in self.names if name not in self.if_present]
+
     def found(self, header: Iterable[str]) -> int:
         """How many of the columns this row names."""
         keys = set(map(_key, header))
         return sum(_key(name) in keys for name in self.names)
 
     def completed(self, header: Sequence[str]) -> "Request":
-        """The request, with the variables and ids that `choose` picks from this header."""
+        """The request, with the variables and ids that `choose` picks from this header, or that it has."""
+        if self.if_present:
+            keys = set(map(_key, header))
+            absent = [name for name in self.if_present if _key(name) not in keys]
+            variables, ids = (
+                [name for name in each if name not in absent] for each in (self.variables, self.ids)
+            )
+            return replace(self, variables=variables, ids=ids, if_present=())
         if self.choose is None:
             return self
         spelt = {_key(name): name for name in self.names if name not in map(str.strip, header)}

@@ -74,7 +74,8 @@ def _find_header(sheets: list[Any], request: Request) -> tuple[Any, int, list[st
             headers.append((request.found(best[1]), sheet, *best))
     if not headers:
         raise InputError("it is empty")
-    whole = [sheet.title for found, sheet, *_ in headers if found == len(request.names)]
+    most = max(found for found, *_ in headers)
+    whole = [sheet.title for found, sheet, *_ in headers if found == most >= len(request.required)]
     if len(whole) > 1:
         raise InputError(
             f"the sheets {', '.join(map(repr, whole))} all have these columns; choose one with --sheet"

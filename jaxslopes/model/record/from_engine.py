@@ -11,7 +11,7 @@ from jaxslopes.engine.analysis import Analysis, Family
 from jaxslopes.model.record import cavity, determined, distribution, overdispersion
 from jaxslopes.model.record.parts import Coded, Facts, Fixed, Generalised, Linked, Random, Record, Training
 from jaxslopes.model.record.residual_part import with_residuals
-from jaxslopes.model.record.row_sums import describe, quartiles, triangle
+from jaxslopes.model.record.row_sums import describe, fixed_digest, quartiles, triangle
 
 
 def record(
@@ -100,7 +100,9 @@ def record(
         rows_digest=rows.digests[0],
         values_digest=rows.digests[-1],
         table_rows=len(design.labels),
-        fixed_digest=np.asarray(analysis.fixed_digest).tolist(),
+        fixed_digest=fixed_digest(design, beta, np.asarray(analysis.whitening[0])[:, ~fixed.dropped])
+        if design.residuals
+        else np.asarray(analysis.fixed_digest).tolist(),
     )
     # The response may be a view of the caller's table, which can change. Its copy reuses an array.
     np.copyto(scaled, design.response.y)

@@ -116,6 +116,31 @@ def triangle(
     return (vectors * np.sqrt(values.clip(0))).T @ inverse
 
 
+def fixed_digest(
+    design: Design, beta: Float[np.ndarray, " p"], basis: Float[np.ndarray, "p kept"]
+) -> list[float]:
+    """`Analysis.fixed_digest` as it would be with plain residuals: X's rank, and the log sizes of OLS's error and of X.
+
+    `basis` is the kept columns of an upper triangular matrix that roughly whitens X.
+    """
+    assert design.residuals
+    weights = None if design.residuals.known else design.weights
+    n = len(design.y)
+    upper: Any = np.zeros((basis.shape[1] + 1,) * 2)
+    for rows in (slice(start, start + BLOCK) for start in range(0, n, BLOCK)):
+        X = design.X[rows]
+        block = np.column_stack([X @ basis, design.y[rows] - X @ beta])
+        block *= 1 if weights is None else np.sqrt(weights[rows, None])
+        upper = np.linalg.qr(np.vstack([upper, block]), mode="r")
+    sizes = np.log(abs(np.diagonal(upper)))
+    stretches = [column[np.flatnonzero(column)[-1]] for column in basis.T]
+    return [
+        float(len(stretches)),
+        float(sizes[-1] - np.log(n) / 2),
+        float(sizes[:-1].sum() - np.log(np.abs(stretches)).sum()),
+    ]
+
+
 def _sparse_root(X: sparse.csr_array, coded: range) -> Float[np.ndarray, "p p"]:
     """A root of XᵀX, where no row has two entries in the `coded` columns.
 

@@ -1,9 +1,12 @@
 """`update`."""
 
+import warnings
+
 import pytest
 from support.study import study
+from support.visits import trial
 
-from jaxslopes import InputError, lmm, load
+from jaxslopes import InputError, anova, lmm, load
 
 
 @pytest.fixture(scope="module")
@@ -50,3 +53,40 @@ def test_a_contrast_goes_with_its_factor():
     larger = lmm("y ~ a + b + (1 | subj)", study(), contrasts={"a": "sum", "b": "sum"})
     expected = lmm("y ~ a + (1 | subj)", study(), contrasts="sum")
     assert larger.update(". ~ . - b").fixef().equals(expected.fixef())
+
+
+def test_the_residuals_options_are_kept_changed_and_removed():
+    table = trial(people=20)
+    options = {"correlation": "ar1(t | id)", "dispersion": "~ arm"}
+    model = lmm("y ~ x + (1 | id)", table, **options)
+    changes = [
+        (model.update(". ~ . - (1 | id)"), "y ~ x", options),
+        (model.update(dispersion="~ . + x"), "y ~ x + (1 | id)", options | {"dispersion": "~ arm + x"}),
+        (model.update(correlation=None, dispersion=None), "y ~ x + (1 | id)", {}),
+        (
+            model.update(correlation=None, dispersion=None, variances="v"),
+            "y ~ x + (1 | id)",
+            {"variances": "v"},
+        ),
+    ]
+    for updated, formula, now in changes:
+        assert updated.log_likelihood == pytest.approx(lmm(formula, table, **now).log_likelihood)
+    # REML fits that differ only in their residuals have the same rows and fixed columns.
+    assert anova(changes[2][0], model)["df"].iloc[1] == 2
+    with warnings.catch_warnings(action="ignore"):
+        assert len(anova(changes[3][0], model)) == 2
+    weighted = model.update(". ~ . + visit", weights="v")
+    assert len(anova(weighted.update(correlation=None, dispersion=None), weighted)) == 2
+    with pytest.raises(InputError, match="different fixed effects"):
+        anova(model.update(". ~ . - x + v", dispersion=None), model)
+
+
+@pytest.mark.parametrize(
+    "options", [{"correlation": "ar1(v | id)"}, {"dispersion": "~ v"}, {"variances": "v"}]
+)
+def test_a_change_to_a_column_of_the_residuals_is_noticed(options):
+    table = trial()
+    model = lmm("y ~ x", table, **options)
+    table.loc[5, "v"] += 0.5
+    with pytest.raises(InputError, match="has changed"):
+        model.update(method="ml")
