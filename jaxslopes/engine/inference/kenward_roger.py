@@ -94,7 +94,7 @@ def _dispersion_information(objective: Objective, point: Point, traces: Traces) 
     """The dispersion's columns of the information. `tr(PV_aPV_b)` is the rate at which `tr(PV_a)` falls along b."""
     assert objective.whitener
     free = objective.whitener.free
-    columns = objective.whitener.model.dispersion.columns
+    columns = objective.whitener.sd_slopes
 
     def totals(moved: Objective, there: Point) -> Float[Array, " m+r"]:
         """Each `tr(PV_a)`, with `V_a` held as it is at the estimates."""

@@ -21,6 +21,9 @@ LONGEST = 1.5
 # A direction is held if its information is under the first of these, plus the second for each row. The data then do not
 # determine it, or it has gone as far towards a boundary as the deviance can tell.
 LEAST_INFORMATION = 1e-8, 1e-12
+# While a term's sums of squares are this many times their expectation, the residuals would take up what is the term's.
+# So they wait, for at most this many steps.
+SHORTFALL, LONGEST_WAIT = 3, 6
 # Differences are first taken after a step of under this many standard errors, or after this many steps.
 NEAR, FAR_STEPS = 0.03, 12
 # They are taken again once the parameters have moved this far.
@@ -143,13 +146,16 @@ def block(
     projection = derivatives.project(derivatives.moved(xp.eye(r), residuals)[:, :, 0], tolerance)
     by_term = zip(point.scores, projection.scores, strict=True)
     cross = coordinates.slope([xp.tensordot(own[:, :, 0], each, axes=(0, 0)).T for own, each in by_term])
-    all_observed = xp.append(coordinates.slope(point.gradient(traces).observed), observed)
+    in_covariances = point.gradient(traces)
+    all_observed = xp.append(coordinates.slope(in_covariances.observed), observed)
     average = xp.vstack([cross.T, projection.products]) / estimate.sigma2
     average = average - xp.outer(all_observed, observed) / objective.scale_df
 
     values, vectors = linalg.eigh(average[-r:])
     least = LEAST_INFORMATION[0] + LEAST_INFORMATION[1] * objective.problem.n
-    axes = vectors * xp.where(values > least, xp.abs(values) ** -0.5, 0)[None]
+    too_small = [xp.trace(own) > SHORTFALL * xp.trace(mean) for mean, own in zip(*in_covariances, strict=True)]
+    waits = xp.array(too_small).any() & (sweeps <= LONGEST_WAIT)
+    axes = vectors * xp.where((values > least) & ~waits, xp.abs(values) ** -0.5, 0)[None]
     if traces.fisher:
 
         def refreshed() -> ResidualMemory:

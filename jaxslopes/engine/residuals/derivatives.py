@@ -96,7 +96,7 @@ class Derivatives(NamedTuple):
         def add(index: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
             forward = backward = xp.zeros((n, b))
             if in_dispersion.shape[1]:
-                in_log_sd = model.dispersion.columns @ in_dispersion[index][:, None]
+                in_log_sd = self.whitener.sd_slopes @ in_dispersion[index][:, None]
                 forward = band.times(in_log_sd * values)
                 backward = in_log_sd * back
             if model.regressions and tables is not None:
@@ -161,8 +161,8 @@ class Derivatives(NamedTuple):
         model, entries = self.whitener.model, self.whitener.band.entries
         ones = xp.ones((len(entries), 1))
         parts = [xp.zeros(0)]
-        if model.dispersion.columns.shape[1]:
-            parts.append(2 * Band(entries * products).transposed_times(ones)[:, 0] @ model.dispersion.columns)
+        if self.whitener.sd_slopes.shape[1]:
+            parts.append(2 * Band(entries * products).transposed_times(ones)[:, 0] @ self.whitener.sd_slopes)
         if model.regressions:
             slopes = self._slopes()
             by_kind = Grouped(model.regressions.kinds, ones, slopes.shape[1]).sums(products)[:, 0]

@@ -29,7 +29,8 @@ def reported(model: ResidualModel, free: Varying, log_sigma2: Varying) -> tuple[
         found = Varying(value, np.tensordot(of_correlation.changes, slopes, axes=1))
         rho, visits = (rho, found) if isinstance(regressions, Unstructured) else (found, visits)
 
-    variances = np.exp(2 * dispersion.columns @ of_dispersion.value)
+    log_sds, sd_slopes = dispersion.log_sds(of_dispersion.value)
+    variances = np.exp(2 * log_sds[:, 0])
     log_mean = _plus(log_sigma2, _log_mean(regressions, visits, variances))
     if isinstance(regressions, Unstructured):
         # σ² takes K's scale, unless there is a dispersion with no constant to hold that.
@@ -40,8 +41,10 @@ def reported(model: ResidualModel, free: Varying, log_sigma2: Varying) -> tuple[
         changes = visits.changes - np.multiply.outer(size.changes, visits.value)
         visits = Varying(visits.value / np.exp(size.value), changes / np.exp(size.value))
         log_sigma2 = _plus(log_sigma2, size)
-    in_mean = 2 * of_dispersion.changes @ (variances @ dispersion.columns) / variances.sum()
+    in_mean = 2 * of_dispersion.changes @ (variances @ sd_slopes) / variances.sum()
 
+    level, level_slope = dispersion.level(of_dispersion.value)
+    log_sigma2 = _plus(log_sigma2, Varying(-2 * level, -2 * of_dispersion.changes @ level_slope))
     coefficients = [
         own @ dispersion.basis.T + np.multiply.outer(scale, dispersion.constant) / 2
         for own, scale in zip(of_dispersion, log_sigma2, strict=True)

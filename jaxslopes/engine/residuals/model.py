@@ -20,11 +20,29 @@ from jaxslopes.engine.residuals.correlations import Regressions
 
 
 class Dispersion(NamedTuple):
-    """The caller's coefficients are `basis @ free + constant * log σ`."""
+    """The rows' log SDs over σ are `columns @ free`, less a `level`.
 
-    columns: Float[Array, "rows k"]  # orthogonal, with mean squares of 1; centred if σ is estimated
+    If the caller's columns span a constant, the level makes σ² the rows' mean variance. The relative covariances then
+    stay finite if one group's variance tends to zero.
+    """
+
+    columns: Float[Array, "rows k"]  # orthogonal, with mean squares of 1
+    # The caller's coefficients are `basis @ free + constant * (log σ - level)`.
     basis: Float[Array, "d k"]
     constant: Float[Array, " d"]
+
+    def level(self, free: Float[Array, " k"]) -> tuple[Float[Array, ""], Float[Array, " k"]]:
+        """It comes with its gradient."""
+        variances = xp.exp(2 * self.columns @ free)
+        spanned = self.constant.any()
+        return spanned * xp.log(variances.mean()) / 2, spanned * variances @ self.columns / variances.sum()
+
+    def log_sds(self, free: Float[Array, " k"]) -> tuple[Float[Array, "rows 1"], Float[Array, "rows k"]]:
+        """They come with their derivatives."""
+        if not len(free):
+            return xp.zeros((len(self.columns), 1)), self.columns
+        level, slope = self.level(free)
+        return (self.columns @ free - level)[:, None], self.columns - slope[None]
 
 
 class ResidualModel(NamedTuple):
@@ -42,13 +60,14 @@ class ResidualModel(NamedTuple):
     def at(self, free: Float[Array, " m"]) -> "Whitener":
         of_dispersion, of_correlation = self.split(free)
         n = len(self.rows.y)
-        scales = xp.exp(-self.dispersion.columns @ of_dispersion)
+        log_sds, slopes = self.dispersion.log_sds(of_dispersion)
+        scales = xp.exp(-log_sds)
         if self.rows.weights is not None:
-            scales = scales * xp.sqrt(self.rows.weights)
+            scales = scales * xp.sqrt(self.rows.weights)[:, None]
         entries = xp.ones((n, 1))
         if self.regressions:
             entries = xp.take(self.regressions.table(of_correlation), self.regressions.kinds, axis=0)
-        return Whitener(self, free, as_chunk(self.rows, xp.ones(n, bool), 0), scales[:, None], Band(entries))
+        return Whitener(self, free, as_chunk(self.rows, xp.ones(n, bool), 0), scales, slopes, Band(entries))
 
 
 class Whitener(NamedTuple):
@@ -58,6 +77,7 @@ class Whitener(NamedTuple):
     free: Float[Array, " m"]
     raw: Chunk  # all of the model's rows
     scales: Float[Array, "rows 1"]
+    sd_slopes: Float[Array, "rows k"]  # of the rows' log SDs, in the dispersion's parameters
     band: Band
 
     def whiten(self, values: Float[Array, "rows b"]) -> Float[Array, "rows b"]:
