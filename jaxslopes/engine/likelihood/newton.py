@@ -303,7 +303,8 @@ def _look_further(objective: Objective, state: State, tol: Array) -> State:
     done = (state.change < tol) & (state.status == Status.UNFINISHED)
     striding = (state.sweeps == PATIENCE) & (memory.step.length > STRIDE) & xp.isfinite(memory.step.length)
     stalled = (state.sweeps % PATIENCE == 0) & ~done & ~striding
-    stalled = False if structured.any_structure(objective.problem) else stalled  # L-BFGS knows only blocks
+    if structured.any_structure(objective.problem) or objective.whitener:  # L-BFGS knows only plain blocks
+        stalled = False
     peak = when(done, lambda: peaks.compare(objective, best, memory.peak), memory.peak)
     memory = memory._replace(
         trial=when(stalled, lambda: rescue.climb(objective, best.relative), memory.trial),
