@@ -30,7 +30,9 @@ def record(
     # The intercept of an ordinal model is in its thresholds.
     own = np.arange(design.X.shape[1]) >= bool(family and family.has_thresholds)
     beta = np.asarray(solution.beta) * own
-    rows = describe(design, beta, list(map(np.asarray, solution.effects)), analysis.bases)
+    rows = describe(
+        design, beta, list(map(np.asarray, solution.effects)), analysis.bases, counts=bool(family)
+    )
     for k, basis in enumerate(analysis.bases):
         each = Random(
             effects=np.asarray(solution.effects[k]),

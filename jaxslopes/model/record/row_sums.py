@@ -27,14 +27,18 @@ class Description(NamedTuple):
 
 
 def describe(
-    design: Design, beta: Float[np.ndarray, " p"], effects: list[np.ndarray], bases: list[np.ndarray]
+    design: Design,
+    beta: Float[np.ndarray, " p"],
+    effects: list[np.ndarray],
+    bases: list[np.ndarray],
+    counts: bool = False,
 ) -> Description:
-    """The linear predictor and the summaries of the columns, in one pass over the rows."""
+    """The linear predictor and the summaries of the columns, in one pass over the rows.
+
+    With `counts`, a weight is a number of trials or copies. Otherwise it is a precision, whose scale means nothing.
+    """
     n = len(design.y)
     predictor = np.empty(n)
-    counts = (
-        design.frequencies is not None or design.response.trials is not None
-    )  # so a weight is not a precision
     marks = np.cos(np.arange(BLOCK) ** 2)
 
     def block(start: int) -> list[Any]:

@@ -16,6 +16,13 @@ def test_a_tiny_weight_acts_like_none_in_r_squared():
     assert tiny.r_squared() == pytest.approx(zero.r_squared(), abs=2e-3)
 
 
+def test_r_squared_does_not_depend_on_the_scale_of_the_weights():
+    small, large = (
+        lmm("y ~ x + (1 | subj)", DATA.assign(w=c * (1 + DATA.t)), weights="w") for c in (1e-4, 10)
+    )
+    assert small.r_squared() == pytest.approx(large.r_squared(), rel=1e-5)
+
+
 def test_an_interaction_in_two_orders_is_one_column():
     table = lmm("y ~ x * t + (1 | subj) + (0 + t:x | subj)", DATA).coef()["subj"]
     assert list(table) == ["Intercept", "x", "t", "x:t"]
