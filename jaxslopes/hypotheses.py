@@ -146,6 +146,8 @@ def _kenward_roger(moves: Float[np.ndarray, "perturbations rank rank"]) -> tuple
     rank = moves.shape[1]
     A1 = np.sum(np.trace(moves, axis1=1, axis2=2) ** 2)
     A2 = np.sum(moves**2)
+    if not A2:  # no variance is estimated
+        return 1.0, np.inf
     if abs(A1 - rank * A2) < 1e-6 * A1:  # as in a balanced design, where the test is exact
         return 1.0, 2 * rank / A2
     B = (A1 + 6 * A2) / (2 * rank)

@@ -45,7 +45,10 @@ class Source:
     @property
     def start(self) -> dict[str, Any]:
         """The changes that start a refit from the estimates."""
-        sigma2 = {} if self.record.generalised else {"sigma2": self.record.facts.sigma2}
+        if not self.record.random:
+            return {}
+        known = self.record.residual and self.record.residual.known  # the engine's σ² is then 1
+        sigma2 = {} if self.record.generalised else {"sigma2": 1.0 if known else self.record.facts.sigma2}
         return {"covariances": [random.covariance for random in self.record.random], **sigma2}
 
     def with_own_columns(self) -> "Source":
