@@ -153,7 +153,9 @@ def block(
 
     values, vectors = linalg.eigh(average[-r:])
     least = LEAST_INFORMATION[0] + LEAST_INFORMATION[1] * objective.problem.n
-    too_small = [xp.trace(own) > SHORTFALL * xp.trace(mean) for mean, own in zip(*in_covariances, strict=True)]
+    too_small = [
+        xp.trace(own) > SHORTFALL * xp.trace(mean) for mean, own in zip(*in_covariances, strict=True)
+    ]
     waits = xp.array(too_small).any() & (sweeps <= LONGEST_WAIT)
     axes = vectors * xp.where((values > least) & ~waits, xp.abs(values) ** -0.5, 0)[None]
     if traces.fisher:

@@ -81,3 +81,81 @@ def test_a_fit_is_the_dense_optimum_with_its_errors(case, method):
         root, _, inflation = adjustment(*arrays, quiet, residuals=residuals, method=method)
         expected = np.diag(dense.kenward_roger(estimates, information) - covariance)
         np.testing.assert_allclose(np.diag(root.T @ inflation @ root - covariance), expected, rtol=5e-3)
+
+
+def test_a_group_whose_residual_variance_is_zero_is_reached():
+    """One visit shows each subject's effect exactly, so the others' variances have a closed form."""
+    rng = np.random.default_rng(1)
+    subject, visit = np.divmod(np.arange(60), 3)
+    y = rng.normal(0, 3, 20)[subject] + rng.normal(size=60) * (visit > 0)
+    y = y.reshape(20, 3) - np.outer(y[1::3] - y[::3], [0, 0, 0.3])
+    X = np.eye(3)[visit]
+    terms = [Term(subject, np.ones((60, 1)), 20)]
+    fit = analyse(y.ravel(), X, terms, None, quiet, residuals=Residuals(None, X), method="reml")
+    variances = np.exp(2 * fit.residuals.values.dispersion)
+    assert fit.solution.converged and variances[0] < 1e-3
+    np.testing.assert_allclose(variances[1:], np.var(y[:, 1:] - y[:, :1], axis=0, ddof=1), rtol=1e-3)
+    assert fit.solution.sigma2 == pytest.approx(variances.mean())
+
+
+def test_a_visit_that_can_be_fitted_exactly_does_not_converge():
+    y, X, _, _, residuals = problem("us")
+    subject, visit = residuals.correlation[1:3]
+    by_visit = np.zeros((SUBJECTS, VISITS))
+    by_visit[subject, visit] = y
+    copied = np.where(visit == 4, by_visit[subject, 3], y)
+    kept = (visit < 4) | (copied != 0)
+    correlation = Correlation("us", subject[kept], visit[kept], VISITS)
+    fit = analyse(
+        copied[kept], X[kept, ::2], [], None, quiet, residuals=Residuals(correlation), method="reml"
+    )
+    assert "a correlation to ±1" in fit.solution.message
+
+
+def test_a_dispersion_with_no_constant_fixes_the_scale():
+    y, X, terms, _, _ = problem(terms="s")
+    residuals = Residuals(None, X[:, 1:2])
+    fit = analyse(y, X, terms, None, quiet, residuals=residuals, method="ml")
+    dense = Dense(y, X, terms, None, residuals, restricted=False)
+    assert np.abs(dense.score(dense.pack(fit))).max() < 1e-4
+    assert fit.inference.log_likelihood == pytest.approx(dense.gls(dense.pack(fit))[2])
+
+
+def summary(fit):
+    parts = fit.solution.beta, fit.inference.standard_errors, fit.inference.df, *fit.residuals.values
+    return np.concatenate([np.ravel(each) for each in (*parts, *fit.solution.covariances)])
+
+
+@pytest.mark.parametrize(
+    ("case", "solver", "way"),
+    [
+        ("uneven ar1", "direct", {"all_devices": True}),
+        ("us with all else", "iterative", {"all_devices": True}),
+        ("cs", "direct", {"jit": True}),
+    ],
+)
+def test_compiled_fits_are_the_same(case, solver, way):
+    *arrays, residuals = problem(**CASES[case])
+    options = {"residuals": residuals, "method": "reml", "solver": solver}
+    compiled = analyse(*arrays, quiet, **options, **way)
+    assert compiled.jit and compiled.inference.converged
+    np.testing.assert_allclose(summary(compiled), summary(analyse(*arrays, quiet, **options)), rtol=1e-4)
+
+
+def test_the_iterative_solver_agrees_on_large_crossed_terms():
+    rng = np.random.default_rng(0)
+    n = 3000
+    subject, trial = np.divmod(np.arange(n), 20)
+    item = rng.integers(0, 200, n)
+    X = np.column_stack([np.ones(n), rng.normal(size=n)])
+    noise = rng.normal(size=(150, 20)) @ np.linalg.cholesky(0.6 ** np.abs(trial[:20, None] - trial[:20])).T
+    y = rng.normal(size=150)[subject] + rng.normal(size=200)[item] + noise.ravel() * np.exp(X[:, 1] / 5)
+    arrays = y, X, [Term(subject, X[:, :1], 150), Term(item, X[:, :1], 200)], None, quiet
+    options = {"residuals": Residuals(Correlation("ar1", subject, trial), X), "method": "reml"}
+    exact, iterative = (analyse(*arrays, **options, solver=name) for name in ("direct", "iterative"))
+    assert iterative.inference.converged and iterative.solution.solver == "iterative"
+    for ours, theirs, errors in zip(iterative.residuals.values[:2], *exact.residuals, strict=False):
+        assert (np.abs(ours - theirs) < 0.1 * np.linalg.norm(errors, axis=0)).all()
+    np.testing.assert_allclose(
+        iterative.inference.standard_errors, exact.inference.standard_errors, rtol=0.01
+    )
