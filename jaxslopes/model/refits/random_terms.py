@@ -3,14 +3,18 @@
 import math
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from jaxslopes.design import rewriting
 from jaxslopes.design.matrices import recoding
-from jaxslopes.engine.analysis import Term, analyse, interruptible
-from jaxslopes.errors import warn
+from jaxslopes.design.matrices.blueprint import Group
+from jaxslopes.engine.analysis import Structure, Term, analyse, interruptible
+from jaxslopes.errors import InputError, warn
 from jaxslopes.model.comparisons import likelihood_ratio
 from jaxslopes.model.record import distribution, separation
 from jaxslopes.model.refits.source import Source
@@ -23,13 +27,20 @@ def ranova(source: Source, progress: bool | None) -> Table:
     """A likelihood-ratio test of each random term, from a refit without it."""
     source = source.with_own_columns()
     facts = source.record.facts
+    if not source.design.terms:
+        raise InputError(
+            "ranova tests random terms, and this model has none; to test a correlation or a dispersion, "
+            "fit the model without it and compare the two with jaxslopes.anova"
+        )
     constant = source.design.response.pooling_constant(distribution.family_of(source.record.generalised))
     rows = {}
     with interruptible(), closing(watch := Progress(progress)):
         for name, terms in _reductions(source):
             watch.show(f"refitting without {name}")
-            # A column of zeros has no variance, so it leaves a plain regression.
-            given = terms or [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
+            given = terms
+            if not terms and source.design.residuals is None:
+                # A column of zeros has no variance, so it leaves a plain regression.
+                given = [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
             refit = source.refit(analyse, terms=given)
             inference = refit.inference
             value = float(inference.log_likelihood) + constant
@@ -46,6 +57,8 @@ def ranova(source: Source, progress: bool | None) -> Table:
     notes = [
         "Each row removes one term. Its p-value is from an equal mixture of chi-squared on df and on df - 1."
     ]
+    if any(part.structure for group in source.record.blueprint.groups for part in group.parts):
+        notes.append("A structured term is removed whole. To test its structure, compare two fits with anova.")
     columns = ["log_likelihood", "statistic", "mc_error", "df", "p_value"]
     return noted(list(rows.values()), notes, index=pd.Index(list(rows), name="term"), columns=columns)
 
@@ -53,7 +66,7 @@ def ranova(source: Source, progress: bool | None) -> Table:
 def _reductions(source: Source) -> Iterator[tuple[str, list[Term]]]:
     """Each term that is no other's margin, by name, with the terms that are left without it.
 
-    Uncorrelated terms have no margins.
+    Uncorrelated terms have no margins. A structured term goes whole, since its structure is of all its columns.
     """
     record = source.record
     terms = source.design.terms
@@ -61,6 +74,11 @@ def _reductions(source: Source) -> Iterator[tuple[str, list[Term]]]:
         rewriting.formula_terms(record.blueprint).bars, estimates.parts(record), strict=True
     ):
         k = record.blueprint.groups.index(group)
+        if part.structure:
+            removed = np.zeros(len(group.columns), bool)
+            removed[place] = True
+            yield rewriting.bar_text(bar), [*terms[:k], *_without(terms[k], group, removed), *terms[k + 1 :]]
+            continue
         for each in bar.terms if bar.diagonal else rewriting.droppable(bar.terms):
             removed = np.zeros(len(group.columns), bool)
             removed[place] = np.isin(part.recipe.names, part.recipe.of_term(each).names)
@@ -72,15 +90,24 @@ def _reductions(source: Source) -> Iterator[tuple[str, list[Term]]]:
             reused = np.flatnonzero(removed)[: margins.shape[1]]
             Z[:, reused] = Z[:, removed] @ margins
             removed[reused] = False
-            block_of_column = np.repeat(np.arange(len(group.blocks)), group.blocks)
-            blocks = np.unique(block_of_column[~removed], return_counts=True)[1].tolist()
-            reduced = [Term(terms[k].ids, Z[:, ~removed], terms[k].n_levels, blocks)] if blocks else []
+            reduced = _without(replace(terms[k], Z=Z), group, removed)
             whole = removed[place].all()
             column = rewriting.term_text(each) if each else "Intercept"
             name = f"{column} in " * (not whole) + rewriting.bar_text(bar)
             yield name, [*terms[:k], *reduced, *terms[k + 1 :]]
 
 
+def _without(term: Term, group: Group, removed: Bool[np.ndarray, " q"]) -> list[Term]:
+    """The group's term without these columns, or nothing if it has no others. They split no structure."""
+    block_of_column = np.repeat(np.arange(len(group.blocks)), group.blocks)
+    sizes = np.bincount(block_of_column[~removed], minlength=len(group.blocks)).tolist()
+    blocks = [structure or size for size, structure in zip(sizes, group.structures, strict=True) if size]
+    return [Term(term.ids, term.Z[:, ~removed], term.n_levels, tuple(blocks))] if blocks else []
+
+
 def _variances(terms: list[Term]) -> int:
-    """The number of free variances and covariances."""
-    return sum(int(size) * (int(size) + 1) // 2 for term in terms for size in term.covariance)
+    """The number of the covariances' free parameters."""
+    blocks: list[Any] = [block for term in terms for block in term.covariance]
+    return sum(
+        each.n_parameters if isinstance(each, Structure) else int(each) * (int(each) + 1) // 2 for each in blocks
+    )
