@@ -40,6 +40,7 @@ def anova(*models: Model) -> Table:
         _check(first, other)
     if with_sandwich := [record for record in records if record.fixed.sandwich]:
         robust.warn_not_robust(with_sandwich[0], "a likelihood-ratio test", "test fixed effects with wald()")
+    names = _names(records)
     rows = [
         {
             "parameters": estimates.parameters(record),
@@ -49,15 +50,15 @@ def anova(*models: Model) -> Table:
         for record in records
     ]
     notes = [note for record in records for note in _of_separation(record)]
-    for row, pair in zip(rows[1:], itertools.pairwise(ordered), strict=True):
+    for k, (row, pair) in enumerate(zip(rows[1:], itertools.pairwise(ordered), strict=True)):
         small, large = (model._record for model in pair)
         statistic = 2 * ((large.facts.log_likelihood or 0) - (small.facts.log_likelihood or 0))
         noise = 2 * math.hypot(small.facts.log_likelihood_se or 0, large.facts.log_likelihood_se or 0)
         df = estimates.parameters(large) - estimates.parameters(small)
-        notes += _of_nesting(*pair) if df else []
+        notes += _of_nesting(*pair, *names[k : k + 2]) if df else []
         if df and statistic < -4 * noise - 1e-3:
             warn(
-                f"{large.blueprint.formula!r} fits worse than a smaller model, so they are probably not nested"
+                f"{names[k + 1]!r} fits worse than a smaller model, so they are probably not nested"
             )
         row |= {
             "statistic": statistic,
@@ -65,12 +66,20 @@ def anova(*models: Model) -> Table:
             "df": df,
             "p_value": likelihood_ratio.tail(statistic, df, noise) if df else math.nan,
         }
-    families = [record.generalised and record.generalised.family for record in records]
-    names = [
-        r.blueprint.formula + f" ({f})" * (len(set(families)) > 1)
-        for r, f in zip(records, families, strict=True)
-    ]
     return noted(rows, notes, index=pd.Index(names, name="formula"))
+
+
+def _names(records: list[Record]) -> list[str]:
+    """Each fit's formula, with its family and its residuals' options where the fits differ in those."""
+    families = [record.generalised and record.generalised.family for record in records]
+    options = [record.blueprint.residual_options for record in records]
+    differing = [key for key in options[0] if len({each[key] for each in options}) > 1]
+    return [
+        record.blueprint.formula
+        + f" ({family})" * (len(set(families)) > 1)
+        + "".join(f", {key} {own[key]}" for key in differing if own[key])
+        for record, family, own in zip(records, families, options, strict=True)
+    ]
 
 
 def _of_separation(record: Record) -> list[str]:
@@ -85,14 +94,15 @@ def _of_separation(record: Record) -> list[str]:
     return [f"In {formula}, the outcomes are separated by {causes}, so its likelihood is a limit."]
 
 
-def _of_nesting(small: Model, large: Model) -> list[str]:
+def _of_nesting(small: Model, large: Model, inner: str, outer: str) -> list[str]:
     """A note if the first model is not nested in the second. It also warns, if the rows themselves show that."""
     found = nesting.lacking((small._record, small._training), (large._record, large._training))
+    if not found.checked:
+        return [f"Without the fits' table, it is not known whether {inner} is nested in {outer}, as the test needs."]
     if not found.parts:
         return [
             "The table has changed since a fit, so only the formulas show these models to be nested."
         ] * found.changed
-    inner, outer = (model._record.blueprint.formula for model in (small, large))
     reason = f"which cannot reproduce its {' or its '.join(found.parts)}"
     if not found.certain:
         return [

@@ -1,18 +1,21 @@
 """Whether one model is a special case of another, judged by their columns and not by how those are spelt."""
 
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
-from scipy import linalg
+from jaxtyping import Float
 
 from jaxslopes.design.matrices.blueprint import Blueprint
+from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels
 from jaxslopes.design.tables.columns import select
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, quietly
 from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.refits import components
+from jaxslopes.model.refits.components import Components, RandomComponent, ResidualComponent
 from jaxslopes.model.refits.source import source
 
 Fit = tuple[Record, Training | None]
@@ -22,23 +25,13 @@ Fit = tuple[Record, Training | None]
 MOST_ROWS = 20_000
 MOST_ENTRIES = 4_000_000
 MADE_UP_ROWS = 2_000
-# A column is in a span if this share of it, or less, is left outside.
-TOLERANCE = 1e-6
 
 
 class Lacking(NamedTuple):
     parts: list[str]  # of the smaller model, which the larger cannot reproduce
     certain: bool  # the rows that were fitted show it
     changed: bool = False  # a table has changed since its fit, so its columns may not be the other fit's
-
-
-class Columns(NamedTuple):
-    """What a model can fit, on some rows."""
-
-    X: Float[np.ndarray, "rows p"]
-    offset: Float[np.ndarray, " rows"]
-    # For each grouping factor, the derivatives of the rows' covariance in its parameters, times one random vector.
-    covariances: list[Float[np.ndarray, "rows parameters"]]
+    checked: bool = True  # it is false if no rows could be made up
 
 
 def lacking(small: Fit, large: Fit) -> Lacking:
@@ -54,13 +47,13 @@ def lacking(small: Fit, large: Fit) -> Lacking:
     with suppress(InputError):
         tables = [_fitted_rows(*fit, chosen) for fit in (small, large)]
         weights = large[1].weights if large[1] else None
-        residual = np.ones(count) if weights is None else 1 / weights[chosen]
-        return Lacking(_compare(small[0], large[0], tables, residual), True)
+        weights = np.ones(count) if weights is None else weights[chosen]
+        return Lacking(_compare(small[0], large[0], tables, weights), True)
     changed = all(training and training.table is not None for _, training in (small, large))
     with suppress(InputError):
         table = _made_up_rows(blueprints, min(count * 10, MADE_UP_ROWS))
         return Lacking(_compare(small[0], large[0], [table, table], np.ones(len(table))), False, changed)
-    return Lacking([], False, changed)
+    return Lacking([], False, changed, checked=False)
 
 
 def _fitted_rows(record: Record, training: Training | None, chosen: np.ndarray) -> pd.DataFrame:
@@ -70,6 +63,7 @@ def _fitted_rows(record: Record, training: Training | None, chosen: np.ndarray) 
     blueprint = record.blueprint
     names = blueprint.covariates(range(len(blueprint.groups)))
     names += [name for group in blueprint.groups for name in group.factors]
+    names += blueprint.residual_columns(timed=True)
     return select(training.table, dict.fromkeys(names)).iloc[rows[chosen]]
 
 
@@ -90,50 +84,60 @@ def _made_up_rows(blueprints: list[Blueprint], count: int) -> pd.DataFrame:
             columns[name] = rng.choice(axis.values, count)
     if any(set(each.covariates(range(len(each.groups)))) - set(columns) for each in blueprints):
         raise InputError("a column's values are not known")
+    # The residuals' columns have no axes, so any that is not a factor gets small whole numbers.
+    numbers = np.arange(1.0, 21.0)
+    for blueprint in blueprints:
+        for variable, values in _residual_variables(blueprint):
+            if values is not None and len(variable.reads) == 1:
+                columns[variable.reads[0]] = rng.choice(values, count)
+    for blueprint in blueprints:
+        for name in blueprint.residual_columns(timed=True):
+            columns.setdefault(name, rng.choice(numbers, count))
     return pd.DataFrame(columns)
 
 
-def _compare(small: Record, large: Record, tables: list[pd.DataFrame], residual: np.ndarray) -> list[str]:
-    """The parts of `small` that `large` lacks on these rows. `residual` is their relative residual variance."""
-    vector = np.random.default_rng(1).standard_normal(len(residual))
-    inner = _columns(small.blueprint, tables[0], vector)
-    outer = _columns(large.blueprint, tables[1], vector)
-    difference = inner.offset - outer.offset
-    difference *= abs(difference) > 1e-12 * abs(inner.offset)
-    *outside, offset = _outside(np.column_stack([inner.X, difference]), outer.X)
+def _residual_variables(blueprint: Blueprint) -> Iterator[tuple[Variable, Any]]:
+    """The variables that the residuals depend on, each with its levels, or None if it is no factor."""
+    for variable in blueprint.dispersion.factors.values() if blueprint.dispersion else ():
+        yield variable, [False, True] if variable.boolean and variable.name in variable.reads else variable.levels
+    if (timing := blueprint.correlation) and timing.variable:
+        yield timing.variable, None if timing.clock else timing.visits
+
+
+def _compare(
+    small: Record, large: Record, tables: list[pd.DataFrame], weights: Float[np.ndarray, " rows"]
+) -> list[str]:
+    """The parts of `small` that `large` lacks on these rows."""
+    fits = list(zip((small, large), tables, strict=True))
+    inner, outer = (record.blueprint.fixed.apply(table) for record, table in fits)
+    offsets = [record.blueprint.offsets.apply(table).sum(axis=1) for record, table in fits]
+    difference = offsets[0] - offsets[1]
+    difference *= abs(difference) > 1e-12 * abs(offsets[0])
+    *outside, offset = components.outside(np.column_stack([inner, difference]), outer)
     parts = [f"column {name}" for name in np.array(small.blueprint.fixed.names)[outside][:1]]
     if offset:
         parts.append("offset" if small.blueprint.offsets.products else "lack of an offset")
-    own = [] if large.generalised else [residual * vector]
-    span = np.column_stack([*outer.covariances, *own])
-    for group, each in zip(small.blueprint.groups, inner.covariances, strict=True):
-        if _outside(each, span).any():
-            parts.append(f"random term for {group.name}")
-    return parts
+    within, around = (_components(record, table, weights) for record, table in fits)
+    return parts + components.lacking(within, around, len(weights))
 
 
-def _columns(blueprint: Blueprint, table: pd.DataFrame, vector: Float[np.ndarray, " rows"]) -> Columns:
-    covariances = []
+def _components(record: Record, table: pd.DataFrame, weights: Float[np.ndarray, " rows"]) -> Components:
+    blueprint = record.blueprint
+    random = []
     for group in blueprint.groups:
-        Z = np.hstack([part.recipe.apply(table) for part in group.parts])
+        name = f"random term for {group.name}"
         ids = levels.units(table[group.factors])
-        sums = np.column_stack([np.bincount(ids, column * vector)[ids] for column in Z.T])
-        i, j = np.nonzero(linalg.block_diag(*(np.tri(size) for size in group.blocks)))
-        covariances.append(Z[:, i] * sums[:, j] + Z[:, j] * sums[:, i])
-    return Columns(blueprint.fixed.apply(table), blueprint.offsets.apply(table).sum(axis=1), covariances)
-
-
-def _outside(
-    columns: Float[np.ndarray, "rows k"], span: Float[np.ndarray, "rows p"]
-) -> Bool[np.ndarray, " k"]:
-    """Which columns are no combination of those of `span`, in the rows where all are finite."""
-    finite = np.isfinite(columns).all(axis=1) & np.isfinite(span).all(axis=1)
-    columns, span = (
-        each[finite] / np.maximum(np.linalg.norm(each[finite], axis=0), 1e-300) for each in (columns, span)
-    )
-    shared = {column.tobytes() for column in span.T}
-    doubtful = np.array([column.any() and column.tobytes() not in shared for column in columns.T])
-    if doubtful.any():
-        left = columns[:, doubtful] - span @ np.linalg.lstsq(span, columns[:, doubtful], rcond=1e-14)[0]
-        doubtful[doubtful] = np.linalg.norm(left, axis=0) > TOLERANCE
-    return doubtful
+        random += [
+            RandomComponent(name, ids, part.recipe.apply(table), part.diagonal, part.structure)
+            for part in group.parts
+        ]
+    if record.generalised:
+        return Components(random, None)
+    dispersion = np.ones((len(table), int(blueprint.variances is None)))
+    correlation = None
+    if blueprint.dispersion or blueprint.correlation:
+        with quietly():
+            rows = blueprint.residual_rows(table, timed=True, distinct=False)
+        dispersion = dispersion if rows.dispersion is None else rows.dispersion
+        correlation = rows.correlation
+    return Components(random, ResidualComponent(weights, dispersion, correlation))
