@@ -12,6 +12,7 @@ from jaxslopes.hypotheses import quantile
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import parameters
 from jaxslopes.model.refits.bootstrap import bootstrap
+from jaxslopes.model.refits.delta import wald_limits
 from jaxslopes.model.refits.profile import profile
 from jaxslopes.model.refits.source import require_likelihood, source
 from jaxslopes.model.reports import robust
@@ -36,16 +37,19 @@ def confint(
     quantile(level, 1)
     chosen = parameters.parameters(record, names)
     robust.review_intervals(record, method, [each.kind == "fixed" for each in chosen])
+    known = [each for each in chosen if each.determined]
     if method.lower() == "wald":
-        limits = np.array([parameters.wald_limits(record, each, level) for each in chosen])
+        limits = np.array([wald_limits(record, each, level) for each in known])
     else:
         if method == "profile" or not record.facts.converged:
             require_likelihood(record, "this interval")
         with interruptible(), closing(watch := Progress(progress)):
             rows = source(record, training, data, f'confint(method="{method}")')
             limits = (
-                profile(rows, chosen, level, watch)
+                profile(rows, known, level, watch)
                 if method == "profile"
-                else bootstrap(rows, chosen, level, draws, seed, watch)
+                else bootstrap(rows, known, level, draws, seed, watch)
             )
-    return Table(limits.reshape(-1, 2), index=[each.name for each in chosen], columns=["lower", "upper"])
+    filled = np.full((len(chosen), 2), np.nan)
+    filled[[each.determined for each in chosen]] = limits.reshape(-1, 2)
+    return Table(filled, index=[each.name for each in chosen], columns=["lower", "upper"])

@@ -1,59 +1,84 @@
-"""The parameters that `confint` reports: standard deviations, correlations, σ or the family's own, and fixed effects."""
+"""The parameters that `confint` reports: those of the random terms, of the residuals or the family, and fixed effects."""
 
-from collections.abc import Mapping, Sequence
-from itertools import combinations
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.engine.analysis import using
+from jaxslopes.engine.analysis import ResidualEstimates, ResidualParameters, Residuals, Structure, using
 from jaxslopes.errors import InputError
-from jaxslopes.hypotheses import quantile
-from jaxslopes.model.record import distribution, separation
+from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import Generalised, Record
+from jaxslopes.model.refits import structured
+from jaxslopes.model.reports import blocks
+from jaxslopes.model.reports.blocks import Block
 
-# Of the central difference that gives a family's parameter's slope in its free form.
-WIDTH = 1e-5
-# A standard deviation has no Wald limits if its logarithm has a larger standard error than this.
-WIDEST = 5.0
+RANDOM = ("sd", "cor", "rho")
+VISITS = ("visit_sd", "visit_cor")
+
+
+class Values(NamedTuple):
+    """A fit's estimates."""
+
+    beta: Any
+    covariances: Sequence[Any]
+    own: Mapping[str, float]  # σ, or the family's parameters, by name
+    residual: ResidualParameters | None = None
+    visit_variances: Any = None  # under "us"
 
 
 class Parameter(NamedTuple):
     name: str
-    kind: Literal["sd", "cor", "sigma", "family", "fixed"]
+    kind: Literal[
+        "sd", "cor", "rho", "sigma", "dispersion", "residual_rho", "visit_sd", "visit_cor", "family", "fixed"
+    ]
     group: int = 0
-    columns: tuple[int, ...] = ()  # of the group, or of X
-    place: int = 0  # among the family's named parameters
+    columns: tuple[int, ...] = ()  # of the group, of X or of the dispersion; or visits. For ρ, all of its term's
+    place: int = 0  # among the family's named parameters, or among the formula's random terms
+    structure: Structure | None = None  # whose ρ this is
+    least: float = -1.0  # that a correlation can be
+    determined: bool = True  # it is false for a correlation of which no level or series has a pair
 
-    def value(self, beta: Any, covariances: Sequence[Any], own: Mapping[str, float]) -> float:
-        """This parameter, out of a fit's estimates. `own` has σ, or the family's parameters, by name."""
+    @property
+    def is_random(self) -> bool:
+        return self.kind in RANDOM
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether it depends on several of the engine's free parameters of the residuals."""
+        return self.kind in ("dispersion", *VISITS)
+
+    def value(self, values: Values) -> float:
+        """This parameter, out of a fit's estimates."""
+        first = self.columns[:1]
         if self.kind == "fixed":
-            return float(beta[self.columns[0]])
+            return float(values.beta[first])
         if self.kind in ("sigma", "family"):
-            return float(own[self.name])
-        block = np.asarray(covariances[self.group])[np.ix_(self.columns, self.columns)]
+            return float(values.own[self.name])
+        if self.kind == "visit_sd":
+            return float(values.visit_variances[first] ** 0.5)
+        if self.is_random:
+            matrix = np.asarray(values.covariances[self.group])
+        else:
+            assert values.residual
+            if self.kind != "visit_cor":
+                return float(values.residual.dispersion[first] if first else values.residual.rho[0])
+            matrix = values.residual.visits
+        block = matrix[np.ix_(self.columns, self.columns)]
+        if self.structure:
+            return structured.parameters(self.structure, block)[1]
         scale = np.sqrt(np.diagonal(block).clip(0).prod())
         return float(scale if self.kind == "sd" else np.clip(block[0, 1] / scale, -1, 1) if scale else np.nan)
 
 
 def parameters(record: Record, wanted: str | Sequence[str] | None) -> list[Parameter]:
     """The model's parameters that are `wanted`, or all of them, in the order in which `confint` lists them."""
-    found = []
-    for k, group in enumerate(record.blueprint.groups):
-        names = group.columns
-        for block in np.split(np.arange(len(names)), np.cumsum(group.blocks)[:-1]):
-            for columns in (*combinations(block.tolist(), 1), *combinations(block.tolist(), 2)):
-                kind: Any = "cor" if columns[1:] else "sd"
-                found.append(
-                    Parameter(
-                        f"{kind}({', '.join(names[j] for j in columns)} | {group.name})", kind, k, columns
-                    )
-                )
+    found = list(_of_terms(record))
     if family := distribution.family_of(record.generalised):
         found += [Parameter(each.name, "family", place=k) for k, each in enumerate(family.named_parameters)]
     else:
-        found.append(Parameter("sigma", "sigma"))
+        found += _of_residuals(record)
     fixed = enumerate(record.blueprint.fixed.names)
     found += [Parameter(name, "fixed", 0, (j,)) for j, name in fixed if not record.fixed.dropped[j]]
     names = [each.name for each in found]
@@ -65,11 +90,64 @@ def parameters(record: Record, wanted: str | Sequence[str] | None) -> list[Param
     return [each for each in found if each.name in asked]
 
 
+def _of_terms(record: Record) -> Iterator[Parameter]:
+    """Each term's standard deviations, and then its correlations or its ρ. At rank 1 a correlation is ±1, so it has none."""
+    by_term = zip(blocks.parts(record), blocks.of_terms(record), strict=True)
+    for place, ((group, part, _, span), block) in enumerate(by_term):
+        k = record.blueprint.groups.index(group)
+        together = block.structure in blocks.ONE_VARIANCE and len(block.names) > 1
+        for j, name in enumerate([block.title] if together else block.names):
+            yield Parameter(f"sd({name} | {group.name})", "sd", k, (span.start + j,), place)
+        hidden = block.hidden
+        for i, j in block.pairs if part.rank != 1 else ():
+            name = f"cor({block.names[i]}, {block.names[j]} | {group.name})"
+            yield Parameter(name, "cor", k, (span.start + i, span.start + j), place, determined=not hidden[i, j])
+        if part.structure and block.has_rho:
+            columns = tuple(range(span.start, span.stop))
+            least = structured.least_rho(part.structure)
+            name = f"rho({block.title} | {group.name})"
+            yield Parameter(name, "rho", k, columns, place, part.structure, least, not hidden.any())
+
+
+def _of_residuals(record: Record) -> Iterator[Parameter]:
+    """σ is among them only if it is the one scale of all rows, and is not known."""
+    blueprint, residual = record.blueprint, record.residual
+    if visits := blocks.free_visits(record):
+        for j, name in enumerate(visits.names):
+            yield Parameter(f"sigma({name})", "visit_sd", columns=(j,))
+        for i, j in visits.pairs:
+            name = f"cor({visits.names[i]}, {visits.names[j]})"
+            yield Parameter(name, "visit_cor", columns=(i, j), determined=bool(visits.shared[i, j]))
+    elif not blueprint.dispersion and blueprint.variances is None:
+        yield Parameter("sigma", "sigma")
+    for j, name in enumerate(blueprint.dispersion.names if blueprint.dispersion else ()):
+        yield Parameter(f"dispersion({name})", "dispersion", columns=(j,))
+    if residual and len(residual.values.rho):
+        yield Parameter("rho", "residual_rho", least=residual.least_rho, determined=bool(residual.determined.all()))
+
+
 def estimate(record: Record, parameter: Parameter) -> float:
     """The parameter's value in the fit."""
-    fit = record.generalised
+    if not parameter.determined:
+        return np.nan
+    if parameter.kind == "rho":
+        return block_of(record, parameter)[0].rho.estimate
+    fit, residual = record.generalised, record.residual
     own = distribution.parameters_by_name(fit) if fit else {"sigma": record.facts.sigma2**0.5}
-    return parameter.value(record.fixed.beta, [random.covariance for random in record.random], own)
+    values = Values(record.fixed.beta, [random.covariance for random in record.random], own)
+    if residual:
+        values = values._replace(residual=residual.values, visit_variances=residual.visit_variances)
+    return parameter.value(values)
+
+
+def block_of(record: Record, parameter: Parameter) -> tuple[Block, list[int]]:
+    """The covariance of the parameter's term or of the visits, and the parameter's columns in it."""
+    if not parameter.is_random:
+        visits = blocks.free_visits(record)
+        assert visits
+        return visits, list(parameter.columns)
+    start = list(blocks.parts(record))[parameter.place][3].start
+    return blocks.of_terms(record)[parameter.place], [j - start for j in parameter.columns]
 
 
 def from_free(fit: Generalised, parameter: Parameter, free: Any) -> Any:
@@ -78,55 +156,53 @@ def from_free(fit: Generalised, parameter: Parameter, free: Any) -> Any:
         return distribution.family_of(fit).named_parameters[parameter.place].from_free(free)
 
 
-def wald_limits(record: Record, parameter: Parameter, level: float) -> Float[np.ndarray, " 2"]:
-    """A Wald interval, or NaN on a boundary.
-
-    It is found by the delta method for the logarithm of a scale, for Fisher's z of a correlation, and for the free
-    form of a family's parameter.
-    """
-    value = estimate(record, parameter)
-    signs = np.array([-1, 1])
-    fit = record.generalised
-    if parameter.kind == "fixed":
-        [j] = parameter.columns
-        if separation.infinite_effects(record)[j]:
-            return np.full(2, np.nan)
-        return value + signs * quantile(level, record.fixed.df[j]) * record.fixed.standard_errors[j]
-    reach = signs * quantile(level, np.inf)
-    random = record.random[parameter.group]
-    if not len(random.perturbations) or not value or np.isnan(value):
-        return np.full(2, np.nan)
-    if fit and parameter.kind == "family":
-        return _family_limits(fit, parameter, reach)
-    if parameter.kind == "sigma":
-        return value * np.exp(reach * np.linalg.norm(record.facts.sigma2_perturbations) / (2 * value**2))
-    block = np.ix_(parameter.columns, parameter.columns)
-    variances = np.diagonal(random.covariance[block])
-    moves = (random.basis @ random.perturbations @ random.basis.T)[:, *block] / np.sqrt(
-        np.outer(variances, variances)
-    )
-    if parameter.kind == "sd":
-        error = np.linalg.norm(moves) / 2
-        return (
-            value * np.exp(reach * error)
-            if 1e-9 < error < WIDEST and value > 1e-8 * abs(random.basis[block]).max()
-            else np.full(2, np.nan)
-        )
-    if abs(value) > 1 - 1e-6:
-        return np.full(2, np.nan)
-    error = np.linalg.norm(moves[:, 0, 1] - value * (moves[:, 0, 0] + moves[:, 1, 1]) / 2) / (1 - value**2)
-    return np.tanh(np.arctanh(value) + reach * error)
+def to_fisher(correlation: float, least: float) -> float:
+    """Fisher's transform, for a correlation between `least` and 1."""
+    with np.errstate(divide="ignore"):
+        return float(np.log(max(correlation - least, 0)) - np.log1p(-min(correlation, 1))) / 2
 
 
-def _family_limits(
-    fit: Generalised, parameter: Parameter, reach: Float[np.ndarray, " 2"]
-) -> Float[np.ndarray, " 2"]:
-    """The values of a family's parameter at these numbers of standard errors from its free form's estimate."""
-    k = parameter.place
-    if distribution.at_limit(fit, k):
-        return np.full(2, np.nan)
-    named = distribution.family_of(fit).named_parameters[k]
-    with using(np):
-        free = named.to_free(fit.parameters[k])
-        slope = (named.from_free(free + WIDTH) - named.from_free(free - WIDTH)) / (2 * WIDTH)
-        return named.from_free(free + reach * fit.errors[k] / slope)
+def from_fisher(z: Any, least: float) -> Any:
+    return least + (1 - least) * np.exp(-np.logaddexp(0, -2 * z))
+
+
+def on_free_scale(
+    block: Float[np.ndarray, "k k"], moves: Float[np.ndarray, "moves k k"]
+) -> tuple[float, Float[np.ndarray, " moves"]]:
+    """The logarithm of one column's SD, or Fisher's transform of two columns' correlation; and its changes."""
+    deviations = np.sqrt(np.diagonal(block))
+    relative = moves / np.outer(deviations, deviations)
+    if len(block) == 1:
+        return np.log(deviations[0]), relative[:, 0, 0] / 2
+    value = np.clip(block[0, 1] / deviations.prod(), -1 + 1e-15, 1 - 1e-15)
+    changes = relative[:, 0, 1] - value * (relative[:, 0, 0] + relative[:, 1, 1]) / 2
+    return np.arctanh(value), changes / (1 - value**2)
+
+
+def visit_variances(rows: Residuals, values: ResidualParameters, sigma2: float) -> Float[np.ndarray, " visits"]:
+    """Under "us", the mean residual variance of each visit's rows at weight 1."""
+    if rows.dispersion is None or rows.correlation is None or not values.visits.size:
+        return sigma2 * np.diagonal(values.visits)
+    visits = rows.correlation.times.astype(int)
+    scales = np.bincount(visits, np.exp(2 * rows.dispersion @ values.dispersion)) / np.bincount(visits)
+    return scales * np.diagonal(values.visits)
+
+
+def of_residuals(
+    parameter: Parameter, rows: Residuals, found: ResidualEstimates, sigma2: float, in_sigma2: Any
+) -> tuple[float, Float[np.ndarray, " moves"]]:
+    """A constrained parameter on its free scale, and its changes with those `found` and the relative ones of σ²."""
+    values, changes = found.values, found.sampling
+    j = parameter.columns[0]
+    if parameter.kind == "dispersion":
+        return values.dispersion[j], changes.dispersion[:, j]
+    places = np.ix_(parameter.columns, parameter.columns)
+    value, moves = on_free_scale(values.visits[places], changes.visits[:, *places])
+    if parameter.kind == "visit_cor":
+        return value, moves
+    in_scale = in_sigma2 / 2
+    if rows.dispersion is not None and rows.correlation:
+        columns = rows.dispersion[rows.correlation.times == j]
+        shares = np.exp(2 * columns @ values.dispersion)
+        in_scale = changes.dispersion @ np.average(columns, axis=0, weights=shares)
+    return np.log(visit_variances(rows, values, sigma2)[j]) / 2, moves + in_scale
