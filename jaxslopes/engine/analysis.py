@@ -24,6 +24,7 @@ from jaxslopes.engine.inference.result import Inference
 from jaxslopes.engine.inputs.checks import one_of
 from jaxslopes.engine.inputs.options import SOLVERS, Options
 from jaxslopes.engine.inputs.residuals import Correlation, ResidualEstimates, ResidualParameters, Residuals
+from jaxslopes.engine.inputs.structure import Structure
 from jaxslopes.engine.inputs.term import Rows, Term
 from jaxslopes.engine.levels.coded import places
 from jaxslopes.engine.residuals.layout import Layout, blank_term
@@ -52,6 +53,8 @@ __all__ = [
     "Family",
     "ResidualParameters",
     "Residuals",
+    "ResidualEstimates",
+    "Structure",
     "Term",
     "adjustment",
     "analyse",
@@ -105,6 +108,7 @@ class Analysis(NamedTuple):
     # Of a generalised fit: η's variance given β, and each site's score at η and its precision.
     sites: Float[np.ndarray, "3 rows"] | None = None
     residuals: ResidualEstimates | None = None
+    least_rho: float = -1.0  # that the search allowed the residuals
 
 
 class Search(NamedTuple):
@@ -181,17 +185,22 @@ def searched(
         yield Search(run, prepared, state, solution, coding, order, layout)
 
 
-def estimate(*arrays: Any, **options: Any) -> Solution:
-    """The estimates alone. It has the arguments of `searched`, as do the next two."""
+def estimate(*arrays: Any, **options: Any) -> tuple[Solution, ResidualParameters | None]:
+    """The estimates alone, with any of the residuals. It has the arguments of `searched`, as do the next two."""
     with searched(*arrays, **options) as search:
-        return jax.device_get(search.solution)
+        solution, free = jax.device_get((search.solution, search.state.estimate.residuals))
+    if search.layout is None:
+        return solution, None
+    assert solution._sampling
+    found, solution, _ = whitening.reported(search.layout, free, solution, solution._sampling)
+    return solution, found.values
 
 
 @contextmanager
 def deviance_function(*arrays: Any, **options: Any) -> Iterator[DevianceFunction | None]:
     """The deviance around the fit's estimates, or None if the fit did not converge."""
-    with searched(*arrays, **options | _EXACT) as (run, prepared, state, solution, *_):
-        yield DevianceFunction(prepared, state, run.call) if solution.converged else None
+    with searched(*arrays, **options | _EXACT) as (run, prepared, state, solution, *_, layout):
+        yield DevianceFunction(prepared, state, run.call, layout) if solution.converged else None
 
 
 def adjustment(*arrays: Any, **options: Any) -> Adjustment:
@@ -247,6 +256,7 @@ def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, *
         errors=errors._replace(fixed_factor=sigma * errors.fixed_factor @ (fixed.basis * fixed.kept).T),
         links=links,
         residuals=residuals,
+        least_rho=whitening.least_rho(layout) if layout else -1.0,
         diagnosis=inferred.diagnosis,
         sites=_last_sites(state, order, len(y)) if prepared.plan.family else None,
         coded=errors.coded

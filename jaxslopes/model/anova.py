@@ -57,9 +57,7 @@ def anova(*models: Model) -> Table:
         df = estimates.parameters(large) - estimates.parameters(small)
         notes += _of_nesting(*pair, *names[k : k + 2]) if df else []
         if df and statistic < -4 * noise - 1e-3:
-            warn(
-                f"{names[k + 1]!r} fits worse than a smaller model, so they are probably not nested"
-            )
+            warn(f"{names[k + 1]!r} fits worse than a smaller model, so they are probably not nested")
         row |= {
             "statistic": statistic,
             "mc_error": noise,
@@ -98,7 +96,9 @@ def _of_nesting(small: Model, large: Model, inner: str, outer: str) -> list[str]
     """A note if the first model is not nested in the second. It also warns, if the rows themselves show that."""
     found = nesting.lacking((small._record, small._training), (large._record, large._training))
     if not found.checked:
-        return [f"Without the fits' table, it is not known whether {inner} is nested in {outer}, as the test needs."]
+        return [
+            f"Without the fits' table, it is not known whether {inner} is nested in {outer}, as the test needs."
+        ]
     if not found.parts:
         return [
             "The table has changed since a fit, so only the formulas show these models to be nested."

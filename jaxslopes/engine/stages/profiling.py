@@ -8,13 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, xp
+from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.covariances.gradient import gradient
 from jaxslopes.engine.generalised.inference import log_likelihood
 from jaxslopes.engine.generalised.search import settle
 from jaxslopes.engine.generalised.state import at_estimate, with_trial
 from jaxslopes.engine.generalised.working import working_model
+from jaxslopes.engine.inputs.residuals import ResidualEstimates
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.likelihood.deviance import Objective
+from jaxslopes.engine.residuals.correlations import Unstructured
+from jaxslopes.engine.residuals.estimates import Varying, reported
+from jaxslopes.engine.residuals.layout import Layout
 from jaxslopes.engine.search import units
 from jaxslopes.engine.search.driver import State, Status
 from jaxslopes.engine.solvers.interface import Covariances
@@ -22,6 +26,8 @@ from jaxslopes.engine.stages.estimation import Prepared
 
 # A generalised model's sites are found to within this many standard errors, in at most so many sweeps.
 ACCURACY, MAX_SWEEPS = 1e-4, 300
+# At this size, the free parameter of the residuals' ρ is as good as infinite.
+FARTHEST = 12.0
 
 
 class Evaluation(NamedTuple):
@@ -37,8 +43,10 @@ class Estimates(NamedTuple):
 
     beta: Float[np.ndarray, " p"]
     covariances: list[Float[np.ndarray, "q q"]]
-    own: Float[np.ndarray, " size"]  # the response's parameters: the logarithm of σ², or a family's free ones
-    most: Float[np.ndarray, " size"]  # their bounds above
+    # The response's parameters: a family's free ones; or the logarithm of σ², unless σ is 1, and the residuals' free ones.
+    own: Float[np.ndarray, " size"]
+    least: Float[np.ndarray, " size"]  # their bounds
+    most: Float[np.ndarray, " size"]
     information: Float[np.ndarray, " size"]  # on each of them
     sampling: list[
         Float[np.ndarray, " q"]
@@ -47,66 +55,120 @@ class Estimates(NamedTuple):
 
 
 class DevianceFunction:
-    """The ML deviance, as a function of the covariances and the response's own parameters.
+    """The deviance that the fit minimised, as a function of the covariances and the response's own parameters.
 
     The solver must give exact determinants. `call` runs a function in the way that the fit was run.
     """
 
-    def __init__(self, prepared: Prepared, state: State, call: Callable[..., Any]) -> None:
+    def __init__(
+        self, prepared: Prepared, state: State, call: Callable[..., Any], layout: Layout | None = None
+    ) -> None:
         self._prepared = prepared
         self._call = call
+        self._layout = layout
         self._state = at_estimate(state) if prepared.plan.family else None
-        self.estimates: Estimates = jax.device_get(call(_estimates, prepared, state))
+        found = jax.device_get(call(_estimates, prepared, state))
+        # The blank term is no part of the caller's model.
+        self._blank = [np.zeros((1, 1))] if layout and layout.blank else []
+        terms = slice(len(found.covariances) - len(self._blank))
+        self.estimates: Estimates = found._replace(
+            covariances=found.covariances[terms], sampling=found.sampling[terms], counts=found.counts[terms]
+        )
 
     def __call__(self, covariances: list[Any], own: Float[np.ndarray, " size"]) -> Evaluation:
         if self._state is None:
-            evaluation = jax.device_get(self._call(_linear, self._prepared, covariances, own))
+            evaluation = jax.device_get(
+                self._call(_linear, self._prepared, [*covariances, *self._blank], own)
+            )
         else:
             evaluation, state = self._call(_generalised, self._prepared, self._state, covariances, own)
             evaluation = jax.device_get(evaluation)
             if np.isfinite(evaluation.deviance):  # the next call starts from these sites
                 self._state = state
-        return evaluation._replace(deviance=float(evaluation.deviance))
+        return Evaluation(
+            float(evaluation.deviance), evaluation.covariances[: len(covariances)], evaluation.own
+        )
+
+    def reported(
+        self, own: Float[np.ndarray, " size"]
+    ) -> tuple[ResidualEstimates, float, Float[np.ndarray, " size"]]:
+        """The residuals' parameters as a fit reports them, with their derivatives in `own` for perturbations.
+
+        It also gives the mean residual variance, and its logarithm's derivatives.
+        """
+        assert self._layout
+        start = 0 if self._layout.known_scale else 1
+        moves = np.eye(len(own))
+        log_sigma2 = Varying(own[:start].sum(), moves[:, :start].sum(axis=1))
+        with using(np):
+            found, log_mean = reported(self._layout.model, Varying(own[start:], moves[:, start:]), log_sigma2)
+        return found, np.exp(log_mean.value), log_mean.changes
 
 
 def _estimates(prepared: Prepared, state: State) -> Estimates:
     problem, estimate = prepared.problem, state.estimate
     covariances, sigma2 = units.variances_out(problem, estimate.relative, estimate.sigma2)
-    own = xp.log(sigma2)[None]
-    most = xp.full(1, np.inf)
-    information = problem.n[None] / 2
     if prepared.plan.family:
         found = state.memory.found
         own, most = found.parameters.free, found.parameters.most
+        least = xp.full(len(own), -np.inf)
         information = xp.maximum(xp.diagonal(found.totals.products), 1)
+    else:
+        own, most, information = _linear_own(prepared, sigma2)
+        least = -most
     counts = [levels.n_seen for levels in problem.terms]
     sampling = [sigma2 / problem.n * t.n_seen * xp.sum(t.columns.basis**2, axis=1) for t in problem.terms]
-    fields: Any = (
-        units.beta_out(problem, estimate.beta),
-        covariances,
-        own,
-        most,
-        information,
-        sampling,
-        counts,
-    )
+    beta = units.beta_out(problem, estimate.beta)
+    fields: Any = beta, covariances, own, least, most, information, sampling, counts
     return Estimates(*fields)
 
 
-def _linear(prepared: Prepared, covariances: Covariances, own: Float[Array, " 1"]) -> Evaluation:
-    problem, n = prepared.problem, prepared.problem.n
-    relative, sigma2 = units.variances_in(problem, covariances, xp.exp(own[0]))
-    objective = Objective(problem, prepared.solver, restricted=False)
+def _linear_own(prepared: Prepared, sigma2: Float[Array, ""]) -> tuple[Array, Array, Array]:
+    """A linear model's own parameters, the bounds on their sizes, and roughly the information on each."""
+    n, model = prepared.problem.n, prepared.residuals
+    own = xp.zeros(0) if prepared.plan.known_scale else xp.log(sigma2)[None]
+    most = xp.full(len(own), np.inf)
+    information = xp.full(len(own), n / 2)
+    if model is None:
+        return own, most, information
+    of_dispersion, of_correlation = model.split(model.start)
+    visits = len(model.regressions.start) if isinstance(model.regressions, Unstructured) else 0
+    farthest = np.inf if visits else FARTHEST
+    return (
+        xp.concatenate([own, model.start]),
+        xp.concatenate(
+            [most, xp.full(len(of_dispersion), np.inf), xp.maximum(xp.abs(of_correlation), farthest)]
+        ),
+        xp.concatenate(
+            [
+                information,
+                xp.full(len(of_dispersion), 2 * n),
+                xp.full(len(of_correlation), n / max(visits, 1)),
+            ]
+        ),
+    )
+
+
+def _linear(prepared: Prepared, covariances: Covariances, own: Float[Array, " size"]) -> Evaluation:
+    objective = prepared.objective
+    start = 0 if objective.known_scale else 1
+    if objective.whitener:
+        objective = objective.moved(own[start:])
+    problem, df = objective.problem, objective.df
+    variance = xp.exp(own[:start].sum())
+    relative, sigma2 = units.variances_in(problem, covariances, variance)
     point = objective.at(relative)
     slopes = gradient(objective.exact_traces(point).totals, point.scores, sigma2).matrices
     # The point's deviance is for the best σ², which is this many times the one given.
     ratio = point.estimate.sigma2 / sigma2
-    value = point.estimate.deviance + n * (ratio - 1 - xp.log(ratio))
-    return Evaluation(
-        -2 * units.log_likelihood_out(problem, value, False),
-        [each / xp.exp(own[0]) for each in _outward(problem, slopes)],
-        xp.array([n * (1 - ratio) - sum(map(xp.vdot, slopes, relative))]),
-    )
+    value = point.estimate.deviance + df * (ratio - 1 - xp.log(ratio))
+    in_own = xp.array([df * (1 - ratio) - sum(map(xp.vdot, slopes, relative))])[:start]
+    if objective.whitener:
+        expected, observed, _ = objective.residual_gradient(point, None)
+        in_own = xp.concatenate([in_own, expected - ratio * observed])
+    else:
+        value = -2 * units.log_likelihood_out(problem, value, objective.restricted)
+    return Evaluation(value, [each / variance for each in _outward(problem, slopes)], in_own)
 
 
 def _generalised(

@@ -13,6 +13,7 @@ from jaxslopes.engine.inputs.options import VARIATIONAL_METHODS
 from jaxslopes.engine.inputs.residuals import ResidualEstimates, Residuals
 from jaxslopes.engine.inputs.term import Term
 from jaxslopes.engine.residuals import estimates
+from jaxslopes.engine.residuals.correlations import Autoregressive, CompoundSymmetric
 from jaxslopes.engine.residuals.estimates import Varying
 from jaxslopes.engine.residuals.layout import Layout, blank_term, lay_out
 from jaxslopes.engine.search.solution import Solution
@@ -43,6 +44,14 @@ def reported(
             layout.model, free, Varying(np.log(solution.sigma2), sampling.sigma2)
         )
     return found, replace(solution, sigma2=np.exp(log_mean.value)), sampling._replace(sigma2=log_mean.changes)
+
+
+def least_rho(layout: Layout) -> float:
+    """The bound below on the residuals' ρ. It is -1 if they have none."""
+    regressions = layout.model.regressions
+    if isinstance(regressions, CompoundSymmetric):
+        return 1 / (1 - regressions.longest)
+    return 0.0 if isinstance(regressions, Autoregressive) and not regressions.signed else -1.0
 
 
 def without_blank(solution: Solution, inferred: Inferred) -> tuple[Solution, Inferred]:

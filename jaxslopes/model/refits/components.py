@@ -83,7 +83,9 @@ class RandomComponent(NamedTuple):
         if not (self.structure and self.is_curved):
             return [self.span(pairs)]
         name, q = self.structure.name, self.structure.size
-        found = [np.hstack([each.span(pairs) for each in terms]) for terms in self._members(pairs, inner.random)]
+        found = [
+            np.hstack([each.span(pairs) for each in terms]) for terms in self._members(pairs, inner.random)
+        ]
         if name in ("cs", "hetar1"):
             found.append(self._replace(diagonal=True, structure=None).span(pairs))
         if name == "cs":
@@ -103,7 +105,9 @@ class RandomComponent(NamedTuple):
                 change = np.linalg.lstsq(self.Z[finite], other.Z[finite])[0]
                 written.append((other, change @ other.typical() @ change.T))
         written = written[:MOST_SUMMED]
-        subsets = (each for size in range(len(written), 0, -1) for each in itertools.combinations(written, size))
+        subsets = (
+            each for size in range(len(written), 0, -1) for each in itertools.combinations(written, size)
+        )
         return [
             tuple(term for term, _ in subset)
             for subset in subsets
@@ -111,7 +115,9 @@ class RandomComponent(NamedTuple):
         ]
 
     def _entries(self, pairs: Pairs, *covariances: Float[np.ndarray, "q q"]) -> Span:
-        columns = [np.einsum("nq,nq->n", (self.Z @ each)[pairs.first], self.Z[pairs.second]) for each in covariances]
+        columns = [
+            np.einsum("nq,nq->n", (self.Z @ each)[pairs.first], self.Z[pairs.second]) for each in covariances
+        ]
         return np.column_stack(columns) * pairs.share(self.ids)[:, None]
 
 
@@ -188,7 +194,9 @@ def lacking(inner: Components, outer: Components, rows: int) -> list[str]:
         wanted.append((name if inner.residual.correlation else "residual variances", whole))
         # A span has every multiple of its members, which residuals with no constant in their dispersion have not.
         ones = np.ones(rows)
-        if not outer.residual.allows(ones) and (inner.residual.allows(ones) or not outer.residual.allows(log_sd)):
+        if not outer.residual.allows(ones) and (
+            inner.residual.allows(ones) or not outer.residual.allows(log_sd)
+        ):
             beyond = ["residual variances"]
     fewest = [name for name, _ in wanted]
     for choice in itertools.product(*offered):
@@ -199,7 +207,9 @@ def lacking(inner: Components, outer: Components, rows: int) -> list[str]:
     return list(dict.fromkeys(fewest + beyond))
 
 
-def outside(columns: Float[np.ndarray, "rows k"], span: Float[np.ndarray, "rows p"]) -> Bool[np.ndarray, " k"]:
+def outside(
+    columns: Float[np.ndarray, "rows k"], span: Float[np.ndarray, "rows p"]
+) -> Bool[np.ndarray, " k"]:
     """Which columns are no combination of those of `span`, in the rows where all are finite."""
     finite = np.isfinite(columns).all(axis=1) & np.isfinite(span).all(axis=1)
     columns, span = (
@@ -216,8 +226,12 @@ def outside(columns: Float[np.ndarray, "rows k"], span: Float[np.ndarray, "rows 
 def _pairs(models: list[Components], rows: int) -> Pairs:
     """Each row with itself, and random pairs that share a level or a series in either model."""
     rng = np.random.default_rng(0)
-    correlations = [each.residual.correlation for each in models if each.residual and each.residual.correlation]
-    groupings = [term.ids for model in models for term in model.random] + [each.series for each in correlations]
+    correlations = [
+        each.residual.correlation for each in models if each.residual and each.residual.correlation
+    ]
+    groupings = [term.ids for model in models for term in model.random] + [
+        each.series for each in correlations
+    ]
     codes = [np.arange(rows) * (rows + 1)]
     for ids in {each.tobytes(): each for each in groupings}.values():
         counts = np.bincount(ids)

@@ -7,7 +7,14 @@ from jaxslopes.engine.analysis import using
 from jaxslopes.hypotheses import quantile
 from jaxslopes.model.record import distribution, separation
 from jaxslopes.model.record.parts import Generalised, Record
-from jaxslopes.model.refits.parameters import Parameter, block_of, estimate, from_fisher, on_free_scale, to_fisher
+from jaxslopes.model.refits.parameters import (
+    Parameter,
+    block_of,
+    estimate,
+    from_fisher,
+    on_free_scale,
+    to_fisher,
+)
 
 # Of the central difference that gives a family's parameter's slope in its free form.
 WIDTH = 1e-5
@@ -34,7 +41,9 @@ def wald_limits(record: Record, parameter: Parameter, level: float) -> Float[np.
         return value + signs * quantile(level, record.fixed.df[j]) * np.linalg.norm(record.fixed.root[:, j])
     reach = signs * quantile(level, np.inf)
     if residual and parameter.kind == "dispersion":
-        return value + reach * (np.linalg.norm(residual.perturbations.dispersion[:, parameter.columns]) or np.nan)
+        return value + reach * (
+            np.linalg.norm(residual.perturbations.dispersion[:, parameter.columns]) or np.nan
+        )
     if residual and parameter.kind == "residual_rho":
         return _rho_limits(value, float(np.linalg.norm(residual.perturbations.rho)), parameter.least, reach)
     if not all(len(random.perturbations) for random in record.random) or not value or np.isnan(value):
@@ -58,7 +67,9 @@ def wald_limits(record: Record, parameter: Parameter, level: float) -> Float[np.
     return value * np.exp(reach * error) if 1e-9 < error < WIDEST and value > 1e-8 * unit else blank
 
 
-def _rho_limits(rho: float, error: float, least: float, reach: Float[np.ndarray, " 2"]) -> Float[np.ndarray, " 2"]:
+def _rho_limits(
+    rho: float, error: float, least: float, reach: Float[np.ndarray, " 2"]
+) -> Float[np.ndarray, " 2"]:
     """How near ρ is to 0 or 1 depends on the unit of time, so a boundary shows by its error on the free scale."""
     if not (least < rho < 1 and error > 0):
         return np.full(2, np.nan)

@@ -128,7 +128,9 @@ class Scaled:
         s = np.broadcast_to(deviations, len(gradient))
         R, R_slope = (structured.correlations(self.structure, rho, order) for order in (0, 1))
         each = 2 * (gradient * R) @ s
-        return np.append(each if self.n_deviations > 1 else each.sum(), s @ (gradient * R_slope) @ s)[: len(x)]
+        return np.append(each if self.n_deviations > 1 else each.sum(), s @ (gradient * R_slope) @ s)[
+            : len(x)
+        ]
 
     def _split(self, x: Vector) -> tuple[Vector, float]:
         return x[: self.n_deviations], float(x[self.n_deviations :].sum())
@@ -156,7 +158,9 @@ class Held:
         index = 0
         for k, group in enumerate(design.blueprint.groups):
             variances = np.diagonal(estimates.covariances[k]) + estimates.sampling[k]
-            for end, size, structure in zip(np.cumsum(group.blocks), group.blocks, group.structures, strict=True):
+            for end, size, structure in zip(
+                np.cumsum(group.blocks), group.blocks, group.structures, strict=True
+            ):
                 span = slice(end - size, end)
                 own = [j - span.start for j in parameter.columns if span.start <= j < end]
                 own *= parameter.is_random and k == parameter.group
@@ -216,7 +220,9 @@ class Held:
         """The entry of the vector that holds the parameter. `index` is that of its block."""
         parameter = self.parameter
         if not parameter.is_random:
-            return len(self.units) - 1 if parameter.kind == "residual_rho" else self.ends[-1] + parameter.place
+            return (
+                len(self.units) - 1 if parameter.kind == "residual_rho" else self.ends[-1] + parameter.place
+            )
         if parameter.kind == "rho":
             return self.ends[index + 1] - 1
         within = parameter.columns[0] - self.blocks[index][1].start
@@ -247,7 +253,9 @@ class Held:
         """The parameter on the scale of the search, and its gradient, if it is one of the residuals'."""
         start = self.ends[-1]
         assert self.residuals
-        value, slope = of_residuals(self.parameter, self.residuals, *self.best.reported((x * self.units)[start:]))
+        value, slope = of_residuals(
+            self.parameter, self.residuals, *self.best.reported((x * self.units)[start:])
+        )
         return value, np.append(np.zeros(start), slope) * self.units
 
     def _point(self, covariances: Covariances) -> Vector:
@@ -271,7 +279,8 @@ class Held:
         if np.isnan(evaluation.deviance):
             raise Lost("met a fit that did not converge")
         slopes = [
-            chart.slope(values, evaluation.covariances[k][span, span]) for chart, values, (k, span) in by_block
+            chart.slope(values, evaluation.covariances[k][span, span])
+            for chart, values, (k, span) in by_block
         ]
         return evaluation.deviance, np.concatenate([*slopes, evaluation.own]) * self.units
 

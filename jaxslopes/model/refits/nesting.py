@@ -99,7 +99,10 @@ def _made_up_rows(blueprints: list[Blueprint], count: int) -> pd.DataFrame:
 def _residual_variables(blueprint: Blueprint) -> Iterator[tuple[Variable, Any]]:
     """The variables that the residuals depend on, each with its levels, or None if it is no factor."""
     for variable in blueprint.dispersion.factors.values() if blueprint.dispersion else ():
-        yield variable, [False, True] if variable.boolean and variable.name in variable.reads else variable.levels
+        yield (
+            variable,
+            [False, True] if variable.boolean and variable.name in variable.reads else variable.levels,
+        )
     if (timing := blueprint.correlation) and timing.variable:
         yield timing.variable, None if timing.clock else timing.visits
 

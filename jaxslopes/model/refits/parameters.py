@@ -34,7 +34,9 @@ class Parameter(NamedTuple):
         "sd", "cor", "rho", "sigma", "dispersion", "residual_rho", "visit_sd", "visit_cor", "family", "fixed"
     ]
     group: int = 0
-    columns: tuple[int, ...] = ()  # of the group, of X or of the dispersion; or visits. For ρ, all of its term's
+    columns: tuple[
+        int, ...
+    ] = ()  # of the group, of X or of the dispersion; or visits. For ρ, all of its term's
     place: int = 0  # among the family's named parameters, or among the formula's random terms
     structure: Structure | None = None  # whose ρ this is
     least: float = -1.0  # that a correlation can be
@@ -101,7 +103,9 @@ def _of_terms(record: Record) -> Iterator[Parameter]:
         hidden = block.hidden
         for i, j in block.pairs if part.rank != 1 else ():
             name = f"cor({block.names[i]}, {block.names[j]} | {group.name})"
-            yield Parameter(name, "cor", k, (span.start + i, span.start + j), place, determined=not hidden[i, j])
+            yield Parameter(
+                name, "cor", k, (span.start + i, span.start + j), place, determined=not hidden[i, j]
+            )
         if part.structure and block.has_rho:
             columns = tuple(range(span.start, span.stop))
             least = structured.least_rho(part.structure)
@@ -123,7 +127,9 @@ def _of_residuals(record: Record) -> Iterator[Parameter]:
     for j, name in enumerate(blueprint.dispersion.names if blueprint.dispersion else ()):
         yield Parameter(f"dispersion({name})", "dispersion", columns=(j,))
     if residual and len(residual.values.rho):
-        yield Parameter("rho", "residual_rho", least=residual.least_rho, determined=bool(residual.determined.all()))
+        yield Parameter(
+            "rho", "residual_rho", least=residual.least_rho, determined=bool(residual.determined.all())
+        )
 
 
 def estimate(record: Record, parameter: Parameter) -> float:
@@ -179,7 +185,9 @@ def on_free_scale(
     return np.arctanh(value), changes / (1 - value**2)
 
 
-def visit_variances(rows: Residuals, values: ResidualParameters, sigma2: float) -> Float[np.ndarray, " visits"]:
+def visit_variances(
+    rows: Residuals, values: ResidualParameters, sigma2: float
+) -> Float[np.ndarray, " visits"]:
     """Under "us", the mean residual variance of each visit's rows at weight 1."""
     if rows.dispersion is None or rows.correlation is None or not values.visits.size:
         return sigma2 * np.diagonal(values.visits)

@@ -58,7 +58,9 @@ def ranova(source: Source, progress: bool | None) -> Table:
         "Each row removes one term. Its p-value is from an equal mixture of chi-squared on df and on df - 1."
     ]
     if any(part.structure for group in source.record.blueprint.groups for part in group.parts):
-        notes.append("A structured term is removed whole. To test its structure, compare two fits with anova.")
+        notes.append(
+            "A structured term is removed whole. To test its structure, compare two fits with anova."
+        )
     columns = ["log_likelihood", "statistic", "mc_error", "df", "p_value"]
     return noted(list(rows.values()), notes, index=pd.Index(list(rows), name="term"), columns=columns)
 
@@ -109,5 +111,6 @@ def _variances(terms: list[Term]) -> int:
     """The number of the covariances' free parameters."""
     blocks: list[Any] = [block for term in terms for block in term.covariance]
     return sum(
-        each.n_parameters if isinstance(each, Structure) else int(each) * (int(each) + 1) // 2 for each in blocks
+        each.n_parameters if isinstance(each, Structure) else int(each) * (int(each) + 1) // 2
+        for each in blocks
     )

@@ -22,11 +22,15 @@ def correlations(structure: Structure, rho: float, order: int = 0) -> Float[np.n
         return np.asarray(_shape(structure).correlations(rho * (structure.name != "homdiag"), order))
 
 
-def covariance(structure: Structure, deviations: Float[np.ndarray, " k"], rho: float) -> Float[np.ndarray, "q q"]:
+def covariance(
+    structure: Structure, deviations: Float[np.ndarray, " k"], rho: float
+) -> Float[np.ndarray, "q q"]:
     return np.outer(deviations, deviations) * correlations(structure, rho)
 
 
-def parameters(structure: Structure, matrix: Float[np.ndarray, "q q"]) -> tuple[Float[np.ndarray, " k"], float]:
+def parameters(
+    structure: Structure, matrix: Float[np.ndarray, "q q"]
+) -> tuple[Float[np.ndarray, " k"], float]:
     """The standard deviations and ρ of a matrix that has the structure. ρ is NaN unless two effects vary."""
     q = structure.size
     block = Block(
