@@ -16,6 +16,7 @@ from jaxslopes.engine.backend.interrupts import interruptible
 from jaxslopes.engine.backend.passes import in_order
 from jaxslopes.engine.backend.running import Run, running, shard
 from jaxslopes.engine.covariances.coordinates import Perturbations
+from jaxslopes.engine.covariances.correlated import Correlated
 from jaxslopes.engine.generalised.diagnosis import Diagnosis
 from jaxslopes.engine.generalised.families import FAMILIES, Family
 from jaxslopes.engine.generalised.responses import choose_family
@@ -48,6 +49,7 @@ __all__ = [
     "Analysis",
     "CodedErrors",
     "Conditioned",
+    "Correlated",
     "Correlation",
     "DevianceFunction",
     "Family",

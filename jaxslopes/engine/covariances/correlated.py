@@ -58,7 +58,7 @@ class Correlated(NamedTuple):
 
     def matrix(self, parameters: Float[Array, " k+1"]) -> Float[Array, "q q"]:
         s = self._deviations(parameters[:-1])
-        return xp.outer(s, s) * self._correlations(parameters[-1])
+        return xp.outer(s, s) * self.correlations(parameters[-1])
 
     def onto(self, matrix: Float[Array, "q q"]) -> Float[Array, "q q"]:
         return self.matrix(self.parameters(matrix))
@@ -83,7 +83,7 @@ class Correlated(NamedTuple):
         parameters, m = self.parameters(matrix), self.structure.n_parameters
         lower, upper = self.bounds
         s = self._deviations(parameters[:-1])
-        R, slope, curve = (self._correlations(parameters[-1], order) for order in range(3))
+        R, slope, curve = (self.correlations(parameters[-1], order) for order in range(3))
         units = self._units(frame)
         if self.shared:
             products = xp.outer(self._shares, self._shares)
@@ -160,7 +160,7 @@ class Correlated(NamedTuple):
     def _deviations(self, spread: Float[Array, " k"]) -> Float[Array, " q"]:
         return xp.sqrt(spread) * self._shares if self.shared else spread
 
-    def _correlations(self, rho: Array, order: int = 0) -> Float[Array, "q q"]:
+    def correlations(self, rho: Array, order: int = 0) -> Float[Array, "q q"]:
         """R, or its derivative of this order."""
         powers = np.arange(self.structure.size)
         factors = np.prod([powers - k for k in range(order)], axis=0)
@@ -200,7 +200,7 @@ class Correlated(NamedTuple):
         )
 
         def best_at(rho: Array, best: Escape) -> Escape:
-            R = self._correlations(rho)
+            R = self.correlations(rho)
             form = gradient * R * xp.outer(units, units)
             slopes = form @ (s / units)
             allowed = zero & (slopes < AT_BOUNDARY**0.5)

@@ -177,6 +177,7 @@ class Residual:
     visit_variances: Float[np.ndarray, " visits"]
     visit_perturbations: Float[np.ndarray, "perturbations visits"]
     n_series: int  # 0 without a correlation
+    least_rho: float  # that the fit allowed
     known: bool  # the variances are, so a row's weight is the inverse of its variance
     heterogeneity: list[float]  # if they are also independent: Cochran's Q, and the typical variance in I²
 

@@ -29,6 +29,7 @@ def with_residuals(record: Record, training: Training, design: Design, analysis:
         visit_variances=np.zeros(0),
         visit_perturbations=np.zeros((len(record.facts.sigma2_perturbations), 0)),
         n_series=int(np.count_nonzero(np.bincount(correlation.series))) if correlation else 0,
+        least_rho=analysis.least_rho,
         known=known,
         heterogeneity=_heterogeneity(design, analysis) if known and correlation is None else [],
     )

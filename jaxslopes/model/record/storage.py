@@ -46,7 +46,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         "facts": asdict(record.facts),
         "generalised": record.generalised and asdict(record.generalised),
         "residual": residual
-        and {name: getattr(residual, name) for name in ("n_series", "known", "heterogeneity")},
+        and {name: getattr(residual, name) for name in ("n_series", "least_rho", "known", "heterogeneity")},
         "robust": saved_sandwich.header(record.fixed.sandwich),
         "options": record.options,
         "design": to_json(record.blueprint),
@@ -208,6 +208,7 @@ def _residual(saved: dict[str, Any], archive: zipfile.ZipFile, blueprint: Bluepr
         visit_variances=variances,
         visit_perturbations=array("visit_perturbations", moves, len(variances)),
         n_series=typed(saved["n_series"], int),
+        least_rho=typed(saved["least_rho"], float),
         known=typed(saved["known"], bool),
         heterogeneity=[typed(each, float) for each in typed(saved["heterogeneity"], list)],
     )

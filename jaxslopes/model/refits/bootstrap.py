@@ -11,7 +11,7 @@ from jaxslopes.engine.analysis import estimate
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.prediction import predicting
 from jaxslopes.model.record import distribution
-from jaxslopes.model.refits.parameters import Parameter
+from jaxslopes.model.refits.parameters import Parameter, Values, visit_variances
 from jaxslopes.model.refits.source import Source
 from jaxslopes.model.reports.progress import Progress
 
@@ -47,11 +47,16 @@ def bootstrap(
         if fit:
             y = distribution.draw_outcomes(fit, eta, weights, rng) / weights
         else:
-            y = eta + predicting.draw_residuals(record, weights, rng)
+            y = eta + predicting.draw_residuals(record, weights, rng, design.residuals)
         with suppress(InputError):  # as when no row falls in one of an ordinal response's categories
-            if (solution := source.refit(estimate, y=y)).converged:
+            solution, residual = source.refit(estimate, y=y)
+            if solution.converged:
                 own = solution.family_parameters if fit else {"sigma": solution.sigma2**0.5}
-                values.append([each.value(solution.beta, solution.covariances, own) for each in chosen])
+                found = Values(solution.beta, solution.covariances, own, residual)
+                if design.residuals:
+                    variances = visit_variances(design.residuals, residual, solution.sigma2)
+                    found = found._replace(visit_variances=variances)
+                values.append([each.value(found) for each in chosen])
     if len(values) < draws:
         warn(
             f"{draws - len(values)} of {draws} bootstrap fits did not converge, and the intervals leave them out"
