@@ -156,6 +156,8 @@ def searched(
         coding = as_coded_rows(y, X, terms, weights, offset, codes and method in CODED_METHODS)
     if not terms and options.get("solver") in SOLVERS:  # there is nothing to iterate on
         options["solver"] = EXACT
+    if layout and layout.blank and options.get("covariances") is not None:
+        options["covariances"] = [*options["covariances"], np.zeros((1, 1))]
     model = layout.model if layout and len(layout.model.start) else None
     rows = coding.rows
     order = _by_level(rows) if family or rows.flat_terms else None

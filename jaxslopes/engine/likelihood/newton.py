@@ -19,6 +19,7 @@ from jaxslopes.engine.backend import Array, choose, linalg, when, xp
 from jaxslopes.engine.covariances import structured
 from jaxslopes.engine.covariances.coordinates import Perturbations, no_perturbations
 from jaxslopes.engine.covariances.gradient import doublings
+from jaxslopes.engine.levels.whiten import ILL_CONDITIONED
 from jaxslopes.engine.likelihood import information, peaks, rescue, residual_steps
 from jaxslopes.engine.likelihood.deviance import Objective, Point
 from jaxslopes.engine.likelihood.information import Excess
@@ -40,6 +41,8 @@ STRIDE = 0.05
 MAX_ROUNDING = 1e-4
 # Beside an exact determinant, a σ² under this share of y's variance is summed from the rows, and so loses no more digits.
 SUMMED = 1e-4
+# Rows that are whitened anew at each step are summed anew, which leaves up to this relative error in y's variance.
+IN_SCALE = 10 * EPSILON / ILL_CONDITIONED**2
 # While the probes are too few to show where the optimum is, the effects need only this relative accuracy.
 ROUGH = 0.1
 
@@ -210,7 +213,8 @@ def _rounding(objective: Objective, point: Point) -> tuple[Array, Array]:
     in_sigma2 = 20 * EPSILON * (1 / xp.maximum(sigma2, SUMMED) + 1 / xp.sqrt(sigma2 * n))
     in_pivots = np.inf if point.rounding is None else point.rounding
     count = sum(objective.problem.rows.sizes) ** 0.5
-    return in_sigma2 * n + 10 * count * in_pivots, count * (in_sigma2 + in_pivots)
+    in_scale = IN_SCALE if objective.whitener else 0
+    return (in_sigma2 + in_scale) * n + 10 * count * in_pivots, count * (in_sigma2 + in_pivots)
 
 
 def _rose(objective: Objective, point: Point, ceiling: Array) -> Bool[Array, ""]:

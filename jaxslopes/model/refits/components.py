@@ -56,9 +56,9 @@ class RandomComponent(NamedTuple):
 
     def typical(self) -> Float[np.ndarray, "q q"]:
         """A covariance of the effects that has no property but those of all that the term allows."""
-        q = self.Z.shape[1]
+        q: int = self.Z.shape[1]
         rng = np.random.default_rng(q)
-        deviations = rng.uniform(1, 2, q)
+        deviations = 1 + rng.random(q)
         if self.diagonal:
             return np.diag(deviations)
         if self.structure and self.structure.name != "rr":

@@ -57,8 +57,7 @@ def wald_limits(record: Record, parameter: Parameter, level: float) -> Float[np.
         return _rho_limits(value, block.rho.std_error, parameter.least, reach)
     if not block.varies[columns].all():
         return blank
-    places = np.ix_(columns, columns)
-    free, changes = on_free_scale(block.covariance[places], block.perturbations[:, *places])
+    free, changes = on_free_scale(block.covariance, block.perturbations, columns)
     error = np.linalg.norm(changes)
     if len(columns) == 2:
         return blank if abs(value) > 1 - NEAREST else np.tanh(free + reach * error)

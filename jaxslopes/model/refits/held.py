@@ -99,7 +99,7 @@ class Root:
         # Cholesky's first columns would miss a factor on which the first effects do not load.
         scales = np.sqrt(np.diagonal(ordered))
         values, vectors = np.linalg.eigh(ordered / np.outer(scales, scales))
-        upper = np.linalg.qr((scales[:, None] * vectors[:, -rank:] * np.sqrt(values[-rank:])).T, mode="r")
+        upper = np.linalg.qr((scales[:, None] * vectors[:, -rank:] * np.sqrt(values[-rank:])).T)[1]
         return upper.T * np.where(np.diagonal(upper) < 0, -1, 1)
 
 

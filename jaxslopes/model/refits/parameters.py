@@ -173,11 +173,15 @@ def from_fisher(z: Any, least: float) -> Any:
 
 
 def on_free_scale(
-    block: Float[np.ndarray, "k k"], moves: Float[np.ndarray, "moves k k"]
+    covariance: Float[np.ndarray, "q q"],
+    perturbations: Float[np.ndarray, "moves q q"],
+    columns: Sequence[int],
 ) -> tuple[float, Float[np.ndarray, " moves"]]:
     """The logarithm of one column's SD, or Fisher's transform of two columns' correlation; and its changes."""
+    first, second = np.ix_(columns, columns)
+    block = covariance[first, second]
     deviations = np.sqrt(np.diagonal(block))
-    relative = moves / np.outer(deviations, deviations)
+    relative = perturbations[:, first, second] / np.outer(deviations, deviations)
     if len(block) == 1:
         return np.log(deviations[0]), relative[:, 0, 0] / 2
     value = np.clip(block[0, 1] / deviations.prod(), -1 + 1e-15, 1 - 1e-15)
@@ -204,8 +208,7 @@ def of_residuals(
     j = parameter.columns[0]
     if parameter.kind == "dispersion":
         return values.dispersion[j], changes.dispersion[:, j]
-    places = np.ix_(parameter.columns, parameter.columns)
-    value, moves = on_free_scale(values.visits[places], changes.visits[:, *places])
+    value, moves = on_free_scale(values.visits, changes.visits, parameter.columns)
     if parameter.kind == "visit_cor":
         return value, moves
     in_scale = in_sigma2 / 2

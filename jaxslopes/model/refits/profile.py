@@ -192,7 +192,7 @@ def _with_fixed(source: Source, options: dict, j: int, value: float, mirrors: li
     if source.record.generalised:
         changes = {"offset": known if design.offset is None else design.offset + known}
     deviances = []
-    for start in [options["covariances"], *mirrors]:
+    for start in [options.get("covariances"), *mirrors]:
         with source.refit(deviance_function, X=X, **options | changes | {"covariances": start}) as best:
             if best is not None:
                 deviances.append(best(best.estimates.covariances, best.estimates.own).deviance)

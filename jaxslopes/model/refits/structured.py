@@ -1,5 +1,7 @@
 """A structure that is standard deviations and one correlation, `Σ = ssᵀ ∘ R(ρ)`, in those parameters."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -18,8 +20,9 @@ def least_rho(structure: Structure) -> float:
 
 def correlations(structure: Structure, rho: float, order: int = 0) -> Float[np.ndarray, "q q"]:
     """R, or its derivative of this order."""
+    held: Any = 0.0 if structure.name == "homdiag" else rho
     with using(np):
-        return np.asarray(_shape(structure).correlations(rho * (structure.name != "homdiag"), order))
+        return np.asarray(_shape(structure).correlations(held, order))
 
 
 def covariance(
