@@ -131,8 +131,9 @@ def _advance(
     coordinates = traces.coordinates.facing(gradient.matrices, gradient)
     traces = traces._replace(coordinates=coordinates)
     expected, observed = map(coordinates.slope, gradient)
-    block = memory.residuals and residual_steps.block(
-        objective, point, traces, memory.residuals, memory.step.length, state.sweeps, key, loose
+    block = memory.residuals and residual_steps.block(objective, point, traces, memory.residuals, key, loose)
+    block = block and residual_steps.for_step(
+        objective, point, traces, block, memory.step.length, state.sweeps
     )
     eliminated = block and block.eliminated()
     model, solved = information.first_model(objective, point, traces, expected, observed, loose, eliminated)

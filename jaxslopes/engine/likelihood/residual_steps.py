@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, fori_loop, linalg, put, when, xp
-from jaxslopes.engine.covariances.coordinates import Coordinates, Perturbations
+from jaxslopes.engine.backend import Array, linalg, when, xp
+from jaxslopes.engine.covariances.coordinates import Perturbations
 from jaxslopes.engine.likelihood.deviance import Objective, Point
+from jaxslopes.engine.likelihood.differences import Differences
 from jaxslopes.engine.likelihood.information import Eliminated
 from jaxslopes.engine.solvers.interface import Flag, Tolerance, Traces
 
@@ -76,10 +77,13 @@ class Block(NamedTuple):
     def is_exact(self) -> Bool[Array, ""]:
         return self.memory.drift < STALE
 
-    def eliminated(self) -> Eliminated:
+    def with_hessian(self, columns: Float[Array, "m+r r"]) -> "Block":
+        return self._replace(memory=self.memory._replace(excess=columns - self.average, drift=xp.zeros(())))
+
+    def eliminated(self, damped: bool = True) -> Eliminated:
         """What their elimination takes from the covariances' quadratic."""
-        cross, root = self._parts(exact=True, damped=True)
-        rough_cross, rough_root = self._parts(exact=False, damped=True)
+        cross, root = self._parts(exact=True, damped=damped)
+        rough_cross, rough_root = self._parts(exact=False, damped=damped)
         through = cross @ root.T
         rough = rough_cross @ rough_root.T
         return Eliminated(through @ (root @ self.gradient), rough @ rough.T, through @ through.T)
@@ -131,8 +135,6 @@ def block(
     point: Point,
     traces: Traces,
     memory: ResidualMemory,
-    last_length: Array,
-    sweeps: Array,
     key: Array,
     tolerance: Tolerance,
 ) -> Block:
@@ -146,36 +148,36 @@ def block(
     projection = derivatives.project(derivatives.moved(xp.eye(r), residuals)[:, :, 0], tolerance)
     by_term = zip(point.scores, projection.scores, strict=True)
     cross = coordinates.slope([xp.tensordot(own[:, :, 0], each, axes=(0, 0)).T for own, each in by_term])
-    in_covariances = point.gradient(traces)
-    all_observed = xp.append(coordinates.slope(in_covariances.observed), observed)
+    all_observed = xp.append(coordinates.slope(point.gradient(traces).observed), observed)
     average = xp.vstack([cross.T, projection.products]) / estimate.sigma2
     average = average - xp.outer(all_observed, observed) / objective.scale_df
 
     values, vectors = linalg.eigh(average[-r:])
     least = LEAST_INFORMATION[0] + LEAST_INFORMATION[1] * objective.problem.n
-    too_small = [
-        xp.trace(own) > SHORTFALL * xp.trace(mean) for mean, own in zip(*in_covariances, strict=True)
-    ]
+    axes = vectors * xp.where(values > least, xp.abs(values) ** -0.5, 0)[None]
+    free = derivatives.whitener.free
+    return Block(free, expected - observed, observed, average, memory, axes, solved & projection.converged)
+
+
+def for_step(
+    objective: Objective, point: Point, traces: Traces, found: Block, last_length: Array, sweeps: Array
+) -> Block:
+    """The block as a search uses it: held while the covariances are far too small, and made exact near the end."""
+    gradient = point.gradient(traces)
+    too_small = [xp.trace(own) > SHORTFALL * xp.trace(mean) for mean, own in zip(*gradient, strict=True)]
     waits = xp.array(too_small).any() & (sweeps <= LONGEST_WAIT)
-    axes = vectors * xp.where((values > least) & ~waits, xp.abs(values) ** -0.5, 0)[None]
-    if traces.fisher:
+    found = found._replace(axes=xp.where(waits, 0, found.axes))
+    if not traces.fisher:
+        return found
 
-        def refreshed() -> ResidualMemory:
-            here = _gradient(point, traces, coordinates, expected - observed)
-            hessian = _differences(objective, point, coordinates, here)
-            return memory._replace(excess=hessian - average, drift=xp.zeros(()))
+    def refreshed() -> ResidualMemory:
+        here = xp.append(traces.coordinates.slope(gradient.matrices), found.gradient)
+        steps = WIDTH * xp.eye(len(here))[-len(found.free) :]
+        changes = Differences(objective, point, traces.coordinates).along(steps, here)
+        return found.with_hessian(changes.T / WIDTH).memory
 
-        near = (last_length < NEAR) | ((sweeps > FAR_STEPS) & (last_length < 1))
-        memory = when(near & ~(memory.drift < STALE), refreshed, memory)
-    return Block(
-        derivatives.whitener.free,
-        expected - observed,
-        observed,
-        average,
-        memory,
-        axes,
-        solved & projection.converged,
-    )
+    near = (last_length < NEAR) | ((sweeps > FAR_STEPS) & (last_length < 1))
+    return found._replace(memory=when(near & ~found.is_exact, refreshed, found.memory))
 
 
 def is_degenerate(objective: Objective) -> Bool[Array, ""]:
@@ -187,24 +189,3 @@ def is_degenerate(objective: Objective) -> Bool[Array, ""]:
         whitener.scales[:, 0] * whitener.band.entries[:, 0] / (1 if weights is None else xp.sqrt(weights))
     )
     return scales.max() > DEGENERATE * scales.min()
-
-
-def _gradient(point: Point, traces: Traces, coordinates: Coordinates, own: Array) -> Float[Array, " m+r"]:
-    return xp.append(coordinates.slope(point.gradient(traces).matrices), own)
-
-
-def _differences(
-    objective: Objective, point: Point, coordinates: Coordinates, here: Float[Array, " m+r"]
-) -> Float[Array, "m+r r"]:
-    """The Hessian's columns for the residuals' parameters."""
-    assert objective.whitener
-    free = objective.whitener.free
-
-    def add(index: Array, columns: Array) -> Array:
-        moved = objective.moved(free + WIDTH * xp.eye(len(free))[index])
-        there = moved.at(point.estimate.relative)
-        expected, observed, _ = moved.residual_gradient(there, None)
-        gradient = _gradient(there, moved.exact_traces(there), coordinates, expected - observed)
-        return put(columns, (slice(None), index), (gradient - here) / WIDTH)
-
-    return fori_loop(0, len(free), add, xp.zeros((len(here), len(free))))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, xp
+from jaxslopes.engine.backend import Array, when, xp
 from jaxslopes.engine.covariances import structured
 from jaxslopes.engine.generalised import search
 from jaxslopes.engine.generalised import state as generalised_state
@@ -21,7 +21,7 @@ from jaxslopes.engine.inference.assemble import ROW_VARIANCES, TRACES
 from jaxslopes.engine.inputs.term import Rows
 from jaxslopes.engine.levels.coded import prepare as whiten_rows
 from jaxslopes.engine.levels.problem import Problem
-from jaxslopes.engine.likelihood import newton
+from jaxslopes.engine.likelihood import newton, observed
 from jaxslopes.engine.likelihood.deviance import Objective
 from jaxslopes.engine.residuals.model import ResidualModel
 from jaxslopes.engine.rows.noise import bits
@@ -183,7 +183,11 @@ def finish(prepared: Prepared, state: State) -> Solution:
         return replace(solution, separated=separated, _parameters=found.parameters, **fields)
     if plan.variational:
         return solution
-    return replace(solution, _sampling=state.memory.sampling, _noise=state.memory.noise)
+    sampling, objective = state.memory.sampling, prepared.objective
+    if observed.is_wanted(objective, state):
+        key = bits(prepared.seed, TRACES)
+        sampling = when(solution.converged, lambda: observed.sampling_errors(objective, state, key), sampling)
+    return replace(solution, _sampling=sampling, _noise=state.memory.noise)
 
 
 def solve(prepared: Prepared, settings: Settings) -> Solution:

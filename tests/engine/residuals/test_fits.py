@@ -159,3 +159,14 @@ def test_the_iterative_solver_agrees_on_large_crossed_terms():
     np.testing.assert_allclose(
         iterative.inference.standard_errors, exact.inference.standard_errors, rtol=0.01
     )
+    np.testing.assert_allclose(iterative.inference.df, exact.inference.df, rtol=0.03)
+
+
+@pytest.mark.parametrize("case", ["ar1 with all else", "known", "dispersion"])
+def test_the_iterative_solver_has_the_observed_information(case):
+    *arrays, residuals = problem(**CASES[case])
+    fit = analyse(*arrays, quiet, residuals=residuals, method="reml", solver="iterative")
+    dense = Dense(*arrays, residuals)
+    estimates = dense.pack(fit)
+    expected = dense.satterthwaite(estimates, dense.information(estimates))
+    np.testing.assert_allclose(fit.inference.df, expected, rtol=0.03)
