@@ -20,6 +20,8 @@ from jaxslopes.engine.backend.threads import in_parallel
 UNROLL = 6
 # NumPy calls BLAS once for each small matrix of a stack. From this many on, one call for all of them is quicker.
 MANY_LEVELS = 2_000
+# Up to this many lags, a sum for each is quicker than SciPy's product of two sparse matrices.
+FEW_LAGS = 3
 
 
 def times(left: Float[Array, "levels a q"], right: Float[Array, "levels q b"]) -> Float[Array, "levels a b"]:
@@ -156,6 +158,12 @@ class Grouped:
     def products(self, other: "Grouped", place: Callable[..., Any], count: int) -> Float[Array, "count q r"]:
         """The blocks of `Zᵀ @ other.Z` for two lagged terms. `place` numbers the `count` pairs of their levels."""
         q, r = self.Z.shape[-1], other.Z.shape[-1]
+        if on_numpy() and other.ids.shape[1] <= FEW_LAGS:
+            by_lag = [
+                Grouped(place(self.ids, ids[:, None]), self.Z, count).sums(Z)
+                for ids, Z in zip(other.ids.T, other.Z.swapaxes(0, 1), strict=True)
+            ]
+            return sum(by_lag[1:], by_lag[0])
         if on_numpy():
             product = (self._matrices[1] @ other._matrices[0]).tocoo()
             (first, a), (second, b) = np.divmod(product.row, q), np.divmod(product.col, r)
@@ -175,7 +183,10 @@ class Grouped:
         """The model matrix in SciPy's sparse form, and its transpose."""
         size, q = len(self.Z), self.Z.shape[-1]
         kind = np.int32 if max(self.ids.size, self.n_levels) * q < 2**31 else np.int64
-        columns = np.column_stack([self.ids.astype(kind).ravel() * q + j for j in range(q)])
+        columns = np.asarray(self.ids, kind, order="C").ravel()
+        if q > 1:
+            firsts = columns * q
+            columns = np.column_stack([firsts + j for j in range(q)])
         row_starts = np.arange(0, self.Z.size + 1, math.prod(self.Z.shape[1:]), dtype=kind)
         shape = (size, self.n_levels * q)
         matrix = sparse.csr_array((self.Z.ravel(), columns.ravel(), row_starts), shape=shape)

@@ -29,7 +29,7 @@ def with_own_effects(
     tables = {pair: xp.moveaxis(each, 0, -1).copy() for pair, each in blocks.items()}
     indices = {pair: each for pair, each in pairs.items() if both_lagged(rows, *pair)}
     by_row = {pair: each for pair, each in pairs.items() if pair not in indices}
-    entries = max(map(lags, rows.terms)) * max(map(width, rows.terms)) ** 2
+    entries = max(lags(term) * width(term) for term in rows.terms) * max(map(width, rows.terms))
     return map_rows(_visit, rows, entries, by_row, tables, indices, maps)[0]
 
 
@@ -46,7 +46,7 @@ def _visit(
         return xp.tensordot(maps[k].T, Z.reshape(size, -1, Z.shape[-1]).T, axes=1)
 
     def by_lag(ids: Array) -> Int[Array, "lags size"]:
-        return ids.reshape(size, -1).T
+        return ids.reshape(size, -1).T.copy()
 
     Z = [mapped(k, term.Z) for k, term in enumerate(chunk.terms)]
     totals = [xp.zeros(each.shape) for each in Z]

@@ -132,6 +132,8 @@ def best_direct(rows: Rows, survey: Survey | None, room: float, patience: float)
     def rank(option: Option) -> tuple[float, float]:
         return max(option.cost.bytes, room), option.cost.seconds
 
+    if rows.has_lagged and possible(table.cost) and survey.least_separated().seconds > 2 * table.cost.seconds:
+        return table  # the observed pairs, which are slow to find, would be too many
     least = survey.least_dense()
     best = min(survey.dense(), table, key=rank) if possible(least) else Option(least, Direct)
     if set(range(len(rows.terms))) <= {*survey.chain, *small_terms(rows)}:

@@ -58,11 +58,6 @@ class Table(NamedTuple):
         product = self.times(symmetric(inverse[len(inverse) - d * d :].reshape(d, d)))
         return Table(product), times(product, self.values.mT)
 
-    def triplets(self) -> tuple[Array, Array, Array]:
-        """The rows, columns and values of B's entries."""
-        rows, columns = xp.divmod(xp.arange(self.values.size), max(self.values.shape[2], 1))
-        return rows, columns, self.values.ravel()
-
 
 @dataclass(frozen=True, eq=False)
 class Sparse:
@@ -108,6 +103,7 @@ class Sparse:
         return replace(self, values=upper + lower), half + half.mT
 
     def triplets(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of B's entries."""
         q = self.values.shape[1]
         rows = xp.stack([self.edges.levels * q + j for j in range(q)], axis=1)
         return rows.ravel(), xp.repeat(self.edges.later, q), self.values.ravel()

@@ -13,8 +13,10 @@ from scipy import sparse
 
 from jaxslopes.engine.backend import Array, linalg, xp
 from jaxslopes.engine.levels.roots import Root
+from jaxslopes.engine.levels.small import flat
 from jaxslopes.engine.solvers.clusters.blocks import Bordered
 from jaxslopes.engine.solvers.direct.cholesky import Factor, Inverse
+from jaxslopes.engine.solvers.direct.elimination import Table
 
 # A link is stored as its row, its column and its value.
 LINK = 3
@@ -39,18 +41,15 @@ class Linked(NamedTuple):
     starts: list[Array]  # of each term
     roots: list[Float[Array, "q q"]]
     whiteners: list[Float[Array, "levels q q"]]
-    joins: list[tuple[Array, Array, Array]]  # rows, columns and values
+    joins: list[Table | tuple[Array, Array, Array]]  # of each step: in full, or rows, columns and values
     dense: Float[Array, "d d"]  # the upper triangle of the remainder's covariance, or of its border's
     blocks: Blocks | None
 
     @classmethod
     def of(cls, factor: Factor, inverse: Inverse, roots: list[Root]) -> "Linked":
-        """Gathers those parts, with each step's entries placed among all the effects."""
+        """Gathers those parts. A search may do so at every step, so what can wait is left to `matrix`."""
         starts = factor.sparsity.starts
-        joins = []
-        for place, step in enumerate(factor.steps):
-            rows, columns, values = step.joins.triplets()
-            joins.append((rows + starts[place], columns + starts[place + 1], -values))
+        joins = [s.joins if isinstance(s.joins, Table) else s.joins.triplets() for s in factor.steps]
         by_term = factor.by_term([xp.array(start) for start in starts[:-1]])
         exact_roots = [root.exact for root in roots]
         whiteners = [step.whitener for step in factor.steps]
@@ -71,14 +70,14 @@ class Linked(NamedTuple):
         firsts = np.cumsum([0, *(stack[:, 0].size for stack in stacks)])
         total = firsts[-1]
         parts = [_blocks(*each) for each in zip(stacks, firsts[:-1], self.starts, strict=True)]
-        for rows, columns, values in self.joins:
-            kept = values != 0
-            parts.append((rows[kept] + total, columns[kept], values[kept]))
         whitening = []
         first = 0
-        for whitener in self.whiteners:
+        for whitener, joins in zip(self.whiteners, self.joins, strict=True):
+            later = first + whitener[:, 0].size
+            rows, columns, values = _nonzero(joins)
+            parts.append((rows + first + total, columns + later, -values))
             whitening.append(_blocks(np.asarray(whitener).mT, first, first + total))
-            first += whitener[:, 0].size
+            first = later
         last = np.arange(first, total)
         if self.blocks:
             into_blocks, onwards, last = _through_blocks(self.blocks, first, total)
@@ -86,6 +85,17 @@ class Linked(NamedTuple):
             parts.append(onwards)
         whitening.append((last, np.arange(2 * total - len(last), 2 * total), np.ones(len(last))))
         return _join(parts, (2 * total, total)) @ _join(whitening, (total, 2 * total))
+
+
+def _nonzero(joins: Table | tuple[Array, Array, Array]) -> tuple[Any, ...]:
+    """The rows, columns and values of a step's entries that are not zero."""
+    if isinstance(joins, Table):
+        matrix = np.asarray(flat(joins.values))
+        places = np.nonzero(matrix)
+        return *places, matrix[places]
+    rows, columns, values = joins
+    kept = values != 0
+    return rows[kept], columns[kept], values[kept]
 
 
 def _through_blocks(blocks: Blocks, first: int, total: int) -> tuple[Any, Any, Int[np.ndarray, " border"]]:
