@@ -1,12 +1,15 @@
 """The commands give what the library gives."""
 
+import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from support import ROOT
 from support.new_levels import GIVEN, NEW, OLD
+from support.visits import trial
 
 from jaxslopes import glmm, lmm
 from jaxslopes.cli.main import main
@@ -72,3 +75,30 @@ def test_the_command_line_gives_odds_ratios_and_hints(tmp_path, monkeypatch, cap
     with pytest.raises(SystemExit):
         main(["fit", "old", formula])
     assert "after --formula" in capsys.readouterr().err
+
+
+def test_the_residuals_options_read_their_columns(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = trial(people=30, times=(0, 1, 3, 7))
+    table["day"] = pd.Timestamp("2021-03-26") + pd.to_timedelta(table.t, "D")
+    table["clinic"] = table.id // 3
+    table.to_csv("trial.csv", index=False)
+    options = ["--correlation", "ar1(day | id)", "--dispersion", "~ arm + log(v)"]
+    assert main(["fit", "trial.csv", "--formula", "y ~ x", *options, "--robust", "clinic:arm", "--json"]) == 0
+    model = lmm("y ~ x", table, correlation="ar1(t | id)", dispersion="~ arm + log(v)")
+    found, expected = json.loads(capsys.readouterr().out), model.robust("clinic:arm").to_dict()
+    assert found["standard_errors"] == pytest.approx(expected["standard_errors"])
+    assert found["correlation"]["rho"] == pytest.approx(expected["correlation"]["rho"])
+
+    assert main(["fit", "trial.csv", "--formula", "y ~ x", *options, "--save", "model"]) == 0
+    given, new = table[table.t < 7], table[table.t == 7]
+    given.to_csv("given.csv", index=False)
+    new.to_csv("new.csv", index=False)
+    new[["x"]].to_csv("bare.csv", index=False)
+    command = ["predict", "model", "--interval", "prediction", "--out", "out.csv"]
+    assert main([*command, "new.csv", "--given", "given.csv"]) == 0
+    expected = model.predict(new, given=given, interval="prediction")
+    assert_allclose(pd.read_csv("out.csv")[["id", *expected]], np.column_stack([new.id, expected]), rtol=1e-6)
+    assert main(["predict", "model", "bare.csv"]) == 0
+    assert main([*command, "bare.csv"]) == 2
+    assert "'arm'" in capsys.readouterr().err

@@ -182,6 +182,10 @@ def parse_side(text: Any, option: str) -> Side:
     right = text.strip().removeprefix("~").strip()
     if not right or "~" in syntax.TOKEN.findall(right):
         raise InputError(f'{option} must be a formula with no response, such as "~ arm", not {text[:200]!r}')
+    if re.search(r"\bfitted\s*\(", right):
+        raise InputError(
+            f"{option} cannot call fitted(); put a first fit's fitted values in a column, and name that"
+        )
     tree = syntax.parse(right)
     if tree.operator in ("|", "||") or (side := Expansion(tree, None, {})).bars:
         raise InputError(

@@ -26,7 +26,7 @@ from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.response import Response, read_response, refuse_constant
 from jaxslopes.design.matrices.structured import RANDOM, Values, learn_part, limit_columns
 from jaxslopes.design.matrices.submodel import learn_submodel
-from jaxslopes.design.matrices.timing import learn_timing
+from jaxslopes.design.matrices.timing import in_usable_unit, learn_timing
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels, spelling
 from jaxslopes.design.tables.columns import column_names, named_columns, no_such_column, row_labels, select
@@ -147,7 +147,7 @@ def build(
         dispersion, spread = learn_submodel(options.dispersion, factors, values, n)
     if options.correlation:
         series = levels.combine([encoded[name] for name in options.ids])[0]
-        timing, correlation = learn_timing(options.correlation, table, whole, series)
+        timing, correlation = in_usable_unit(*learn_timing(options.correlation, table, whole, series), table)
     blueprint = Blueprint(
         text, weights, fixed, offsets, groups, axes, left.state, dispersion, options.variances, timing
     )

@@ -12,7 +12,7 @@ from jaxslopes.design.functions.factors import Factor, as_factor
 from jaxslopes.design.matrices import visits as visit_labels
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels
-from jaxslopes.design.tables.times import Clock, clock_for, is_uneven
+from jaxslopes.design.tables.times import SHORTEST_STEP, Clock, clock_for, is_uneven
 from jaxslopes.engine.inputs.residuals import Correlation
 from jaxslopes.errors import InputError, warn
 
@@ -140,6 +140,31 @@ def learn_timing(
     correlation = Correlation(plan.name, series, times, n_visits)
     timing.refuse_repeats(correlation, table, values)
     return timing, correlation
+
+
+def in_usable_unit(
+    timing: Timing, correlation: Correlation, table: pd.DataFrame
+) -> tuple[Timing, Correlation]:
+    """The same, on a finer clock if the steps are too short for a correlation over one unit to be held."""
+    if timing.clock and timing.variable and (step := _usual_step(correlation)) < SHORTEST_STEP:
+        clock = timing.clock.finer(step)
+        warn(
+            f"the steps of {timing.time} are so short that a correlation over a whole "
+            f"{'unit' if clock.kind == 'number' else 'day'} could round to zero, so rho is for lags in {clock.unit}"
+        )
+        return replace(timing, clock=clock), correlation._replace(
+            times=clock.read(evaluate_time(timing.variable, table).values)
+        )
+    return timing, correlation
+
+
+def _usual_step(correlation: Correlation) -> float:
+    """The median time between a series' rows, or 1 if it is clearly no less."""
+    if not (correlation.times % 1).any():
+        return 1
+    order = np.lexsort((correlation.times, correlation.series))
+    steps = np.diff(correlation.times[order])[np.diff(correlation.series[order]) == 0]
+    return float(np.median(steps)) if len(steps) else 1
 
 
 def evaluate_time(variable: Variable, table: pd.DataFrame) -> Factor:

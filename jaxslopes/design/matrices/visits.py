@@ -62,10 +62,15 @@ def in_order(factor: Factor, name: str, needed: bool, reviewed: bool = False) ->
 
 def _refuse_written_dates(name: str, found: pd.Index) -> None:
     """Refuses dates such as 01/02/2020, whose first number need not tell their order."""
+    if found.str.fullmatch(levels.DATE.pattern).all():
+        wrong = found[pd.to_datetime(found, format="ISO8601", utc=True, errors="coerce").isna()]
+        raise InputError(
+            f"{name} holds dates, and {shown(wrong[:3])} cannot be one; correct or remove those rows"
+        )
     if 2 * found.str.strip().str.fullmatch(TIME).sum() > len(found):
         raise InputError(
             f"{name} holds dates or times as text ({shown(found[:3])}), which can be read in more than one way; "
-            "convert them to dates, or write them as 2020-01-31"
+            "convert them to dates or numbers, or write them as 2020-01-31"
         )
 
 

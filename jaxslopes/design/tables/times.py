@@ -2,18 +2,21 @@
 
 import datetime
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxslopes.design.tables import levels, ordering
-from jaxslopes.design.tables.values import is_numeric, numbers
+from jaxslopes.design.tables.values import CONTAINERS, is_numeric, numbers
 from jaxslopes.errors import InputError
 
 DAY = pd.Timedelta(days=1)
+UNITS = {1: "days", 1_440: "minutes", 86_400: "seconds", 86_400_000: "milliseconds"}
+# The correlation over one unit is that over a step to the power of 1 / step, which underflows for shorter steps.
+SHORTEST_STEP = 0.01
 # Both of the last two are dates. "calendar" reads the local clock, on which a day is 1 even when the clocks change.
 KINDS = ("number", "duration", "period", "calendar", "instant")
 
@@ -25,6 +28,20 @@ class Clock:
     kind: str
     origin: str | None = None  # the date that is 0
     zone: str | None = None  # of dates, or else the frequency of periods
+    scale: int = 1  # how many of its units make a day, or make 1 if the times are numbers
+
+    @property
+    def unit(self) -> str:
+        """What a difference of 1 is, in the plural."""
+        if self.kind in ("number", "period"):
+            return "periods" if self.kind == "period" else f"units of {1 / self.scale:g}"
+        return UNITS[self.scale]
+
+    def finer(self, step: float) -> "Clock":
+        """The clock in the largest unit of which this step, in its own unit, is a fair share."""
+        scales = [10**k for k in range(19)] if self.kind == "number" else list(UNITS)
+        fair = 0.5 if self.kind == "number" else SHORTEST_STEP
+        return replace(self, scale=next((scale for scale in scales if step * scale >= fair), scales[-1]))
 
     def checked(self) -> "Clock":
         """Itself, if it is one that `clock_for` could give. Otherwise it raises."""
@@ -33,13 +50,17 @@ class Clock:
             raise ValueError("its clock is inconsistent")
         if dated and (pd.Timestamp(str(self.origin)).tz or not (self.zone is None or is_zone(self.zone))):
             raise ValueError("its clock has an unknown time zone")
+        if type(self.scale) is not int or self.scale not in (
+            range(1, 10**18 + 1) if self.kind == "number" else UNITS
+        ):
+            raise ValueError("its clock has an unknown unit")
         if self.kind == "period":
             pd.PeriodDtype(str(self.zone))
         return self
 
     def read(self, values: pd.Series) -> Float[np.ndarray, " rows"]:
         """The times as numbers, with NaN for a missing one. They must be of the kind that the clock was made for."""
-        typed = _typed(values)
+        typed = _typed(values, local=self.kind == "calendar" and self.zone is None)
         if values.isna().all():
             return np.full(len(values), np.nan)
         wanted = self.kind if self.origin is None else "date"
@@ -50,20 +71,26 @@ class Clock:
                 f"{str(first.iloc[0])[:40]!r}"
             )
         if self.kind == "number":
-            return numbers(typed)
+            return numbers(typed) * self.scale
         if self.kind == "duration":
-            return np.asarray(typed / DAY, float)
+            return np.asarray(typed / (DAY / self.scale), float)
         if self.kind == "period":
             return np.where(typed.isna(), np.nan, pd.PeriodIndex(typed).asfreq(self.zone).asi8)
         dates = _on_clock(pd.DatetimeIndex(typed), self.kind, self.zone)
-        return np.asarray((dates - pd.Timestamp(str(self.origin))) / DAY, float)
+        return np.asarray((dates - pd.Timestamp(str(self.origin))) / (DAY / self.scale), float)
 
 
 def clock_for(values: pd.Series) -> Clock | None:
     """The clock for these times, or None if they are labels."""
-    typed = _typed(values)
+    typed = _typed(values, local=True)
     if typed is None:
         return None
+    if (
+        typed.dtype.kind == "M"
+        and typed.dtype != values.dtype
+        and (typed - typed.dt.normalize()).nunique() > 1
+    ):
+        typed = cast(pd.Series, _typed(values, local=False))
     kind = _kind(typed)
     if kind != "date":
         return Clock(kind, zone=pd.PeriodIndex(typed).freqstr if kind == "period" else None)
@@ -122,12 +149,19 @@ def _kind(typed: pd.Series) -> str:
     return {"M": "date", "m": "duration"}.get(typed.dtype.kind, "number")
 
 
-def _typed(values: pd.Series) -> pd.Series | None:
-    """The values in a dtype of numbers, dates, durations or periods, or None. Text in ISO's form is dates."""
+def _typed(values: pd.Series, local: bool) -> pd.Series | None:
+    """The values in a dtype of numbers, dates, durations or periods, or None. Text in ISO's form is dates.
+
+    Dates in several zones are as their own clocks show them if `local`, and otherwise in UTC.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     if values.dtype.kind in "Mm" or isinstance(values.dtype, pd.PeriodDtype) or is_numeric(values):
         return values
+    if values.dtype == object and any(issubclass(kind, CONTAINERS) for kind in set(map(type, values))):
+        raise InputError(
+            f"the time {values.name!r} holds lists or other compound values; make it numbers or dates"
+        )
     distinct = values.dropna().unique()
     if all(isinstance(each, datetime.timedelta | np.timedelta64) for each in distinct):
         return pd.to_timedelta(values)
@@ -137,7 +171,12 @@ def _typed(values: pd.Series) -> pd.Series | None:
         for each in distinct
     ):
         return None
-    for in_utc in (False, True):  # the second is for several zones
-        with suppress(ValueError):
-            return pd.to_datetime(values, format="ISO8601", utc=in_utc)
+    with suppress(ValueError):
+        return pd.to_datetime(values, format="ISO8601")
+    with suppress(ValueError):
+        if local:
+            return pd.to_datetime(
+                values.map({each: pd.Timestamp(each).tz_localize(None) for each in distinct})
+            )
+        return pd.to_datetime(values, format="ISO8601", utc=True)
     return None

@@ -78,8 +78,8 @@ def _of_residuals(record: Record, timing: Timing) -> list[str]:
         lines.append(_rho(rho))
     if timing.name == "ar1" and timing.labels:
         lines.append(_order(timing.time, timing.labels))
-    elif timing.clock and timing.clock.kind != "number":
-        lines.append(" A lag is counted in days.")
+    elif timing.clock and (timing.clock.kind != "number" or timing.clock.scale > 1):
+        lines.append(f" A lag is counted in {timing.clock.unit}.")
     if timing.name == "us" and len(timing.labels) > MOST_CORRELATED:
         lines.append(" varcorr() has its correlations.")
     return lines

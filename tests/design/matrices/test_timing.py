@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support.visits import reviewed, trial
 
-from jaxslopes import FitWarning, InputError
+from jaxslopes import FitWarning, InputError, lmm
 from jaxslopes.design.matrices import serialising
 
 DATA = trial(times=(0, 1, 3, 10))
@@ -36,6 +36,7 @@ def times(table, correlation="ar1(t | id)"):
         DATES.dt.date,
         DATES.dt.strftime("%Y-%m-%d"),
         DATES.dt.tz_localize("Europe/Berlin"),
+        DATES.dt.tz_localize("Europe/Berlin").astype(str),
         pd.to_timedelta(DATA.t, "D"),
     ],
 )
@@ -139,3 +140,21 @@ def test_new_rows_may_lack_a_time_and_only_cs_has_new_visits():
     with pytest.raises(InputError, match="'V12' in row 3, a visit that the fit never saw"):
         blueprint.residual_rows(new, timed=True)
     assert blueprint.residual_rows(new[[]], timed=False).correlation is None
+
+
+@pytest.mark.parametrize(
+    ("column", "unit"),
+    [
+        (pd.Timestamp("2021-03-26") + pd.to_timedelta(DATA.t, "min"), "minutes"),
+        (pd.to_timedelta(DATA.t, "ms"), "milliseconds"),
+        (DATA.t / 2**20, "units of 1e-06"),
+    ],
+)
+def test_very_short_steps_are_counted_in_a_smaller_unit(column, unit):
+    table = DATA.assign(t=column)
+    with pytest.warns(FitWarning, match=f"lags in {unit}"):
+        model = lmm("y ~ x", table, correlation="ar1(t | id)")
+    assert model.log_likelihood == pytest.approx(lmm("y ~ x", DATA, correlation="ar1(t | id)").log_likelihood)
+    assert f"counted in {unit}" in model.summary()
+    new = saved(model._record.blueprint).residual_rows(table, timed=True)
+    assert_allclose(new.correlation.times, DATA.t, rtol=0.05)
