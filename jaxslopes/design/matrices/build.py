@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxslopes import memory
-from jaxslopes.design.formula.parsing import Formula, parse
+from jaxslopes.design.formula.parsing import Bar, Formula, parse
 from jaxslopes.design.formula.residuals import (
     ResidualPlan,
     is_variance_function,
@@ -121,25 +121,11 @@ def build(
     offsets = Recipe(
         {text: factors[text] for text in plan.offsets}, [[(text, False)] for text in plan.offsets]
     )
-    by_group: dict[frozenset[str], tuple[list[str], list[Part], list[Values]]] = {}
-    for bar in plan.bars:
-        _, parts, fillings = by_group.setdefault(frozenset(bar.factors), (list(bar.factors), [], []))
-        part, filling = learn_part(bar, factors, values, whole)
-        parts.append(part)
-        fillings.append(filling)
-        limit_columns(parts, RANDOM + bar.group)
-
-    groups = []
-    ids = []
-    for columns, parts, _ in by_group.values():
-        codes, found = levels.combine([encoded[name] for name in columns])
-        groups.append(Group(columns, found, parts))
-        ids.append(codes)
+    learnt = [learn_part(bar, factors, values, whole, linear=family is None) for bar in plan.bars]
+    grouped = _by_group(plan.bars, learnt, encoded)
+    groups = [group for group, _, _ in grouped]
     _check_memory(n, fixed, groups)
-    terms_out = [
-        _term(group, codes, fixed.names, fillings)
-        for group, codes, (_, _, fillings) in zip(groups, ids, by_group.values(), strict=True)
-    ]
+    terms_out = [_term(group, codes, fixed.names, fillings) for group, codes, fillings in grouped]
     offset = offsets.fill(values, n).sum(axis=1) if plan.offsets else None
     axes = learn_axes([factors[text] for text in plan.factors], values, table, response.frequencies)
     dispersion = spread = timing = correlation = None
@@ -201,6 +187,23 @@ def _contrasts(given: Any, factors: dict[str, Variable], offsets: list[str]) -> 
         )
     kinds = {text: chosen.get(name, "treatment").removeprefix("contr.") for text, name in names.items()}
     return kinds | dict.fromkeys(offsets, "treatment")
+
+
+def _by_group(
+    bars: list[Bar], learnt: list[tuple[Part, Values]], encoded: dict[str, tuple[np.ndarray, pd.Index]]
+) -> list[tuple[Group, np.ndarray, list[Values]]]:
+    """Each grouping factor with all of its terms, its rows' codes, and the values that fill each term."""
+    places: dict[frozenset[str], list[int]] = {}
+    for k, bar in enumerate(bars):
+        places.setdefault(frozenset(bar.factors), []).append(k)
+    grouped = []
+    for own in places.values():
+        first = bars[own[0]]
+        parts = [learnt[k][0] for k in own]
+        limit_columns(parts, RANDOM + first.group)
+        codes, found = levels.combine([encoded[name] for name in first.factors])
+        grouped.append((Group(list(first.factors), found, parts), codes, [learnt[k][1] for k in own]))
+    return grouped
 
 
 def _term(group: Group, ids: np.ndarray, fixed: list[str], fillings: list[Values]) -> Term:

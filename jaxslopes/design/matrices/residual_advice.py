@@ -15,8 +15,9 @@ from jaxslopes.engine.inputs.residuals import Correlation
 from jaxslopes.engine.inputs.term import Term, constant_within
 from jaxslopes.errors import InputError, warn
 
-# Whitening under "cs" holds about this many arrays of the rows by the longest series.
-CS_COPIES = 4
+# Whitening under "cs" holds about this many arrays of the rows by the longest series, and the second number
+# if a term's level changes within a series.
+CS_COPIES = (7, 16)
 
 
 def review_residuals(design: Design, allow_saturated: bool) -> None:
@@ -70,13 +71,15 @@ def _review_series(design: Design, timing: Timing, lengths: Int[np.ndarray, " se
             raise InputError(
                 f"there is only one {name}, so {timing.text} cannot be estimated; remove the correlation"
             )
+        assert design.residuals and design.residuals.correlation
+        series = design.residuals.correlation.series
+        crossed = not all(constant_within(term.ids, series, len(lengths)) for term in design.terms)
         memory.require(
-            8.0 * CS_COPIES * len(design.y) * lengths.max(),
+            8.0 * CS_COPIES[crossed] * len(design.y) * lengths.max(),
             f"{timing.text}, whose longest series has {lengths.max():,} rows,",
             f"put (1 | {name}) in the formula instead, which is the same model if the correlation is positive",
         )
-        assert design.residuals and design.residuals.correlation
-        means = np.random.default_rng(0).normal(size=len(lengths))[design.residuals.correlation.series]
+        means = np.random.default_rng(0).normal(size=len(lengths))[series]
         if len(lengths) <= design.X.shape[1] and spans(design.X, means):
             raise InputError(
                 f"the fixed terms already fit a separate mean for every {name}, so the data say nothing about "

@@ -24,13 +24,16 @@ Values = dict[str, np.ndarray]
 
 
 def learn_part(
-    bar: Bar, variables: dict[str, Variable], values: Values, whole: pd.DataFrame
+    bar: Bar, variables: dict[str, Variable], values: Values, whole: pd.DataFrame, linear: bool
 ) -> tuple[Part, Values]:
-    """The term, and the values that fill its columns. `whole` is the table before any row was dropped."""
+    """The term, and the values that fill its columns. `whole` is the table before any row was dropped.
+
+    Only a `linear` model is advised to correlate its residuals.
+    """
     if not bar.terms:
         raise InputError(f"the random term ({bar.text}) has no columns")
     if bar.keyword in LAGGED:
-        variables, values = _in_time_order(bar, variables, values, whole)
+        variables, values = _in_time_order(bar, variables, values, whole, linear)
     double_bar = bar.diagonal and not bar.keyword
     recipe = matrix.learn(bar.terms, variables, matrix.limit_for(bar.keyword), RANDOM + bar.group, double_bar)
     if bar.rank > recipe.width:
@@ -53,7 +56,7 @@ def _shown(bar: Bar) -> str:
 
 
 def _in_time_order(
-    bar: Bar, variables: dict[str, Variable], values: Values, whole: pd.DataFrame
+    bar: Bar, variables: dict[str, Variable], values: Values, whole: pd.DataFrame, linear: bool
 ) -> tuple[dict[str, Variable], Values]:
     """The variables and their values, with the factor of an `ar1` term in its order. Other terms keep their own."""
     texts = list(dict.fromkeys(text for term in bar.terms for text in term))
@@ -65,19 +68,20 @@ def _in_time_order(
         )
     variable = variables[texts[0]]
     name = variable.name
-    on_residuals = f'correlation="ar1({variable.reads[0]} | {bar.group})"'
+    on_residuals = f'pass correlation="ar1({variable.reads[0]} | {bar.group})" instead'
     if variable.levels is None and not variable.width:
         raise InputError(
             f"in {_shown(bar)}, {name} is a number, and so one slope with no lags; for an effect at each time write "
-            f"ar1(0 + factor({name}) | {bar.group}), or for correlated residuals pass {on_residuals}"
+            f"ar1(0 + factor({name}) | {bar.group})"
+            + f", or for correlated residuals {on_residuals}"
+            * linear
         )
     if variable.levels is None:
         return variables, values
-    if len(variable.levels) > limits.STRUCTURED_COLUMNS:
-        what = f"the number of times in {_shown(bar)}"
-        limits.enforce(
-            len(variable.levels), limits.STRUCTURED_COLUMNS, what, f"for long series pass {on_residuals}"
-        )
+    remedy = f"for long series {on_residuals}" if linear else "group the times into fewer"
+    limits.enforce(
+        len(variable.levels), limits.STRUCTURED_COLUMNS, f"the number of times in {_shown(bar)}", remedy
+    )
     if () in bar.terms:
         warn(
             f"{_shown(bar)} has an intercept and contrasts for its columns, so its lags are not those of {name}; "
@@ -91,15 +95,16 @@ def _in_time_order(
         return variables, values
     positions = np.argsort(places)
     ordered = variable.levels[positions]
+    advice = f"; to count the gaps, {on_residuals}" * linear
     if len(absent := np.setdiff1d(np.arange(places.min(), places.max()), places)):
         warn(
             f"{name} has no rows at {visits.shown(order[absent])}, and {_shown(bar)} counts lags by its columns, so the "
-            f"levels on either side are one step apart; to keep the gap, pass {on_residuals} instead"
+            f"levels on either side are one step apart{advice}"
         )
     elif is_uneven(ordered, numerals=not visits.is_declared(seen)):
         warn(
             f"the levels of {name} are unevenly spaced ({visits.shown(ordered)}), but {_shown(bar)} takes each as one "
-            f"step after the last; to count the gaps, pass {on_residuals} instead, with the time as a number"
+            f"step after the last{advice}" + ", with the time as a number" * linear
         )
     codes = np.argsort(positions)[values[variable.text]]
     return variables | {variable.text: replace(variable, levels=ordered)}, values | {variable.text: codes}
