@@ -18,6 +18,9 @@ from jaxslopes.errors import InputError, warn
 # Whitening under "cs" holds about this many arrays of the rows by the longest series, and the second number
 # if a term's level changes within a series.
 CS_COPIES = (7, 16)
+# With such a term, it takes tens of seconds once series are this long and those arrays this large.
+LONG_SERIES = 50
+SLOW_ENTRIES = 2e6
 
 
 def review_residuals(design: Design, allow_saturated: bool) -> None:
@@ -67,24 +70,33 @@ def _review_series(design: Design, timing: Timing, lengths: Int[np.ndarray, " se
                 f"needs more series than visits; {fewer}"
             )
     if timing.name == "cs":
-        if len(lengths) == 1:
-            raise InputError(
-                f"there is only one {name}, so {timing.text} cannot be estimated; remove the correlation"
-            )
-        assert design.residuals and design.residuals.correlation
-        series = design.residuals.correlation.series
-        crossed = not all(constant_within(term.ids, series, len(lengths)) for term in design.terms)
-        memory.require(
-            8.0 * CS_COPIES[crossed] * len(design.y) * lengths.max(),
-            f"{timing.text}, whose longest series has {lengths.max():,} rows,",
-            f"put (1 | {name}) in the formula instead, which is the same model if the correlation is positive",
+        _review_compound(design, timing, lengths)
+
+
+def _review_compound(design: Design, timing: Timing, lengths: Int[np.ndarray, " series"]) -> None:
+    """Refuses "cs" where the fixed terms absorb what a series' rows share, or where series are too long to whiten."""
+    assert design.residuals and design.residuals.correlation
+    series = design.residuals.correlation.series
+    name = timing.series
+    if len(lengths) == 1:
+        raise InputError(
+            f"there is only one {name}, so {timing.text} cannot be estimated; remove the correlation"
         )
-        means = np.random.default_rng(0).normal(size=len(lengths))[series]
-        if len(lengths) <= design.X.shape[1] and spans(design.X, means):
-            raise InputError(
-                f"the fixed terms already fit a separate mean for every {name}, so the data say nothing about "
-                f"{timing.text}; remove one or the other"
-            )
+    means = np.random.default_rng(0).normal(size=len(lengths))
+    if len(lengths) <= design.X.shape[1] and spans(design.X, means[series]):
+        raise InputError(
+            f"the fixed terms already fit a separate mean for every {name}, so the data say nothing about "
+            f"{timing.text}; remove one or the other"
+        )
+    longest = int(lengths.max())
+    crossed = not all(constant_within(term.ids, series, len(lengths)) for term in design.terms)
+    what = f"{timing.text}, whose longest series has {longest:,} rows,"
+    remedy = (
+        f"put (1 | {name}) in the formula instead, which is the same model if the correlation is positive"
+    )
+    memory.require(8.0 * CS_COPIES[crossed] * len(series) * longest, what, remedy)
+    if crossed and longest > LONG_SERIES and len(series) * longest > SLOW_ENTRIES:
+        warn(f"{what} is slow beside a term that changes within a series; {remedy}")
 
 
 def _overlapping(

@@ -62,6 +62,8 @@ def test_what_is_barely_identified_comes_with_a_warning():
 
 
 def test_long_series_under_cs_are_sent_to_a_random_intercept(monkeypatch):
+    with pytest.warns(FitWarning, match="is slow beside a term"):
+        reviewed("y ~ (1 | t)", trial(people=3, times=range(900)), correlation="cs(t | id)")
     monkeypatch.setattr(memory, "available_memory", lambda: 1e8)
     with pytest.raises(InputError, match=r"put \(1 \| id\) in the formula"):
         reviewed("y ~ 1", trial(people=2, times=range(5000)), correlation="cs(t | id)")
