@@ -25,8 +25,6 @@ EXACT = Direct.name
 EXACT_RATIO, EXACT_SECONDS, AUTO_BYTES = 1.2, 0.15, 8e9
 # The ids are searched for an exact way with clusters only if that could be this many times quicker than a dense one.
 WORTH_CLUSTERING = 2
-# With a lagged term, clusters precondition only where single levels would be slowed this many times.
-LAGGED_CLUSTERS = 2
 # Beside conjugate gradients on the rows, an elimination costs this many times more in a generalised fit than in a linear one.
 GENERALISED = 3
 # A table of all pairs is kept if it takes no longer than this. `fit` allows more, since it must compile again
@@ -101,8 +99,6 @@ def best_iterative(rows: Rows, survey: Survey | None, room: float, weight: float
     plain = Option(Cost(sum(iterative_cost.seconds(rows)), 0), Iterative)
     if survey is None or len(rows.terms) - len(small_terms(rows)) < 2:  # then there is nothing to iterate on
         return plain
-    if rows.has_lagged and (survey.slowdown < LAGGED_CLUSTERS or rows.terms[rows.by_size[0]].n_levels == 1):
-        return plain._replace(cost=Cost(plain.cost.seconds * survey.slowdown, 0))
 
     def within(cost: Cost, seconds: float) -> bool:
         return cost.bytes <= room and weight * cost.seconds < seconds

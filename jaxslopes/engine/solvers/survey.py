@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
+from scipy import sparse
 
 from jaxslopes.engine.inputs.term import Rows, width
 from jaxslopes.engine.solvers.clusters.layout import LARGEST, SMALLEST, Grouping, Layout, lay_out
@@ -25,6 +26,10 @@ SAMPLE_ROWS = 50_000
 SHARED_EFFECTS, SHARED_ENTRIES = 1024, 5e7
 # If a fit with the largest clusters would take this many seconds, it is worth finding their true size.
 LONG = 2.0
+# Clustering takes this long for each tie between two levels. Fewer than the second number are not worth counting.
+TIE_SECONDS, FEW_TIES = 1e-6, 300_000
+# A sample of levels that counts them has at most about this many.
+SAMPLE_TIES = 5_000_000
 
 
 class Option(NamedTuple):
@@ -72,9 +77,10 @@ class Survey:
 
     def least_separated(self) -> Cost:
         """About the least that `separated` could cost."""
-        return direct_cost.of_clusters(
+        cost = direct_cost.of_clusters(
             self.rows, self.chain, self.sampled_degrees, SMALLEST, 0, self.predictions
         )
+        return self._with_clustering(cost)
 
     def separated(self) -> Option:
         """The direct solver, with a remainder of clusters and the border that separates them."""
@@ -90,9 +96,31 @@ class Survey:
         """The iterative solver, with clusters as its preconditioner. If `sampled`, the cost is a quick guess."""
         degrees = self.sampled_degrees if sampled else self._degrees(1)
         cost = iterative_cost.with_clusters(self.rows, degrees)
+        cost = self._with_clustering(cost) if sampled else cost
         if not sampled and cost.seconds > LONG:
             cost = iterative_cost.with_clusters(self.rows, degrees, self._grouping(1).block_size)
         return Option(cost, lambda: Clustered(self._direct(1, lay_out(self._grouping(1)))))
+
+    def _with_clustering(self, cost: Cost) -> Cost:
+        """Adds the time that it takes to find clusters, if a term is lagged.
+
+        The eliminated term may then be far from the largest, so that each of its levels ties many others.
+        """
+        return (
+            cost._replace(seconds=cost.seconds + TIE_SECONDS * self._ties) if self.rows.has_lagged else cost
+        )
+
+    @cached_property
+    def _ties(self) -> float:
+        """About how many pairs of levels share a level of the eliminated term, from a sample. If few, a bound."""
+        first, *others = (self.rows.terms[k] for k in self.rows.by_size)
+        count = sum(term.n_levels for term in others)
+        most = min(float(count) ** 2, np.sum(self.sampled_degrees.astype(float) ** 2))
+        if most < FEW_TIES:
+            return most
+        edges = sparse.hstack([sparsity.shared_rows(first, term) for term in others], format="csc")
+        sample = np.random.default_rng(0).integers(0, count, np.clip(SAMPLE_TIES // count, 4, 200))
+        return (edges.T @ edges[:, sample]).nnz * count / len(sample)
 
     @cached_property
     def _order(self) -> list[int]:

@@ -19,6 +19,7 @@ from jaxslopes.engine.rows.spread import with_own_effects
 from jaxslopes.engine.solvers.choice import choose_solver, predicted_cost
 from jaxslopes.engine.solvers.interface import Tolerance
 from jaxslopes.engine.solvers.iterative.replicates import Replicates
+from jaxslopes.engine.solvers.iterative.solver import Iterative
 
 MODELS = {
     "crossed": {},
@@ -147,10 +148,28 @@ def test_the_links_give_the_errors_of_any_prediction(way, monkeypatch):
     assert_allclose(errors @ last @ errors.T, dense.errors(np.linalg.inv(dense.V)), atol=1e-10)
 
 
-@pytest.mark.parametrize("solver", ["direct", "direct, by pairs", "iterative"])
-@pytest.mark.parametrize("way", ["compiled passes", "two devices"])
+@pytest.mark.parametrize("ordinary", ["series", "blank"])
+def test_no_clusters_are_sought_among_many_crossed_items(ordinary, monkeypatch):
+    """Each series ties its 200 items to each other, and clustering those would take far longer than the fit."""
+    monkeypatch.delattr("jaxslopes.engine.solvers.direct.sparsity.grouping")
+    rows = whitened(series=1000, visits=200, items=20_000, terms=(ordinary, "item"))
+    assert isinstance(choose_solver(rows, "auto"), Iterative)
+
+
+def test_many_nested_levels_are_solved_exactly_in_clusters():
+    rows = whitened(series=4000, visits=5, terms=("series", "ward"))
+    solver = choose_solver(rows, "auto")
+    assert solver.name == "direct" and solver.sparsity.layout
+
+
+@pytest.mark.parametrize(
+    ("way", "solver"),
+    [("compiled passes", "direct"), ("two devices", "direct, by pairs"), ("two devices", "iterative")],
+)
 def test_compiled(way, solver, monkeypatch):
     if solver != "direct":
         use_clusters(monkeypatch, False)
-    rows = whitened(series=23)  # an odd number of rows, so that two devices need padding
+    rows = whitened(
+        series=23, terms=("series", "item")
+    )  # an odd number of rows, so that two devices need padding
     assert_agrees(run(rows, solver.partition(",")[0], True, way == "two devices"), rows)

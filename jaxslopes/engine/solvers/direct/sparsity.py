@@ -176,6 +176,11 @@ def observed_pairs(rows: Rows, order: list[int]) -> dict[tuple[int, int], Pairs]
     return pairs
 
 
+def shared_rows(first: Term, second: Term) -> Any:
+    """A sparse table of the two terms' levels, which has an entry for each two that share a row."""
+    return _incidence(first).T @ _incidence(second)
+
+
 def _incidence(term: Term) -> sparse.csr_array:
     """How many of each row's entries have each level."""
     starts = np.arange(0, term.ids.size + 1, lags(term))
@@ -201,7 +206,7 @@ def _distinct(cells: Array, count: int) -> tuple[Array, Array]:
 
 def _shared_cells(first: Term, second: Term) -> tuple[Any, Any]:
     """The cells of the pairs of levels that share a row, in order, and their index for `locate`."""
-    shared = (_incidence(first).T @ _incidence(second)).tocoo()
+    shared = shared_rows(first, second).tocoo()
     seen = np.sort(shared.row.astype(int) * second.n_levels + shared.col)
     if first.n_levels * second.n_levels > SPARSEST_INDEX * len(seen):
         return seen, seen
