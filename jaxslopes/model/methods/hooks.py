@@ -9,6 +9,7 @@ from jaxslopes.errors import warn
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.refits import parameters
 from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports.heterogeneity import heterogeneity
 
 COLUMNS = {
     "estimate": "b",
@@ -109,6 +110,8 @@ def _statistics(record: Record) -> dict[str, Any]:
     found |= {f"r2_{name}": value for name, value in estimates.r_squared(record).items()}
     found["REML log-likelihood" if facts.method == "reml" else "Log-likelihood"] = facts.log_likelihood
     found |= {f"Levels of {group.name}": len(group.levels[0]) for group in record.blueprint.groups}
+    if studies := heterogeneity(record):
+        found |= {"I²": studies.i2, "Cochran's Q": studies.q}
     variances = [each for each in parameters.parameters(record, None) if each.kind != "fixed"]
     for each in sorted(variances, key=lambda each: bool(each.columns)):
         found["Residual sd" if each.kind == "sigma" else each.name.replace(" | ", "; ")] = (

@@ -26,7 +26,10 @@ class MeanVariances(NamedTuple):
 def mean_variances(record: Record) -> MeanVariances:
     """A term with a level for each row belongs to the residual, unless the residual's own variances are known."""
     known = bool(record.residual and record.residual.known)
-    residual = record.generalised.latent_variance if record.generalised else residual_variance(record)
+    # The weights are the inverses of any known variances, so this is then their harmonic mean.
+    residual = (1.0 if known else record.facts.sigma2) * record.facts.mean_inverse_weight
+    if record.generalised:
+        residual = record.generalised.latent_variance
     groups = {}
     for group, each in zip(record.blueprint.groups, record.random, strict=True):
         variance = float(np.vdot(each.prior, each.second_moment))
@@ -35,9 +38,3 @@ def mean_variances(record: Record) -> MeanVariances:
         else:
             groups[group.name] = variance
     return MeanVariances(record.facts.fixed_variance, groups, residual)
-
-
-def residual_variance(record: Record) -> float:
-    """The weighted mean of the rows' residual variances. If they are known, that is their harmonic mean."""
-    at_weight_one = 1.0 if record.residual and record.residual.known else record.facts.sigma2
-    return at_weight_one * record.facts.mean_inverse_weight

@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float
 from jaxslopes.design import rewriting
 from jaxslopes.design.matrices.blueprint import Group, Part
 from jaxslopes.design.tables import levels
-from jaxslopes.model.record.mean_variances import residual_variance
 from jaxslopes.model.record.parts import Random, Record
 
 # As in the engine, a variance below this share of a level's sampling variance is zero.
@@ -115,7 +114,7 @@ class Block:
         changes = moves[:, i, j] / (self.deviations[i] * self.deviations[j]) - value * relative / 2
         rho = math.copysign(abs(value) ** (1 / lag), value)
         slope = lag * abs(rho) ** (lag - 1)
-        error = np.linalg.norm(changes) / slope if slope and not self._at_limit(rho) else 0
+        error = np.linalg.norm(changes) / slope if slope and self.margin(rho) > 1e-6 else 0
         return Entry(self.title, "rho", rho, rho, float(error) or np.nan, np.nan if self.noise.any() else 0.0)
 
     def entries(self) -> list[Entry]:
@@ -127,9 +126,10 @@ class Block:
             found.append(Entry(self.names[i], self.names[j], *([np.nan] * 4 if hidden[i, j] else numbers)))
         return found + ([self.rho] if self.has_rho else [])
 
-    def _at_limit(self, rho: float) -> bool:
+    def margin(self, rho: float) -> float:
+        """How far this ρ is from the nearer of its limits."""
         least = -1 if self.structure in BY_LAG else -1 / (len(self.names) - 1)
-        return min(1 - rho, rho - least) < 1e-6
+        return min(1 - rho, rho - least)
 
     def _error(self, i: int, j: int) -> float:
         if not (self.varies[i] and self.varies[j] and len(self.perturbations)):
@@ -178,9 +178,7 @@ def of_terms(record: Record) -> list[Block]:
 
 def precisions(record: Record, random: Random) -> Float[np.ndarray, " q"]:
     """The precision that a level's rows give to each column's effect alone."""
-    inverse = np.linalg.inv(random.basis)
-    squares = np.einsum("aj,ab,bj->j", inverse, random.second_moment, inverse, optimize=True)
-    return squares * record.facts.n_obs / len(random.effects) / residual_variance(record)
+    return np.sum(np.linalg.inv(random.basis) ** 2, axis=0) * record.facts.n_obs / len(random.effects)
 
 
 def column_labels(part: Part) -> list[str]:

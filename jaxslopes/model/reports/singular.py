@@ -14,6 +14,8 @@ from jaxslopes.model.reports.table import Table
 
 # The structure that gives the effects one variance, for each that gives them their own.
 POOLED = {"cs": "homcs", "hetar1": "ar1"}
+# A singular term's correlation is the cause if it is this near a limit.
+NEAR_LIMIT = 5e-3
 
 
 def principal_components(record: Record) -> dict[str, Table]:
@@ -56,7 +58,7 @@ def advice(record: Record) -> tuple[list[str], str | None]:
             bars += simpler
             continue
         # Each column's variance, in the same units as `scaled`.
-        sizes = _sizes(record, random)[place] * np.diagonal(random.covariance)[place]
+        sizes = blocks.precisions(record, random)[place] * np.diagonal(random.covariance)[place]
         by_term = {
             t: sizes[np.isin(part.recipe.names, part.recipe.of_term(t).names)].min() for t in bar.terms
         }
@@ -80,8 +82,12 @@ def _structured(bar: Bar, block: Block, rank: int) -> tuple[str, list[Bar]]:
     if not block.varies.all():
         empty = ", ".join(np.array(block.names)[~block.varies])
         return f"the variance of {empty} is zero", [replace(bar, keyword=POOLED[bar.keyword])]
-    if not block.has_rho:
-        return "the variance is nearly zero", []
+    if not (block.has_rho and block.margin(block.rho.estimate) < NEAR_LIMIT):
+        if bar.keyword in POOLED:
+            return "a variance is nearly zero", [replace(bar, keyword=POOLED[bar.keyword])]
+        keyword = next((own for own, pooled in POOLED.items() if pooled == bar.keyword), "diag")
+        cause = "the one variance is as good as zero for some columns, which may need a common scale"
+        return cause, [replace(bar, keyword=keyword, diagonal=keyword == "diag")]
     rho = block.rho.estimate
     if rho < 0:
         pooled = bar.keyword in blocks.ONE_VARIANCE
@@ -98,8 +104,3 @@ def _structured(bar: Bar, block: Block, rank: int) -> tuple[str, list[Bar]]:
 def _scaled(record: Record, random: Random) -> Float[np.ndarray, "q q"]:
     """The covariance, over a level's sampling variance."""
     return random.prior * record.facts.n_obs / len(random.effects)
-
-
-def _sizes(record: Record, random: Random) -> Float[np.ndarray, " q"]:
-    """The precision that a level's rows give to each column's effect alone."""
-    return np.sum(np.linalg.inv(random.basis) ** 2, axis=0) * record.facts.n_obs / len(random.effects)

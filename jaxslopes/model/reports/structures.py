@@ -75,7 +75,7 @@ def _of_residuals(record: Record, timing: Timing) -> list[str]:
     }
     lines = [f"Structure of residuals: {timing.name} within {timing.series}, with {meanings[timing.name]}"]
     if rho := blocks.residual_rho(record):
-        lines.append(_rho(rho))
+        lines.append(_rho(rho) + _limit(record, rho))
     if timing.name == "ar1" and timing.labels:
         lines.append(_order(timing.time, timing.labels))
     elif timing.clock and (timing.clock.kind != "number" or timing.clock.scale > 1):
@@ -90,8 +90,23 @@ def _rho(rho: Entry) -> str:
         return " rho: NaN"
     # Over many short steps, what matters is how far ρ is from 1.
     places = max(4, min(2 - math.floor(math.log10(1 - abs(rho.estimate) or 1)), 10))
-    shown = f"{rho.estimate:.4g}" if 0 < abs(rho.estimate) < 1e-3 else f"{rho.estimate:z.{places}f}"
+    shown = (
+        f"{rho.estimate:.4g}"
+        if abs(rho.estimate) < 1e-3 and rho.std_error > 0
+        else f"{rho.estimate:z.{places}f}"
+    )
     return f" rho: {shown}" + f" (standard error {rho.std_error:.3g})" * math.isfinite(rho.std_error)
+
+
+def _limit(record: Record, rho: Entry) -> str:
+    """What to add if the residuals' ρ has no standard error because it is at a limit."""
+    assert record.residual
+    least = record.residual.least_rho
+    if math.isfinite(rho.std_error) or not min(1 - rho.estimate, rho.estimate - least) < 1e-3:
+        return ""
+    return ", at its limit" + "; it can be negative only if the times are whole" * (
+        least == 0 and rho.estimate < 0.5
+    )
 
 
 def _order(name: str, labels: list[str]) -> str:

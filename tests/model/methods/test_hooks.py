@@ -5,6 +5,7 @@ import re
 import maketables
 import pytest
 from sklearn.model_selection import KFold
+from support.structured import blues, fit
 from support.study import study
 
 from jaxslopes import FitWarning, glmm, lmm
@@ -34,3 +35,13 @@ def test_names_that_latex_would_read_as_markup():
         name in tex for name in (r"rt\_ms", r"R\&D", r"\textasciicircum{}", r"Levels of subj\_id & 20")
     )
     assert not re.search(r"rt_ms|subj_id|50% dose|R&D", tex)
+
+
+def test_maketables_shows_the_structures_parameters():
+    models = fit("pups_by_group"), fit("ovary_ar1"), fit("milk_ar1"), blues("us"), fit("bcg_known")
+    latex = maketables.ETable([model.for_latex() for model in models]).make(type="tex")
+    assert f"{fit('ovary_ar1').to_dict()['correlation']['rho']:.3f}" in latex
+    assert f"{fit('milk_ar1').to_dict()['random'][0]['rho']:.3f}" in latex
+    assert f"{fit('pups_by_group').to_dict()['dispersion']['fixed']['Treatment[T.Low]']:.3f}" in latex
+    assert f"{fit('bcg_known').to_dict()['heterogeneity']['i2']:.3f}" in latex
+    assert "week[" not in latex

@@ -85,3 +85,16 @@ def test_rr_is_not_blamed_for_its_rank():
 def test_structured_residuals_may_lose_their_last_term():
     model = lmm("y ~ 1 + (1 | id)", panel(0 * EFFECTS), dispersion="~ visit")
     assert model.singular and model.simpler_formula() == "y ~ 1"
+
+
+def test_one_variance_for_columns_on_different_scales():
+    rows = panel(EFFECTS).assign(x=lambda d: 1e6 * d.visit.cat.codes)
+    model = lmm("y ~ 1 + homdiag(1 + x | id)", rows)
+    assert "common scale" in model.summary() and model.simpler_formula() == "y ~ 1 + diag(1 + x | id)"
+
+
+def test_uneven_times_allow_no_negative_correlation():
+    rows = panel(EFFECTS[:, :1] * [1, -1, 1], 1).assign(t=lambda d: np.sqrt(d.visit.cat.codes))
+    rows.y += np.random.default_rng(2).normal(size=len(rows))
+    summary = lmm("y ~ 1", rows, correlation="ar1(t | id)").summary()
+    assert "rho: 0.0000, at its limit; it can be negative only if the times are whole" in summary
