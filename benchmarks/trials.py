@@ -54,7 +54,7 @@ def main(patients: int = 30, trials: int = 2000, first: int = 0) -> None:
             continue
         converged += 1
         own = {df: covers(model, df=df) for df in ("satterthwaite", "kenward-roger")}
-        hits.append(own | {kind: covers(model.robust("id", type=kind)) for kind in ("CR0", "CR2", "CR3")})
+        hits.append(own | {"CR2": covers(model.robust("id"))})
     print(
         f"{trials} trials: {converged} converged; {1 - finished / (2 * patients * trials):.1%} of patients left"
     )
