@@ -42,6 +42,8 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Analyse an experiment: experiment.md
+      - Analyse repeated measures: repeated.md
+      - Combine studies: meta-analysis.md
       - Fit clicks, counts and ratings: generalised.md
       - Choose random terms: random-terms.md
       - Predict and simulate: prediction.md

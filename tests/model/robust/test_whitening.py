@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.sandwich import Dense, assert_agrees, same
+from support.sandwich import Dense, assert_agrees, power, same
 
 from benchmarks import repeated
 from jaxslopes import InputError, lmm
@@ -90,3 +90,24 @@ def test_a_series_may_not_cross_the_clusters(table):
         InputError, match=r"series of ar1\(t \| patient\) cross the clusters of ward: patient '\d+'"
     ):
         lmm("y ~ x", table, correlation="ar1(t | patient)").robust("ward")
+
+
+def test_clubsandwichs_cr2_is_as_near_as_the_manual_says():
+    """It adjusts the residuals by `Dᵀ(D(V - XMXᵀ)Dᵀ)^(-1/2) D`, where `DᵀD = V` and M is the model's covariance of β̂."""
+    rows = repeated.table("blues")
+    model = lmm(f"{repeated.TRIAL} + (1 | patient)", rows)
+    later = pd.get_dummies(rows.visit, drop_first=True)
+    X = np.column_stack(
+        [np.ones(len(rows)), rows.before, rows.treated, later, later.mul(rows.treated, axis=0)]
+    )
+    residuals = rows.bdi.to_numpy() - X @ model.fixef().estimate.to_numpy()
+    M = model.vcov().to_numpy()
+    between = model.varcorr().estimate[0]
+    terms = []
+    for j in rows.groupby("patient", observed=True).indices.values():
+        V = between + model.sigma2 * np.eye(len(j))
+        D = np.linalg.cholesky(V).T
+        adjusted = D.T @ power(D @ (V - X[j] @ M @ X[j].T) @ D.T, -0.5) @ D @ residuals[j]
+        terms.append(M @ X[j].T @ np.linalg.solve(V, adjusted))
+    gaps = np.linalg.norm(terms, axis=0) / model.robust("patient").fixef().std_error - 1
+    assert 1e-5 < abs(gaps).max() < 3e-4
