@@ -21,6 +21,8 @@ POWERS = {"CR0": 0.0, "CR2": 0.5, "CR3": 1.0}
 ALONE = 1e-10
 # A combination has no robust error if such directions, which the sandwich cannot see, hold this share of its variance.
 MOST_UNSEEN = 0.05
+# Nor has it one if the clusters' scores cancel, and leave less than this share of the model's variance as rounding error.
+CANCELLED = 1e-13
 # Sums over all clusters would lose the others' digits beside one with a greater leverage than this.
 HIGH_LEVERAGE = 0.99
 BLOCK_ENTRIES = 2**22
@@ -47,8 +49,9 @@ class Sandwich:
     def variances(self, along: Float[np.ndarray, "rows rank"]) -> Float[np.ndarray, " rows"]:
         """Of the combinations whose errors are `along` the root. It is NaN where the sandwich sees too little."""
         unseen = np.sum((along @ self._unseen.T) ** 2, axis=1)
-        variances = np.sum(along @ self.meat * along, axis=1).clip(0)
-        return np.where(unseen > MOST_UNSEEN * np.sum(along**2, axis=1), np.nan, variances)
+        variances = np.sum(along @ self.meat * along, axis=1)
+        own = np.sum(along**2, axis=1)
+        return np.where((unseen > MOST_UNSEEN * own) | (variances < CANCELLED * own), np.nan, variances)
 
     def errors(
         self, along: Float[np.ndarray, "rows rank"]
@@ -76,8 +79,10 @@ class Sandwich:
         wishart = self._wishart_df(components)
         df = max(wishart - q + 1, 0.0)
         variances, vectors = np.linalg.eigh(components @ self.meat @ components.T)
-        if not df or variances[0] <= 1e-13 * variances[-1]:
+        if not df:
             return np.nan, df
+        if variances[0] < CANCELLED * max(variances[-1], 1):
+            return np.nan, np.nan
         return df / wishart * float(np.mean((scores @ vectors) ** 2 / variances)), df
 
     def _wishart_df(self, along: Float[np.ndarray, "q rank"]) -> float:

@@ -30,7 +30,7 @@ def unseen(record: Record) -> str | None:
     more = f" and {len(names) - MOST_NAMES:,} more" * (len(names) > MOST_NAMES)
     return (
         f"there is no robust error for {', '.join(names[:MOST_NAMES])}{more}: an estimate that rests on a single "
-        f"cluster of {fixed.sandwich.cluster} leaves no residual to show its variance"
+        f"cluster of {fixed.sandwich.cluster}, or on which all agree exactly, leaves no residual to show its variance"
     )
 
 
@@ -51,7 +51,9 @@ def with_sandwich(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     if notes := describe(record):
         gaps = table["df" if "std_error" in table else "denominator_df"].isna()
         if (gaps & (table["estimate"].notna() if "estimate" in table else table["df"] > 0)).any():
-            notes.append("What rests on a single cluster has no robust error, and no test.")
+            notes.append(
+                "What rests on a single cluster, or is the same in all, has no robust error, and no test."
+            )
         table.attrs["notes"] = [*table.attrs.get("notes", []), *notes]
     return table
 

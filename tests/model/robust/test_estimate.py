@@ -132,6 +132,14 @@ def test_a_column_for_each_cluster(table, kind, coded):
     assert "single cluster" in robust.summary()
 
 
+def test_rounding_is_not_taken_for_an_error(table):
+    centred = table.assign(y=table.y - table.groupby("school").y.transform("mean"))
+    with pytest.warns(UserWarning, match="no robust error for Intercept, .* all agree exactly"):
+        robust = lmm("y ~ arm + (1 | school)", centred).robust("school")
+    assert robust.fixef().p_value.isna().all()
+    assert robust.anova().p_value.isna().all()
+
+
 def test_more_hypotheses_than_clusters_have_no_test(table):
     robust = lmm("y ~ poly(x, 3) + (1 | pupil)", table).robust("arm")
     assert np.isnan(robust.anova().p_value).all()
