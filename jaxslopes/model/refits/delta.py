@@ -38,7 +38,7 @@ def wald_limits(record: Record, parameter: Parameter, level: float) -> Float[np.
         [j] = parameter.columns
         if separation.infinite_effects(record)[j]:
             return blank
-        return value + signs * quantile(level, record.fixed.df[j]) * np.linalg.norm(record.fixed.root[:, j])
+        return value + signs * quantile(level, record.fixed.df[j]) * record.fixed.standard_errors[j]
     reach = signs * quantile(level, np.inf)
     if residual and parameter.kind == "dispersion":
         return value + reach * (
