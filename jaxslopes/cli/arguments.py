@@ -152,9 +152,13 @@ COMMANDS: dict[str, tuple[str, Options]] = {
             },
             "--given": {
                 "metavar": "FILE",
-                "help": "rows with the response, from which new ids get their effects",
+                "help": "rows with the response, to inform new ids and correlated residuals",
             },
             "--level": {"type": float, "help": "of the interval; 0.95 by default"},
+            "--df": {
+                "type": float,
+                "help": "of the interval, in place of Satterthwaite's; inf for a normal one",
+            },
             "--exclude": {
                 "action": "append",
                 "metavar": "GROUP",

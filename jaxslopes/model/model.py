@@ -166,7 +166,7 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
                 return diagnostics.residuals(record, self._rows())
             case "autocorrelation":
                 options = {"time": column, "series": group} | options
-                return autocorrelation.autocorrelation(record, self._rows(), **options)
+                return autocorrelation.autocorrelation(record, self._training, **options)
             case "convergence" | "ols":
                 return getattr(diagnostics, kind)(record)
         raise InputError(

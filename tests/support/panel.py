@@ -36,6 +36,7 @@ MODELS = {
     "us alone": ("y ~ x", {"correlation": "us(day | id)"}),
     "dispersion": (CROSSED, {"dispersion": "~ arm + x", "weights": "w"}),
     "dispersion alone": ("y ~ x", {"dispersion": "~ arm"}),
+    "structured": ("y ~ x + cs(1 + x + w | id) + rr(1 + x | rater, d = 1)", {"dispersion": "~ arm"}),
     "known": ("y ~ x + (1 | id)", {"variances": "v"}),
 }
 

@@ -37,7 +37,7 @@ Pairs = Int[np.ndarray, "2 pairs"]
 
 def autocorrelation(
     record: Record,
-    training: Training,
+    training: Training | None,
     time: str | None = None,
     series: str | None = None,
     lags: int | None = None,
@@ -78,7 +78,7 @@ def autocorrelation(
 
 
 def by_lag(
-    record: Record, training: Training, time: str | None, series: str | None, lags: int | None
+    record: Record, training: Training | None, time: str | None, series: str | None, lags: int | None
 ) -> tuple[pd.DataFrame, Timeline]:
     """Each lag's `observed` and `expected` autocorrelation, and its number of `pairs`. A lag with none is left out.
 
@@ -86,13 +86,13 @@ def by_lag(
     """
     if lags is not None and not is_count(lags, 1):
         raise InputError(f"lags must be an integer of at least 1, not {lags!r}")
+    if training is None or training.table is None:
+        raise InputError(
+            f"{CALL} needs the rows, and a saved or pickled model holds no table; call update(data=table)"
+        )
     if training.frequencies is not None and (training.frequencies != 1).any():
         raise InputError(
             f"{CALL} needs one response at each time, and this fit's weights are numbers of copies"
-        )
-    if training.table is None:
-        raise InputError(
-            f"{CALL} needs the rows, and a pickled model holds no table; call update(data=table) first"
         )
     design = source(record, training, None, CALL).with_own_columns().design
     line = timeline(design, training.table, time, series)
@@ -132,7 +132,7 @@ def _pairs(line: Timeline, lags: int | None) -> Iterator[tuple[int, Pairs]]:
     lengths = np.diff(firsts, append=len(line.series))
     elapsed = (line.times - np.repeat(line.times[firsts], lengths)) / step
     longest = max(int(np.rint(elapsed.max())), 1)
-    lags = min(lags or int(10 * np.log10(longest + 2)), longest)
+    lags = min(lags or int(10 * np.log10(longest + 1)), longest)
     # On one clock, with room between the series, a lag's later rows are a range of positions.
     clock = elapsed + np.repeat(np.cumsum(np.r_[0, elapsed[firsts[1:] - 1] + lags + 1]), lengths)
     rows = np.arange(len(clock))

@@ -134,18 +134,17 @@ def _from_mean(record: Record, known: Correlation, wanted: Correlation) -> Regre
     """Under "cs" each of m given rows has the weight `ρ / (1 + (m - 1)ρ)`, unless one is the row's own visit."""
     assert record.residual
     rho = float(record.residual.values.rho[0])
-    cells = pd.MultiIndex.from_arrays([known.series, known.times])
-    same = cells.get_indexer(pd.MultiIndex.from_arrays([wanted.series, wanted.times]))
-    others = _same_series(known, np.where(same < 0, wanted.series, -1))
+    itself, series = _repeats(known, wanted)
+    others = _same_series(known, series)
     counts = np.diff(others.indptr)
     require_valid(record, counts + 1, np.zeros(0))
     review_pairs(record, np.full((1, 1), counts.any()))
     spread = 1 + np.maximum(counts - 1, 0) * rho
-    repeated = np.flatnonzero(same >= 0)
-    itself = sparse.csr_array((np.ones(len(repeated)), (repeated, same[repeated])), shape=others.shape)
     weights = sparse.csr_array(sparse.diags_array(rho / spread) @ others + itself)
     return Regression(
-        weights, (same < 0) * (1 - counts * rho**2 / spread), -counts * rho * (1 + spread) / spread**2
+        weights,
+        (series == wanted.series) * (1 - counts * rho**2 / spread),
+        -counts * rho * (1 + spread) / spread**2,
     )
 
 
@@ -155,7 +154,8 @@ def _from_visits(
     """Under "us" the weights are `K[row, given] K[given, given]⁻¹`. It also gives `Innovations.contrasts`."""
     assert record.residual
     K = record.residual.values.visits
-    covariances = _same_series(known, wanted.series)
+    itself, series = _repeats(known, wanted)
+    covariances = _same_series(known, series)
     n, m = covariances.shape
     own, theirs = wanted.times.astype(int), known.times.astype(int)
     pairs = np.repeat(own, np.diff(covariances.indptr)), theirs[covariances.indices]
@@ -164,12 +164,21 @@ def _from_visits(
     used[pairs] = True
     review_pairs(record, used)
     root = given.whitener() @ sparse.diags_array(given.scales)
-    weights = sparse.csr_array(covariances @ root.T @ root)
-    left = (1 - (weights * covariances).sum(axis=1) / K[own, own]).clip(0)
+    weights = sparse.csr_array(covariances @ root.T @ root + itself)
+    left = (series == wanted.series) * (1 - (weights * covariances).sum(axis=1) / K[own, own]).clip(0)
     visits = [
         by_visit(each._replace(series=np.arange(size)), size) for each, size in ((wanted, n), (known, m))
     ]
     return Regression(weights, left, np.zeros(n)), visits[0] - weights @ visits[1]
+
+
+def _repeats(known: Correlation, wanted: Correlation) -> tuple[sparse.csr_array, Int[np.ndarray, " rows"]]:
+    """A one where a row is a given row's own visit; and the rows' series, with -1 for those, which need no others."""
+    cells = pd.MultiIndex.from_arrays([known.series, known.times])
+    same = cells.get_indexer(pd.MultiIndex.from_arrays([wanted.series, wanted.times]))
+    rows = np.flatnonzero(same >= 0)
+    ones = sparse.csr_array((np.ones(len(rows)), (rows, same[rows])), shape=(len(same), len(cells)))
+    return ones, np.where(same < 0, wanted.series, -1)
 
 
 def _same_series(known: Correlation, series: Int[np.ndarray, " rows"]) -> sparse.csr_array:

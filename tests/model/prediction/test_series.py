@@ -112,6 +112,12 @@ def test_any_other_member_of_a_series_and_a_new_visit():
         with_rho(model, -0.4).predict(member, given=rows[:3])
 
 
+@pytest.mark.parametrize("name", ["ar1", "cs", "us"])
+def test_a_given_row_is_its_own_prediction(name):
+    found = fitted(name).predict(NEW, given=ROWS, interval="prediction")
+    assert_allclose(found[["prediction", "lower", "upper"]].T, [NEW.y] * 3, atol=1e-6)
+
+
 def test_rows_that_say_nothing_or_lack_something():
     model = fitted("ar1")
     silent = GIVEN.index % 5 == 0
