@@ -22,6 +22,8 @@ LONGEST = 1.5
 # A direction is held if its information is under the first of these, plus the second for each row. The data then do not
 # determine it, or it has gone as far towards a boundary as the deviance can tell.
 LEAST_INFORMATION = 1e-8, 1e-12
+# It is not held if the deviance has this slope along it. Rows that are fitted exactly give a slope, but no information.
+STEEP = 0.1
 # While a term's sums of squares are this many times their expectation, the residuals would take up what is the term's.
 # So they wait, for at most this many steps.
 SHORTFALL, LONGEST_WAIT = 3, 6
@@ -154,7 +156,8 @@ def block(
 
     values, vectors = linalg.eigh(average[-r:])
     least = LEAST_INFORMATION[0] + LEAST_INFORMATION[1] * objective.problem.n
-    axes = vectors * xp.where(values > least, xp.abs(values) ** -0.5, 0)[None]
+    moves = (values > least) | (xp.abs((expected - observed) @ vectors) > STEEP)
+    axes = vectors * xp.where(moves, xp.maximum(values, least) ** -0.5, 0)[None]
     free = derivatives.whitener.free
     return Block(free, expected - observed, observed, average, memory, axes, solved & projection.converged)
 

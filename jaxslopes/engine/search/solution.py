@@ -46,7 +46,8 @@ MESSAGES = {
     ),
     Status.SINGULAR_RESIDUALS: (
         "not converged: a residual variance tends to zero or a correlation to ±1, since some rows can be fitted "
-        "exactly; simplify correlation or dispersion, or look for a visit or group with very few rows"
+        "exactly; drop any visit or group whose response is constant, such as the baseline of a change, or that has "
+        "very few rows, or else simplify correlation or dispersion"
     ),
     Status.NEGATIVE_MOMENTS: (
         "not converged: the moments give a residual variance that is not positive; use another method"

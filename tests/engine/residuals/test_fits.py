@@ -112,6 +112,20 @@ def test_a_visit_that_can_be_fitted_exactly_does_not_converge():
     assert "a correlation to ±1" in fit.solution.message
 
 
+@pytest.mark.parametrize("kind", ["ar1", "cs", "us", "dispersion"])
+def test_an_unbounded_likelihood_does_not_converge_at_its_start(kind):
+    """The residuals have no part at all along some direction, so the average information there is zero."""
+    subject, visit = np.divmod(np.arange(80), 4)
+    e = np.random.default_rng(0).normal(size=(20, 4))
+    y = {"ar1": e[:, [0] * 4], "cs": e - e.mean(axis=1, keepdims=True)}.get(kind, e * [0, 1, 1, 1]).ravel()
+    X = np.eye(4)[visit]
+    residuals = (
+        Residuals(None, X) if kind == "dispersion" else Residuals(Correlation(kind, subject, visit, 4))
+    )
+    fit = analyse(y, X, [], None, quiet, residuals=residuals, method="reml")
+    assert "a correlation to ±1" in fit.solution.message
+
+
 def test_a_dispersion_with_no_constant_fixes_the_scale():
     y, X, terms, _, _ = problem(terms="s")
     residuals = Residuals(None, X[:, 1:2])
