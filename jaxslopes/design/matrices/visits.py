@@ -69,7 +69,7 @@ def _refuse_written_dates(name: str, found: pd.Index) -> None:
         )
     if 2 * found.str.strip().str.fullmatch(TIME).sum() > len(found):
         raise InputError(
-            f"{name} holds dates or times as text ({shown(found[:3])}), which can be read in more than one way; "
+            f"{name} holds dates or times as text ({shown(found[:3])}), in a form that is ambiguous or unknown; "
             "convert them to dates or numbers, or write them as 2020-01-31"
         )
 

@@ -17,6 +17,8 @@ DAY = pd.Timedelta(days=1)
 UNITS = {1: "days", 1_440: "minutes", 86_400: "seconds", 86_400_000: "milliseconds"}
 # The correlation over one unit is that over a step to the power of 1 / step, which underflows for shorter steps.
 SHORTEST_STEP = 0.01
+# Beside ISO's, these can be read in only one way.
+WRITTEN_DATES = ("%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y")
 # Both of the last two are dates. "calendar" reads the local clock, on which a day is 1 even when the clocks change.
 KINDS = ("number", "duration", "period", "calendar", "instant")
 
@@ -150,7 +152,7 @@ def _kind(typed: pd.Series) -> str:
 
 
 def _typed(values: pd.Series, local: bool) -> pd.Series | None:
-    """The values in a dtype of numbers, dates, durations or periods, or None. Text in ISO's form is dates.
+    """The values in a dtype of numbers, dates, durations or periods, or None. Unambiguous text may be dates.
 
     Dates in several zones are as their own clocks show them if `local`, and otherwise in UTC.
     """
@@ -165,6 +167,10 @@ def _typed(values: pd.Series, local: bool) -> pd.Series | None:
     distinct = values.dropna().unique()
     if all(isinstance(each, datetime.timedelta | np.timedelta64) for each in distinct):
         return pd.to_timedelta(values)
+    for form in WRITTEN_DATES if isinstance(distinct[0], str) else ():
+        with suppress(ValueError, TypeError):
+            pd.to_datetime(distinct, format=form)
+            return pd.to_datetime(values, format=form)
     if not all(
         isinstance(each, datetime.date | np.datetime64)
         or (isinstance(each, str) and levels.DATE.fullmatch(each))

@@ -35,6 +35,8 @@ def times(table, correlation="ar1(t | id)"):
         DATES,
         DATES.dt.date,
         DATES.dt.strftime("%Y-%m-%d"),
+        DATES.dt.strftime("%Y/%m/%d"),
+        DATES.dt.strftime("%d%b%Y").str.upper(),
         DATES.dt.tz_localize("Europe/Berlin"),
         DATES.dt.tz_localize("Europe/Berlin").astype(str),
         pd.to_timedelta(DATA.t, "D"),
@@ -94,7 +96,7 @@ def test_text_needs_an_order_only_under_ar1():
     )
     with pytest.warns(FitWarning, match="alphabetically"):
         times(table.astype({"t": "category"}))
-    with pytest.raises(InputError, match="more than one way"):
+    with pytest.raises(InputError, match="ambiguous"):
         times(DATA.assign(t=DATES.dt.strftime("%d/%m/%Y")))
 
 
