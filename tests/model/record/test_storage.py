@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import ROOT
 from support.study import quietly, study
+from support.version5 import MODELS, results, visits
 
 from jaxslopes import InputError, anova, lmm, load
 
@@ -148,6 +149,49 @@ def test_inconsistent_coded_columns_are_refused(damage, tmp_path):
     path = rewritten(tmp_path / "model", fixture="version4-coded", **{f"coded/{name}.npy": member.getvalue()})
     with pytest.raises(InputError, match="coded columns are inconsistent"):
         load(path)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_structured_model_of_version_5_opens_whole(name, tmp_path):
+    load(FIXTURES / f"version5-{name}.model").save(tmp_path / "again")
+    then = json.loads((FIXTURES / "version5.json").read_text())[name]
+    found = results(load(tmp_path / "again"))
+    assert found.keys() == then.keys()
+    for key, numbers in then.items():
+        assert_allclose(
+            np.array(found[key], float), np.array(numbers, float), rtol=1e-9, atol=1e-12, err_msg=key
+        )
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_loaded_structured_model_gives_the_same_tables(name, tmp_path):
+    model = MODELS[name](visits())
+    model.save(tmp_path / "model")
+    loaded = load(tmp_path / "model")
+    assert loaded.summary() == model.summary() and loaded.to_dict() == model.to_dict()
+    np.testing.assert_equal(results(loaded), results(model))
+    if model.method == "reml" and "robust" not in model.to_dict():
+        assert_allclose(loaded.anova(df="kenward-roger", data=visits()), model.anova(df="kenward-roger"))
+
+
+@pytest.mark.parametrize(
+    ("edit", "members"),
+    [
+        (lambda header: header.update(residual=None), {}),
+        (lambda header: header["residual"].update(known=True), {}),
+        (lambda header: header["design"].update(dispersion=None), {}),
+        (lambda header: header["design"]["correlation"].update(text="cs(visit | id)"), {}),
+        (lambda header: None, {"values/visits": np.eye(3)}),
+        (lambda header: None, {"perturbations/dispersion": np.zeros((1, 2))}),
+    ],
+)
+def test_residuals_that_do_not_match_the_design_are_refused(edit, members, tmp_path):
+    saved = {}
+    for name, array in members.items():
+        np.save(member := io.BytesIO(), array)
+        saved[f"residual/{name}.npy"] = member.getvalue()
+    with pytest.raises(InputError, match="damaged"):
+        load(rewritten(tmp_path / "model", edit, "version5-free", **saved))
 
 
 def test_version_1_keeps_meanings_that_have_changed(tmp_path):
