@@ -83,7 +83,10 @@ class Oracle:
         return value + self.restricted * (2 * np.log(pivots[:-1]).sum() - p * np.log(2 * np.pi))
 
     def deviance(self, theta: np.ndarray) -> float:
-        return self.deviance_of(self.V(theta))
+        try:
+            return self.deviance_of(self.V(theta))
+        except np.linalg.LinAlgError:  # the optimiser has stepped far away
+            return 1e10
 
     def optimum(self, starts: int = 1) -> np.ndarray:
         rng = np.random.default_rng(0)

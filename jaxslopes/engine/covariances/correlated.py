@@ -18,7 +18,7 @@ FLOOR = 1e-30
 # A way out of zero is sought at this many correlations, with so many power iterations, and at these lengths.
 GRID, ITERATIONS, LENGTHS = 21, 30, 3.0 ** np.arange(-7, 3)
 # The correlations of a search's starts after the first, as shares of the way to a bound.
-STARTS = (0.85, -0.7)
+STARTS = (0.9, -0.9, 0.1, 0.99, -0.5, 0.5, -0.99)
 
 
 class Correlated(NamedTuple):
@@ -27,7 +27,7 @@ class Correlated(NamedTuple):
     structure: Structure
     scales: Float[Array, " q"]  # each effect there is the caller's times this
     kept: Bool[Array, " q"]
-    ceiling: Float[Array, ""]  # on a variance
+    pin: Float[Array, ""]  # a variance that is exactly this stays so: see `structured.without_residual`
 
     @property
     def shared(self) -> bool:
@@ -42,9 +42,9 @@ class Correlated(NamedTuple):
             name, (-1.0, 1.0)
         )
         if self.shared:
-            return xp.array([FLOOR, least]), xp.array([self.ceiling, most])
+            return xp.array([FLOOR, least]), xp.array([np.inf, most])
         lower = xp.full(q, FLOOR**0.5)
-        return xp.append(lower, least), xp.append(xp.where(self.kept, self.ceiling**0.5, lower), most)
+        return xp.append(lower, least), xp.append(xp.where(self.kept, np.inf, lower), most)
 
     def parameters(self, matrix: Float[Array, "q q"]) -> Float[Array, " k+1"]:
         """Those of a matrix that has the structure, and for any other those of one that is near it."""
@@ -59,6 +59,9 @@ class Correlated(NamedTuple):
     def matrix(self, parameters: Float[Array, " k+1"]) -> Float[Array, "q q"]:
         s = self._deviations(parameters[:-1])
         return xp.outer(s, s) * self.correlations(parameters[-1])
+
+    def variances(self, matrix: Float[Array, "q q"]) -> Float[Array, " k"]:
+        return self.parameters(matrix)[:-1] ** (1 if self.shared else 2)
 
     def onto(self, matrix: Float[Array, "q q"]) -> Float[Array, "q q"]:
         return self.matrix(self.parameters(matrix))
@@ -121,12 +124,12 @@ class Correlated(NamedTuple):
                 zero.any(), lambda: self._leave_apart(parameters, zero, gradient, frame), Escape.none(matrix)
             )
 
-        capped = xp.append(parameters[:-1] > (1 - 1e-9) * upper[:-1], False)
+        pinned = xp.append(xp.abs(self.variances(matrix) / self.pin - 1) < 1e-10, False)
         return Local(
             tangents=(tangents * per_unit[:, None, None])[:m],
             lower=((lower - parameters) * norms)[:m],
             upper=((upper - parameters) * norms)[:m],
-            fixed=(idle | capped)[:m],
+            fixed=(idle | pinned)[:m],
             bend=bend,
             after=after,
             step_to=lambda other: ((self.parameters(other) - parameters) * norms)[:m],
@@ -141,8 +144,7 @@ class Correlated(NamedTuple):
 
     def without_floor(self, matrix: Float[Array, "q q"]) -> Float[Array, "q q"]:
         """With exact zeros for the variances that are as good as zero."""
-        spread = self.parameters(matrix)[:-1]
-        positive = xp.broadcast_to(spread ** (1 if self.shared else 2) > 1e6 * FLOOR, len(matrix))
+        positive = xp.broadcast_to(self.variances(matrix) > 1e6 * FLOOR, len(matrix))
         return xp.where(xp.outer(positive, positive), matrix, 0)
 
     @property

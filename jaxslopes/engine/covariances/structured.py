@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, linalg, put, xp
 from jaxslopes.engine.covariances.correlated import Correlated
@@ -29,9 +28,8 @@ def shapes(problem: Problem, k: int) -> list[tuple[slice, Shape]]:
         if structure.name == "rr":
             found.append((span, Reduced(structure, kept)))
             continue
-        saturated = xp.sum(diagonals(levels.ZZ)[:, span] > 0) >= problem.n
-        ceiling = xp.where(saturated, levels.n_seen / problem.n / LEAST_RESIDUAL, np.inf)
-        found.append((span, Correlated(structure, xp.diagonal(levels.columns.inverse)[span], kept, ceiling)))
+        pin = levels.n_seen / problem.n / LEAST_RESIDUAL
+        found.append((span, Correlated(structure, xp.diagonal(levels.columns.inverse)[span], kept, pin)))
     return found
 
 
@@ -53,6 +51,32 @@ def part_way(problem: Problem, start: Matrices, end: Matrices, fraction: Array |
 def started(problem: Problem, guess: Matrices, index: Array | int = 0) -> Matrices:
     """One of a search's starts, from an unstructured guess."""
     return _by_block(problem, guess, lambda shape, block: shape.start(block, index), guess)
+
+
+def without_residual(problem: Problem, relative: Matrices) -> tuple[Matrices, Bool[Array, ""]]:
+    """The same covariances beside as good as no residual variance, and whether some block can do without one.
+
+    That block's largest variance is then at its pin, where no step moves it.
+    """
+    share = _of_pin(problem, relative)
+    return [matrix / share for matrix in relative], share > 1e-4 * LEAST_RESIDUAL
+
+
+def with_residual(problem: Problem, relative: Matrices) -> Matrices:
+    """The same covariances beside enough residual variance for a search to tell whether it wants more."""
+    excess = xp.maximum(_of_pin(problem, relative) / (100 * LEAST_RESIDUAL), 1)
+    return [matrix / excess for matrix in relative]
+
+
+def _of_pin(problem: Problem, relative: Matrices) -> Float[Array, ""]:
+    """The largest variance as a share of its pin, among the blocks that have an effect for every row."""
+    share = xp.zeros(())
+    for k, matrix in enumerate(relative):
+        for span, shape in shapes(problem, k):
+            if isinstance(shape, Correlated):
+                saturated = xp.sum(diagonals(problem.terms[k].ZZ)[:, span] > 0) >= problem.n
+                share = xp.maximum(share, saturated * shape.variances(matrix[span, span]).max() / shape.pin)
+    return share
 
 
 def reported(problem: Problem, relative: Matrices) -> Matrices:

@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 
 from jaxslopes.engine.backend import Array, Chunk, xp, zeros
 from jaxslopes.engine.backend.rowwise import map_rows
-from jaxslopes.engine.covariances import structured
 from jaxslopes.engine.generalised import mixing, sites
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.sites import observed
@@ -49,7 +48,6 @@ def begin(task: Task, relative: Covariances | None = None, parameters: Parameter
     if relative is None:
         each = FIRST_VARIANCE * weight / problem.n
         relative = [xp.diag(levels.columns.kept * each / levels.Zy.shape[1]) for levels in problem.terms]
-        relative = structured.started(problem, relative)
     point = Point(relative, parameters, first)
 
     zero = xp.zeros(())
@@ -90,7 +88,7 @@ def with_trial(state: State, relative: Covariances, free: Float[Array, " size"],
     """The state with other parameters beside its trial's sites, as if a step of this length had led there."""
     memory = state.memory
     trial = Point(relative, memory.found.parameters._replace(free=free), memory.trial.sites)
-    return state._replace(memory=memory._replace(trial=trial, length=length))
+    return state._replace(memory=memory._replace(trial=trial, length=length), restarts=None)
 
 
 def without_skews(state: State) -> State:

@@ -50,6 +50,7 @@ class State(NamedTuple):
     sweeps: Int[Array, ""]
     change: Float[Array, ""]  # what the stopping rule last held against the tolerance
     status: Int[Array, ""]
+    restarts: Any = None  # if the search has several starts
 
 
 def first_estimate(problem: Problem, relative: list[Float[Array, "q q"]], sigma2: Array) -> Estimate:

@@ -17,7 +17,7 @@ from jaxslopes.engine.generalised.responses import family_fields
 from jaxslopes.engine.generalised.separation import separating
 from jaxslopes.engine.generalised.sweep import Rule, Task
 from jaxslopes.engine.generalised.working import reference
-from jaxslopes.engine.inference.assemble import ROW_VARIANCES, TRACES
+from jaxslopes.engine.inference.assemble import DETERMINANT, ROW_VARIANCES, TRACES
 from jaxslopes.engine.inputs.term import Rows
 from jaxslopes.engine.levels.coded import prepare as whiten_rows
 from jaxslopes.engine.levels.problem import Problem
@@ -29,7 +29,8 @@ from jaxslopes.engine.search import driver, units
 from jaxslopes.engine.search.driver import State, Status, has_estimates
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers.coded.solver import Absorbing
-from jaxslopes.engine.solvers.interface import Solver
+from jaxslopes.engine.solvers.interface import Covariances, Solver
+from jaxslopes.engine.stages import restarts
 from jaxslopes.engine.stages.planning import Plan, Settings
 from jaxslopes.engine.variational import accelerated, printed, start
 
@@ -103,18 +104,12 @@ def at_estimates(prepared: Prepared, state: State) -> Prepared:
 def begin(prepared: Prepared, settings: Settings) -> State:
     """The state before the first sweep. Its status says if the input or the start cannot be used."""
     problem, plan = prepared.problem, prepared.plan
+    if structured.any_structure(problem):
+        return _begin_structured(prepared, settings)
     if plan.family and settings.variances is None:
         return generalised_state.begin(prepared.task)
     relative, sigma2, usable = _start(prepared, settings)
-    estimate = driver.first_estimate(problem, relative, sigma2)
-    if prepared.residuals:
-        estimate = estimate._replace(residuals=prepared.residuals.start)
-    if plan.family:
-        state = generalised_state.begin(prepared.task, relative)
-    elif plan.variational:
-        state = _variational(plan).begin(problem, estimate)
-    else:
-        state = newton.begin(prepared.objective, estimate)
+    state = _begin_at(prepared, relative, sigma2)
     failure = Status.NEGATIVE_MOMENTS if settings.variances is None else Status.INVALID_INPUT
     failed = (state.status == Status.UNFINISHED) & ~usable
     return state._replace(status=xp.where(failed, failure, state.status))
@@ -132,6 +127,11 @@ def advance(prepared: Prepared, state: State, settings: Settings) -> State:
         )
     else:
         step = partial(newton.step, prepared.objective, bits(prepared.seed, TRACES), settings.tol)
+    if state.restarts:
+        model = prepared.task if plan.family else prepared.objective
+        begin_at = partial(_begin_at, prepared, sigma2=xp.ones(()))
+        searched = restarts.Search(prepared.problem, model, bits(prepared.seed, DETERMINANT), begin_at, step)
+        step = partial(restarts.step, searched, settings.tol)
     return driver.advance(step, state, settings.tol, settings.max_sweeps)
 
 
@@ -195,6 +195,34 @@ def solve(prepared: Prepared, settings: Settings) -> Solution:
     return finish(prepared, advance(prepared, begin(prepared, settings), settings))
 
 
+def _begin_at(prepared: Prepared, relative: Covariances, sigma2: Array) -> State:
+    problem, plan = prepared.problem, prepared.plan
+    if plan.family:
+        return generalised_state.begin(prepared.task, relative)
+    estimate = driver.first_estimate(problem, relative, sigma2)
+    if prepared.residuals:
+        estimate = estimate._replace(residuals=prepared.residuals.start)
+    if plan.variational:
+        return _variational(plan).begin(problem, estimate)
+    return newton.begin(prepared.objective, estimate)
+
+
+def _begin_structured(prepared: Prepared, settings: Settings) -> State:
+    """At the first of several starts, which is the caller's if there is one."""
+    problem, plan = prepared.problem, prepared.plan
+    guess = (
+        generalised_state.begin(prepared.task).estimate.relative
+        if plan.family
+        else start.alone(problem).relative
+    )
+    relative, usable = structured.started(problem, guess), xp.array(True)
+    if settings.variances is not None:
+        relative, _, usable = start.given(problem, *settings.variances)
+        relative = structured.with_residual(problem, structured.onto(problem, relative))
+    state = _begin_at(prepared, relative, xp.ones(()))
+    return restarts.first(state._replace(status=xp.where(usable, state.status, Status.INVALID_INPUT)), guess)
+
+
 def _variational(plan: Plan) -> ModuleType:
     return accelerated if plan.accelerate else printed
 
@@ -208,9 +236,6 @@ def _start(prepared: Prepared, settings: Settings) -> start.Start:
         return start.at_moments(problem)
     if plan.from_moments:
         return start.near_moments(problem)
-    if structured.any_structure(problem):
-        guess = start.alone(problem)
-        return guess._replace(relative=structured.started(problem, guess.relative))
     if not plan.variational and not prepared.solver.limits.warms_up:
         return start.alone(problem)
     return start.typical(problem) if plan.accelerate else start.identity(problem)

@@ -122,7 +122,7 @@ class DirectEquations:
         whole = self.whole
         inverse = self.inverse()
         totals = traces.totals(whole, inverse, restricted)
-        coordinates = traces.balanced_coordinates(whole.problem, whole.relative)
+        coordinates = traces.coordinates_of(whole, inverse)
         fisher = partial(traces.fisher, whole, inverse, coordinates, totals, restricted)
         return Traces(totals, coordinates, False, [], fisher, None, True)
 

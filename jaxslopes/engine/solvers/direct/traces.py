@@ -7,7 +7,8 @@ from jaxtyping import Bool, Float
 from jaxslopes.engine.backend import Array, fori_loop, put, xp
 from jaxslopes.engine.covariances import cone
 from jaxslopes.engine.covariances.coordinates import Coordinates, coordinates_at
-from jaxslopes.engine.covariances.gradient import doublings
+from jaxslopes.engine.covariances.gradient import doublings, informed_coordinates
+from jaxslopes.engine.covariances.structured import any_structure
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import diagonals, outer_sum, spectral, symmetric
 from jaxslopes.engine.solvers.direct import cholesky
@@ -28,6 +29,13 @@ def balanced_coordinates(problem: Problem, relative: Covariances) -> Coordinates
         variance = (matrix + xp.eye(len(free)) * levels.n_seen / problem.n) / xp.sqrt(levels.n_seen)
         frames.append(cone.Frame(spectral(variance, free, 0.5), spectral(variance, free, -0.5)))
     return coordinates_at(problem, frames, relative)
+
+
+def coordinates_of(whole: Factorised, inverse: Inverse) -> Coordinates:
+    """A structured term may stand in for the residual. Only the information then shows the other terms' scales."""
+    if any_structure(whole.problem) and not whole.problem.rows.flat_terms:
+        return informed_coordinates(whole.problem, totals(whole, inverse, False), whole.relative)
+    return balanced_coordinates(whole.problem, whole.relative)
 
 
 def totals(whole: Factorised, inverse: Inverse, restricted: bool) -> Covariances:

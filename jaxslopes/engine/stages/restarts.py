@@ -1,0 +1,132 @@
+"""A structure's likelihood may have several peaks, so its search runs from several starts and keeps the best.
+
+Where a block has an effect for every row, the best residual variance may be zero, which relative covariances never
+reach. So the last start pins it at a tiny share of that block's.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxtyping import Bool, Float, Int
+
+from jaxslopes.engine.backend import Array, choose, when, xp
+from jaxslopes.engine.covariances import structured
+from jaxslopes.engine.generalised.inference import log_likelihood
+from jaxslopes.engine.generalised.sweep import Task
+from jaxslopes.engine.generalised.working import working_model
+from jaxslopes.engine.inputs.term import structured_spans
+from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.likelihood.deviance import Objective
+from jaxslopes.engine.search.driver import State, Status, has_estimates
+from jaxslopes.engine.solvers.interface import Covariances, Equations, log_det
+
+# The most starts, and how many must reach the best peak for the rest to be left out.
+STARTS, AGREEING = 8, 3
+# Other than for a rank, one start serves if every structured block has more effects than this, and it ends inside.
+MANY_EFFECTS = 1000
+# A start gives way to the next after this many sweeps, in a linear fit and in a generalised one. The best resumes.
+SWEEPS = 25, 60
+# Deviances this near are of the same peak. One that has not converged must be better by the second.
+SAME, MARGIN = 0.01, 1e-4
+
+
+class Restarts(NamedTuple):
+    """What is kept of the searches that have ended."""
+
+    guess: Covariances  # unstructured, from which each start is made
+    index: Int[
+        Array, ""
+    ]  # of the present start. `STARTS` is the pinned one, and past that the best has resumed
+    best: State
+    deviance: Float[Array, ""]  # the best's
+    agreeing: Int[Array, ""]
+
+
+class Search(NamedTuple):
+    """What is restarted."""
+
+    problem: Problem
+    model: Objective | Task
+    key: Array  # of any random determinant. All starts share it, so that they share its error
+    begin: Callable[[Covariances], State]
+    step: Callable[[State], State]
+
+
+def first(state: State, guess: Covariances) -> State:
+    none = xp.zeros((), int)
+    return state._replace(restarts=Restarts(guess, none, state, xp.array(xp.inf, float), none))
+
+
+def step(search: Search, tol: Array, state: State) -> State:
+    """A step of the search. If that ends it, the next state is another start's first, or the best's last."""
+    restarts = state.restarts
+    state = search.step(state._replace(restarts=None))
+    failed = (
+        (state.status != Status.UNFINISHED) | ~xp.isfinite(state.estimate.deviance) | xp.isnan(state.change)
+    )
+    converged = (state.change < tol) & ~failed
+    ended = failed | converged | (state.sweeps >= SWEEPS[isinstance(search.model, Task)])
+    return when(
+        ended & (restarts.index <= STARTS),
+        lambda: _next(search, restarts, state, converged),
+        state._replace(restarts=restarts),
+    )
+
+
+def _next(search: Search, old: Restarts, state: State, converged: Bool[Array, ""]) -> State:
+    problem = search.problem
+    enough = (old.index == 0) & converged & _one_serves(problem, state.estimate.relative)
+    usable = has_estimates(state.status) & xp.isfinite(state.estimate.deviance) & ~xp.isnan(state.change)
+    deviance = when(usable & ~enough, lambda: _deviance(search, state), xp.array(xp.inf, float))
+    deviance = xp.where(xp.isnan(deviance), xp.inf, deviance) + MARGIN * ~converged
+    better = (old.index == 0) | (deviance < old.deviance - MARGIN / 100)
+    best = choose(better, state, old.best)
+    agreeing = xp.where(deviance < old.deviance - SAME, 1, old.agreeing + (deviance < old.deviance + SAME))
+
+    index = xp.where(agreeing >= AGREEING, xp.maximum(old.index + 1, STARTS), old.index + 1)
+    pinned, can_pin = structured.without_residual(problem, best.estimate.relative)
+    can_pin = can_pin & (isinstance(search.model, Objective) and not search.model.known_scale)
+    index = xp.where(enough | ((index == STARTS) & ~can_pin), STARTS + 1, index)
+    relative = choose(index == STARTS, pinned, structured.started(problem, old.guess, index))
+
+    def begun() -> State:
+        anew = search.begin(relative)
+        # It has no deviance yet, which the driver would take for a failure.
+        return anew._replace(estimate=anew.estimate._replace(deviance=xp.zeros(())))
+
+    new = when(index <= STARTS, begun, best)
+    return new._replace(
+        restarts=Restarts(old.guess, index, best, xp.where(better, deviance, old.deviance), agreeing)
+    )
+
+
+def _one_serves(problem: Problem, relative: Covariances) -> Bool[Array, ""]:
+    """Whether the data are so many, and the estimates so far from any boundary, that another peak is unlikely."""
+    serves = xp.array(True)
+    for k, (levels, term) in enumerate(zip(problem.terms, problem.rows.terms, strict=False)):
+        for _, structure in structured_spans(term):
+            many = (structure.name != "rr") & (levels.n_seen * structure.size > MANY_EFFECTS)
+            inside = structured.least_variance(problem, k, relative[k]) * problem.n / levels.n_seen > 1e-2
+            serves = serves & many & inside
+    return serves
+
+
+def _deviance(search: Search, state: State) -> Float[Array, ""]:
+    """At the state's estimates, up to a constant."""
+    model, relative = search.model, state.estimate.relative
+    if isinstance(model, Task):
+        working = working_model(model.problem, state.memory.trial.sites)
+        equations = model.solver.summed(working).factorise(working, relative)
+        return -2 * log_likelihood(model, state, _log_det(equations, False, search.key))
+    model = model if state.estimate.residuals is None else model.moved(state.estimate.residuals)
+    equations = model.solver.factorise(model.problem, relative)
+    if equations.exact_log_det(model.restricted):
+        return state.estimate.deviance
+    return state.estimate.deviance + _log_det(equations, model.restricted, search.key)
+
+
+def _log_det(equations: Equations, restricted: bool, key: Array) -> Float[Array, ""]:
+    if exact := equations.exact_log_det(restricted):
+        return exact.value
+    value = equations.log_det(key).value
+    return value if restricted else value + log_det(equations.uncertainty(key, False).gls)
