@@ -9,7 +9,7 @@ from jaxslopes.engine.backend.devices import call_on_mesh, on_device
 from jaxslopes.engine.generalised.responses import choose_family, for_family, with_ones, without_ones
 from jaxslopes.engine.inputs.checks import as_rows, float64
 from jaxslopes.engine.inputs.options import VARIATIONAL_METHODS, Options
-from jaxslopes.engine.inputs.term import Rows, Term
+from jaxslopes.engine.inputs.term import Rows, Term, structures
 from jaxslopes.engine.inputs.tracing import is_traced
 from jaxslopes.engine.rows.copies import drop_copies
 from jaxslopes.engine.search.solution import Solution
@@ -50,7 +50,8 @@ def fit(
         X: The fixed columns, of shape (rows, p), with the intercept if you want one.
         terms: The random terms.
         method: `"ml"` or `"reml"` for the exact likelihood, `"vem"` for variational EM (the default), or `"backfit"`
-            for backfitting at fixed variances: those given, or else the method of moments'.
+            for backfitting at fixed variances: those given, or else the method of moments'. With a structured
+            term the default is `"reml"`.
             With a family: `"ep"` (the default), `"laplace"` or `"quadrature"`.
         family: `"gaussian"`, `"binomial"`, `"poisson"`, `"negative_binomial"` or `"ordinal"`.
         link: As in `glmm`.
@@ -84,7 +85,8 @@ def fit(
     with float64(y, X, terms, weights, offset, covariances, sigma2, tol, max_sweeps, seed):
         given = as_rows(y, X, terms, weights, offset)
         rows, chosen = for_family(given, choose_family(family, link), categories)
-        method = ("ep" if chosen else "vem") if method is None else method
+        if method is None:
+            method = "ep" if chosen else "reml" if any(map(structures, rows.terms)) else "vem"
         options = Options(
             method, clubbing, accelerate, solver, covariances, sigma2, start, tol, max_sweeps, seed
         )

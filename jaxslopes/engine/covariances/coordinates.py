@@ -7,11 +7,11 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, block_diag, choose, linalg, put, xp
+from jaxslopes.engine.backend import Array, block_diag, choose, linalg, put, when, xp
 from jaxslopes.engine.covariances import box, cone, structured
 from jaxslopes.engine.covariances.charts import PRESSURE, Box, Cone
 from jaxslopes.engine.covariances.cone import Frame
-from jaxslopes.engine.covariances.shape import in_frame
+from jaxslopes.engine.covariances.shape import Escape, in_frame
 from jaxslopes.engine.inputs.term import n_parameters
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import spectral
@@ -20,6 +20,8 @@ Chart = Cone | Box
 
 # A way out of zero replaces Newton's step if it gains this many times as much, and more than this in the deviance.
 ESCAPE_RATIO, LEAST_GAIN = 4, 1e-9
+# None is sought until that multiple of the gain of Newton's step is below this.
+STALLED = 0.01
 
 
 class Perturbations(NamedTuple):
@@ -234,6 +236,10 @@ class Coordinates(NamedTuple):
             points, patterns, (lower, upper), held, gradient[order], curvature[order][:, order]
         )
         step = step[np.argsort(order)]
+        tidy = xp.concatenate(
+            [c.local.tidy(s) if isinstance(c, Box) else s for c, s in self._with_parts(step)]
+        )
+        step = xp.where(gradient @ tidy < gradient @ step / 4, tidy, step)
         gain = -gradient @ step - step @ curvature @ step / 2
         # One that is all but on its bound goes the rest of the way.
         rest = xp.where(gradient[self._boxed] > 0, lower, upper)
@@ -251,7 +257,7 @@ class Coordinates(NamedTuple):
         firsts = np.cumsum([0, *(chart.size for chart in self._all)])
         for index, chart in enumerate(self._all):
             if isinstance(chart, Box):
-                escape = chart.escape()
+                escape = when(gain < STALLED, chart.escape, Escape.none(blocks[index]))
                 # No vector stands for this step. The one that is given has about its length.
                 own = np.arange(len(step)) == firsts[index]
                 length = xp.sqrt(2 * escape.gain / xp.clip(curvature[firsts[index], firsts[index]], 1e-2, 1))

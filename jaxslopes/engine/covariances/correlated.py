@@ -219,7 +219,9 @@ class Correlated(NamedTuple):
             same = lengths(self.matrix(xp.append(s, grid[index])) - here, frame) < 10 * AT_BOUNDARY
             return when(same, lambda: best_at(grid[index], best), best)
 
-        return fori_loop(0, len(grid), consider, Escape.none(gradient))
+        # Where ρ has some effect, only its sign may be free.
+        idle = lengths(xp.outer(s, s) * self.correlations(parameters[-1], 1), frame) < 10 * AT_BOUNDARY
+        return fori_loop(0, xp.where(idle, len(grid), 2), consider, Escape.none(gradient))
 
 
 def _lowest(form: Float[Array, "q q"], allowed: Bool[Array, " q"]) -> Float[Array, " q"]:

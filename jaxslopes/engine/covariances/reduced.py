@@ -16,6 +16,8 @@ from jaxslopes.engine.inputs.structure import Structure
 
 # How many starts differ. They are the same in every fit.
 STARTS = 8
+# A step to zero may leave this much.
+ROUNDING = 1e-15
 
 
 class Reduced(NamedTuple):
@@ -58,13 +60,18 @@ class Reduced(NamedTuple):
         def bend(gradient: Array) -> Array:
             """Turning an eigenvector towards the null space gives that some variance too."""
             rotated = axes.T @ gradient @ axes
-            # A variance that is zero, and is free to rise, need not follow.
-            outside = xp.concatenate([~positive & (xp.diagonal(rotated)[:d] > 0), xp.ones(q - d, bool)])
-            turns = outside[second] & positive[first]
+            # So does a smaller eigenvector if its variance is falling, which at an optimum means that it is zero.
+            outside = xp.concatenate([xp.diagonal(rotated)[:d] > 0, xp.ones(q - d, bool)])
+            turns = outside[second] & positive[first] & ~own
             paired = xp.outer(turns, turns) & (first[:, None] == first)
             return xp.where(
                 paired, rotated[second][:, second] / xp.maximum(values, AT_BOUNDARY)[first, None], 0
             )
+
+        def tidy(step: Array) -> Array:
+            """An eigenvalue that falls to zero leaves its vector no covariances."""
+            ends = values + step[np.flatnonzero(own)] < AT_BOUNDARY * xp.minimum(values, 1)
+            return xp.where(~own & ends[first], 0, step)
 
         def escape(gradient: Array) -> Escape:
             slopes, directions = linalg.eigh(null @ frame.axes @ gradient @ frame.axes @ null)
@@ -81,13 +88,14 @@ class Reduced(NamedTuple):
             after=lambda step: matrix + xp.tensordot(step, tangents, axes=1),
             step_to=lambda other: 2 * sizes * (duals.T @ (other - matrix) @ duals)[first, second],
             escape=escape,
+            tidy=tidy,
         )
 
     def least_variance(self, matrix: Float[Array, "q q"]) -> Float[Array, ""]:
         return self._leading(matrix)[0][-1]
 
     def without_floor(self, matrix: Float[Array, "q q"]) -> Float[Array, "q q"]:
-        return matrix
+        return xp.where(xp.trace(matrix) > ROUNDING, matrix, 0)
 
     def _leading(self, matrix: Float[Array, "q q"]) -> tuple[Float[Array, " d"], Float[Array, "q d"]]:
         """The largest eigenvalues, in falling order, and their vectors."""

@@ -35,6 +35,9 @@ class Local(NamedTuple):
     after: Callable[[Array], Float[Array, "q q"]]  # the matrix after a step. It may still need `onto`
     step_to: Callable[[Array], Float[Array, " m"]]  # undoes `after`
     escape: Callable[[Array], Escape]  # given the gradient's matrix
+    tidy: Callable[[Array], Array] = lambda step: (
+        step
+    )  # drops those parts of a step that the rest make pointless
 
 
 class Shape(Protocol):

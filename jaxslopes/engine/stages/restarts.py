@@ -34,7 +34,7 @@ class Restarts(NamedTuple):
     """What is kept of the searches that have ended."""
 
     guess: Covariances  # unstructured, from which each start is made
-    index: Int[
+    number: Int[
         Array, ""
     ]  # of the present start. `STARTS` is the pinned one, and past that the best has resumed
     best: State
@@ -67,7 +67,7 @@ def step(search: Search, tol: Array, state: State) -> State:
     converged = (state.change < tol) & ~failed
     ended = failed | converged | (state.sweeps >= SWEEPS[isinstance(search.model, Task)])
     return when(
-        ended & (restarts.index <= STARTS),
+        ended & (restarts.number <= STARTS),
         lambda: _next(search, restarts, state, converged),
         state._replace(restarts=restarts),
     )
@@ -75,15 +75,15 @@ def step(search: Search, tol: Array, state: State) -> State:
 
 def _next(search: Search, old: Restarts, state: State, converged: Bool[Array, ""]) -> State:
     problem = search.problem
-    enough = (old.index == 0) & converged & _one_serves(problem, state.estimate.relative)
+    enough = (old.number == 0) & converged & _one_serves(problem, state.estimate.relative)
     usable = has_estimates(state.status) & xp.isfinite(state.estimate.deviance) & ~xp.isnan(state.change)
     deviance = when(usable & ~enough, lambda: _deviance(search, state), xp.array(xp.inf, float))
     deviance = xp.where(xp.isnan(deviance), xp.inf, deviance) + MARGIN * ~converged
-    better = (old.index == 0) | (deviance < old.deviance - MARGIN / 100)
+    better = (old.number == 0) | (deviance < old.deviance - MARGIN / 100)
     best = choose(better, state, old.best)
     agreeing = xp.where(deviance < old.deviance - SAME, 1, old.agreeing + (deviance < old.deviance + SAME))
 
-    index = xp.where(agreeing >= AGREEING, xp.maximum(old.index + 1, STARTS), old.index + 1)
+    index = xp.where(agreeing >= AGREEING, xp.maximum(old.number + 1, STARTS), old.number + 1)
     pinned, can_pin = structured.without_residual(problem, best.estimate.relative)
     can_pin = can_pin & (isinstance(search.model, Objective) and not search.model.known_scale)
     index = xp.where(enough | ((index == STARTS) & ~can_pin), STARTS + 1, index)

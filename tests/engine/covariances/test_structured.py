@@ -18,6 +18,7 @@ TRUTHS = {
     Structure("hetar1", 3): [1.0, 2.0, 1.5, 0.6],
     Structure("rr", 4, 2): [1.0, 0.5, 1.0, -1.0, 0.7, 0.4, -0.8],
 }
+POISSON = analysis.choose_family("poisson", None)
 NAMES = [each.name for each in TRUTHS]
 
 
@@ -39,8 +40,8 @@ def quiet(*_):
     pass
 
 
-def estimate(*arrays, **options):
-    solution = analysis.estimate(*arrays, None, quiet, **options)
+def estimate(*arrays, method="reml", **options):
+    solution, _ = analysis.estimate(*arrays, None, quiet, method=method, **options)
     assert solution.converged
     return solution
 
@@ -52,20 +53,24 @@ def excess(oracle, solution, theta):
 
 def assert_is_the_optimum_with_its_errors(y, X, terms, method):
     oracle = Oracle(y, X, terms, method == "reml")
-    theta = oracle.optimum()
+    theta = oracle.optimum(2)
     errors, df = oracle.errors(theta)
     found = analysis.analyse(y, X, terms, None, quiet, method=method)
     assert found.solution.converged and not found.solution.singular.any()
     assert -2 * found.inference.log_likelihood == pytest.approx(oracle.deviance(theta), abs=1e-6)
     for k, covariance in enumerate(oracle.covariances(theta)):
         np.testing.assert_allclose(found.solution.covariances[k], covariance, atol=1e-3)
-        np.testing.assert_allclose(found.inference.variance_errors.covariances[k], errors[k], rtol=3e-3, atol=1e-9)
+        np.testing.assert_allclose(
+            found.inference.variance_errors.covariances[k], errors[k], rtol=3e-3, atol=1e-9
+        )
     np.testing.assert_allclose(found.inference.covariance, oracle.gls(theta), rtol=2e-3, atol=1e-6)
     np.testing.assert_allclose(found.inference.df, df, rtol=3e-3)
     assert excess(oracle, estimate(y, X, terms, method=method, solver="iterative"), theta) < 1e-2
     if method == "reml":
-        root, _, inflation = analysis.adjustment(y, X, terms, None, quiet)
-        np.testing.assert_allclose(root.T @ inflation @ root, oracle.kenward_roger(theta), rtol=2e-3, atol=1e-6)
+        root, _, inflation = analysis.adjustment(y, X, terms, None, quiet, method=method)
+        np.testing.assert_allclose(
+            root.T @ inflation @ root, oracle.kenward_roger(theta), rtol=2e-3, atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("structure", TRUTHS, ids=NAMES)
@@ -85,15 +90,15 @@ def test_a_structure_beside_a_plain_block_and_a_crossed_term():
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 @pytest.mark.parametrize(
-    "structure, truth, seed, position, bound",
+    "structure, truth, position, bound",
     [
-        (Structure("homcs", 3), [1.0, -0.5], 1, 1, -0.5),
-        (Structure("cs", 3), [1.0, 2.0, 1.5, 1.0], 1, 3, 1.0),
-        (Structure("hetar1", 3), [1.0, 0.0, 1.5, 0.6], 1, 1, 0.0),
+        (Structure("homcs", 3), [1.0, -0.5], 1, -0.5),
+        (Structure("cs", 3), [1.0, 2.0, 1.5, 1.0], 3, 1.0),
+        (Structure("hetar1", 3), [1.0, 0.0, 1.5, 0.6], 1, 0.0),
     ],
 )
-def test_a_bound_is_reached_and_flagged(structure, truth, seed, position, bound, solver):
-    arrays = table(structure, truth, seed=seed)
+def test_a_bound_is_reached_and_flagged(structure, truth, position, bound, solver):
+    arrays = table(structure, truth, seed=2)
     oracle = Oracle(*arrays)
     theta = oracle.optimum(2)
     assert theta[position] == pytest.approx(bound, abs=1e-6)
@@ -123,7 +128,7 @@ def test_one_search_leaves_zero(structure, monkeypatch):
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_a_term_with_an_effect_for_every_row_may_leave_no_residual(solver):
-    arrays = table(Structure("ar1", 6), [1.0, 0.5], copies=1, noise=0, seed=1)
+    arrays = table(Structure("ar1", 6), [1.0, 0.5], copies=1, noise=0, seed=2)
     oracle = Oracle(*arrays)
     theta = oracle.optimum()
     assert theta[-1] < 1e-3
@@ -137,7 +142,10 @@ def test_conjugate_gradients_agree_with_the_direct_solver():
     other = rng.integers(0, 70, len(y))
     y = y + (rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 70)[other] * X[:, ::2]).sum(axis=1)
     terms = [term, Term(other, X[:, ::2], 70, "homcs")]
-    exact, rough = (analysis.analyse(y, X, terms, None, quiet, solver=name) for name in ("direct", "iterative"))
+    exact, rough = (
+        analysis.analyse(y, X, terms, None, quiet, method="reml", solver=name)
+        for name in ("direct", "iterative")
+    )
     assert rough.solution.converged and rough.inference.log_likelihood_se > 0
     for k, errors in enumerate(exact.inference.variance_errors.covariances):
         assert np.abs((rough.solution.covariances[k] - exact.solution.covariances[k]) / errors).max() < 0.2
@@ -154,7 +162,9 @@ def laplace_deviance(y, X, term, structure, theta):
     values, vectors = np.linalg.eigh(block_covariance(structure, theta[:-1]))
     loadings = term.Z @ vectors * np.sqrt(np.maximum(values, 0))
     A = np.einsum("ni,nj->nij", np.eye(term.n_levels)[term.ids], loadings).reshape(len(y), -1)
-    u = np.linalg.solve(A.T * (y + 0.5) @ A + np.eye(A.shape[1]), A.T @ ((y + 0.5) * (np.log(y + 0.5) - theta[-1])))
+    u = np.linalg.solve(
+        A.T * (y + 0.5) @ A + np.eye(A.shape[1]), A.T @ ((y + 0.5) * (np.log(y + 0.5) - theta[-1]))
+    )
     for _ in range(8):
         eta = theta[-1] + A @ u
         precision = A.T * np.exp(eta) @ A + np.eye(len(u))
@@ -177,10 +187,11 @@ def test_laplace_has_the_dense_optimum_and_errors(structure, start):
     theta = scipy.optimize.minimize(deviance, [*start, 1.0], bounds=bounds, options={"ftol": 1e-13}).x
     sampling = 2 * np.linalg.inv(differences(lambda at: differences(deviance, at, 1e-4), theta, 1e-4))
     slopes = differences(lambda at: block_covariance(structure, at[:-1]), theta, 1e-5)
-    family = analysis.FAMILIES["poisson"]()
-    found = analysis.analyse(y, X, [term], None, quiet, family=family, method="laplace")
+    found = analysis.analyse(y, X, [term], None, quiet, family=POISSON, method="laplace")
     assert found.solution.converged
-    np.testing.assert_allclose(found.solution.covariances[0], block_covariance(structure, theta[:-1]), atol=1e-3)
+    np.testing.assert_allclose(
+        found.solution.covariances[0], block_covariance(structure, theta[:-1]), atol=1e-3
+    )
     errors = np.sqrt(np.einsum("aij,ab,bij->ij", slopes, sampling, slopes))
     np.testing.assert_allclose(found.inference.variance_errors.covariances[0], errors, rtol=0.03)
     assert found.inference.covariance[0, 0] == pytest.approx(sampling[-1, -1], rel=0.01)
@@ -191,9 +202,8 @@ def test_a_rank_of_one_with_equal_loadings_contains_a_random_intercept(method):
     """So its likelihood is no lower. On two columns, cs is no constraint at all."""
     y, X, [term] = counts(Structure("cs", 3))
     Z = np.column_stack([np.ones(len(y)), term.Z[:, 0]])
-    family = analysis.FAMILIES["poisson"]()
     intercept, reduced, symmetric, free = (
-        analysis.analyse(y, X, [each], None, quiet, family=family, method=method).inference
+        analysis.analyse(y, X, [each], None, quiet, family=POISSON, method=method).inference
         for each in (
             Term(term.ids, X, 14),
             Term(term.ids, Z, 14, "rr", rank=1),
@@ -203,19 +213,23 @@ def test_a_rank_of_one_with_equal_loadings_contains_a_random_intercept(method):
     )
     assert intercept.log_likelihood < reduced.log_likelihood < free.log_likelihood
     assert symmetric.log_likelihood == pytest.approx(free.log_likelihood, abs=1e-5)
-    np.testing.assert_allclose(symmetric.variance_errors.covariances, free.variance_errors.covariances, rtol=0.03)
+    np.testing.assert_allclose(
+        symmetric.variance_errors.covariances, free.variance_errors.covariances, rtol=0.03
+    )
 
 
 def test_a_compiled_linear_fit_is_the_same():
     y, X, [term] = table(Structure("hetar1", 3))
     terms = [Term(term.ids, term.Z, 10, "hetar1")]
-    np.testing.assert_allclose(jaxslopes.fit(y, X, terms).covariances, estimate(y, X, terms).covariances, atol=1e-5)
+    np.testing.assert_allclose(
+        jaxslopes.fit(y, X, terms).covariances, estimate(y, X, terms).covariances, atol=1e-5
+    )
 
 
 def test_a_compiled_generalised_fit_is_the_same():
     y, X, [term] = counts(Structure("rr", 4, 2))
     terms = [Term(term.ids, term.Z, 14, "rr", rank=1)]
-    expected = estimate(y, X, terms, family=analysis.FAMILIES["poisson"](), method="laplace")
+    expected = estimate(y, X, terms, family=POISSON, method="laplace")
     found = jaxslopes.fit(y, X, terms, family="poisson", method="laplace")
     np.testing.assert_allclose(found.covariances, expected.covariances, atol=1e-4)
 
