@@ -44,6 +44,7 @@ class RandomComponent(NamedTuple):
     Z: Float[np.ndarray, "rows q"]
     diagonal: bool
     structure: Structure | None
+    negative: bool = False  # its fitted ρ is
 
     @property
     def is_curved(self) -> bool:
@@ -93,7 +94,7 @@ class RandomComponent(NamedTuple):
         if name in ("ar1", "hetar1"):
             found.append(self._entries(pairs, np.eye(q)))
             found.append(self._replace(structure=Structure("ar1", q)).span(pairs))
-        return found or [np.zeros((len(pairs.first), 0))]
+        return [*found, self._entries(pairs, np.ones((q, q)))]
 
     def _members(self, pairs: Pairs, others: list["RandomComponent"]) -> list[tuple["RandomComponent", ...]]:
         """The sets of other terms whose sum, written in this term's columns, has its structure."""
@@ -128,6 +129,7 @@ class ResidualComponent(NamedTuple):
     # Without a formula it is a column of ones, and if the variances are known it has no column.
     dispersion: Float[np.ndarray, "rows d"]
     correlation: Correlation | None
+    negative: bool = False  # its fitted ρ is
 
     def typical(self) -> Float[np.ndarray, " rows"]:
         """The logarithms of SDs that have no property but those of all that the dispersion allows."""
@@ -183,6 +185,7 @@ def lacking(inner: Components, outer: Components, rows: int) -> list[str]:
     pairs = _pairs([inner, outer], rows)
     wanted = [(each.name, each.span(pairs)) for each in inner.random]
     offered = [each.choices(pairs, inner) for each in outer.random]
+    negative = [each.negative for each in inner.random]
     beyond = []
     if inner.residual and outer.residual:
         log_sd = inner.residual.typical()
@@ -192,12 +195,17 @@ def lacking(inner: Components, outer: Components, rows: int) -> list[str]:
         everything = np.hstack([span for spans in offered for span in spans])
         name = "residual variances" if outside(alone, everything).any() else "residual correlation"
         wanted.append((name if inner.residual.correlation else "residual variances", whole))
+        negative.append(inner.residual.negative)
         # A span has every multiple of its members, which residuals with no constant in their dispersion have not.
         ones = np.ones(rows)
         if not outer.residual.allows(ones) and (
             inner.residual.allows(ones) or not outer.residual.allows(log_sd)
         ):
             beyond = ["residual variances"]
+    # Nor can a term's variance be negative, so only one component by itself can give a negative ρ.
+    for (name, each), is_negative in zip(wanted, negative, strict=True):
+        if is_negative and all(outside(each, span).any() for spans in offered for span in spans):
+            beyond.append(name)
     fewest = [name for name, _ in wanted]
     for choice in itertools.product(*offered):
         span = np.hstack(choice)

@@ -17,6 +17,7 @@ from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import components
 from jaxslopes.model.refits.components import Components, RandomComponent, ResidualComponent
 from jaxslopes.model.refits.source import source
+from jaxslopes.model.reports import blocks
 
 Fit = tuple[Record, Training | None]
 
@@ -127,13 +128,13 @@ def _compare(
 def _components(record: Record, table: pd.DataFrame, weights: Float[np.ndarray, " rows"]) -> Components:
     blueprint = record.blueprint
     random = []
-    for group in blueprint.groups:
+    for (group, part, *_), block in zip(blocks.parts(record), blocks.of_terms(record), strict=True):
         name = f"random term for {group.name}"
         ids = levels.units(table[group.factors])
-        random += [
-            RandomComponent(name, ids, part.recipe.apply(table), part.diagonal, part.structure)
-            for part in group.parts
-        ]
+        negative = block.has_rho and block.rho.estimate < 0
+        random.append(
+            RandomComponent(name, ids, part.recipe.apply(table), part.diagonal, part.structure, negative)
+        )
     if record.generalised:
         return Components(random, None)
     dispersion = np.ones((len(table), int(blueprint.variances is None)))
@@ -143,4 +144,6 @@ def _components(record: Record, table: pd.DataFrame, weights: Float[np.ndarray, 
             rows = blueprint.residual_rows(table, timed=True, distinct=False)
         dispersion = dispersion if rows.dispersion is None else rows.dispersion
         correlation = rows.correlation
-    return Components(random, ResidualComponent(weights, dispersion, correlation))
+    rho = blocks.residual_rho(record)
+    negative = rho is not None and rho.estimate < 0
+    return Components(random, ResidualComponent(weights, dispersion, correlation, negative))
