@@ -12,11 +12,13 @@ import numpy as np
 import scipy  # which loads `optimize` only when it is used
 from jaxtyping import Float
 
+from jaxslopes.design.matrices.blueprint import Group
 from jaxslopes.engine.analysis import DevianceFunction, deviance_function
 from jaxslopes.errors import InputError, warn
 from jaxslopes.hypotheses import quantile
 from jaxslopes.model.record.parts import Record
-from jaxslopes.model.refits.held import PERFECT, Covariances, Held, Lost
+from jaxslopes.model.refits import structured
+from jaxslopes.model.refits.held import PERFECT, Covariances, Held, Lost, Matrix, Vector
 from jaxslopes.model.refits.parameters import Parameter, from_fisher, from_free
 from jaxslopes.model.refits.source import Source
 from jaxslopes.model.reports.progress import Progress
@@ -113,26 +115,36 @@ def _reported(
 
 
 def _mirrors(record: Record, best: DevianceFunction, lowest: float) -> list[Covariances]:
-    """The estimates with one column's correlations reversed, in each way that the data leave plausible.
-
-    The columns are centred and scaled first, so that this does not depend on a covariate's origin. Of the
-    structures, only `rr` keeps its form when that is done.
-    """
+    """The estimates with one term's correlations changed, in each way that the data leave plausible."""
     estimates = list(best.estimates.covariances)
     mirrors = []
     for k, (group, random) in enumerate(zip(record.blueprint.groups, record.random, strict=True)):
-        sizes = np.repeat(group.blocks, group.blocks)
-        firsts = np.cumsum(group.blocks) - group.blocks
-        free = np.repeat([each is None or each.name == "rr" for each in group.structures], group.blocks)
-        for j in np.flatnonzero(free & (sizes > 1)):
-            if sizes[j] == 2 and j in firsts:  # its partner gives the same
-                continue
-            signs = np.where(np.arange(len(sizes)) == j, -1.0, 1.0)
-            reflection = random.basis * signs @ np.linalg.inv(random.basis)
-            mirror = [*estimates[:k], reflection @ estimates[k] @ reflection.T, *estimates[k + 1 :]]
+        for covariance in _changed(group, random.basis, estimates[k], best.estimates.sampling[k]):
+            mirror = [*estimates[:k], covariance, *estimates[k + 1 :]]
             if best(mirror, best.estimates.own).deviance < lowest + PLAUSIBLE:
                 mirrors.append(mirror)
     return mirrors
+
+
+def _changed(group: Group, basis: Matrix, covariance: Matrix, sampling: Vector) -> Iterator[Matrix]:
+    """The group's covariance with one column's correlations reversed, or with a structure's ρ near a bound.
+
+    The columns are centred and scaled before one is reversed, so that this does not depend on a covariate's origin.
+    """
+    for end, size, structure in zip(np.cumsum(group.blocks), group.blocks, group.structures, strict=True):
+        span = slice(end - size, end)
+        if structure is None or structure.name == "rr":
+            # One column has no correlation, and of two the first gives the same as the second.
+            for j in range(span.start + (size <= 2), end):
+                reflection = basis * np.where(np.arange(len(basis)) == j, -1.0, 1.0) @ np.linalg.inv(basis)
+                yield reflection @ covariance @ reflection.T
+        elif structure.n_parameters > (count := structured.n_deviations(structure)):
+            # A variance of zero would not show ρ.
+            deviations = np.sqrt(np.diagonal(covariance) + 1e-4 * sampling)[span][:count]
+            for bound in (structured.least_rho(structure), 1):
+                changed = covariance.copy()
+                changed[span, span] = structured.covariance(structure, deviations, 0.9 * bound)
+                yield changed
 
 
 def _outermost(path: Path, mirrors: list[Covariances], lowest: float, reach: float) -> float:
