@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import glmm_oracle
+from support import glmm_oracle, structured
 from support.study import study
 
-from jaxslopes import glmm, lmm
+from jaxslopes import InputError, glmm, lmm
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
@@ -46,3 +46,21 @@ def test_two_codings_have_one_test(cells, contrasts):
     first, second = (lmm(f"y ~ a * t + ({each} | subj)", study()).ranova() for each in (cells, contrasts))
     assert_allclose(first, second, atol=1e-4)
     assert first.df.tolist() == [2]
+
+
+@pytest.mark.parametrize(("name", "statistic"), [("ovary_ar1", 11.007813), ("bcg_known", 6.984067)])
+def test_the_residuals_stay_when_the_only_term_goes(name, statistic):
+    """The statistics are nlme's and metafor's."""
+    assert_allclose(structured.fit(name).ranova().statistic, statistic, atol=1e-4)
+
+
+def test_a_structured_term_goes_whole_and_the_others_keep_their_structure():
+    model = lmm("score ~ Machine + homdiag(0 + Machine | Worker) + (1 | Worker)", structured.table("machines_cs"))
+    others = [f"score ~ Machine + {each}" for each in ("(1 | Worker)", "(1 | Worker:Machine)")]
+    assert_allclose(model.ranova().log_likelihood, [model.update(each).log_likelihood for each in others])
+    assert structured.fit("machines_cs").ranova().df.tolist() == [4]
+
+
+def test_a_model_with_no_random_term_is_sent_to_anova():
+    with pytest.raises(InputError, match=r"has none; .* jaxslopes\.anova"):
+        structured.blues("cs").ranova()
