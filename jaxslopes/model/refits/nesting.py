@@ -94,7 +94,7 @@ def _made_up_rows(blueprints: list[Blueprint], count: int) -> pd.DataFrame:
     for blueprint in blueprints:
         for name in blueprint.residual_columns(timed=True):
             columns.setdefault(name, rng.choice(numbers, count))
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns, index=range(count))
 
 
 def _residual_variables(blueprint: Blueprint) -> Iterator[tuple[Variable, Any]]:
@@ -139,7 +139,7 @@ def _components(record: Record, table: pd.DataFrame, weights: Float[np.ndarray, 
         return Components(random, None)
     dispersion = np.ones((len(table), int(blueprint.variances is None)))
     correlation = None
-    if blueprint.dispersion or blueprint.correlation:
+    if blueprint.correlation or (blueprint.dispersion and blueprint.dispersion.reads):
         with quietly():
             rows = blueprint.residual_rows(table, timed=True, distinct=False)
         dispersion = dispersion if rows.dispersion is None else rows.dispersion

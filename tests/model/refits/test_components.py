@@ -17,7 +17,7 @@ def _table():
     rng = np.random.default_rng(0)
     person, t = (each.ravel() for each in np.indices((30, 4)))
     own = rng.normal(size=(30, 4))
-    rows = pd.DataFrame({"id": person, "t": t, "v": np.array(list("abcd"))[t], "arm": person % 2})
+    rows = pd.DataFrame({"id": person, "t": t, "v": [f"V{each}" for each in t], "arm": person % 2})
     rows = rows.assign(y=(own + rng.normal(size=(30, 1)))[person, t], vi=rng.uniform(0.1, 0.2, len(t)))
     return rows.assign(opposed=(own - 0.7 * own.mean(axis=1, keepdims=True))[person, t])
 

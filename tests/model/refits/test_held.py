@@ -14,7 +14,7 @@ def _table():
     person, t = (each.ravel() for each in np.indices((18, 3)))
     rows = pd.DataFrame({"id": person, "t": t, "arm": person % 2, "item": rng.integers(5, size=len(t))})
     effects = rng.normal(size=(18, 3)) + 1.5 * rng.normal(size=(18, 1))
-    rows = rows.assign(visit=np.array(list("abc"))[t], u=t + rng.uniform(0, 0.8, len(t)))
+    rows = rows.assign(visit=[f"V{each}" for each in t], u=t + rng.uniform(0, 0.8, len(t)))
     rows = rows.assign(y=effects[person, t] + rng.normal(size=5)[rows.item], w=rng.uniform(0.5, 2, len(t)))
     return rows.assign(v=0.1 / rows.w, v3=3 / rows.w, noise=rng.normal(size=len(t)))
 
@@ -57,16 +57,16 @@ PROFILES = {
     "sd(Intercept | item)": (AR1, 3, lambda x, v: ar1_rows(x, v[0], v[1], np.tanh(v[2]) ** 2)),
     "dispersion(arm)": (AR1, 3, lambda x, v: ar1_rows(v[0], v[1], x, np.tanh(v[2]) ** 2)),
     "rho": (AR1, 3, lambda x, v: ar1_rows(*v, x)),
-    "sigma(visit[a])": (US, 6, lambda x, v: with_dispersion(by_visit(x, v[0], v[2:]), v[1])),
-    "cor(visit[a], visit[b])": (US, 6, lambda x, v: with_dispersion(by_visit(v[0], np.arctanh(x), v[2:]), v[1])),
-    "sd(visit[a] | id)": (RR, 4, lambda x, v: rank_two(x, v[0], v[1:])),
-    "cor(visit[a], visit[b] | id)": (RR, 4, lambda x, v: rank_two(v[0], np.arctanh(x), v[1:])),
+    "sigma(visit[V0])": (US, 6, lambda x, v: with_dispersion(by_visit(x, v[0], v[2:]), v[1])),
+    "cor(visit[V0], visit[V1])": (US, 6, lambda x, v: with_dispersion(by_visit(v[0], np.arctanh(x), v[2:]), v[1])),
+    "sd(visit[V0] | id)": (RR, 4, lambda x, v: rank_two(x, v[0], v[1:])),
+    "cor(visit[V0], visit[V1] | id)": (RR, 4, lambda x, v: rank_two(v[0], np.arctanh(x), v[1:])),
     "rho(visit | id)": (
         ("y ~ 1 + hetar1(0 + visit | id)", {"variances": "v"}),
         3,
         lambda x, v: scaled(abs(v[T]), x**LAGS) + KNOWN,
     ),
-    "sd(visit[b] | id)": (
+    "sd(visit[V1] | id)": (
         ("y ~ 1 + cs(0 + visit | id)", {"variances": "v"}),
         3,
         lambda x, v: scaled(abs(np.array([v[0], x, v[1]]))[T], np.tanh(v[2]) ** (LAGS > 0)) + KNOWN,
@@ -85,8 +85,8 @@ def test_the_deviance_has_risen_far_enough_at_each_limit(name):
     (formula, options), size, covariance = PROFILES[name]
     model = lmm(formula, ROWS, method="ml", **options)
     y = ROWS.y.to_numpy()
+    start = np.linspace(0.6, 1.2, size)
     for limit in model.confint(name, level=0.8).iloc[0]:
-        start = np.linspace(0.6, 1.2, size)
         best = optimize.minimize(lambda v, x=limit: deviance(y, covariance(x, v)), start, tol=1e-3)
         assert_allclose(best.fun + 2 * model.log_likelihood, 1.6424, atol=0.005)
 

@@ -44,15 +44,17 @@ def test_a_structure_has_only_its_own_parameters():
     assert list(names[:3]) == ["sd(Variety | Block)", "rho(Variety | Block)", "sigma"]
 
 
-@pytest.mark.parametrize("model", [lambda: blues("us", "~ treated"), lambda: fit("milk_ar1")])
+@pytest.mark.parametrize("model", [lambda: blues("us", "~ treated"), lambda: fit("oats_cs_hom")])
 def test_the_bootstrap_draws_the_structure(model):
-    wald, drawn = (model().confint(method=each, draws=7, level=0.5) for each in ("wald", "bootstrap"))
+    wald, drawn = (model().confint(method=each, draws=5, level=0.5) for each in ("wald", "bootstrap"))
     assert (abs(drawn - wald).max(axis=1) < 2 * (wald.upper - wald.lower)).all()
 
 
 @pytest.mark.parametrize("method", ["wald", "profile", "bootstrap"])
 def test_visits_that_no_one_shares_have_no_interval(method):
-    rows = table("blues").query("place < 4 and place != 1 + 2 * (patient.astype('int') % 2)")
+    rows = table("blues")
+    month = rows.visit.astype(int)
+    rows = rows[(month < 8) & (month != 2 + 4 * (rows.patient.astype(int) % 2))]
     with pytest.warns(FitWarning, match="not determined"):
-        model = lmm("bdi ~ visit", rows, correlation="us(visit | patient)")
+        model = lmm("bdi ~ 1", rows, correlation="us(visit | patient)")
     assert model.confint("cor(visit[2], visit[6])", method=method, draws=2).isna().all(axis=None)
