@@ -148,7 +148,7 @@ class Comparisons:
         data: Any = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Confidence intervals for the standard deviations, correlations and fixed effects.
+        """Confidence intervals for the standard deviations, correlations, dispersion and fixed effects.
 
         Args:
             parameters: Some of the result's names, such as `"x"` or `"sd(Intercept | g)"`. By default, all.

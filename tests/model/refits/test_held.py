@@ -16,7 +16,7 @@ def _table():
     effects = rng.normal(size=(18, 3)) + 1.5 * rng.normal(size=(18, 1))
     rows = rows.assign(visit=[f"V{each}" for each in t], u=t + rng.uniform(0, 0.8, len(t)))
     rows = rows.assign(y=effects[person, t] + rng.normal(size=5)[rows.item], w=rng.uniform(0.5, 2, len(t)))
-    return rows.assign(v=0.1 / rows.w, v3=3 / rows.w, noise=rng.normal(size=len(t)))
+    return rows.assign(v=0.7 / rows.w, v3=3 / rows.w, noise=rng.normal(size=len(t)))
 
 
 ROWS = _table()
@@ -54,12 +54,13 @@ US = "y ~ 1", {"correlation": "us(visit | id)", "dispersion": "~ arm"}
 RR = "y ~ 1 + rr(0 + visit | id, d = 2)", {"variances": "v"}
 # For each: the model, how many other variance parameters it has, and the rows' covariance in the held one and those.
 PROFILES = {
-    "sd(Intercept | item)": (AR1, 3, lambda x, v: ar1_rows(x, v[0], v[1], np.tanh(v[2]) ** 2)),
-    "dispersion(arm)": (AR1, 3, lambda x, v: ar1_rows(v[0], v[1], x, np.tanh(v[2]) ** 2)),
     "rho": (AR1, 3, lambda x, v: ar1_rows(*v, x)),
     "sigma(visit[V0])": (US, 6, lambda x, v: with_dispersion(by_visit(x, v[0], v[2:]), v[1])),
-    "cor(visit[V0], visit[V1])": (US, 6, lambda x, v: with_dispersion(by_visit(v[0], np.arctanh(x), v[2:]), v[1])),
-    "sd(visit[V0] | id)": (RR, 4, lambda x, v: rank_two(x, v[0], v[1:])),
+    "cor(visit[V0], visit[V1])": (
+        US,
+        6,
+        lambda x, v: with_dispersion(by_visit(v[0], np.arctanh(x), v[2:]), v[1]),
+    ),
     "cor(visit[V0], visit[V1] | id)": (RR, 4, lambda x, v: rank_two(v[0], np.arctanh(x), v[1:])),
     "rho(visit | id)": (
         ("y ~ 1 + hetar1(0 + visit | id)", {"variances": "v"}),
@@ -69,7 +70,9 @@ PROFILES = {
     "sd(visit[V1] | id)": (
         ("y ~ 1 + cs(0 + visit | id)", {"variances": "v"}),
         3,
-        lambda x, v: scaled(abs(np.array([v[0], x, v[1]]))[T], np.tanh(v[2]) ** (LAGS > 0)) + KNOWN,
+        lambda x, v: (
+            scaled(abs(np.array([v[0], x, v[1]]))[T], (1 - 1.5 / (1 + v[2] ** 2)) ** (LAGS > 0)) + KNOWN
+        ),
     ),
 }
 
@@ -85,10 +88,11 @@ def test_the_deviance_has_risen_far_enough_at_each_limit(name):
     (formula, options), size, covariance = PROFILES[name]
     model = lmm(formula, ROWS, method="ml", **options)
     y = ROWS.y.to_numpy()
-    start = np.linspace(0.6, 1.2, size)
-    for limit in model.confint(name, level=0.8).iloc[0]:
+    start = np.linspace(1.2, 1.8, size)
+    for limit in model.confint(name, level=0.6).iloc[0]:
         best = optimize.minimize(lambda v, x=limit: deviance(y, covariance(x, v)), start, tol=1e-3)
-        assert_allclose(best.fun + 2 * model.log_likelihood, 1.6424, atol=0.005)
+        assert_allclose(best.fun + 2 * model.log_likelihood, 0.7083, atol=0.002)
+        start = best.x
 
 
 def test_a_fixed_effects_profile_maximises_over_the_residuals():

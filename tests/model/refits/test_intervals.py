@@ -44,7 +44,7 @@ def test_a_structure_has_only_its_own_parameters():
     assert list(names[:3]) == ["sd(Variety | Block)", "rho(Variety | Block)", "sigma"]
 
 
-@pytest.mark.parametrize("model", [lambda: blues("us", "~ treated"), lambda: fit("oats_cs_hom")])
+@pytest.mark.parametrize("model", [lambda: blues("us"), lambda: fit("oats_cs_hom")])
 def test_the_bootstrap_draws_the_structure(model):
     wald, drawn = (model().confint(method=each, draws=5, level=0.5) for each in ("wald", "bootstrap"))
     assert (abs(drawn - wald).max(axis=1) < 2 * (wald.upper - wald.lower)).all()

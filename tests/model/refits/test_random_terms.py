@@ -55,7 +55,9 @@ def test_the_residuals_stay_when_the_only_term_goes(name, statistic):
 
 
 def test_a_structured_term_goes_whole_and_the_others_keep_their_structure():
-    model = lmm("score ~ Machine + homdiag(0 + Machine | Worker) + (1 | Worker)", structured.table("machines_cs"))
+    model = lmm(
+        "score ~ Machine + homdiag(0 + Machine | Worker) + (1 | Worker)", structured.table("machines_cs")
+    )
     others = [f"score ~ Machine + {each}" for each in ("(1 | Worker)", "(1 | Worker:Machine)")]
     assert_allclose(model.ranova().log_likelihood, [model.update(each).log_likelihood for each in others])
     assert structured.fit("machines_cs").ranova().df.tolist() == [4]
