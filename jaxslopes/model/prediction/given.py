@@ -70,9 +70,10 @@ def learn(
     if z.nnz:
         plan = new_effects.plan(Z, z, noise.correlation and noise.correlation.series) if uncertain else None
         with interruptible():
-            effects, weighted = _condition(record, response, eta, terms, Z, noise, plan.solves if plan else 0)
+            effects = _condition(record, response, eta, terms, noise, plan.solves if plan else 0)
             mean = mean + z @ effects.mean
             if plan:
+                weighted = _precision_times(noise, effects, Z)
                 variance, follows = new_effects.errors(effects, plan, z, (weighted.T @ fitted).tocsr())
                 through.append((z, follows))
     if not uncertain or not through:
@@ -89,29 +90,29 @@ def learn(
 
 
 def _condition(
-    record: Record,
-    response: Response,
-    eta: np.ndarray,
-    terms: list[Term],
-    Z: sparse.csr_array,
-    noise: Noise,
-    solves: int,
-) -> tuple[Conditioned, sparse.csr_array]:
-    """The new effects, and the given rows' precision times Z, their coefficients on those."""
+    record: Record, response: Response, eta: np.ndarray, terms: list[Term], noise: Noise, solves: int
+) -> Conditioned:
+    """The new effects, given the rows whose linear predictor is otherwise `eta`."""
     if noise.correlation:
-        whitener = noise.whitener()
-        return condition_correlated(response.y - eta, terms, whitener, solves), whitener.T @ (whitener @ Z)
+        return condition_correlated(response.y - eta, terms, noise.whitener(), solves)
     fit = record.generalised
     weights = noise.weights if fit else 1 / noise.variances()
     reported = np.array(fit.parameters if fit else [])
-    effects = condition(response.y, eta, terms, weights, distribution.family_of(fit), reported, solves)
-    return effects, sparse.diags_array(effects.weights) @ Z
+    return condition(response.y, eta, terms, weights, distribution.family_of(fit), reported, solves)
+
+
+def _precision_times(noise: Noise, effects: Conditioned, Z: sparse.csr_array) -> sparse.csr_array:
+    """The given rows' precision matrix times Z."""
+    if noise.correlation:
+        whitener = noise.whitener()
+        return whitener.T @ (whitener @ Z)
+    return sparse.diags_array(effects.weights) @ Z
 
 
 def _new_effects(record: Record, table: pd.DataFrame, seen: NewRows, new: Any, rows: NewRows) -> NewLevels:
     terms = []
-    given_columns = [sparse.csr_array((len(table), 0))]
-    new_columns = [sparse.csr_array((len(rows.offset), 0))]
+    given_columns = []
+    new_columns = []
     informed = {}
     for k, random in enumerate(record.random):
         codes, places, count = _new_levels(record, k, table, seen, new, rows)
@@ -123,6 +124,10 @@ def _new_effects(record: Record, table: pd.DataFrame, seen: NewRows, new: Any, r
             terms.append(Term(codes, Z, count))
             given_columns.append(predicting.by_level(Z, codes, count))
             new_columns.append(predicting.by_level(z, places, count))
+    if not terms:
+        return NewLevels(
+            [], sparse.csr_array((len(table), 0)), sparse.csr_array((len(rows.offset), 0)), informed
+        )
     Z, z = (sparse.hstack(each, format="csr") for each in (given_columns, new_columns))
     return NewLevels(terms, Z, z, informed)
 
