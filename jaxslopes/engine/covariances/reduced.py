@@ -35,13 +35,15 @@ class Reduced(NamedTuple):
         return start + fraction * (end - start)
 
     def start(self, guess: Float[Array, "q q"], index: Array | int) -> Float[Array, "q q"]:
-        """The guess's principal components at first, and then random combinations of all of them."""
+        """The guess's principal components at first. Then the next one replaces each in turn, between random mixes."""
         q, d = self.structure.size, self.structure.rank
         values, vectors = linalg.eigh(guess)
-        root = (vectors * xp.sqrt(xp.maximum(values, 0))[None]) @ vectors.T
+        components = (vectors * xp.sqrt(xp.maximum(values, 0))[None])[:, ::-1]
         mixes = np.linalg.qr(np.random.default_rng(0).standard_normal((STARTS, q, d)))[0]
-        loadings = root @ xp.asarray(mixes)[index % STARTS]
-        return self.onto(xp.where(index == 0, guess, loadings @ loadings.T))
+        for start, left_out in zip(range(0, STARTS, 2), range(d, -1, -1), strict=False):
+            mixes[start] = np.delete(np.eye(q, d + 1), left_out, axis=1)
+        loadings = components @ xp.asarray(mixes)[index % STARTS]
+        return self.onto(loadings @ loadings.T)
 
     def local(self, matrix: Float[Array, "q q"], frame: Frame) -> Local:
         q, d = self.structure.size, self.structure.rank

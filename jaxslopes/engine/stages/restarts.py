@@ -22,9 +22,9 @@ from jaxslopes.engine.solvers.interface import Covariances, Equations, log_det
 
 # The most starts, and how many must reach the best peak for the rest to be left out.
 STARTS, AGREEING = 8, 3
-# Other than for a rank, one start serves if every structured block has more effects than this, and it ends inside.
+# With more effects than this, one start serves a correlation that ends inside its bounds. With fewer, a rank gets all.
 MANY_EFFECTS = 1000
-# A start gives way to the next after this many sweeps, in a linear fit and in a generalised one. The best resumes.
+# A start gives way to the next after this many sweeps, or the second for a rank or a generalised fit. The best resumes.
 SWEEPS = 25, 60
 # Deviances this near are of the same peak. One that has not converged must be better by the second.
 SAME, MARGIN = 0.01, 1e-4
@@ -65,7 +65,7 @@ def step(search: Search, tol: Array, state: State) -> State:
         (state.status != Status.UNFINISHED) | ~xp.isfinite(state.estimate.deviance) | xp.isnan(state.change)
     )
     converged = (state.change < tol) & ~failed
-    ended = failed | converged | (state.sweeps >= SWEEPS[isinstance(search.model, Task)])
+    ended = failed | converged | (state.sweeps >= SWEEPS[isinstance(search.model, Task) or bool(_reduced(search.problem))])
     return when(
         ended & (restarts.number <= STARTS),
         lambda: _next(search, restarts, state, converged),
@@ -83,7 +83,8 @@ def _next(search: Search, old: Restarts, state: State, converged: Bool[Array, ""
     best = choose(better, state, old.best)
     agreeing = xp.where(deviance < old.deviance - SAME, 1, old.agreeing + (deviance < old.deviance + SAME))
 
-    index = xp.where(agreeing >= AGREEING, xp.maximum(old.number + 1, STARTS), old.number + 1)
+    agreed = (agreeing >= AGREEING) & all(effects > MANY_EFFECTS for effects in _reduced(problem))
+    index = xp.where(agreed, xp.maximum(old.number + 1, STARTS), old.number + 1)
     pinned, can_pin = structured.without_residual(problem, best.estimate.relative)
     can_pin = can_pin & (isinstance(search.model, Objective) and not search.model.known_scale)
     index = xp.where(enough | ((index == STARTS) & ~can_pin), STARTS + 1, index)
@@ -98,6 +99,12 @@ def _next(search: Search, old: Restarts, state: State, converged: Bool[Array, ""
     return new._replace(
         restarts=Restarts(old.guess, index, best, xp.where(better, deviance, old.deviance), agreeing)
     )
+
+
+def _reduced(problem: Problem) -> list[int]:
+    """How many effects each block of reduced rank has."""
+    by_term = [(term.n_levels, structured_spans(term)) for term in problem.rows.terms]
+    return [levels * each.size for levels, spans in by_term for _, each in spans if each.name == "rr"]
 
 
 def _one_serves(problem: Problem, relative: Covariances) -> Bool[Array, ""]:

@@ -136,6 +136,15 @@ def test_a_term_with_an_effect_for_every_row_may_leave_no_residual(solver):
     assert solution.sigma2 < 1e-5 and excess(oracle, solution, theta) < 1e-3
 
 
+def test_a_step_to_zero_that_fails_is_shortened_along_its_own_line(monkeypatch):
+    """On pure noise the likelihood is a long curved valley. At zero the matrix must still show the step's ρ."""
+    ids, visit = np.indices((60, 4)).reshape(2, -1)
+    arrays = np.random.default_rng(2).normal(size=240), np.ones((240, 1)), [Term(ids, np.eye(4)[visit], 60, "ar1")]
+    expected = estimate(*arrays)
+    monkeypatch.setattr("jaxslopes.engine.stages.restarts.STARTS", -1)
+    np.testing.assert_allclose(estimate(*arrays).covariances, expected.covariances, atol=1e-5)
+
+
 def test_conjugate_gradients_agree_with_the_direct_solver():
     y, X, [term] = table(Structure("ar1", 4), levels=80, copies=4)
     rng = np.random.default_rng(0)
@@ -150,6 +159,17 @@ def test_conjugate_gradients_agree_with_the_direct_solver():
     for k, errors in enumerate(exact.inference.variance_errors.covariances):
         assert np.abs((rough.solution.covariances[k] - exact.solution.covariances[k]) / errors).max() < 0.2
         np.testing.assert_allclose(rough.inference.variance_errors.covariances[k], errors, rtol=0.1)
+
+
+def test_a_reduced_rank_takes_the_best_of_its_peaks(monkeypatch):
+    """Effects of rank 3 beside a small residual, and a mean that can take up what a rank of 1 leaves."""
+    y, X, [term] = table(Structure("rr", 4, 3), [1, 0.5, 1, -1, 0.7, 1, 0.4, -0.8, 1], levels=6, noise=0.1, seed=17)
+    arrays = y, X[:, :1], [Term(term.ids, term.Z, 6, "rr", rank=1)]
+    oracle = Oracle(*arrays, restricted=False)
+    theta = oracle.optimum(6)
+    assert excess(oracle, estimate(*arrays, method="ml"), theta) < 1e-5
+    monkeypatch.setattr("jaxslopes.engine.stages.restarts.STARTS", -1)
+    assert excess(oracle, estimate(*arrays, method="ml"), theta) > 0.1
 
 
 def counts(structure):
@@ -198,8 +218,8 @@ def test_laplace_has_the_dense_optimum_and_errors(structure, start):
 
 
 @pytest.mark.parametrize("method", ["ep", "quadrature"])
-def test_a_rank_of_one_with_equal_loadings_contains_a_random_intercept(method):
-    """So its likelihood is no lower. On two columns, cs is no constraint at all."""
+def test_a_rank_of_one_lies_between_an_intercept_and_a_free_covariance(method):
+    """On two columns, cs is no constraint at all."""
     y, X, [term] = counts(Structure("cs", 3))
     Z = np.column_stack([np.ones(len(y)), term.Z[:, 0]])
     intercept, reduced, symmetric, free = (
