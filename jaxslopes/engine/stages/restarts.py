@@ -65,7 +65,11 @@ def step(search: Search, tol: Array, state: State) -> State:
         (state.status != Status.UNFINISHED) | ~xp.isfinite(state.estimate.deviance) | xp.isnan(state.change)
     )
     converged = (state.change < tol) & ~failed
-    ended = failed | converged | (state.sweeps >= SWEEPS[isinstance(search.model, Task) or bool(_reduced(search.problem))])
+    ended = (
+        failed
+        | converged
+        | (state.sweeps >= SWEEPS[isinstance(search.model, Task) or bool(_reduced(search.problem))])
+    )
     return when(
         ended & (restarts.number <= STARTS),
         lambda: _next(search, restarts, state, converged),

@@ -139,7 +139,11 @@ def test_a_term_with_an_effect_for_every_row_may_leave_no_residual(solver):
 def test_a_step_to_zero_that_fails_is_shortened_along_its_own_line(monkeypatch):
     """On pure noise the likelihood is a long curved valley. At zero the matrix must still show the step's ρ."""
     ids, visit = np.indices((60, 4)).reshape(2, -1)
-    arrays = np.random.default_rng(2).normal(size=240), np.ones((240, 1)), [Term(ids, np.eye(4)[visit], 60, "ar1")]
+    arrays = (
+        np.random.default_rng(2).normal(size=240),
+        np.ones((240, 1)),
+        [Term(ids, np.eye(4)[visit], 60, "ar1")],
+    )
     expected = estimate(*arrays)
     monkeypatch.setattr("jaxslopes.engine.stages.restarts.STARTS", -1)
     np.testing.assert_allclose(estimate(*arrays).covariances, expected.covariances, atol=1e-5)
@@ -163,7 +167,9 @@ def test_conjugate_gradients_agree_with_the_direct_solver():
 
 def test_a_reduced_rank_takes_the_best_of_its_peaks(monkeypatch):
     """Effects of rank 3 beside a small residual, and a mean that can take up what a rank of 1 leaves."""
-    y, X, [term] = table(Structure("rr", 4, 3), [1, 0.5, 1, -1, 0.7, 1, 0.4, -0.8, 1], levels=6, noise=0.1, seed=17)
+    y, X, [term] = table(
+        Structure("rr", 4, 3), [1, 0.5, 1, -1, 0.7, 1, 0.4, -0.8, 1], levels=6, noise=0.1, seed=17
+    )
     arrays = y, X[:, :1], [Term(term.ids, term.Z, 6, "rr", rank=1)]
     oracle = Oracle(*arrays, restricted=False)
     theta = oracle.optimum(6)
