@@ -149,7 +149,8 @@ def test_a_step_to_zero_that_fails_is_shortened_along_its_own_line(monkeypatch):
     np.testing.assert_allclose(estimate(*arrays).covariances, expected.covariances, atol=1e-5)
 
 
-def test_conjugate_gradients_agree_with_the_direct_solver():
+def test_conjugate_gradients_agree_with_the_direct_solver(monkeypatch):
+    monkeypatch.setattr("jaxslopes.engine.stages.restarts.STARTS", 2)
     y, X, [term] = table(Structure("ar1", 4), levels=80, copies=4)
     rng = np.random.default_rng(0)
     other = rng.integers(0, 70, len(y))
@@ -224,8 +225,9 @@ def test_laplace_has_the_dense_optimum_and_errors(structure, start):
 
 
 @pytest.mark.parametrize("method", ["ep", "quadrature"])
-def test_a_rank_of_one_lies_between_an_intercept_and_a_free_covariance(method):
+def test_a_rank_of_one_lies_between_an_intercept_and_a_free_covariance(method, monkeypatch):
     """On two columns, cs is no constraint at all."""
+    monkeypatch.setattr("jaxslopes.engine.stages.restarts.STARTS", 1)
     y, X, [term] = counts(Structure("cs", 3))
     Z = np.column_stack([np.ones(len(y)), term.Z[:, 0]])
     intercept, reduced, symmetric, free = (
