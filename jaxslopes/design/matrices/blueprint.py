@@ -23,6 +23,9 @@ from jaxslopes.engine.inputs.structure import Structure
 from jaxslopes.errors import InputError, warn
 from jaxslopes.sparsity import Matrix
 
+# What messages call each part that may have fixed columns of its own.
+SUBMODELS = {"dispersion": "dispersion", "zero": "zero inflation"}
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -136,9 +139,27 @@ class Blueprint:
     # Files before format 3 have neither of these.
     axes: dict[str, Axis] | None  # of the reference grid
     response_state: dict[str, Any] | None  # what the response learnt, as in scale(y)
-    dispersion: Submodel | None = None  # of the logarithm of the residual SD
+    dispersion: Submodel | None = None  # of the logarithm of the residual SD, or of a family's dispersion
     variances: str | None = None  # the column of known residual variances
     correlation: Timing | None = None
+    zero: Submodel | None = None  # of the logit of the probability of an extra zero
+    hurdle: str | None = None  # its formula, such as "~ age + (1 | id)"; it has a blueprint of its own
+    is_hurdle: bool = False  # this is that blueprint, whose response is whether another is zero
+
+    @property
+    def submodels(self) -> dict[str, Submodel]:
+        """Those of "dispersion" and "zero" that have a formula."""
+        parts = {"dispersion": self.dispersion, "zero": self.zero}
+        return {name: part for name, part in parts.items() if part}
+
+    @property
+    def family_options(self) -> dict[str, str | None]:
+        """`dispersion`, `zero_inflation` and `hurdle`, as `glmm` takes them."""
+        return {
+            "dispersion": self.dispersion.text if self.dispersion else None,
+            "zero_inflation": self.zero.text if self.zero else None,
+            "hurdle": self.hurdle,
+        }
 
     @property
     def residual_options(self) -> dict[str, str | None]:
@@ -215,6 +236,23 @@ class Blueprint:
                 group.review_unknown(table[rows.ids[k] < 0])
         return rows
 
+    def submodel_rows(self, data: Any, parts: Iterable[str]) -> dict[str, Float[np.ndarray, "all_rows d"]]:
+        """The columns of every new row, for those of these parts that have a formula. Only theirs are read.
+
+        A row is NaN if it lacks a value, or if the fit does not determine it.
+        """
+        present = list(map(str, column_names(data)))
+        found = {}
+        for name in parts:
+            if submodel := self.submodels.get(name):
+                what = SUBMODELS[name]
+                if absent := [column for column in submodel.reads if column not in present]:
+                    raise InputError(
+                        f"{no_such_column(absent[0], present)} (the model's {what} depends on it)"
+                    )
+                found[name] = submodel.new_rows(select(data, dict.fromkeys(submodel.reads)), what)
+        return found
+
     def residual_columns(self, timed: bool) -> list[str]:
         """The columns that `residual_rows` reads."""
         names = [*self.dispersion.reads] if self.dispersion else []
@@ -236,16 +274,8 @@ class Blueprint:
         complete = np.ones(len(table), bool)
         dispersion = variances = correlation = None
         if self.dispersion:
-            given = table[self.dispersion.reads].notna().all(axis=1).to_numpy(bool)
-            dispersion = np.full((len(table), self.dispersion.width), np.nan)
-            if given.any():
-                dispersion[given] = self.dispersion.apply(table[given])
-            complete &= np.isfinite(dispersion).all(axis=1)
-            dispersion[~complete] = np.nan
-            if (wrong := given & ~complete).any():
-                warn(
-                    f"the fit does not determine the dispersion of row {wrong.argmax() + 1}; such rows get NaN"
-                )
+            dispersion = self.dispersion.new_rows(table, "dispersion")
+            complete &= ~np.isnan(dispersion[:, 0])
         if self.variances is not None:
             variances = read_variances(table[self.variances])
             complete &= ~np.isnan(variances)

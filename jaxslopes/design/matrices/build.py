@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -62,6 +62,9 @@ class Design:
     terms: list[Term]
     weights: Float[np.ndarray, " rows"] | None  # as `Response` has them; with known variances, their inverses
     residuals: Residuals | None = None
+    # In a generalised model, the columns of those of "dispersion" and "zero" that have a formula.
+    submodels: dict[str, Float[np.ndarray, "rows d"]] = field(default_factory=dict)
+    hurdle: "Design | None" = None  # for whether the response is zero, on the same rows
 
     @property
     def frequencies(self) -> Float[np.ndarray, " rows"] | None:

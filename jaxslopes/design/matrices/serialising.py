@@ -48,6 +48,9 @@ def to_json(blueprint: Blueprint) -> dict[str, Any]:
         "dispersion": _from_submodel(blueprint.dispersion) if blueprint.dispersion else None,
         "variances": blueprint.variances,
         "correlation": _from_timing(blueprint.correlation) if blueprint.correlation else None,
+        "zero": _from_submodel(blueprint.zero) if blueprint.zero else None,
+        "hurdle": blueprint.hurdle,
+        "is_hurdle": blueprint.is_hurdle,
     }
 
 
@@ -74,21 +77,25 @@ def from_json(saved: dict[str, Any], legacy: bool) -> Blueprint:
         name: Axis(_levels(values), [typed(each, float) for each in ends])
         for name, (values, ends) in axes.items()
     }
-    recipes = [fixed, offsets, *(part.recipe for group in groups for part in group.parts)]
-    if axes is not None and set(axes) != {name for recipe in recipes for name in recipe.reads}:
-        raise ValueError("its reference grid is inconsistent")
     _check_state(state or {})
     formula = typed(saved["formula"], str)
     weights = typed(saved["weights"], str | None)
-    # Files before format 5 have none of these three.
+    # Files before format 5 have none of these six.
     dispersion = None if saved.get("dispersion") is None else _submodel(saved["dispersion"], "dispersion")
     variances = typed(saved.get("variances"), str | None)
     correlation = None if saved.get("correlation") is None else _timing(saved["correlation"])
-    if not (groups or dispersion or correlation or variances is not None):
+    zero = None if saved.get("zero") is None else _submodel(saved["zero"], "zero_inflation")
+    hurdle = typed(saved.get("hurdle"), str | None)
+    is_hurdle = typed(saved.get("is_hurdle", False), bool)
+    if not (groups or dispersion or correlation or variances is not None or zero or hurdle or is_hurdle):
         raise ValueError("it has no random term")
-    return Blueprint(
-        formula, weights, fixed, offsets, groups, axes, state, dispersion, variances, correlation
-    )
+    recipes = [fixed, offsets, *(part.recipe for group in groups for part in group.parts)]
+    reads = {name for recipe in recipes + ([zero] if zero else []) for name in recipe.reads}
+    # A hurdle adds the columns of its own blueprint.
+    if axes is not None and (reads - set(axes) or (set(axes) - reads and not hurdle)):
+        raise ValueError("its reference grid is inconsistent")
+    options = dispersion, variances, correlation, zero, hurdle, is_hurdle
+    return Blueprint(formula, weights, fixed, offsets, groups, axes, state, *options)
 
 
 def typed(value: Any, kind: Any) -> Any:

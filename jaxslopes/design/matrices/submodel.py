@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.linalg
 from jaxtyping import Float
 
@@ -56,6 +57,18 @@ class Submodel(Recipe):
         sizes = abs(kept) @ abs(aliases) + abs(whole[:, self.dropped])
         kept[(abs(whole[:, self.dropped] - kept @ aliases) > ESTIMABLE * sizes).any(axis=1)] = np.nan
         return kept
+
+    def new_rows(self, table: pd.DataFrame, what: str) -> Float[np.ndarray, "all_rows d"]:
+        """The matrix for every row, with NaN where a value is missing. It warns of any other row that is NaN."""
+        given = table[self.reads].notna().all(axis=1).to_numpy(bool)
+        columns = np.full((len(table), self.width), np.nan)
+        if given.any():
+            columns[given] = self.apply(table[given])
+        complete = np.isfinite(columns).all(axis=1)
+        columns[~complete] = np.nan
+        if (wrong := given & ~complete).any():
+            warn(f"the fit does not determine the {what} of row {wrong.argmax() + 1}; such rows get NaN")
+        return columns
 
 
 def submodel_limit(recipe: Recipe) -> int:
