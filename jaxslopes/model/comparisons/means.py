@@ -5,7 +5,7 @@ from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, quantile
 from jaxslopes.model.comparisons import reference_grid, transformations
 from jaxslopes.model.comparisons.reference_grid import Request
-from jaxslopes.model.record import distribution
+from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.reports.table import Table
 
@@ -22,7 +22,7 @@ def means(record: Record, sampling: Sampling, request: Request) -> Table:
     back = request.scale == "response"
     notes = found.notes + reference_grid.scale_note(record, back)
     if back and record.generalised:
-        columns |= distribution.on_response_scale(record.generalised, estimate, error, reach)
+        columns |= Distribution(record.generalised).on_response_scale(estimate, error, reach)
     elif back and (scale := reference_grid.scale_of(record)):
         transformation = transformations.of_response(record.blueprint)
         if not transformation.inverses:

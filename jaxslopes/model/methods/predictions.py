@@ -9,7 +9,7 @@ import pandas as pd
 from jaxslopes.errors import InputError, is_count, warn
 from jaxslopes.model.methods.from_r import with_hints
 from jaxslopes.model.prediction import new_rows
-from jaxslopes.model.record import distribution
+from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits.residuals import normalised, quantile_residuals
 from jaxslopes.model.reports import estimates, robust
@@ -30,9 +30,9 @@ class Predictions:
             >>> model.fitted().head(2).round(1).tolist()
             [253.7, 273.3]
         """
-        fit = self._record.generalised
-        eta = self._rows().predictor
-        values = distribution.mean(fit, eta) if fit else eta
+        values = self._rows().predictor
+        if self._record.generalised:
+            values = Distribution.of_fit(self._record, self._rows()).mean(values)
         return pd.Series(values, index=self._index(index), name="fitted", copy=True)
 
     def residuals(self, *, index: str | None = None, kind: str = "response", seed: int = 0) -> pd.Series:

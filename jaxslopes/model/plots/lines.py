@@ -14,6 +14,7 @@ from jaxslopes.design.tables.values import numbers
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, panels, printed, response_label
 from jaxslopes.model.record import distribution
+from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits.source import source
 
@@ -141,7 +142,7 @@ def _by_column(record: Record, k: int, name: str) -> Curves:
 def _mean(record: Record, eta: np.ndarray) -> np.ndarray:
     """The response's mean at each η."""
     return (
-        distribution.mean(record.generalised, eta.ravel()).reshape(eta.shape) if record.generalised else eta
+        Distribution(record.generalised).mean(eta.ravel()).reshape(eta.shape) if record.generalised else eta
     )
 
 

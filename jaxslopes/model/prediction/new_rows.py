@@ -21,6 +21,7 @@ from jaxslopes.model.prediction import new_noise, predicting
 from jaxslopes.model.prediction.given import learn
 from jaxslopes.model.prediction.noise import Noise
 from jaxslopes.model.record import distribution, separation
+from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Generalised, Record
 
 VARIANCE = "a new response's variance"
@@ -77,7 +78,7 @@ def predict(
         if average:
             silent = Noise(record, np.full(len(centre), np.inf))
             variance = predicting.variance(_from_centre(record), rows, silent, learnt)[0]
-        means = _scatter(rows, distribution.expected(fit, centre, variance))
+        means = _scatter(rows, Distribution(fit).expected(centre, variance))
         return (
             pd.DataFrame(means, index=index, columns=fit.labels)
             if distribution.has_thresholds(fit)
@@ -96,7 +97,7 @@ def predict(
     columns = {"prediction": centre, "std_error": error, "lower": centre - reach, "upper": centre + reach}
     if fit:
         columns = dict(
-            zip(columns, distribution.on_response_scale(fit, centre, error, reach).values(), strict=True)
+            zip(columns, Distribution(fit).on_response_scale(centre, error, reach).values(), strict=True)
         )
     return pd.DataFrame({name: _scatter(rows, values) for name, values in columns.items()}, index=index)
 
@@ -145,7 +146,7 @@ def simulate(record: Record, new: Any, draws: int, seed: int, conditional: bool)
 
     def one() -> np.ndarray:
         if fit:
-            return distribution.draw(fit, predicting.draw(record, rows, units, rng), trials, rng)
+            return Distribution(fit).draw(predicting.draw(record, rows, units, rng), trials, rng)
         return noise.draw(rng) + predicting.draw(record, rows, units, rng)
 
     return np.column_stack([_scatter(rows, one()) for _ in range(draws)])

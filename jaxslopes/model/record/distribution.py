@@ -1,18 +1,26 @@
-"""A generalised model's response, given its linear predictor η: means, residuals and draws."""
+"""A generalised model's response, given its linear predictor η: means, residuals and draws.
 
-from collections.abc import Iterator
+With a zero part, a row is zero with some probability π, and otherwise follows the family. That describes zero
+inflation, and also a hurdle, whose family has no zeros of its own.
+"""
+
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from jaxslopes.engine.analysis import Family, choose_family, using
-from jaxslopes.model.record.parts import Generalised
+from jaxslopes.model.record.parts import Generalised, Record, Training
 
 Column = Float[np.ndarray, " rows"]
 AtNodes = Float[np.ndarray, "nodes rows"]
+Step = tuple[Column, Column]  # P(Y < y) and P(Y ≤ y)
 NODES = 48
+WIDTH = 1e-4  # of central differences in a linear predictor
 
 
 @overload
@@ -46,11 +54,11 @@ def at_limit(fit: Generalised, k: int) -> bool:
     return fit.at_limit and bool(family_of(fit).named_parameters[k].at_limit)
 
 
-@contextmanager
-def _family(fit: Generalised) -> Iterator[tuple[Any, np.ndarray]]:
-    """The family and its reported parameters, while its methods run on NumPy."""
-    with using(np):
-        yield family_of(fit), np.array(fit.parameters)
+def parameters_in_order(family: Family, by_name: Any) -> list[float]:
+    """A solution's `family_parameters` in the family's order, which JAX does not keep in a dict."""
+    if family.has_thresholds:
+        return np.asarray(by_name["thresholds"]).tolist()
+    return [float(by_name[each.name]) for each in family.named_parameters]
 
 
 def category_values(fit: Generalised) -> Float[np.ndarray, " categories"]:
@@ -63,99 +71,158 @@ def as_numbers(fit: Generalised | None, y: Column) -> Column:
     return category_values(fit)[y.astype(int)] if fit and has_thresholds(fit) else y
 
 
-def expected(fit: Generalised, eta: Column, variance: Column | None = None) -> Float[np.ndarray, " rows ..."]:
-    """The mean, or each ordinal category's probability. With a `variance`, it is averaged over a normal η."""
-    if variance is not None and family_of(fit).multiplicative:
-        return expected(fit, eta + variance / 2)
-    if variance is not None:
-        nodes, masses = np.polynomial.hermite_e.hermegauss(NODES)
-        parts = (
-            mass * expected(fit, eta + x * np.sqrt(variance)) for x, mass in zip(nodes, masses, strict=True)
-        )
-        return sum(parts, np.zeros(())) / masses.sum()
-    with _family(fit) as (family, parameters):
-        return (family.probabilities if family.has_thresholds else family.mean)(eta, parameters)
-
-
-def mean(fit: Generalised, eta: Column) -> Column:
-    """The response's mean, as one number even if it is ordinal."""
-    return expected(fit, eta) @ category_values(fit) if has_thresholds(fit) else expected(fit, eta)
-
-
-def _variance(fit: Generalised, eta: Column, trials: Column) -> Column:
-    """The response's variance, times the number of trials."""
-    if has_thresholds(fit):
-        probabilities = expected(fit, eta)
-        values = category_values(fit)
-        return np.sum(probabilities * (values - (probabilities @ values)[:, None]) ** 2, axis=1)
-    with _family(fit) as (family, parameters):
-        return family.variance(eta, trials, parameters)
-
-
 def trials_or_ones(fit: Generalised, trials: Column | None, n: int) -> Column:
     """The trials as a family's methods take them."""
     return trials if has_trials(fit) and trials is not None else np.ones(n)
 
 
-def cdf_step(fit: Generalised, y: Column, eta: Column, trials: Column) -> tuple[Column, Column]:
-    """`P(Y < y)` and `P(Y ≤ y)`."""
-    with _family(fit) as (family, parameters):
-        return family.cdf_step(y, eta, trials, parameters)
+def normal_nodes(mean: Any, variance: Any) -> Iterator[tuple[float, Any]]:
+    """The masses and nodes of a Gauss–Hermite rule for each row's normal distribution."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(NODES)
+    deviation = np.sqrt(variance)
+    return ((mass, mean + x * deviation) for x, mass in zip(nodes, masses / masses.sum(), strict=True))
 
 
-def count_moments(fit: Generalised, eta: AtNodes, trials: Column) -> tuple[AtNodes, AtNodes]:
-    """The mean and variance of a count, or of a number of successes."""
-    with _family(fit) as (family, parameters):
-        return trials * family.mean(eta, parameters), trials * family.variance(eta, trials, parameters)
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """That of some rows' responses, but for η, which each method takes.
 
+    The other parts are given by their linear predictors, each with a value for every row, or one for all.
+    """
 
-def log_likelihood(fit: Generalised, y: Column, eta: AtNodes, trials: Column, change: Any = 1.0) -> AtNodes:
-    """Of one copy of each row at each node, with the family's parameters multiplied by `change`."""
-    with _family(fit) as (family, reported):
-        parameters, shift = family.from_reported(reported * change)
-        density = family.log_density(y[None], eta + shift, parameters._replace(trials=trials[None]))
-        return trials * density + family.constant(y, trials, parameters._replace(trials=trials))
+    fit: Generalised
+    dispersion: Any = None  # None for the fit's one value
+    zero: Any = None  # the logit of π; None for the distribution without any zero part
 
+    @classmethod
+    def of(cls, fit: Generalised, columns: Mapping[str, np.ndarray], hurdle: Any = None) -> "Distribution":
+        """For rows with these columns of "dispersion" and "zero", and this linear predictor in a hurdle's model.
 
-def residuals(fit: Generalised, kind: str, y: Column, eta: Column, weights: Column | None) -> Column:
-    """Response or Pearson residuals."""
-    trials = trials_or_ones(fit, weights, len(y))
-    raw = as_numbers(fit, y) - mean(fit, eta)
-    if kind == "response":
-        return raw
-    variance = np.maximum(_variance(fit, eta, trials), 1e-300)
-    return raw * np.sqrt((1 if weights is None else weights) / variance)
+        A part that has no entry in `columns` is left out.
+        """
+        parts = {name: each @ np.array(fit.submodels[name]) for name, each in columns.items()}
+        return cls(fit, parts.get("dispersion"), parts.get("zero", hurdle))
 
+    @classmethod
+    def of_fit(cls, record: Record, training: Training) -> "Distribution":
+        """For the rows that were fitted, whose η is `training.predictor`. A hurdle has its predicted effects."""
+        assert record.generalised
+        return cls.of(record.generalised, training.submodels, training.hurdle and training.hurdle.predictor)
 
-def on_response_scale(fit: Generalised, eta: Column, error: Column, reach: Column) -> dict[str, Column]:
-    """The mean, its standard error by the delta method, and the ends of an interval of this reach in η."""
-    slope = (expected(fit, eta + 1e-4) - expected(fit, eta - 1e-4)) / 2e-4
-    ends = {"lower": expected(fit, eta - reach), "upper": expected(fit, eta + reach)}
-    return {"estimate": expected(fit, eta), "std_error": slope * error, **ends}
+    def take(self, rows: slice | np.ndarray) -> "Distribution":
+        dispersion, zero = (each[rows] if np.ndim(each) else each for each in (self.dispersion, self.zero))
+        return Distribution(self.fit, dispersion, zero)
 
+    @property
+    def conditional(self) -> "Distribution":
+        """Without the zero part. A hurdle's counts are still truncated."""
+        return replace(self, zero=None)
 
-def draw_outcomes(fit: Generalised, eta: Column, trials: Column, rng: np.random.Generator) -> Column:
-    """Random responses as the family draws them: successes if there are trials, and ordinal categories from 0."""
-    with _family(fit) as (family, parameters):
-        return family.draw(rng, eta, trials, parameters)
+    @property
+    def zero_share(self) -> Any:
+        """π, which leaves out any zeros that the family gives."""
+        return 0.0 if self.zero is None else special.expit(self.zero)
 
+    @property
+    def _other_share(self) -> Any:
+        return 1.0 if self.zero is None else special.expit(-self.zero)
 
-def draw(fit: Generalised, eta: Column, trials: Column, rng: np.random.Generator) -> Column:
-    """Random responses as the table had them: successes only for `cbind`, and ordinal categories' values."""
-    known = ~np.isnan(eta + trials)
-    drawn = np.full(len(eta), np.nan)
-    drawn[known] = as_numbers(fit, draw_outcomes(fit, eta[known], trials[known], rng))
-    return drawn if fit.paired else drawn / trials
+    @contextmanager
+    def _family(self) -> Iterator[tuple[Any, Any]]:
+        """The family without the zero part, and its reported parameters, while its methods run on NumPy."""
+        family: Any = family_of(replace(self.fit, inflated=False) if self.fit.inflated else self.fit)
+        reported: Any = np.array(self.fit.parameters[: family.n_parameters])
+        with using(np):
+            if self.dispersion is not None:
+                reported = list(reported)
+                reported[family.dispersion] = family.named_parameters[family.dispersion].from_free(
+                    self.dispersion
+                )
+            yield family, reported
 
+    def expected(self, eta: Column, variance: Column | None = None) -> Float[np.ndarray, " rows ..."]:
+        """The mean, or each ordinal category's probability. With a `variance`, it is averaged over a normal η."""
+        if variance is not None and family_of(self.fit).multiplicative and not self.fit.truncated:
+            return self.expected(eta + variance / 2)
+        if variance is not None:
+            return sum((mass * self.expected(at) for mass, at in normal_nodes(eta, variance)), np.zeros(()))
+        with self._family() as (family, reported):
+            if family.has_thresholds:
+                return family.probabilities(eta, reported)
+            mean = family.mean(eta, reported)
+        return mean if self.zero is None else self._other_share * mean
 
-def parameters_in_order(family: Family, by_name: Any) -> list[float]:
-    """A solution's `family_parameters` in the family's order, which JAX does not keep in a dict."""
-    if family.has_thresholds:
-        return np.asarray(by_name["thresholds"]).tolist()
-    return [float(by_name[each.name]) for each in family.named_parameters]
+    def mean(self, eta: Column) -> Column:
+        """The response's mean, as one number even if it is ordinal."""
+        expected = self.expected(eta)
+        return expected @ category_values(self.fit) if has_thresholds(self.fit) else expected
 
+    def variance(self, eta: Column, trials: Column) -> Column:
+        """The response's variance, times the number of trials."""
+        if has_thresholds(self.fit):
+            probabilities = self.expected(eta)
+            values = category_values(self.fit)
+            return np.sum(probabilities * (values - (probabilities @ values)[:, None]) ** 2, axis=1)
+        with self._family() as (family, reported):
+            variance = family.variance(eta, trials, reported)
+            if self.zero is None:
+                return variance
+            return self._other_share * (variance + self.zero_share * trials * family.mean(eta, reported) ** 2)
 
-def latent_variance(fit: Generalised, mean: float) -> float:
-    """What stands for the residual variance on the scale of η, where the response has this mean."""
-    with _family(fit) as (family, parameters):
-        return family.latent_variance(mean, parameters)
+    def cdf_step(self, y: Column, eta: Column, trials: Column) -> Step:
+        """`P(Y < y)` and `P(Y ≤ y)`."""
+        with self._family() as (family, reported):
+            below, through = family.cdf_step(y, eta, trials, reported)
+        if self.zero is None:
+            return below, through
+        zero, other = self.zero_share, self._other_share
+        return np.where(y > 0, zero + other * below, 0), zero + other * through
+
+    def probability_of_zero(self, eta: Column, trials: Column) -> Column:
+        """From the zero part and the family together."""
+        below, through = self.cdf_step(np.zeros(len(eta)), eta, trials)
+        return through - below
+
+    def draw_outcomes(self, eta: Column, trials: Column, rng: np.random.Generator) -> Column:
+        """Random responses as the family draws them: successes if there are trials, and ordinal categories from 0."""
+        with self._family() as (family, reported):
+            drawn = family.draw(rng, eta, trials, reported)
+        return drawn if self.zero is None else np.where(rng.random(len(eta)) < self.zero_share, 0, drawn)
+
+    def draw(self, eta: Column, trials: Column, rng: np.random.Generator) -> Column:
+        """Random responses as the table had them: successes only for `cbind`, and ordinal categories' values."""
+        parts = (each for each in (self.dispersion, self.zero) if each is not None)
+        known = ~np.isnan(sum(parts, eta + trials))
+        drawn = np.full(len(eta), np.nan)
+        drawn[known] = as_numbers(self.fit, self.take(known).draw_outcomes(eta[known], trials[known], rng))
+        return drawn if self.fit.paired else drawn / trials
+
+    def residuals(self, kind: str, y: Column, eta: Column, weights: Column | None) -> Column:
+        """Response or Pearson residuals."""
+        raw = as_numbers(self.fit, y) - self.mean(eta)
+        if kind == "response":
+            return raw
+        variance = np.maximum(self.variance(eta, trials_or_ones(self.fit, weights, len(y))), 1e-300)
+        return raw * np.sqrt((1 if weights is None else weights) / variance)
+
+    def on_response_scale(self, eta: Column, error: Column, reach: Column) -> dict[str, Column]:
+        """The mean, its standard error, and the ends of an interval of this reach, if only η is uncertain."""
+        slope = (self.expected(eta + WIDTH) - self.expected(eta - WIDTH)) / (2 * WIDTH)
+        ends = {"lower": self.expected(eta - reach), "upper": self.expected(eta + reach)}
+        return {"estimate": self.expected(eta), "std_error": slope * error, **ends}
+
+    def latent_variance(self, mean: float) -> float:
+        """What stands for the residual variance on the scale of η, where the family has this mean.
+
+        A dispersion that differs among the rows is taken at the mean of its linear predictor.
+        """
+        typical = self if self.dispersion is None else replace(self, dispersion=np.mean(self.dispersion))
+        with typical._family() as (family, reported):
+            return family.latent_variance(mean, reported)
+
+    def log_likelihood(self, y: Column, eta: AtNodes, trials: Column, change: Any = 1.0) -> AtNodes:
+        """Of one copy of each row at each node, with the family's parameters multiplied by `change`."""
+        with self._family() as (family, reported):
+            parameters, shift = family.from_reported(reported * change)
+            density = family.log_density(y[None], eta + shift, parameters._replace(trials=trials[None]))
+            return trials * density + family.constant(y, trials, parameters._replace(trials=trials))

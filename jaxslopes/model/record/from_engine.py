@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.engine.analysis import Analysis, Family
 from jaxslopes.model.record import cavity, determined, distribution, overdispersion
+from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Coded, Facts, Fixed, Generalised, Linked, Random, Record, Training
 from jaxslopes.model.record.residual_part import with_residuals
 from jaxslopes.model.record.row_sums import describe, fixed_digest, quartiles, triangle
@@ -169,13 +170,14 @@ def _generalised(
         overdispersion_p_value=1.0,
         latent_variance=0.0,
     )
-    pearson = distribution.residuals(fit, "pearson", response.y, predictor, weights)
+    fitted = Distribution.of(fit, {})
+    pearson = fitted.residuals("pearson", response.y, predictor, weights)
     rows = len(pearson) if design.frequencies is None else design.frequencies.sum()
     df = max(rows - diagnosis.leverage - np.sum(~solution.dropped) - len(fit.parameters), 0)
     fit = replace(
         fit,
         pearson=float(pearson @ pearson),
         residual_df=float(df) if family.can_show_overdispersion(response.trials) else 0.0,
-        latent_variance=distribution.latent_variance(fit, float(np.average(response.y, weights=weights))),
+        latent_variance=fitted.latent_variance(float(np.average(response.y, weights=weights))),
     )
     return fit, pearson

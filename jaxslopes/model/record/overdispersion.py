@@ -15,6 +15,7 @@ from jaxslopes.design.matrices.build import Design
 from jaxslopes.engine.analysis import Term
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.cavity import BLOCK, Column, Posterior, whitened
+from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Generalised, Random
 
 NODES = 8
@@ -75,10 +76,11 @@ def _excess(fit: Generalised, y: Column, trials: Column, posterior: Posterior) -
     eta = posterior.mean + offset
     site = offset * (posterior.score - posterior.precision * offset / 2)
     masses = special.softmax(
-        np.log(masses)[:, None] + distribution.log_likelihood(fit, y, eta, trials) - site, 0
+        np.log(masses)[:, None] + Distribution(fit).log_likelihood(y, eta, trials) - site, 0
     )
 
-    mean, variance = distribution.count_moments(fit, eta, trials)
+    mean = trials * Distribution(fit).mean(eta)
+    variance = trials * Distribution(fit).variance(eta, trials)
     # The moments are those of a family whose variance is μ + bμ², as the binomial's and the negative binomial's are.
     dispersion = variance / np.maximum(mean, TINY) - 1
     b = dispersion / np.maximum(mean, 1e-8)
@@ -91,7 +93,7 @@ def _excess(fit: Generalised, y: Column, trials: Column, posterior: Posterior) -
 
     scores = []
     for step in [] if fit.at_limit else WIDTH * np.eye(len(fit.parameters)):
-        up, down = (distribution.log_likelihood(fit, y, eta, trials, 1 + each) for each in (step, -step))
+        up, down = (Distribution(fit).log_likelihood(y, eta, trials, 1 + each) for each in (step, -step))
         scores.append(np.sum(masses * (up - down), axis=0) / (2 * WIDTH))
     value, second, third = (np.einsum("kn,kn->n", masses, each) for each in (value, second, third))
     curvature = 1 / np.maximum(posterior.variance, RIDGE) - posterior.precision

@@ -163,6 +163,12 @@ class Generalised:
     residual_df: float  # its expectation; 0 where the family leaves no room for overdispersion
     overdispersion_p_value: float
     latent_variance: float  # what stands for σ² in R²
+    # The coefficients of "dispersion" and "zero", for those that the family has. Without a formula, there is one.
+    submodels: dict[str, list[float]] = field(default_factory=dict)
+    # Of β, and then of each named parameter's coefficients or free value, in order. It is empty before format 5.
+    parameter_covariance: list[list[float]] = field(default_factory=list)
+    inflated: bool = False  # the last named parameter is the probability of an extra zero
+    truncated: bool = False  # these are a hurdle's counts, which cannot be zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,6 +198,7 @@ class Record:
     generalised: Generalised | None
     options: dict[str, Any]  # those of the call that can change the answer; empty before format 3
     residual: Residual | None = None
+    hurdle: "Record | None" = None  # the binomial model of whether the response is zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,6 +216,9 @@ class Training:
     frequencies: Float[np.ndarray, " rows"] | None = None
     posterior: Posterior | None = None
     residuals: Residuals | None = None  # the rows' series, times and dispersion columns
+    # A generalised model's columns of "dispersion" and "zero", for those that have a formula.
+    submodels: dict[str, Float[np.ndarray, "rows d"]] = field(default_factory=dict)
+    hurdle: "Training | None" = None  # that of `Record.hurdle`, for the same rows
 
     @property
     def trials(self) -> Float[np.ndarray, " rows"] | None:

@@ -6,6 +6,7 @@ from scipy import special
 
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.cavity import ALONE, BLOCK, Column, Posterior
+from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Generalised, Training
 from jaxslopes.model.record.separation import RUN_OFF
 
@@ -35,11 +36,11 @@ def steps(fit: Generalised, training: Training) -> Step:
     for chosen, rule in ((slight, _hermite), (~slight & (leverage < 1 - ALONE), _stretched)):
         for rows in np.array_split(np.flatnonzero(chosen), n // BLOCK + 1):
             nodes, masses = rule(posterior.take(rows))
-            at_nodes = [distribution.cdf_step(fit, training.y[rows], eta, trials[rows]) for eta in nodes]
+            at_nodes = [Distribution(fit).cdf_step(training.y[rows], eta, trials[rows]) for eta in nodes]
             found[:, rows] = np.sum(masses[:, None] * np.array(at_nodes), axis=0) / masses.sum(axis=0)
     if fit.separated:  # such a row's η is at its limit, however large its variance
         far = posterior.variance > RUN_OFF
-        found[:, far] = distribution.cdf_step(fit, training.y[far], posterior.mean[far], trials[far])
+        found[:, far] = Distribution(fit).cdf_step(training.y[far], posterior.mean[far], trials[far])
     return found
 
 

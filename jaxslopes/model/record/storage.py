@@ -236,10 +236,17 @@ def _coded(arrays: dict[str, np.ndarray], p: int) -> Coded:
 def _check_types(owner: Any) -> None:
     """Raises unless each field of a dataclass has its annotated type."""
     for name, kind in get_type_hints(type(owner)).items():
-        many = get_origin(kind) is list
-        value = getattr(owner, name)
-        for each in typed(value, list) if many else [value]:
-            typed(each, get_args(kind)[0] if many else kind)
+        _check_type(getattr(owner, name), kind)
+
+
+def _check_type(value: Any, kind: Any) -> None:
+    """Raises unless the value has this type, as do the entries of a list or a dict."""
+    container = get_origin(kind)
+    if container not in (list, dict):
+        typed(value, kind)
+        return
+    for each in typed(value, dict).values() if container is dict else typed(value, list):
+        _check_type(each, get_args(kind)[-1])
 
 
 def _check_family(fit: Generalised, p: int) -> None:

@@ -45,7 +45,7 @@ def bootstrap(
         watch.show(f"bootstrap fit {draw + 1} of {draws}{left}")
         eta = predicting.draw(record, rows, {k: term.ids for k, term in terms.items()}, rng)
         if fit:
-            y = distribution.draw_outcomes(fit, eta, weights, rng) / weights
+            y = distribution.Distribution(fit).draw_outcomes(eta, weights, rng) / weights
         else:
             y = eta + predicting.draw_residuals(record, weights, rng, design.residuals)
         with suppress(InputError):  # as when no row falls in one of an ordinal response's categories

@@ -94,8 +94,10 @@ def overdispersion(record: Record) -> Overdispersion | None:
 
 def residuals(record: Record, training: Training, kind: str) -> np.ndarray:
     """The response or Pearson residuals of any model."""
-    if fit := record.generalised:
-        return distribution.residuals(fit, kind, training.y, training.predictor, training.weights)
+    if record.generalised:
+        return distribution.Distribution.of_fit(record, training).residuals(
+            kind, training.y, training.predictor, training.weights
+        )
     raw = training.y - training.predictor
     return raw if kind == "response" else raw / row_variances.fitted_deviations(record, training)
 
