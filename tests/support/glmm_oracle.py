@@ -40,6 +40,8 @@ def table(family, link, rows=400, levels=(14, 9), seed=0, scale=1.0):
         y = rng.poisson(np.exp(eta + 0.5))
     elif family == "negative_binomial":
         y = rng.poisson(np.exp(eta + 0.5) * rng.gamma(2, 0.5, rows))
+    elif family == "gamma":
+        y = rng.gamma(3, np.exp(eta + 0.5) / 3)
     else:
         raise NotImplementedError(f"say here how to draw a response of the {family} family")
     return pd.DataFrame({"y": y, "x": x, "o": o, "a": a, "b": b, "w": trials})
@@ -76,6 +78,8 @@ class Likelihood:
             return stats.poisson.logpmf(y, np.exp(eta))
         if family == "negative_binomial":
             return stats.nbinom.logpmf(y, np.exp(own[0]), special.expit(own[0] - eta))
+        if family == "gamma":
+            return stats.gamma.logpdf(y, np.exp(own[0]), scale=np.exp(eta - own[0]))
         latent = LATENT[self.fit["link"]]
         if family == "binomial":
             successes = np.round(y * w)

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from jaxslopes.engine.generalised.families.family import Family, Parameters
+    from jaxslopes.engine.generalised.families.truncated import Truncated
+    from jaxslopes.engine.generalised.families.zero_inflated import ZeroInflated
 
-__all__ = ["FAMILIES", "Family", "Listing", "Parameters"]
+__all__ = ["FAMILIES", "Family", "Listing", "Parameters", "Truncated", "ZeroInflated"]
 
 
 class Listing(NamedTuple):
@@ -28,11 +30,18 @@ FAMILIES = {
     "poisson": Listing(".poisson", "Poisson", ("log",)),
     "negative_binomial": Listing(".negative_binomial", "NegativeBinomial", ("log",)),
     "ordinal": Listing(".ordinal", "Ordinal", ("logit", "probit")),
+    "gamma": Listing(".gamma", "Gamma", ("log",)),
 }
 
 
 def __getattr__(name: str) -> Any:
-    """`Family` and `Parameters` need JAX, so they are imported on first use."""
-    if name not in ("Family", "Parameters"):
+    """The classes need JAX, so they are imported on first use."""
+    modules = {
+        "Family": ".family",
+        "Parameters": ".family",
+        "Truncated": ".truncated",
+        "ZeroInflated": ".zero_inflated",
+    }
+    if name not in modules:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(".family", __name__), name)
+    return getattr(import_module(modules[name], __name__), name)

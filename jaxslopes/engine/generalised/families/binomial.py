@@ -14,6 +14,8 @@ class Binomial(Family):
     has_trials = True
     ratios = {"logit": "odds", "cloglog": "hazard"}
     overdispersible = True
+    inflatable = True
+    for_zeros = 'for too many rows with no success use zero_inflation="~ 1"'
 
     def allows(self, y: Each, weights: Each) -> Bool[Array, " rows"]:
         whole = [xp.abs(count - xp.round(count)) <= ROUNDING for count in (y * weights, weights)]

@@ -1,6 +1,6 @@
 """What a family must say of itself, and of a row's response y given its linear predictor η."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -20,14 +20,28 @@ MAX_CATEGORIES = 100
 
 
 class Parameters(NamedTuple):
-    """A family's own, as the search sees them."""
+    """A family's own, as the search sees them.
 
-    free: Float[Array, " size"]  # transformed, so that none has a bound below
+    A named parameter may differ by row. So a family only ever takes `free[k]`, or `reported[k]`, for a static k, and
+    that is a number or an array that broadcasts against y.
+    """
+
+    free: Float[Array, " size"]  # transformed, so that any value is possible
     most: Float[Array, " size"]  # their bounds above
     shares: Float[Array, " categories"]  # of the rows, in each category of an ordinal response
     # The rows' weights, in y's shape, for a family with trials whose density is not linear in them. They are set
     # only for the calls that take y.
     trials: Float[Array, "... rows"] | None = None
+    least: Any = None  # their bounds below, in the shape of `most`, or None if there are none
+
+
+def bounded(
+    free: Sequence[Any], least: Sequence[Any] | None = None, most: Sequence[Any] | None = None
+) -> Parameters:
+    """Named parameters, brought within these bounds. By default there are none."""
+    low = xp.full(len(free), -np.inf, float) if least is None else xp.array(least, float)
+    high = xp.full(len(free), np.inf, float) if most is None else xp.array(most, float)
+    return Parameters(xp.clip(xp.array(free, float), low, high), high, xp.zeros(0), least=low)
 
 
 class NamedParameter(NamedTuple):
@@ -43,7 +57,7 @@ class NamedParameter(NamedTuple):
 
 @dataclass(frozen=True)
 class Family:
-    """A distribution for the response, with one of its links. Its log density must be concave in η.
+    """A distribution for the response, with one of its links.
 
     The class attributes are all that the rest of the package knows of which family it has.
     """
@@ -60,6 +74,14 @@ class Family:
     # y is an ordered category from 0. The parameters are thresholds, and they stand for the intercept.
     has_thresholds: ClassVar[bool] = False
     named_parameters: ClassVar[tuple[NamedParameter, ...]] = ()  # in the order of the free ones
+    dispersion: ClassVar[int | None] = None  # the position of the one whose free form `dispersion=` models
+    log_concave: ClassVar[bool] = True  # the log density is concave in η, whatever y and the parameters
+    inflatable: ClassVar[bool] = False  # `ZeroInflated` may wrap it
+    inflated: ClassVar[bool] = False  # it is `ZeroInflated`, and its last named parameter is the zero part's
+    truncated: ClassVar[bool] = False  # it is `Truncated`
+    for_zeros: ClassVar[str] = (
+        "leave the option out"  # the advice, where it cannot have the zero part asked for
+    )
     # For each link that makes a coefficient's exponential a ratio, what it is a ratio of.
     ratios: ClassVar[Mapping[str, str]] = {}
     overdispersible: ClassVar[bool] = False  # y can vary more than the family allows
@@ -75,6 +97,11 @@ class Family:
     def with_labels(self, count: int) -> "Family":
         """The family for a response with this many labels."""
         return replace(self, categories=count if self.has_thresholds else 0)
+
+    @property
+    def plain(self) -> "Family":
+        """The family without inflation or truncation."""
+        return self
 
     @property
     def n_parameters(self) -> int:
@@ -140,8 +167,7 @@ class Family:
 
     def first_parameters(self, means: Float[Array, " statistics"]) -> Parameters:
         """Where the search starts, and its bounds. By default each free parameter is 0, and has none."""
-        size = len(self.named_parameters)
-        return Parameters(xp.zeros(size), xp.full(size, np.inf, float), xp.zeros(0))
+        return bounded([0.0] * len(self.named_parameters))
 
     def slopes(self, y: AtNodes, eta: AtNodes, parameters: Parameters, density: AtNodes) -> list[AtNodes]:
         """All that varies with η in the derivatives of `log_density`, which is `density`, in the free parameters."""
@@ -156,12 +182,12 @@ class Family:
     def reported(self, parameters: Parameters, beta: Float[Array, " p"]) -> Reported:
         """The parameters as users know them."""
         values = [each.from_free(parameters.free[k]) for k, each in enumerate(self.named_parameters)]
-        return xp.array(values, float)
+        return _stacked(values)
 
     def from_reported(self, reported: Reported) -> tuple[Parameters, float]:
         """Parameters that stand for these, and what must be added to η for them."""
-        free = xp.array([each.to_free(reported[k]) for k, each in enumerate(self.named_parameters)], float)
-        return Parameters(free, xp.full_like(free, np.inf), xp.zeros(0)), 0.0
+        free = _stacked([each.to_free(reported[k]) for k, each in enumerate(self.named_parameters)])
+        return bounded([0.0] * len(free))._replace(free=free), 0.0
 
     # What prediction, residuals and simulation need. These run on NumPy. Without trials, `trials` is ones.
 
@@ -189,6 +215,10 @@ class Family:
         outcomes = xp.round(y * trials)
         return self.cdf(outcomes - 1, eta, trials, reported), self.cdf(outcomes, eta, trials, reported)
 
+    def probability_of_zero(self, eta: Each, trials: Each, reported: Reported) -> Each:
+        """`P(Y = 0)`, with any extra zeros."""
+        return self.cdf(xp.zeros_like(eta), eta, trials, reported)
+
     def draw(
         self, rng: np.random.Generator, eta: Each, trials: Each, reported: Reported
     ) -> Float[np.ndarray, " rows"]:
@@ -198,3 +228,8 @@ class Family:
     def latent_variance(self, mean: float, reported: Reported) -> float:
         """What stands for the residual variance on the scale of η, where the response has this mean."""
         raise NotImplementedError
+
+
+def _stacked(values: list[Any]) -> Float[Array, "size ..."]:
+    """One array of parameters, which has a row's axis if any of them does."""
+    return xp.array(xp.broadcast_arrays(*values), float)

@@ -1,0 +1,50 @@
+"""The gamma function, without the large terms that cancel in a density.
+
+`log Γ(x) = x log x - x - peak(x)`. A density's terms in `x log x` gather into logarithms of ratios near 1, as in
+Loader's (2000) binomial, and `peak` grows only as `log(x) / 2`. So shapes and counts may be of any size.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxslopes.engine.backend import Array, special, xp
+
+# Stirling's series for `log Γ`, in odd powers of 1/x, and the least x at which it is exact to rounding.
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+LARGE = 10.0
+
+
+def peak(x: Array, log_x: Array) -> Array:
+    """`x log x - x - log Γ(x)`. It is right even where x has underflowed and only its logarithm is left."""
+    small = log_x + x * (log_x - 1) - special.gammaln(x + 1)
+    return xp.where(x < LARGE, small, large_peak(x, log_x))
+
+
+def peak_slope(x: Array, log_x: Array) -> Array:
+    """The derivative of `peak` in `log x`, which falls from 1 to 1/2."""
+    small = 1 + x * (log_x - special.digamma(x + 1))
+    return xp.where(x < LARGE, small, large_peak_slope(x))
+
+
+def large_peak(x: Array, log_x: Array) -> Array:
+    """`peak` by Stirling's series."""
+    return (log_x - np.log(2 * np.pi)) / 2 - _odd_series(STIRLING, 1 / x)
+
+
+def large_peak_slope(x: Array) -> Array:
+    """`peak_slope` by Stirling's series."""
+    return 0.5 + _odd_series(tuple((2 * k + 1) * each for k, each in enumerate(STIRLING)), 1 / x)
+
+
+def log_ratio(above: Array, below: Array, difference: Array) -> Array:
+    """`log(above / below)`, with all the digits that `difference`, which is `above - below`, has."""
+    return xp.sign(difference) * xp.log1p(xp.abs(difference) / xp.minimum(above, below))
+
+
+def _odd_series(coefficients: tuple[float, ...], x: Array) -> Array:
+    square = x * x
+    total: Any = coefficients[-1]
+    for each in coefficients[-2::-1]:
+        total = total * square + each
+    return total * x
