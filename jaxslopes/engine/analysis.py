@@ -1,6 +1,6 @@
 """The entry point for `model/`: a fit with all of its inference, a sweep at a time, in whichever way is quickest."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -42,6 +42,7 @@ from jaxslopes.engine.stages.estimation import Prepared
 from jaxslopes.engine.stages.planning import Plan, Settings, make_plan
 from jaxslopes.engine.stages.profiling import DevianceFunction
 from jaxslopes.engine.stages.refusals import refuse_bad_input
+from jaxslopes.engine.stages.submodels import Columns, Limits, lay_out, limits, parameter_covariance
 from jaxslopes.errors import InputError
 
 __all__ = [
@@ -53,6 +54,7 @@ __all__ = [
     "Correlation",
     "DevianceFunction",
     "Family",
+    "Limits",
     "ResidualParameters",
     "Residuals",
     "ResidualEstimates",
@@ -111,6 +113,11 @@ class Analysis(NamedTuple):
     sites: Float[np.ndarray, "3 rows"] | None = None
     residuals: ResidualEstimates | None = None
     least_rho: float = -1.0  # that the search allowed the residuals
+    # The rest is of a generalised fit. The coefficients of "dispersion" and of "zero", if the family has those parts.
+    submodels: dict[str, Float[np.ndarray, " d"]] = {}
+    limits: dict[str, Limits] = {}  # of the same parts
+    # Of β̂, and then of each parameter's coefficients or free value. What is dropped or at a limit counts as known.
+    parameter_covariance: Float[np.ndarray, "p+size p+size"] | None = None
 
 
 class Search(NamedTuple):
@@ -123,6 +130,7 @@ class Search(NamedTuple):
     coding: Coding
     order: Int[np.ndarray, " rows"] | None  # in which the search has the rows, if it sorted them
     layout: Layout | None  # if the residuals have a structure
+    columns: Columns | None  # of a family's parameters
 
 
 @contextmanager
@@ -140,33 +148,39 @@ def searched(
     predictions: bool = True,
     codes: bool = True,
     residuals: Residuals | None = None,
+    submodels: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Iterator[Search]:
     """Takes the same steps as `fit`, with its options. The arrays are NumPy's, with valid ids.
 
     For an ordinal response, X's first column is ones. `predictions` is as in `choose_solver`. X may be sparse,
-    and unless `codes` is false its large factors then stay so. With `residuals` there may be no terms.
+    and unless `codes` is false its large factors then stay so. With `residuals` or a family there may be no terms.
+    `submodels` has columns for the family's "dispersion" or its "zero" part.
     """
     one_of("jit", jit, (None, True, False))
     method = options.get("method", "reml")
     layout = residuals and whitening.whitened(y, X, terms, weights, residuals, method)
+    blank = bool(family and not terms)
     if layout:
         coding = Coding(layout.rows, {})
+    elif blank:
+        coding = as_coded_rows(y, X, [blank_term(len(y))], weights, offset, allowed=False)
     else:
         coding = as_coded_rows(y, X, terms, weights, offset, codes and method in CODED_METHODS)
     if not terms and options.get("solver") in SOLVERS:  # there is nothing to iterate on
         options["solver"] = EXACT
-    if layout and layout.blank and options.get("covariances") is not None:
+    if (blank or (layout and layout.blank)) and options.get("covariances") is not None:
         options["covariances"] = [*options["covariances"], np.zeros((1, 1))]
     model = layout.model if layout and len(layout.model.start) else None
-    rows = coding.rows
+    columns = lay_out(family, submodels, len(y)) if family else None
+    rows = coding.rows._replace(submodels=columns.for_rows if columns else None)
     order = _by_level(rows) if family or rows.flat_terms else None
     rows = shard(rows if order is None else in_order(rows, order), all_devices, jit)
     on_host = not jit and rows.place is None
     plan, settings, solver = make_plan(
         rows, family, Options(**options), on_host=on_host, predictions=predictions
     )
-    plan = replace(plan, known_scale=bool(layout and layout.known_scale))
+    plan = replace(plan, known_scale=bool(layout and layout.known_scale), blank=blank)
     work = predicted_cost(rows, solver, plan.method, predictions)
     with running(rows, jit, work, fixed_weights=not (family or model)) as run:
         watch("compiling and " * run.jit + "summing the rows", 0, np.inf)
@@ -186,13 +200,19 @@ def searched(
         if not has_estimates(int(solution.status)):
             reason = solution.message.removeprefix("not converged: ")
             raise InputError(f"{plan.method} cannot fit this model to these data: {reason}")
-        yield Search(run, prepared, state, solution, coding, order, layout)
+        yield Search(run, prepared, state, solution, coding, order, layout, columns)
 
 
-def estimate(*arrays: Any, **options: Any) -> tuple[Solution, ResidualParameters | None]:
-    """The estimates alone, with any of the residuals. It has the arguments of `searched`, as do the next two."""
+def estimate(*arrays: Any, **options: Any) -> tuple[Solution, Any]:
+    """The estimates alone, with any `ResidualParameters`, or a generalised fit's coefficients as in `Analysis.submodels`.
+
+    It has the arguments of `searched`, as do the next two.
+    """
     with searched(*arrays, **options) as search:
         solution, free = jax.device_get((search.solution, search.state.estimate.residuals))
+    if search.columns:
+        solution = whitening.without_last(solution) if search.prepared.plan.blank else solution
+        return solution, search.columns.by_part(solution._parameters.free)
     if search.layout is None:
         return solution, None
     assert solution._sampling
@@ -203,8 +223,8 @@ def estimate(*arrays: Any, **options: Any) -> tuple[Solution, ResidualParameters
 @contextmanager
 def deviance_function(*arrays: Any, **options: Any) -> Iterator[DevianceFunction | None]:
     """The deviance around the fit's estimates, or None if the fit did not converge."""
-    with searched(*arrays, **options | _EXACT) as (run, prepared, state, solution, *_, layout):
-        yield DevianceFunction(prepared, state, run.call, layout) if solution.converged else None
+    with searched(*arrays, **options | _EXACT) as (run, prepared, state, solution, *_, layout, columns):
+        yield DevianceFunction(prepared, state, run.call, layout, columns) if solution.converged else None
 
 
 def adjustment(*arrays: Any, **options: Any) -> Adjustment:
@@ -230,12 +250,12 @@ def exact_seconds(y: Any, X: Any, terms: Sequence[Term], remedy: str, generalise
 def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, **options: Any) -> Analysis:
     """A fit with all that `infer` adds."""
     with searched(y, X, terms, weights, watch, **options) as search:
-        run, prepared, state, solution, coding, order, layout = search
+        run, prepared, state, solution, coding, order, layout, _ = search
         watch("finding standard errors", int(state.sweeps), float(state.change))
         inferred = run.call(inference.infer, prepared, solution, state if prepared.plan.family else None)
     solution, inferred = jax.device_get((solution, inferred))
     links = inferred.errors.linked and inferred.errors.linked.matrix([t.n_levels for t in coding.rows.terms])
-    if layout and layout.blank:
+    if prepared.plan.blank or (layout and layout.blank):
         solution, inferred = whitening.without_blank(solution, inferred)
         links = None if links is None else whitening.links_without_blank(links)
     errors, sampling = inferred.errors, inferred.sampling
@@ -246,7 +266,7 @@ def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, *
     if layout:
         free = jax.device_get(state.estimate.residuals)
         residuals, solution, sampling = whitening.reported(layout, free, solution, sampling)
-    return Analysis(
+    analysis = Analysis(
         solution,
         inferred.inference,
         bool(run.jit),
@@ -270,6 +290,23 @@ def analyse(y: Any, X: Any, terms: Sequence[Term], weights: Any, watch: Watch, *
             sigma * errors.coded.scales,
             errors.coded.own,
         ),
+    )
+    return _with_submodels(analysis, search.columns, weights) if search.columns else analysis
+
+
+def _with_submodels(analysis: Analysis, columns: Columns, weights: Any) -> Analysis:
+    """Adds the family's parameters in the caller's columns. One is `at_limit` if all rows are at the same limit."""
+    diagnosis, parameters = analysis.diagnosis, analysis.solution._parameters
+    assert diagnosis
+    each = limits(columns, diagnosis, parameters, weights)
+    if each:
+        flags: Any = np.array([1 in (own.below, own.above) for own in each])
+        diagnosis = diagnosis._replace(at_limit=flags)
+    return analysis._replace(
+        diagnosis=diagnosis,
+        submodels=columns.by_part(parameters.free),
+        limits={name: each[k] for name, k in columns.parts.items()},
+        parameter_covariance=parameter_covariance(columns, diagnosis, analysis.inference._root),
     )
 
 

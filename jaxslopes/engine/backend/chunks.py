@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxslopes.engine.backend.arrays import on_numpy, xp
 from jaxslopes.engine.backend.products import Grouped
 from jaxslopes.engine.backend.stacks import platform_factor
-from jaxslopes.engine.inputs.term import Rows, is_lagged
+from jaxslopes.engine.inputs.term import Rows, Submodels, is_lagged
 
 # The most float64 temporaries that a chunk may need. It bounds memory whatever the row count.
 CHUNK_ENTRIES = 2**22
@@ -24,6 +24,7 @@ class Chunk(NamedTuple):
     valid: Bool[Array, " size"]  # every id is in range and the weight is not negative
     start: Array  # the position of the first row
     offset: Float[Array, " size"] | None
+    submodels: Submodels | None = None
 
     @property
     def ids(self) -> list[Array]:
@@ -63,7 +64,9 @@ def as_chunk(rows: Rows, live: Bool[Array, " size"], start: Any) -> Chunk:
             ids = xp.where(live[:, None] if lagged else live, ids, xp.uint32(term.n_levels))
         terms.append(Grouped(ids, Z, term.n_levels))
     offset = None if rows.offset is None else xp.asarray(rows.offset, float)
-    return Chunk(xp.asarray(rows.y, float), X, tuple(terms), weights, live, valid, start, offset)
+    return Chunk(
+        xp.asarray(rows.y, float), X, tuple(terms), weights, live, valid, start, offset, rows.submodels
+    )
 
 
 def pick(X: Float[Array, "size p"], columns: tuple[int, ...]) -> Float[Array, "size q"]:

@@ -16,11 +16,12 @@ from jaxslopes.engine.backend import Array, Chunk, block_diag, fori_loop, linalg
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.covariances.coordinates import Coordinates
 from jaxslopes.engine.covariances.gradient import informed_coordinates
+from jaxslopes.engine.generalised import joint, submodels
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.search import settle
 from jaxslopes.engine.generalised.sites import observed
 from jaxslopes.engine.generalised.state import with_trial
-from jaxslopes.engine.generalised.sweep import Task
+from jaxslopes.engine.generalised.sweep import Found, Task
 from jaxslopes.engine.search.driver import State, Status
 from jaxslopes.engine.solvers.interface import slack
 
@@ -34,8 +35,8 @@ EASY_VARIANCE, HARDEST = 1.0, 100.0
 ROUNDING = 3e-8
 # With more entries in X than this, the working model's covariance of β̂ is kept if a test finds it this near.
 COSTLY, NEAR = 200_000, 0.02
-# A family's parameter on which the rows have less information than this is at its limit, and counts as known.
-LEAST_INFORMATION = 1e-3
+# Where the family's parameters take joint steps, a difference changes no row's free value by more than this.
+FREE_WIDTH = 0.02
 # Of a rough difference in η.
 STEP = 0.5
 
@@ -61,7 +62,7 @@ class Axes(NamedTuple):
     """Along which a unit is about a standard error."""
 
     coordinates: Coordinates
-    scales: Float[Array, " size"]  # of the family's parameters; zero for one at its limit
+    family: Float[Array, "size size"]  # a row for each of its axes; zero for one at its limit
     whitener: Float[Array, "p p"]  # of β
 
 
@@ -79,6 +80,13 @@ def widths(task: Task, state: State) -> tuple[Array, Array]:
     return width, xp.maximum(width * share, ROUNDING * xp.sqrt(problem.n))
 
 
+def family_information(task: Task, found: Found) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
+    """The rows' information along some orthonormal directions in the family's parameters, and those as columns."""
+    if together := joint.information(task.problem.rows, found.parameters, found.totals):
+        return together.values, together.vectors
+    return xp.diagonal(found.totals.products), xp.eye(len(found.parameters.free))
+
+
 def curvature(task: Task, base: State, gls: Float[Array, "p p"], wanted: Bool[Array, ""]) -> Curvature:
     """The errors of all estimates, at a `base` that has settled.
 
@@ -88,13 +96,13 @@ def curvature(task: Task, base: State, gls: Float[Array, "p p"], wanted: Bool[Ar
     coordinates = informed_coordinates(task.problem, found.information, base.estimate.relative)
     coordinates = coordinates.facing(found.gradient)
     m, size, p = sum(coordinates.sizes), len(found.parameters.free), len(gls)
-    products = xp.diagonal(found.totals.products)
-    scales = xp.where(products > LEAST_INFORMATION, 1 / xp.sqrt(products), 0)
+    values, vectors = family_information(task, found)
+    in_family = xp.where(values > joint.LEAST_INFORMATION, 1 / xp.sqrt(values), 0)[:, None] * vectors.T
     # β's first axis has an equal part of every column, so that it tests them all.
     rotation = np.linalg.qr(np.column_stack([np.ones(p), np.eye(p)]))[0] if p else np.eye(0)
     factor = linalg.cholesky(gls)
     root = factor @ rotation
-    axes = Axes(coordinates, scales, rotation.T @ linalg.invert_lower(factor))
+    axes = Axes(coordinates, in_family, rotation.T @ linalg.invert_lower(factor))
 
     slopes, converged = _differences(task, base, axes, wanted)
     of_beta = slopes[m + size :, m + size : m + size + p]
@@ -118,9 +126,7 @@ def curvature(task: Task, base: State, gls: Float[Array, "p p"], wanted: Bool[Ar
         own_precision = _centred(by_nudge[:, 0] @ by_nudge[:, 1:] / 2 - _precision_parts(task, base))
 
     def moves(rows: Float[Array, "perturbations m+size"]) -> Moves:
-        return Moves(
-            rows[:, :m], rows[:, m:] * scales[None], rows @ in_beta @ root.T, rows @ in_precision[:, 0]
-        )
+        return Moves(rows[:, :m], rows[:, m:] @ in_family, rows @ in_beta @ root.T, rows @ in_precision[:, 0])
 
     known = root @ (of_beta + of_beta.T) @ root.T / 2
     drawn = moves(noise @ sampling.T @ sampling / 2)
@@ -156,15 +162,21 @@ def _differences(
 
     The covariances' axes are their inward directions. An axis that is skipped keeps the slope that its units imply.
     """
-    free = base.memory.found.parameters.free
+    found = base.memory.found
+    free = found.parameters.free
     m, size, p = sum(axes.coordinates.sizes), len(free), len(axes.whitener)
     width, error = widths(task, base)
     task = task._replace(
         rule=replace(task.rule, refines=False)
     )  # a difference needs the same nodes at both ends
     inward = axes.coordinates.inward_directions()
-    signs = xp.concatenate([axes.coordinates.inward_signs(), xp.ones(size + p)])
-    directions = width * signs[:, None] * block_diag(inward, xp.diag(axes.scales), axes.whitener)
+    shares = xp.ones(size)
+    if found.totals.bends is not None:  # the likelihood can bend sharply within one standard error
+        changes = width * submodels.farthest(task.problem.rows, found.parameters, axes.family.T, joint.NEAR)
+        shares = FREE_WIDTH / xp.maximum(changes, FREE_WIDTH)
+    lengths = width * xp.concatenate([axes.coordinates.inward_signs(), shares, xp.ones(p)])
+    errors = xp.maximum(error * xp.abs(lengths / width), ROUNDING * xp.sqrt(task.problem.n))
+    directions = lengths[:, None] * block_diag(inward, axes.family, axes.whitener)
     before = _outcome(task, axes, base)
     implied = xp.pad(
         block_diag(inward, 2 * xp.eye(size), xp.eye(p)), ((0, 0), (0, len(before) - len(directions)))
@@ -173,10 +185,10 @@ def _differences(
     def difference(index: Array) -> tuple[Array, Array]:
         in_covariances, in_family, nudge = xp.split(directions[index], [m, m + size])
         relative = jax.tree.map(xp.add, base.estimate.relative, axes.coordinates.move(in_covariances))
-        moved = settle(task, with_trial(base, relative, free + in_family, width), error, nudge[:, None])
-        return (_outcome(task, axes, moved) - before) / (
-            width * signs[index]
-        ), moved.status == Status.CONVERGED
+        moved = settle(
+            task, with_trial(base, relative, free + in_family, width), errors[index], nudge[:, None]
+        )
+        return (_outcome(task, axes, moved) - before) / lengths[index], moved.status == Status.CONVERGED
 
     def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         slopes, converged = state
@@ -194,7 +206,7 @@ def _outcome(task: Task, axes: Axes, state: State) -> Float[Array, " m+size+p+1+
     found, draws = state.memory.found, state.memory.carried.draws
     parts = [
         axes.coordinates.slope(found.gradient),
-        -2 * axes.scales * found.totals.scores,
+        -2 * axes.family @ found.totals.scores,
         axes.whitener @ state.estimate.beta[:, 0],
         xp.log(state.memory.trial.sites.precision.sum())[None],
     ]

@@ -6,8 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, linalg, xp
-from jaxslopes.engine.generalised.curvature import LEAST_INFORMATION, Curvature
+from jaxslopes.engine.generalised import submodels
+from jaxslopes.engine.generalised.curvature import Curvature, family_information
 from jaxslopes.engine.generalised.grids import NODES
+from jaxslopes.engine.generalised.joint import LEAST_INFORMATION
 from jaxslopes.engine.generalised.search import settle
 from jaxslopes.engine.generalised.separation import separating
 from jaxslopes.engine.generalised.state import without_skews
@@ -22,15 +24,26 @@ WIDTH = 1e-6
 
 class Diagnosis(NamedTuple):
     leverage: Float[Array, ""]  # the effective number of random effects
-    at_limit: Bool[Array, " size"]  # of the family's parameters
+    at_limit: Bool[
+        Array, " named"
+    ]  # the family's parameters that have ceased to matter, as a very large shape has
     separated: Bool[Array, " p"]
     quadrature_shift: Float[Array, ""]
     family_covariance: Float[Array, "reported p+reported"]
+    free_covariance: Float[Array, "size p+size"]  # of the search's vector, with β̂ and with itself
+    limiting: Float[Array, "size size"]  # its directions that are at a limit, as columns. The rest are zero
 
 
-def at_limit(found: Found) -> Bool[Array, " size"]:
-    """Which of the family's parameters have ceased to matter, as a very large shape has."""
-    return xp.diagonal(found.totals.products) <= LEAST_INFORMATION
+def diagnosed(
+    task: Task, found: Found, curved: Curvature, separated: Array, shift: Array, of_family: Array
+) -> Diagnosis:
+    """Gathers a diagnosis. Only the host can tell if a parameter with columns is `at_limit` in all rows."""
+    values, vectors = family_information(task, found)
+    limiting = vectors * (values <= LEAST_INFORMATION)[None]
+    moves = curved.sampling
+    of_free = moves.free.T @ xp.hstack([moves.beta @ task.problem.fixed.used.T, moves.free])
+    at_limit = xp.sum(limiting**2, axis=1) > 0.5
+    return Diagnosis(found.totals.leverage, at_limit, separated, shift, of_family, of_free, limiting)
 
 
 def late_separation(task: Task, state: State, covariance: Float[Array, "p p"]) -> Bool[Array, " p"]:
@@ -49,7 +62,8 @@ def late_separation(task: Task, state: State, covariance: Float[Array, "p p"]) -
 def family_covariance(task: Task, state: State, curved: Curvature) -> Float[Array, "reported p+reported"]:
     """Of the family's reported parameters, with β̂ and with themselves, by the delta method."""
     family, used = task.rule.family, task.problem.fixed.used
-    parameters = state.memory.found.parameters
+    rows, vector = task.problem.rows, state.memory.found.parameters
+    parameters = submodels.at_mean_row(rows, vector)
     size = len(parameters.free)
     beta = used @ state.estimate.beta[:, 0]
     centre = family.reported(parameters, beta)
@@ -57,6 +71,7 @@ def family_covariance(task: Task, state: State, curved: Curvature) -> Float[Arra
         family.reported(parameters._replace(free=parameters.free + WIDTH * e), beta) for e in np.eye(size)
     ]
     in_free = (xp.array(moved).reshape(size, len(centre)) - centre[None]) / WIDTH
+    in_free = submodels.mean_row(rows, len(vector.free)).T @ in_free
     # They depend on β only through the intercept, and linearly.
     in_beta = xp.zeros((0, len(centre)))
     if len(beta):
@@ -76,7 +91,8 @@ def quadrature_shift(
     That is the length of one Newton step on the true likelihood, from a few nodes.
     """
     terms, rule = task.problem.terms, task.rule
-    if rule.method == "quadrature" or len(task.problem.rows.terms) > 1 or terms[0].Zy.shape[1] not in NODES:
+    exact = rule.method == "quadrature" or rule.blank
+    if exact or len(task.problem.rows.terms) > 1 or terms[0].Zy.shape[1] not in NODES:
         return xp.zeros(())
     rough = task._replace(rule=Rule(rule.family, "quadrature", rough=True, refines=False))
     state = settle(rough, without_skews(base), xp.array(0.03), sweeps=3)

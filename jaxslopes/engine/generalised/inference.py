@@ -107,9 +107,7 @@ def infer(
     diagnosed = None
     if diagnose:
         shift = diagnosis.quadrature_shift(task, state, curved, whole)
-        diagnosed = diagnosis.Diagnosis(
-            found.totals.leverage, diagnosis.at_limit(found), separated, shift, of_family
-        )
+        diagnosed = diagnosis.diagnosed(task, found, curved, separated, shift, of_family)
     moves = to_working(curved.coordinates.move(curved.sampling.covariances))
     sampling = Perturbations(moves, xp.zeros(len(moves[0])))
     effect_errors = uncertainty.effects and _widened(uncertainty.effects, widen, linalg.invert_lower(factor))
@@ -142,7 +140,7 @@ def _constant(chunk: Chunk, _: Any, parameters: Parameters, family: Family) -> t
     """The part of the log-likelihood that does not depend on η."""
     row = observed(chunk, family, parameters)
     counted = chunk.live & (row.weights > 0)
-    return None, xp.where(counted, family.constant(row.y, row.weights, parameters), 0).sum()
+    return None, xp.where(counted, family.constant(row.y, row.weights, row.parameters), 0).sum()
 
 
 def _fixed_map(source: Problem, target: Problem, kept: Bool[Array, " p"]) -> Float[Array, "p p"]:

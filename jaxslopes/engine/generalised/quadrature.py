@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, Chunk, apply, fold, fori_loop, times, xp
@@ -151,8 +152,11 @@ def _log_likelihoods(
 ) -> tuple[dict, None]:
     """Each level's log-likelihood at each node."""
     [term] = chunk.terms
-    weights = xp.ones_like(chunk.y) if chunk.weights is None else chunk.weights
-    parameters = parameters._replace(trials=weights[:, None])
+    row = observed(chunk, family, parameters)
+    free = row.parameters.free
+    if chunk.submodels:  # here the nodes come last
+        free = jax.tree.map(lambda each: each[:, None] if each.ndim else each, free)
+    parameters = parameters._replace(free=free, trials=row.weights[:, None])
     eta = _fixed_part(chunk, beta)[:, None] + term.times(effects[0])
     density = family.log_density(chunk.y[:, None], eta, parameters)
     return {0: replace(term, Z=xp.ones_like(term.Z[:, :1])).sums(chunk.weigh(density))[:, 0]}, None

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxslopes.engine.backend import Array, Chunk, fori_loop, slice_at, xp
+from jaxslopes.engine.generalised import submodels
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.families.family import AtNodes, Each
 
@@ -75,8 +76,9 @@ class Observed(NamedTuple):
 
 
 def observed(chunk: Chunk, family: Family, parameters: Parameters) -> Observed:
+    """The chunk's rows, each with its own values of the search's `parameters`."""
     weights = xp.ones_like(chunk.y) if chunk.weights is None else chunk.weights
-    return Observed(family, parameters, chunk.y, weights)
+    return Observed(family, submodels.by_row(chunk.submodels, parameters), chunk.y, weights)
 
 
 def derivatives(row: Observed, at: Each) -> tuple[Each, Each, Each]:

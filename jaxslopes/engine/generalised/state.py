@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxslopes.engine.backend import Array, Chunk, xp, zeros
 from jaxslopes.engine.backend.rowwise import map_rows
-from jaxslopes.engine.generalised import mixing, sites
+from jaxslopes.engine.generalised import mixing, sites, submodels
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.sites import observed
 from jaxslopes.engine.generalised.sweep import Carried, Found, Point, Rule, Task, Totals
@@ -43,7 +43,7 @@ def begin(task: Task, relative: Covariances | None = None, parameters: Parameter
     problem, rule = task.problem, task.rule
     rows, family = problem.rows, rule.family
     weight, faults, sums = map_rows(_summarise, rows, max(family.categories, 1), None, family=family)[1]
-    parameters = parameters or family.first_parameters(sums / weight)
+    parameters = parameters or submodels.started(rows, family.first_parameters(sums / weight))
     (first, eta), _ = map_rows(_first_sites, rows, 3, None, parameters, rule=rule)
     if relative is None:
         each = FIRST_VARIANCE * weight / problem.n
@@ -55,7 +55,8 @@ def begin(task: Task, relative: Covariances | None = None, parameters: Parameter
     q = len(relative[0])
     count = size + sum(int(np.triu(free).sum()) for free in problem.patterns)
     matrices = jax.tree.map(xp.zeros_like, relative)
-    totals = Totals(zero, xp.zeros(size), xp.eye(size), zero, zero, zero)
+    bends = xp.zeros((size, size)) if submodels.are_joint(rows.submodels, family) else None
+    totals = Totals(zero, xp.zeros(size), xp.eye(size), zero, zero, zero, bends)
     tables = [zeros((*levels.Zy.shape, 1)) for levels in problem.terms]
     centres = Centres(Effects(tables, tables), None if first.skew is None else Effects(tables, tables))
     memory = SiteMemory(

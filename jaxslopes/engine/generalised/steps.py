@@ -10,6 +10,7 @@ from jaxslopes.engine.backend import Array, choose, linalg, when, xp
 from jaxslopes.engine.covariances import structured
 from jaxslopes.engine.covariances.coordinates import Coordinates
 from jaxslopes.engine.covariances.gradient import informed_coordinates
+from jaxslopes.engine.generalised import joint
 from jaxslopes.engine.generalised.sweep import Found, Point, Swept
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import spectral
@@ -29,30 +30,36 @@ class Metric(NamedTuple):
     origin: Point
     coordinates: Coordinates
     information: Float[Array, " size"]  # on each of the family's parameters
+    joint: joint.Information | None  # which takes its place, if they take joint steps
 
     def in_errors(self, point: Point) -> Float[Array, " parameters"]:
         """The move to this point, in about the units of standard errors."""
         covariances, free = self._moves(point)
-        return xp.concatenate(
-            [self.coordinates.entries(covariances) * 0.5**0.5, free * xp.sqrt(self.information)]
-        )
+        in_family = self.joint.in_errors(free) if self.joint else free * xp.sqrt(self.information)
+        return xp.concatenate([self.coordinates.entries(covariances) * 0.5**0.5, in_family])
 
     def reach(self, point: Point) -> Float[Array, ""]:
         """The largest relative change, leaving out a family's parameter that has ceased to matter."""
         covariances, free = self._moves(point)
         counts = xp.array([levels.n_seen for levels in self.problem.terms])
         in_covariances = self.coordinates.largest(covariances) * (1 / counts**0.5)
-        return xp.concatenate([in_covariances, xp.abs(free) * (self.information > 1e-4)]).max()
+        in_family = xp.abs(free) * (self.information > 1e-4)
+        if self.joint:  # in a typical row's standard errors, since that is how far the sites must follow
+            in_family = self.joint.in_errors(free) / xp.sqrt(self.problem.n)
+        return xp.concatenate([in_covariances, xp.abs(in_family)]).max()
 
     def within_bounds(self, point: Point) -> Point:
         """Shortens the move to it, and keeps the covariances in their cone or on their structure."""
         old = self.origin.parameters
         shortened = xp.minimum(1, LONGEST / self.reach(point))
         relative = structured.part_way(self.problem, self.origin.relative, point.relative, shortened)
-        stride = xp.clip(shortened * (point.parameters.free - old.free), -LONGEST, LONGEST)
+        stride = shortened * (point.parameters.free - old.free)
         in_cone = [spectral(*each, 1) for each in zip(relative, self.problem.patterns, strict=True)]
         feasible = structured.onto(self.problem, relative, in_cone)
-        return Point(feasible, old._replace(free=xp.minimum(old.free + stride, old.most)), point.sites)
+        if self.joint:
+            return Point(feasible, self.joint.within_bounds(stride), point.sites)
+        free = xp.clip(old.free + xp.clip(stride, -LONGEST, LONGEST), old.least, old.most)
+        return Point(feasible, old._replace(free=free), point.sites)
 
     def _moves(self, point: Point) -> tuple[Covariances, Float[Array, " size"]]:
         covariances, parameters = jax.tree.map(xp.subtract, point[:2], self.origin[:2])
@@ -61,7 +68,8 @@ class Metric(NamedTuple):
 
 def metric_at(problem: Problem, point: Point, found: Found) -> Metric:
     coordinates = informed_coordinates(problem, found.information, point.relative)
-    return Metric(problem, point, coordinates, xp.diagonal(found.totals.products))
+    together = joint.information(problem.rows, point.parameters, found.totals)
+    return Metric(problem, point, coordinates, xp.diagonal(found.totals.products), together)
 
 
 def scoring_step(metric: Metric, swept: Swept) -> Point:
@@ -73,6 +81,8 @@ def scoring_step(metric: Metric, swept: Swept) -> Point:
     curvature = coordinates.safely_bent(slope, _curvature(coordinates, swept))
     target = coordinates.newton_step(relative, slope, curvature)[0]
 
+    if metric.joint:
+        return metric.within_bounds(Point(target, old._replace(free=old.free + metric.joint.step()), sites))
     # The rows' scores give the curvature in the family's parameters, as Berndt, Hall, Hall and Hausman proposed.
     products = found.totals.products + xp.diag(1e-9 * metric.information + 1e-300)
     stride = xp.clip(linalg.cho_solve(linalg.cholesky(products), found.totals.scores), -LONGEST, LONGEST)
@@ -94,6 +104,9 @@ def _curvature(coordinates: Coordinates, swept: Swept) -> Float[Array, "m m"]:
 
 def extrapolated(metric: Metric, plain: Point, mixed: Point, unsettled: Array) -> Point:
     """The mixed point, unless it goes far, or goes downhill although the sites have settled."""
+    if metric.joint:  # mixing cannot see a direction that is at its limit
+        free = mixed.parameters.free + metric.joint.limiting(plain.parameters.free - mixed.parameters.free)
+        mixed = mixed._replace(parameters=plain.parameters._replace(free=free))
     step = metric.in_errors(plain)
     far = metric.reach(mixed) > LONGEST
     downhill = (metric.in_errors(mixed) @ step < 0) & (step @ step > unsettled**2)

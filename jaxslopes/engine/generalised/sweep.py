@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxslopes.engine.backend import Array, Chunk, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.covariances.gradient import Gradient, gradient
-from jaxslopes.engine.generalised import grids, quadrature, sites
+from jaxslopes.engine.generalised import grids, quadrature, sites, submodels
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.sites import Observed, Renewed, Sites, observed
 from jaxslopes.engine.generalised.working import Centres, find_centres, working_model
@@ -42,6 +42,7 @@ class Rule:
     method: str
     rough: bool = False  # quadrature has few nodes
     refines: bool = True  # it takes more where it needs them
+    blank: bool = False  # there is no random term, so Laplace's method is exact
 
 
 class Task(NamedTuple):
@@ -82,6 +83,7 @@ class Totals(NamedTuple):
     moved: Float[Array, ""]  # the sites' squared change, in standard errors at most
     variances: Float[Array, ""]  # the sum of the squares of η's
     leverage: Float[Array, ""]  # of the effects
+    bends: Float[Array, "size size"] | None = None  # if the parameters take joint steps
 
 
 class Found(NamedTuple):
@@ -237,8 +239,12 @@ def _totals(
     if new.slopes:
         scores = row.family.parameter_scores(chunk.y, new.slopes, row.parameters._replace(trials=row.weights))
     weighted = xp.where(counted[:, None], row.weights[:, None] * scores, 0)
+    bends = None
+    if submodels.are_joint(chunk.submodels, row.family):
+        bends = submodels.bends(chunk.submodels, row.parameters, weighted)
+    scores, weighted = (submodels.in_coefficients(chunk.submodels, each) for each in (scores, weighted))
     # A row's trials make one observation, and its copies make several.
     products = weighted.T @ (weighted if row.family.has_trials else scores)
     parts = new.log_likelihood, moves[:, 0] ** 2 + moves[:, 1] ** 2, variance**2, precision * variance
     value, moved, variances, leverage = (xp.where(counted, each, 0).sum() for each in parts)
-    return Totals(value, weighted.sum(axis=0), products, moved, variances, leverage)
+    return Totals(value, weighted.sum(axis=0), products, moved, variances, leverage, bends)

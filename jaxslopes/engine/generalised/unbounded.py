@@ -44,7 +44,7 @@ def run_off(task: Task, state: State, limit: float = ON_THE_WAY) -> Bool[Array, 
 def _missed(chunk: Chunk, eta: Array, parameters: Parameters, family: Family) -> tuple[None, Array]:
     """How many rows' outcomes are no more likely than not."""
     row = observed(chunk, family, parameters)
-    value = row.weights * row.log_density(eta[None])[0] + family.constant(row.y, row.weights, parameters)
+    value = row.weights * row.log_density(eta[None])[0] + family.constant(row.y, row.weights, row.parameters)
     missed = value / family.copies(row.weights) < np.log(0.51)
     return None, xp.sum(missed & chunk.live & (row.weights > 0))
 

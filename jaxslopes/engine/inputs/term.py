@@ -77,6 +77,10 @@ class Flat:
     start: int
 
 
+# For each of a family's named parameters, the columns of its free form, or None if it has one value for all rows.
+Submodels = tuple[Real[jax.Array, "rows d"] | None, ...]
+
+
 class Rows(NamedTuple):
     """The caller's arrays, in the caller's units and dtypes."""
 
@@ -86,6 +90,7 @@ class Rows(NamedTuple):
     weights: Real[jax.Array, " rows"] | None
     place: Any = None  # how the backend has laid them out
     offset: Real[jax.Array, " rows"] | None = None  # of a generalised model
+    submodels: Submodels | None = None  # if any parameter has columns
 
     @property
     def flat_terms(self) -> tuple[Term, ...]:

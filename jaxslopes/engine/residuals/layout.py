@@ -35,7 +35,7 @@ def lay_out(rows: Rows, residuals: Residuals, blank: bool) -> Layout:
     """`blank` says that the rows' only term is the blank one."""
     n = len(rows.y)
     columns = np.zeros((n, 0)) if residuals.dispersion is None else np.asarray(residuals.dispersion, float)
-    dispersion = _standardised(columns)
+    dispersion = standardised(columns)
     has_scale = bool(dispersion.constant.any()) or residuals.dispersion is None
     terms, found, start = rows.terms, None, np.zeros(0)
     if residuals.correlation:
@@ -58,7 +58,8 @@ def lay_out(rows: Rows, residuals: Residuals, blank: bool) -> Layout:
     return Layout(rows, model, blank, residuals.known or not has_scale)
 
 
-def _standardised(columns: Float[np.ndarray, "rows d"]) -> Dispersion:
+def standardised(columns: Float[np.ndarray, "rows d"]) -> Dispersion:
+    """Orthonormal columns with the same span, less any constant in it."""
     n, d = columns.shape
     norms = np.linalg.norm(columns, axis=0)
     orthonormal, upper = np.linalg.qr(columns / norms)

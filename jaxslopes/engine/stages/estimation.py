@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, when, xp
 from jaxslopes.engine.covariances import structured
-from jaxslopes.engine.generalised import search
+from jaxslopes.engine.generalised import search, submodels
 from jaxslopes.engine.generalised import state as generalised_state
 from jaxslopes.engine.generalised.responses import family_fields
 from jaxslopes.engine.generalised.separation import separating
@@ -62,8 +62,9 @@ class Prepared(NamedTuple):
     @property
     def task(self) -> Task:
         """Of a generalised model."""
-        assert self.plan.family
-        rule = Rule(self.plan.family, self.plan.method)
+        plan = self.plan
+        assert plan.family
+        rule = Rule(plan.family, "laplace" if plan.blank else plan.method, blank=plan.blank)
         return Task(self.problem, self.solver, rule, bits(self.seed, ROW_VARIANCES))
 
     def with_rows(self, rows: Rows | None) -> "Prepared":
@@ -178,8 +179,8 @@ def finish(prepared: Prepared, state: State) -> Solution:
     if plan.family:
         found = state.memory.found
         separated = separating(problem, found.XX, estimate.beta) & (state.status == Status.SEPARATED)
-        reported = xp.where(has_estimates(status), plan.family.reported(found.parameters, beta), xp.nan)
-        fields = family_fields(plan.family, reported)
+        reported = plan.family.reported(submodels.at_mean_row(problem.rows, found.parameters), beta)
+        fields = family_fields(plan.family, xp.where(has_estimates(status), reported, xp.nan))
         return replace(solution, separated=separated, _parameters=found.parameters, **fields)
     if plan.variational:
         return solution

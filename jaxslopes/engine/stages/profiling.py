@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxslopes.engine.backend import Array, xp
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.covariances.gradient import gradient
+from jaxslopes.engine.generalised import submodels
 from jaxslopes.engine.generalised.inference import log_likelihood
 from jaxslopes.engine.generalised.search import settle
 from jaxslopes.engine.generalised.state import at_estimate, with_trial
@@ -23,6 +24,7 @@ from jaxslopes.engine.search import units
 from jaxslopes.engine.search.driver import State, Status
 from jaxslopes.engine.solvers.interface import Covariances
 from jaxslopes.engine.stages.estimation import Prepared
+from jaxslopes.engine.stages.submodels import Columns
 
 # A generalised model's sites are found to within this many standard errors, in at most so many sweeps.
 ACCURACY, MAX_SWEEPS = 1e-4, 300
@@ -61,27 +63,32 @@ class DevianceFunction:
     """
 
     def __init__(
-        self, prepared: Prepared, state: State, call: Callable[..., Any], layout: Layout | None = None
+        self,
+        prepared: Prepared,
+        state: State,
+        call: Callable[..., Any],
+        layout: Layout | None = None,
+        columns: Columns | None = None,
     ) -> None:
+        self.columns = columns  # of a family's parameters
         self._prepared = prepared
         self._call = call
         self._layout = layout
         self._state = at_estimate(state) if prepared.plan.family else None
         found = jax.device_get(call(_estimates, prepared, state))
         # The blank term is no part of the caller's model.
-        self._blank = [np.zeros((1, 1))] if layout and layout.blank else []
+        self._blank = [np.zeros((1, 1))] if prepared.plan.blank or (layout and layout.blank) else []
         terms = slice(len(found.covariances) - len(self._blank))
         self.estimates: Estimates = found._replace(
             covariances=found.covariances[terms], sampling=found.sampling[terms], counts=found.counts[terms]
         )
 
     def __call__(self, covariances: list[Any], own: Float[np.ndarray, " size"]) -> Evaluation:
+        padded = [*covariances, *self._blank]
         if self._state is None:
-            evaluation = jax.device_get(
-                self._call(_linear, self._prepared, [*covariances, *self._blank], own)
-            )
+            evaluation = jax.device_get(self._call(_linear, self._prepared, padded, own))
         else:
-            evaluation, state = self._call(_generalised, self._prepared, self._state, covariances, own)
+            evaluation, state = self._call(_generalised, self._prepared, self._state, padded, own)
             evaluation = jax.device_get(evaluation)
             if np.isfinite(evaluation.deviance):  # the next call starts from these sites
                 self._state = state
@@ -110,8 +117,8 @@ def _estimates(prepared: Prepared, state: State) -> Estimates:
     covariances, sigma2 = units.variances_out(problem, estimate.relative, estimate.sigma2)
     if prepared.plan.family:
         found = state.memory.found
-        own, most = found.parameters.free, found.parameters.most
-        least = xp.full(len(own), -np.inf)
+        own = found.parameters.free
+        least, most = submodels.vector_bounds(problem.rows, found.parameters)
         information = xp.maximum(xp.diagonal(found.totals.products), 1)
     else:
         own, most, information = _linear_own(prepared, sigma2)

@@ -54,14 +54,20 @@ def least_rho(layout: Layout) -> float:
     return 0.0 if isinstance(regressions, Autoregressive) and not regressions.signed else -1.0
 
 
-def without_blank(solution: Solution, inferred: Inferred) -> tuple[Solution, Inferred]:
-    """The results without their last term. Its `linked` errors stay, for `links_without_blank`."""
-    solution = replace(
+def without_last(solution: Solution) -> Solution:
+    """The solution without its last term, which is the blank one."""
+    return replace(
         solution,
         covariances=solution.covariances[:-1],
         effects=solution.effects[:-1],
         singular=solution.singular[:-1],
+        unbounded=None if solution.unbounded is None else solution.unbounded[:-1],
     )
+
+
+def without_blank(solution: Solution, inferred: Inferred) -> tuple[Solution, Inferred]:
+    """The results without their last term. Its `linked` errors stay, for `links_without_blank`."""
+    solution = without_last(solution)
     errors, sampling, inference = inferred.errors, inferred.sampling, inferred.inference
     assert errors and sampling and inference.conditional_variances
     fixed, columns = inferred.whitenings

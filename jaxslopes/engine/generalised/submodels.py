@@ -1,0 +1,126 @@
+"""A family's parameters by row. Each named one has a single free value, or else coefficients for its own columns.
+
+The search holds all of those in one vector, in the family's order. A family sees only values for rows.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxslopes.engine.backend import Array, block_diag, xp
+from jaxslopes.engine.generalised.families import Family, Parameters
+from jaxslopes.engine.inputs.term import Rows, Submodels
+
+
+def spans(submodels: Submodels) -> list[slice]:
+    """Where each named parameter lies in the vector."""
+    ends = np.cumsum([0, *(1 if each is None else each.shape[1] for each in submodels)]).tolist()
+    return list(map(slice, ends[:-1], ends[1:]))
+
+
+def columns_of(submodels: Submodels | None, parameters: Parameters) -> Submodels:
+    """Each parameter's columns, or None if it has none."""
+    return submodels or (None,) * len(parameters.most)
+
+
+def bounds(parameters: Parameters) -> tuple[Float[Array, " named"], Float[Array, " named"]]:
+    """The least and the most that a row's free values can be."""
+    most = parameters.most
+    return xp.full_like(most, -np.inf) if parameters.least is None else parameters.least, most
+
+
+def vector_bounds(rows: Rows, parameters: Parameters) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+    """The bounds of the vector's entries. Coefficients have none, since each row's value is clipped instead."""
+    least, most = bounds(parameters)
+    if rows.submodels is None:
+        return least, most
+    owners = np.repeat(range(len(most)), [span.stop - span.start for span in spans(rows.submodels)])
+    single = np.array([each is None for each in rows.submodels])[owners]
+    return xp.where(single, least[owners], -np.inf), xp.where(single, most[owners], np.inf)
+
+
+def by_row(submodels: Submodels | None, parameters: Parameters) -> Parameters:
+    """The parameters as a family takes them, for the rows that have these columns."""
+    if submodels is None:
+        return parameters
+    free = parameters.free
+    values: Any = tuple(
+        free[span.start] if columns is None else xp.clip(columns @ free[span], least, most)
+        for columns, span, least, most in zip(submodels, spans(submodels), *bounds(parameters), strict=True)
+    )
+    return parameters._replace(free=values)
+
+
+def started(rows: Rows, first: Parameters) -> Parameters:
+    """The vector that comes nearest to giving every row these values. The columns are orthonormal in the mean."""
+    if rows.submodels is None:
+        return first
+    parts = [xp.ones(1) if columns is None else columns.mean(axis=0) for columns in rows.submodels]
+    return first._replace(free=xp.concatenate([first.free[k] * part for k, part in enumerate(parts)]))
+
+
+def mean_row(rows: Rows, size: int) -> Float[Array, "named size"]:
+    """Takes the vector to the rows' mean free values, at which a family's parameters are reported."""
+    if rows.submodels is None:
+        return xp.eye(size)
+    weights = xp.ones(len(rows.y)) if rows.weights is None else xp.asarray(rows.weights, float)
+    means = [xp.ones(1) if each is None else weights @ each / weights.sum() for each in rows.submodels]
+    return block_diag(*(each[None] for each in means))
+
+
+def at_mean_row(rows: Rows, parameters: Parameters) -> Parameters:
+    """The parameters with one value each."""
+    if rows.submodels is None:
+        return parameters
+    free = mean_row(rows, len(parameters.free)) @ parameters.free
+    return parameters._replace(free=xp.clip(free, *bounds(parameters)))
+
+
+def in_coefficients(
+    submodels: Submodels | None, scores: Float[Array, "rows named"]
+) -> Float[Array, "rows size"]:
+    """The rows' scores in the vector, from those in their own free values."""
+    if submodels is None:
+        return scores
+    parts = [scores[:, k : k + 1] for k in range(len(submodels))]
+    return xp.hstack(
+        [part if each is None else part * each for part, each in zip(parts, submodels, strict=True)]
+    )
+
+
+def are_joint(submodels: Submodels | None, family: Family) -> bool:
+    """Whether the parameters take the steps of `joint.py`.
+
+    Plain ones serve thresholds, and the one parameter of a log-concave family, which has little to do with β.
+    """
+    count = len(family.named_parameters)
+    return submodels is not None or count > 1 or (count == 1 and not family.log_concave)
+
+
+def bends(
+    submodels: Submodels | None, parameters: Parameters, scores: Float[Array, "rows named"]
+) -> Float[Array, "size size"]:
+    """What the free forms' own curvature adds to the products of the rows' scores. `parameters` are by row.
+
+    Towards either limit, a likelihood is smooth in about the logistic function of a free form, as in the probability
+    of an extra zero. The scores' products then vanish as its square, and this part only as the function itself.
+    """
+    blocks = []
+    for k, columns in enumerate(columns_of(submodels, parameters)):
+        each = scores[:, k] * xp.tanh(parameters.free[k] / 2)
+        blocks.append(each.sum()[None, None] if columns is None else (columns * each[:, None]).T @ columns)
+    return block_diag(*blocks)
+
+
+def farthest(
+    rows: Rows, parameters: Parameters, moves: Float[Array, "size moves"], near: float
+) -> Float[Array, " moves"]:
+    """The largest change that each move makes in a row's free value, relative to that value if it is beyond `near`."""
+    submodels = columns_of(rows.submodels, parameters)
+    changes = []
+    for each, span in zip(submodels, spans(submodels), strict=True):
+        columns = xp.ones((1, 1)) if each is None else each
+        scales = xp.maximum(xp.abs(columns @ parameters.free[span]) / near, 1)
+        changes.append((xp.abs(columns @ moves[span]) / scales[:, None]).max(axis=0))
+    return xp.stack(changes).max(axis=0)
