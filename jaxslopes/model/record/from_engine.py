@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.engine.analysis import Analysis, Family
-from jaxslopes.model.record import cavity, determined, distribution, overdispersion
+from jaxslopes.model.record import cavity, determined, distribution, overdispersion, submodels
 from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Coded, Facts, Fixed, Generalised, Linked, Random, Record, Training
 from jaxslopes.model.record.residual_part import with_residuals
@@ -118,6 +118,7 @@ def record(
         frequencies=design.frequencies,
         posterior=posterior,
         residuals=design.residuals,
+        submodels=design.submodels,
     )
     linked = Linked(np.zeros((3, 0)), np.zeros((0, 0)))
     if analysis.links is not None:
@@ -160,20 +161,27 @@ def _generalised(
         parameters=distribution.parameters_in_order(family, solution.family_parameters),
         errors=np.ravel(np.asarray(analysis.inference.family_errors)).tolist(),
         centre_covariance=centre_covariance,
-        at_limit=any(
-            diagnosis.at_limit[k] for k, each in enumerate(family.named_parameters) if each.at_limit
-        ),
+        limits=[
+            bool(each.at_limit and diagnosis.at_limit[k]) for k, each in enumerate(family.named_parameters)
+        ],
         separated=[name for name in names if name != "Intercept"] or names,
         quadrature_shift=float(diagnosis.quadrature_shift),
         pearson=0.0,
         residual_df=0.0,
         overdispersion_p_value=1.0,
         latent_variance=0.0,
+        inflated=family.inflated,
+        truncated=family.truncated,
+        submodels=analysis.submodels,
+        partial_limits=analysis.limits,
+        parameter_covariance=np.asarray(analysis.parameter_covariance)
+        if family.named_parameters
+        else np.zeros((0, 0)),
     )
-    fitted = Distribution.of(fit, {})
+    fitted = Distribution.of(fit, design.submodels)
     pearson = fitted.residuals("pearson", response.y, predictor, weights)
     rows = len(pearson) if design.frequencies is None else design.frequencies.sum()
-    df = max(rows - diagnosis.leverage - np.sum(~solution.dropped) - len(fit.parameters), 0)
+    df = max(rows - diagnosis.leverage - np.sum(~solution.dropped) - submodels.n_parameters(fit), 0)
     fit = replace(
         fit,
         pearson=float(pearson @ pearson),

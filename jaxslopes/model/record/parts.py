@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslopes.design.matrices.blueprint import Blueprint
 from jaxslopes.design.matrices.response import trials_of
-from jaxslopes.engine.analysis import ResidualParameters, Residuals
+from jaxslopes.engine.analysis import Limits, ResidualParameters, Residuals
 from jaxslopes.model.record.cavity import Posterior
 from jaxslopes.sandwich import Sandwich
 
@@ -153,22 +153,33 @@ class Generalised:
     labels: list[str]  # of the ordinal categories, or of a binary failure and success
     values: list[float]  # of ordinal categories that are numbers
     paired: bool  # the response is cbind(successes, failures)
-    parameters: list[float]  # the family's own, as they are reported
+    parameters: list[
+        float
+    ]  # the family's own, as they are reported; one with a formula is at its mean free value
     errors: list[float]  # their standard errors
     centre_covariance: list[float]  # of the thresholds' mean, with each fixed effect and then with itself
-    at_limit: bool  # the family's parameter that has a limit is as good as there
+    limits: list[bool]  # for each named parameter, whether it has a limit and is as good as there
     separated: list[str]  # the levels, or else the fixed columns, that separate the outcomes
     quadrature_shift: float  # how many standard errors the true likelihood would move the fit; 0 if unknown
     pearson: float  # the sum of squared Pearson residuals
     residual_df: float  # its expectation; 0 where the family leaves no room for overdispersion
     overdispersion_p_value: float
     latent_variance: float  # what stands for σ² in R²
-    # The coefficients of "dispersion" and "zero", for those that the family has. Without a formula, there is one.
-    submodels: dict[str, list[float]] = field(default_factory=dict)
-    # Of β, and then of each named parameter's coefficients or free value, in order. It is empty before format 5.
-    parameter_covariance: list[list[float]] = field(default_factory=list)
-    inflated: bool = False  # the last named parameter is the probability of an extra zero
-    truncated: bool = False  # these are a hurdle's counts, which cannot be zero
+    inflated: bool = False  # the family has extra zeros, and their probability is its last parameter
+    truncated: bool = False  # it has no zeros, as a hurdle's counts have none
+    # The coefficients of "dispersion" if the family has one, and of "zero" if it is inflated. They are for the columns
+    # of `Blueprint.submodels`, or else for an intercept alone.
+    submodels: dict[str, Float[np.ndarray, " d"]] = field(default_factory=dict)
+    partial_limits: dict[str, Limits] = field(
+        default_factory=dict
+    )  # of the same parts, where only some rows may be
+    # Of β, and then of each named parameter's coefficients or free value. It is empty if the family has none.
+    parameter_covariance: Float[np.ndarray, "all all"] = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @property
+    def at_limit(self) -> bool:
+        """Whether any of the family's parameters is at its limit."""
+        return any(self.limits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,7 +209,8 @@ class Record:
     generalised: Generalised | None
     options: dict[str, Any]  # those of the call that can change the answer; empty before format 3
     residual: Residual | None = None
-    hurdle: "Record | None" = None  # the binomial model of whether the response is zero
+    # The model of whether the response is zero. With one, `facts` has the rows, likelihood and convergence of both.
+    hurdle: "Record | None" = None
 
 
 @dataclass(frozen=True, eq=False)

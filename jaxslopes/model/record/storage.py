@@ -5,29 +5,28 @@ import math
 import os
 import zipfile
 from collections.abc import Callable
-from dataclasses import asdict, fields
-from typing import Any, get_args, get_origin, get_type_hints
+from dataclasses import asdict, fields, replace
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from jaxslopes.design import limits
 from jaxslopes.design.matrices.blueprint import Blueprint
 from jaxslopes.design.matrices.serialising import from_json, to_json, typed
-from jaxslopes.engine.analysis import ResidualParameters, choose_family
+from jaxslopes.engine.analysis import ResidualParameters
 from jaxslopes.errors import InputError
-from jaxslopes.model.record import saved_sandwich
+from jaxslopes.model.record import saved_family, saved_sandwich
 from jaxslopes.model.record.parts import (
     SAVED_OPTIONS,
     Coded,
     Facts,
     Fixed,
-    Generalised,
     Linked,
     Random,
     Record,
     Residual,
 )
+from jaxslopes.model.record.saved_family import check_types
 from jaxslopes.writing import replacing
 
 FORMAT = "jaxslopes model"
@@ -35,22 +34,37 @@ VERSION = 5
 # We write without compression, so this refuses only an archive that was made to explode.
 UNPACKED_BYTES = 32 * 10**9
 UNPACKED_RATIO = 20
+HURDLE = "hurdle/"  # the folder of its arrays
 
 
 def save(record: Record, path: str | os.PathLike[str]) -> None:
     """Writes the record, and replaces any old file only once the new one is whole."""
+    header = {"format": FORMAT, "version": VERSION, **_header(record)}
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(header))
+        for name, values in _arrays(record).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                array = np.asarray(values, "<f8", order="C")
+                np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def _header(record: Record) -> dict[str, Any]:
+    """All of the record that is not an array."""
     residual = record.residual
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
+    return {
         "facts": asdict(record.facts),
-        "generalised": record.generalised and asdict(record.generalised),
+        "generalised": saved_family.header(record.generalised),
         "residual": residual
         and {name: getattr(residual, name) for name in ("n_series", "least_rho", "known", "heterogeneity")},
         "robust": saved_sandwich.header(record.fixed.sandwich),
         "options": record.options,
         "design": to_json(record.blueprint),
+        "hurdle": record.hurdle and _header(record.hurdle),
     }
+
+
+def _arrays(record: Record) -> dict[str, np.ndarray]:
+    """The record's arrays, by their names in the archive."""
     owners: dict[str, Any] = {
         "fixed": record.fixed,
         "coded": record.fixed.coded,
@@ -65,17 +79,18 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     }
     if sandwich := record.fixed.sandwich:
         arrays |= {f"robust/{name}": getattr(sandwich, name) for name in saved_sandwich.ARRAYS}
-    if residual:
+    if record.generalised:
+        arrays |= {
+            f"generalised/{name}": each for name, each in saved_family.arrays(record.generalised).items()
+        }
+    if residual := record.residual:
         for name in ("determined", "visit_variances", "visit_perturbations"):
             arrays[f"residual/{name}"] = getattr(residual, name)
         for prefix, parameters in (("values", residual.values), ("perturbations", residual.perturbations)):
             arrays |= {f"residual/{prefix}/{name}": each for name, each in parameters._asdict().items()}
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(header))
-        for name, values in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                array = np.asarray(values, "<f8", order="C")
-                np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+    if record.hurdle:
+        arrays |= {HURDLE + name: each for name, each in _arrays(record.hurdle).items()}
+    return arrays
 
 
 def read(path: str | os.PathLike[str], check: Callable[[Record], object]) -> Record:
@@ -112,7 +127,7 @@ def read(path: str | os.PathLike[str], check: Callable[[Record], object]) -> Rec
         raise InputError(f"{path} {problem}") from None
 
 
-def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
+def _record(header: dict[str, Any], archive: zipfile.ZipFile, folder: str = "") -> Record:
     """The record in an archive of any version, with every type and shape checked."""
     first = header["version"] == 1
     added = {"jit": True, "values_digest": header["facts"]["rows_digest"], "table_rows": 0} if first else {}
@@ -122,23 +137,16 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
         added["sigma2_perturbations"] = header["facts"].pop("sigma2_spread")
     blueprint = from_json(header["design"], legacy=first)
     facts = Facts(**header["facts"], **added)
-    generalised = header["generalised"] if header["version"] > 2 else None
     options = typed(header["options"], dict) if header["version"] > 2 else {}
     if not set(options) <= set(SAVED_OPTIONS):
         raise ValueError("it has an unknown option")
-    if generalised and header["version"] < 4:
-        tail = special.chdtrc(generalised["residual_df"] or 1, generalised["pearson"])
-        generalised["overdispersion_p_value"] = float(tail)
-    generalised = None if generalised is None else Generalised(**generalised)
-    _check_types(facts)
-    if generalised:
-        _check_family(generalised, blueprint.fixed.width)
+    check_types(facts)
     p = blueprint.fixed.width
     moves = len(facts.sigma2_perturbations)
 
     def arrays(prefix: str, **shapes: tuple[int, ...]) -> dict[str, np.ndarray]:
         return {
-            name: _array(archive, f"{prefix}/{renamed.get(name, name)}.npy", shape)
+            name: _array(archive, f"{folder}{prefix}/{renamed.get(name, name)}.npy", shape)
             for name, shape in shapes.items()
         }
 
@@ -178,9 +186,16 @@ def _record(header: dict[str, Any], archive: zipfile.ZipFile) -> Record:
     _check_links(linked, sum(each.effects.size for each in random) + len(coded.columns))
     residual = None
     saved = header["residual"] if header["version"] > 4 else None
-    if saved is not None or any(each is not None for each in blueprint.residual_options.values()):
+    generalised = saved_family.read(header, arrays, blueprint, fixed)
+    structured = any(each is not None for each in blueprint.residual_options.values())
+    if saved is not None or (structured and not generalised):
         residual = _residual(typed(saved, dict), archive, blueprint, moves)
-    return Record(blueprint, facts, fixed, random, linked, generalised, options, residual)
+    record = Record(blueprint, facts, fixed, random, linked, generalised, options, residual)
+    if not folder and header.get("hurdle") is not None:
+        nested = typed(header["hurdle"], dict) | {"version": header["version"]}
+        record = replace(record, hurdle=_record(nested, archive, HURDLE))
+    saved_family.check_parts(record, is_hurdle=bool(folder))
+    return record
 
 
 def _residual(saved: dict[str, Any], archive: zipfile.ZipFile, blueprint: Blueprint, moves: int) -> Residual:
@@ -231,35 +246,6 @@ def _coded(arrays: dict[str, np.ndarray], p: int) -> Coded:
     ):
         raise ValueError("its coded columns are inconsistent")
     return Coded(**arrays | {"columns": columns.astype(int)})
-
-
-def _check_types(owner: Any) -> None:
-    """Raises unless each field of a dataclass has its annotated type."""
-    for name, kind in get_type_hints(type(owner)).items():
-        _check_type(getattr(owner, name), kind)
-
-
-def _check_type(value: Any, kind: Any) -> None:
-    """Raises unless the value has this type, as do the entries of a list or a dict."""
-    container = get_origin(kind)
-    if container not in (list, dict):
-        typed(value, kind)
-        return
-    for each in typed(value, dict).values() if container is dict else typed(value, list):
-        _check_type(each, get_args(kind)[-1])
-
-
-def _check_family(fit: Generalised, p: int) -> None:
-    """Raises unless the family exists, and the fit has as many numbers as that family has."""
-    _check_types(fit)
-    family = choose_family(fit.family, fit.link)
-    if not (
-        family
-        and len(fit.parameters) == len(fit.errors) == family.with_labels(len(fit.labels)).n_parameters
-        and len(fit.values) in (0, len(fit.labels))
-        and len(fit.centre_covariance) == (p + 1 if family.has_thresholds else 0)
-    ):
-        raise ValueError("its family is inconsistent")
 
 
 def _check_links(linked: Linked, effects: int) -> None:

@@ -12,6 +12,7 @@ from jaxslopes.hypotheses import Sampling, p_values, quantile
 from jaxslopes.model.record import distribution, row_variances, saved_sandwich, separation
 from jaxslopes.model.record.mean_variances import mean_variances
 from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.record.submodels import n_parameters
 from jaxslopes.model.reports import blocks, submodels, undetermined
 from jaxslopes.model.reports.blocks import parts
 from jaxslopes.model.reports.heterogeneity import heterogeneity
@@ -136,7 +137,7 @@ def parameters(record: Record) -> int:
     if not all(each.determined.all() for each in record.random):
         count -= sum(block.n_hidden for block in blocks.of_terms(record))
     if record.generalised:
-        return count + len(record.generalised.parameters)
+        return count + n_parameters(record.generalised) + (parameters(record.hurdle) if record.hurdle else 0)
     if (residual := record.residual) is None:
         return count + 1
     scales = len(residual.values.dispersion) or int(not residual.known)
