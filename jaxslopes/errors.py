@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from numbers import Integral
 
 _quiet = ContextVar("quiet", default=False)
+_part = ContextVar("part", default="")
 
 
 class InputError(ValueError):
@@ -41,7 +42,7 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxslopes."):
         frame = frame.f_back
         depth += 1
-    warnings.warn(message, FitWarning, stacklevel=depth)
+    warnings.warn(_part.get() + message, FitWarning, stacklevel=depth)
 
 
 @contextmanager
@@ -55,6 +56,21 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         _quiet.reset(token)
+
+
+@contextmanager
+def about(part: str | None) -> Iterator[None]:
+    """Begins each `FitWarning` and `InputError` within the block with the part of the model that it is about."""
+    if part is None:
+        yield
+        return
+    token = _part.set(prefix := f"in {part}, ")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None
+    finally:
+        _part.reset(token)
 
 
 def is_count(value: object, least: int, below: float = math.inf) -> bool:

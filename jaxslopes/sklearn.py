@@ -63,13 +63,14 @@ class _Mixed(BaseEstimator):
 
 
 class MixedRegressor(RegressorMixin, _Mixed):
-    """A linear mixed model, or one for counts. After `fit`, `model_` is what `lmm` or `glmm` returned.
+    """A linear mixed model, or one for counts, amounts or shares. After `fit`, `model_` is what `lmm` or `glmm` returned.
 
     Args:
         formula: The right side of an lme4 formula, such as `"x + (1 | user)"`.
-        family: `"gaussian"`, `"poisson"` or `"negative_binomial"`.
+        family: `"gaussian"`, `"poisson"`, `"negative_binomial"`, `"nbinom1"`, `"gamma"`, `"tweedie"` or `"beta"`.
         method: As in `lmm` or `glmm`, like the other options. None is their default.
         correlation: As in `lmm`, like `dispersion` and `variances`. The columns that they name are in X.
+        zero_inflation: As in `glmm`, like `hurdle` and `dispersion`. Their columns are in X too.
 
     Examples:
         >>> from jaxslopes.sklearn import MixedRegressor
@@ -82,6 +83,8 @@ class MixedRegressor(RegressorMixin, _Mixed):
     correlation: str | None = None
     dispersion: str | None = None
     variances: str | None = None
+    zero_inflation: str | None = None
+    hurdle: str | None = None
 
     def __init__(
         self,
@@ -92,6 +95,8 @@ class MixedRegressor(RegressorMixin, _Mixed):
         correlation: str | None = None,
         dispersion: str | None = None,
         variances: str | None = None,
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
         solver: str = "auto",
         seed: int = 0,
         tol: float = 1e-6,
@@ -102,6 +107,8 @@ class MixedRegressor(RegressorMixin, _Mixed):
         self.correlation = correlation
         self.dispersion = dispersion
         self.variances = variances
+        self.zero_inflation = zero_inflation
+        self.hurdle = hurdle
         self.solver = solver
         self.seed = seed
         self.tol = tol
@@ -109,11 +116,14 @@ class MixedRegressor(RegressorMixin, _Mixed):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         family = _family(self.family)
         if family.has_trials or family.has_thresholds:
-            raise InputError(f"for the {self.family} family, use MixedClassifier")
+            instead = (
+                "glmm, with cbind(successes, failures)" if family.named_parameters else "MixedClassifier"
+            )
+            raise InputError(f"for the {self.family} family, use {instead}")
         return self._fit(X, _column(y).array, sample_weight)
 
     def predict(self, X: Any) -> Float[np.ndarray, " rows"]:
-        """Each row's mean. For counts it is averaged over what is uncertain in the effects."""
+        """Each row's mean, which counts the zeros. In a generalised model it is averaged over what is uncertain in the effects."""
         check_is_fitted(self)
         return self.model_.predict(X, average=True)
 

@@ -63,7 +63,7 @@ COMMANDS: dict[str, tuple[str, Options]] = {
             },
             "--link": {
                 "choices": LINKS,
-                "help": "by default logit, or log for counts",
+                "help": "by default logit, or log for counts and amounts",
             },
             "--solver": {"choices": ["auto", "direct", "iterative"], "help": "auto by default"},
             "--weights": {
@@ -76,7 +76,15 @@ COMMANDS: dict[str, tuple[str, Options]] = {
             },
             "--dispersion": {
                 "metavar": "FORMULA",
-                "help": "for the logarithm of the residual SD, such as '~ arm'",
+                "help": "for the logarithm of the residual SD, or of the family's dispersion, such as '~ arm'",
+            },
+            "--zero-inflation": {
+                "metavar": "FORMULA",
+                "help": "for the logit of the probability that a count is an extra zero, such as '~ 1'",
+            },
+            "--hurdle": {
+                "metavar": "FORMULA",
+                "help": "for the logit of the probability of any zero, such as '~ age + (1 | id)'",
             },
             "--variances": {"metavar": "COLUMN", "help": "each row's known residual variance"},
             "--robust": {
@@ -143,8 +151,10 @@ COMMANDS: dict[str, tuple[str, Options]] = {
                 "help": "for a row's mean, or for a new response",
             },
             "--scale": {
-                "choices": ["response", "link"],
-                "help": "of a generalised model; response by default",
+                "choices": ["response", "link", "conditional", "zero"],
+                "metavar": "SCALE",
+                "help": "of a generalised model: response (the default), link, conditional for the mean without "
+                "the zero part, or zero for that part's probability",
             },
             "--average": {
                 "action": "store_true",

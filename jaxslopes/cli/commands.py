@@ -14,10 +14,11 @@ from jaxslopes.cli.files.reading import read_table
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design.formula.parsing import parse
 from jaxslopes.design.formula.residuals import OPTIONS as RESIDUAL_OPTIONS
-from jaxslopes.design.formula.residuals import parse_residuals, review_options
+from jaxslopes.design.formula.residuals import ZERO_OPTIONS, parse_residuals, review_options
 from jaxslopes.design.tables.columns import select
 from jaxslopes.engine.generalised.responses import choose_family
 from jaxslopes.errors import InputError
+from jaxslopes.model.estimation.options import with_parts
 from jaxslopes.model.fitting import glmm, lmm
 from jaxslopes.model.model import Model, load
 from jaxslopes.model.prediction.given import columns_needed
@@ -42,7 +43,7 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
 
     weights = [options["weights"]] if "weights" in options else []
     robust = [options.pop("robust")] if "robust" in options else []
-    residuals = parse_residuals(*map(options.get, RESIDUAL_OPTIONS))
+    residuals = parse_residuals(*map(options.get, RESIDUAL_OPTIONS + ZERO_OPTIONS))
     family = options.pop("family", "gaussian")
     link = options.pop("link", None)
     extras = {name: options.pop(name) for name in ("anova", "means", *NEEDS) if name in options}
@@ -50,6 +51,10 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
     generalised = choose_family(family, link)
     if robust and generalised:
         raise InputError("--robust is for linear models; leave it out, or leave out --family")
+    if generalised:
+        with_parts(
+            generalised, residuals
+        )  # refuses a part that the family cannot have before the file is read
     request = _request(*choose([]), options, choose=choose)
     check_output(save, file, table=False)
     table = read_table(file, request)

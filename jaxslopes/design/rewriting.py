@@ -43,7 +43,19 @@ def updated(blueprint: Blueprint, text: str) -> str:
     """The formula that `text` makes of the fit's, as R's `update.formula` does. A dot stands for the old side."""
     if not isinstance(text, str) or syntax.TOKEN.findall(text).count("~") != 1:
         raise InputError(f"the formula must be a string with one ~, such as '. ~ . - x', not {text!r}")
-    old = formula_terms(blueprint)
+    return _updated(formula_terms(blueprint), text)
+
+
+def updated_hurdle(old: Blueprint | None, text: str) -> str:
+    """A hurdle's formula, in which a dot stands for the old one's terms."""
+    tokens = syntax.TOKEN.findall(right := text.strip().removeprefix("~"))
+    if "." not in tokens or "~" in tokens:
+        return text
+    terms = replace(formula_terms(old), response="y") if old else FormulaTerms("y", [()], [], [])
+    return _updated(terms, f"y ~ {right}").removeprefix("y ")
+
+
+def _updated(old: FormulaTerms, text: str) -> str:
     left, right = syntax.parse(re.sub(r"^\s*~", ". ~", text)).arguments
     if "." not in syntax.TOKEN.findall(right.text):
         return f"{_dotted(left, old.response)} ~ {right.text}"
@@ -66,14 +78,12 @@ def updated(blueprint: Blueprint, text: str) -> str:
     return str(replace(new, fixed=_terms(fixed)))
 
 
-def updated_side(old: Recipe | None, text: str) -> str:
+def updated_side(old: Recipe | None, text: str, option: str = "dispersion") -> str:
     """A formula with no response, such as the dispersion's, in which a dot stands for the old one's terms."""
     if "." not in syntax.TOKEN.findall(text):
         return text
     right = syntax.parse(text.strip().removeprefix("~"))
-    return "~ " + _side(
-        parse_side(_dotted(right, f"({_side(old.terms if old else [()])})"), "dispersion").terms
-    )
+    return "~ " + _side(parse_side(_dotted(right, f"({_side(old.terms if old else [()])})"), option).terms)
 
 
 def _side(terms: Terms) -> str:

@@ -11,9 +11,8 @@ from jaxslopes.errors import InputError, warn
 from jaxslopes.model.comparisons import likelihood_ratio
 from jaxslopes.model.model import Model
 from jaxslopes.model.record import separation
-from jaxslopes.model.record.distribution import family_of
 from jaxslopes.model.record.parts import Record
-from jaxslopes.model.refits import nesting
+from jaxslopes.model.refits import families, nesting
 from jaxslopes.model.reports import estimates, robust
 from jaxslopes.model.reports.table import Table, noted
 
@@ -23,7 +22,8 @@ def anova(*models: Model) -> Table:
 
     The p-value allows for Monte Carlo error in the likelihoods. As in lme4, it is conservative where the smaller
     model sets a variance to zero; `Model.ranova` allows for that. It refuses fits to different rows, and REML fits
-    with different fixed effects.
+    with different fixed effects. Where neither distribution is a special case of the other, as with a hurdle and zero
+    inflation, it gives AIC and BIC and no test. It refuses to compare densities with probabilities.
 
     Examples:
         >>> full = model.update(method="ml")
@@ -55,6 +55,17 @@ def anova(*models: Model) -> Table:
         statistic = 2 * ((large.facts.log_likelihood or 0) - (small.facts.log_likelihood or 0))
         noise = 2 * math.hypot(small.facts.log_likelihood_se or 0, large.facts.log_likelihood_se or 0)
         df = estimates.parameters(large) - estimates.parameters(small)
+        if not families.is_nested(small, large):
+            notes.append(
+                f"The distribution of {names[k]} is no special case of that of {names[k + 1]}, so there is no "
+                "test; compare them by AIC."
+            )
+            row |= dict.fromkeys(["statistic", "mc_error", "df", "p_value"], math.nan)
+            continue
+        if large.blueprint.zero and not small.blueprint.zero:
+            notes.append(
+                "To have no extra zeros is at the edge of zero inflation, so that test is conservative."
+            )
         notes += _of_nesting(*pair, *names[k : k + 2]) if df else []
         if df and statistic < -4 * noise - 1e-3:
             warn(f"{names[k + 1]!r} fits worse than a smaller model, so they are probably not nested")
@@ -68,15 +79,15 @@ def anova(*models: Model) -> Table:
 
 
 def _names(records: list[Record]) -> list[str]:
-    """Each fit's formula, with its family and its residuals' options where the fits differ in those."""
-    families = [record.generalised and record.generalised.family for record in records]
-    options = [record.blueprint.residual_options for record in records]
+    """Each fit's formula, with its family and its other formulas where the fits differ in those."""
+    kinds = [record.generalised.family if record.generalised else "gaussian" for record in records]
+    options = [record.blueprint.residual_options | record.blueprint.family_options for record in records]
     differing = [key for key in options[0] if len({each[key] for each in options}) > 1]
     return [
         record.blueprint.formula
-        + f" ({family})" * (len(set(families)) > 1)
+        + f" ({family})" * (len(set(kinds)) > 1)
         + "".join(f", {key} {own[key]}" for key in differing if own[key])
-        for record, family, own in zip(records, families, options, strict=True)
+        for record, family, own in zip(records, kinds, options, strict=True)
     ]
 
 
@@ -112,26 +123,20 @@ def _of_nesting(small: Model, large: Model, inner: str, outer: str) -> list[str]
     return [f"{inner} is not nested in {outer}, so that test does not apply."]
 
 
-def _family_nested(small: Record, large: Record) -> bool:
-    """Whether the first fit's family is a special case or a limit of the second's, with the same link."""
-    inner = family_of(small.generalised)
-    outer = family_of(large.generalised)
-    return bool(inner and outer and inner.name in outer.nested_families and inner.link == outer.link)
-
-
 def _check(first: Record, other: Record) -> None:
     """Raises unless the two fits' likelihoods can be compared."""
     a, b = first.facts, other.facts
-    kinds = {
-        (fit.family, fit.link) if fit else ("gaussian", "identity")
-        for fit in (first.generalised, other.generalised)
-    }
-    if len(kinds) > 1 and not (_family_nested(first, other) or _family_nested(other, first)):
-        shown = " and ".join(f"{family} ({link})" for family, link in sorted(kinds))
-        raise InputError(f"the fits are {shown}, so neither is nested in the other")
-    if first.generalised and a.method != b.method:
-        raise InputError(f"the fits must all be by one method, not by {a.method} and {b.method}")
-    if b.log_likelihood is None or a.method != b.method:
+    families.require_comparable(first, other)
+    if first.generalised and other.generalised:
+        if a.method != b.method:
+            raise InputError(
+                f"the fits must all be by one method, not by {a.method} and {b.method}; "
+                f'refit one with update(method="{b.method}")'
+            )
+    elif first.generalised or other.generalised:
+        if "ml" not in (a.method, b.method):
+            raise InputError('to compare a linear model with a generalised one, refit it with method="ml"')
+    elif b.log_likelihood is None or a.method != b.method:
         raise InputError(
             f'the fits must all be by "ml" or all by "reml", not by {" and ".join(sorted({a.method, b.method}))}'
         )

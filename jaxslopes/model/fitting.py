@@ -85,6 +85,9 @@ def glmm(
     link: str | None = None,
     method: str = "ep",
     weights: str | None = None,
+    dispersion: str | None = None,
+    zero_inflation: str | None = None,
+    hurdle: str | None = None,
     contrasts: str | dict[str, str] = "treatment",
     solver: str = "auto",
     seed: int = 0,
@@ -99,15 +102,23 @@ def glmm(
 
     Args:
         formula: As in lme4. A binomial response may be 0 and 1, booleans, two labels, `cbind(successes, failures)`
-            or a proportion. An ordinal one may be numbers or an ordered categorical.
+            or a proportion. An ordinal one may be numbers or an ordered categorical. There need be no random
+            term if `dispersion`, `zero_inflation` or `hurdle` is given.
         data: As in `lmm`, as are the options from `contrasts` on.
-        family: `"binomial"`, `"poisson"`, `"negative_binomial"` or `"ordinal"`.
-        link: `"logit"` (the default), `"probit"` or `"cloglog"` for a binomial response, either of the first two
-            for an ordinal one, and `"log"` for counts.
+        family: `"binomial"` or `"beta_binomial"` for successes; `"poisson"`, `"negative_binomial"` or `"nbinom1"`
+            for counts; `"gamma"` for positive amounts, and `"tweedie"` if some are zero; `"beta"` for shares
+            between 0 and 1; or `"ordinal"`.
+        link: By default `"log"` for counts and amounts, and otherwise `"logit"`. A binomial response may also have
+            `"probit"` or `"cloglog"`, and an ordinal one `"probit"`.
         method: `"ep"` for expectation propagation, `"laplace"` to match R, or `"quadrature"` for the true
             likelihood of a model with one grouping factor.
         weights: The name of a column. For a binomial proportion it holds the trials, and otherwise the number of
             times that each row counts.
+        dispersion: A formula of fixed terms, such as `"~ arm"`, for the logarithm of the family's shape or φ.
+        zero_inflation: A formula of fixed terms, such as `"~ 1"`, for the logit of the probability that a count is
+            an extra zero.
+        hurdle: A formula for the logit of the probability of a zero, which may have random terms of its own. The
+            main formula is then for the other rows, whose counts are truncated. It also serves gamma and beta.
 
     Raises:
         InputError: If the formula, data or options cannot be used.
@@ -121,6 +132,9 @@ def glmm(
     options = Options(
         method=method,
         weights=weights,
+        dispersion=dispersion,
+        zero_inflation=zero_inflation,
+        hurdle=hurdle,
         contrasts=contrasts,
         solver=solver,
         seed=seed,

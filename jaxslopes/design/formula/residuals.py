@@ -1,4 +1,4 @@
-"""What the options `correlation`, `dispersion` and `variances` say before any rows are seen."""
+"""What the options `correlation`, `dispersion`, `variances` and `zero_inflation` say before any rows are seen."""
 
 import re
 from collections.abc import Sequence
@@ -9,10 +9,13 @@ from jaxslopes.design.formula import syntax
 from jaxslopes.design.formula.expression import Expression
 from jaxslopes.design.formula.parsing import Formula, nested_factors
 from jaxslopes.design.formula.terms import Expansion, Terms
+from jaxslopes.design.formula.zeros import Hurdle, parse_hurdle, right_side
 from jaxslopes.engine.inputs.residuals import CORRELATIONS
 from jaxslopes.errors import InputError
 
 OPTIONS = ("correlation", "dispersion", "variances")
+LINEAR_OPTIONS = ("correlation", "variances")
+ZERO_OPTIONS = ("zero_inflation", "hurdle")
 FORMS = '"ar1(time | id)", "cs(visit | id)" or "us(visit | id)"'
 # Other packages' names for a correlation, with ours, and whether the variance differs by visit too.
 FOREIGN = {
@@ -28,6 +31,19 @@ FOREIGN = {
     "csh": ("cs", True),
     "corSymm": ("us", False),
     "un": ("us", False),
+}
+# What to do in place of a random term, an offset or no term at all in each option's formula.
+INSTEAD = {
+    "dispersion": {
+        "random": 'for a variance in each level of g, write "~ factor(g)"',
+        "offset": "make it a term, or in lmm give a known factor of the precision as weights instead",
+        "empty": 'write "~ 1", or for known variances in lmm, give variances="column"',
+    },
+    "zero_inflation": {
+        "random": "a hurdle may have random terms, so give that formula as hurdle=",
+        "offset": "make it a term, or give that formula as hurdle=",
+        "empty": 'write "~ 1", or None for no extra zeros',
+    },
 }
 
 
@@ -57,23 +73,33 @@ class Side:
 
 @dataclass(frozen=True)
 class ResidualPlan:
-    """All three options. It is false if none is given."""
+    """All the options that describe the response around its predictor. It is false if none is given."""
 
     correlation: Series | None = None
     dispersion: Side | None = None
     variances: str | None = None
+    zero_inflation: Side | None = None
+    hurdle: Hurdle | None = None
 
     def __bool__(self) -> bool:
-        return any(getattr(self, name) is not None for name in OPTIONS)
+        return any(getattr(self, name) is not None for name in OPTIONS + ZERO_OPTIONS)
 
     @property
     def factors(self) -> list[str]:
-        """The text of each of the dispersion's variables."""
-        return self.dispersion.factors if self.dispersion else []
+        """The text of each variable in the options' formulas, once."""
+        return list(dict.fromkeys(text for texts in self.factors_by_option.values() for text in texts))
+
+    @property
+    def factors_by_option(self) -> dict[str, list[str]]:
+        """The text of each variable, for each option that has a formula."""
+        texts = {side.option: side.factors for side in (self.dispersion, self.zero_inflation) if side}
+        return texts | ({"hurdle": self.hurdle.formula.factors} if self.hurdle else {})
 
     @property
     def ids(self) -> list[str]:
-        """The columns that make up the series."""
+        """The columns that make up the series, or the hurdle's grouping factors."""
+        if self.hurdle:
+            return self.hurdle.formula.ids
         return list(self.correlation.factors) if self.correlation else []
 
     def variables(self, present: Sequence[str] = ()) -> list[str]:
@@ -85,14 +111,27 @@ class ResidualPlan:
         return list(dict.fromkeys(names + ([] if self.variances is None else [self.variances])))
 
 
-def parse_residuals(correlation: Any = None, dispersion: Any = None, variances: Any = None) -> ResidualPlan:
+def parse_residuals(
+    correlation: Any = None,
+    dispersion: Any = None,
+    variances: Any = None,
+    zero_inflation: Any = None,
+    hurdle: Any = None,
+) -> ResidualPlan:
     """The plan for these options, each of which may be None."""
+    if zero_inflation is not None and hurdle is not None:
+        raise InputError(
+            "give zero_inflation or hurdle, and not both: zero_inflation adds zeros to those of the family, and "
+            "a hurdle accounts for all of them"
+        )
     if not isinstance(variances, str | None):
         raise InputError(f"variances must be the name of a column, not {type(variances).__name__}")
     plan = ResidualPlan(
         None if correlation is None else parse_series(correlation),
         None if dispersion is None else parse_side(dispersion, "dispersion"),
         variances,
+        None if zero_inflation is None else parse_side(zero_inflation, "zero_inflation"),
+        None if hurdle is None else parse_hurdle(hurdle),
     )
     if variances is not None and plan.dispersion:
         raise InputError(
@@ -109,30 +148,41 @@ def parse_residuals(correlation: Any = None, dispersion: Any = None, variances: 
 
 def review_options(formula: Formula, text: str, plan: ResidualPlan, weights: Any, linear: bool) -> None:
     """Refuses options that do not go with the formula, the weights or the family. `text` is the formula's."""
-    if plan and not linear:
-        raise only_linear(next(name for name in OPTIONS if getattr(plan, name) is not None))
+    for name in ZERO_OPTIONS if linear else LINEAR_OPTIONS:
+        if getattr(plan, name) is not None:
+            raise only_generalised(name) if linear else only_linear(name)
     if plan.variances is not None and weights is not None:
         raise InputError(
             "give variances or weights, and not both: variances are each row's known residual variance, and "
             "weights are precisions relative to a variance that is estimated"
         )
     if not formula.bars and not plan:
-        advice = "; a model needs one unless it has correlation=, dispersion= or variances=" * linear
+        others = (
+            "correlation=, dispersion= or variances=" if linear else "dispersion=, zero_inflation= or hurdle="
+        )
+        advice = f"; a model needs one unless it has {others}"
         raise InputError(f"the formula has no random term, such as (1 | g): {text[:200]!r}{advice}")
-    for variable in plan.factors:
-        if syntax.spelling(variable) == syntax.spelling(formula.response):
-            raise InputError("the dispersion cannot depend on the response; use the columns that predict it")
+    for option, variables in plan.factors_by_option.items():
+        if syntax.spelling(formula.response) in map(syntax.spelling, variables):
+            raise InputError(f"the {option} cannot depend on the response; use the columns that predict it")
 
 
 def only_linear(option: str) -> InputError:
     """The error for one of these options in a generalised model."""
     instead = {
         "correlation": "put a term such as ar1(0 + factor(time) | id) in the formula",
-        "dispersion": 'for counts that vary more, use family="negative_binomial"',
         "variances": "give a binomial response's trials as weights",
     }
     return InputError(
         f"{option} is for the residuals of lmm, and glmm's families have none; {instead[option]}"
+    )
+
+
+def only_generalised(option: str) -> InputError:
+    """The error for a zero part in a linear model."""
+    return InputError(
+        f'{option} is for glmm; for amounts that are zero or positive, use family="gamma" with hurdle="~ 1", '
+        'or family="tweedie"'
     )
 
 
@@ -175,13 +225,10 @@ def parse_series(text: Any) -> Series:
 
 def parse_side(text: Any, option: str) -> Side:
     """The fixed terms of an option's formula, whose `~` may be left out."""
-    if not isinstance(text, str):
-        raise InputError(f'{option} must be a string such as "~ arm", not {type(text).__name__}')
-    if is_variance_function(text):
+    if isinstance(text, str) and is_variance_function(text):
         raise InputError(f"{option} is a formula, not {text[:200]!r}; {variance_function(text)}")
-    right = text.strip().removeprefix("~").strip()
-    if not right or "~" in syntax.TOKEN.findall(right):
-        raise InputError(f'{option} must be a formula with no response, such as "~ arm", not {text[:200]!r}')
+    right = right_side(text, option)
+    instead = INSTEAD[option]
     if re.search(r"\bfitted\s*\(", right):
         raise InputError(
             f"{option} cannot call fitted(); put a first fit's fitted values in a column, and name that"
@@ -189,17 +236,12 @@ def parse_side(text: Any, option: str) -> Side:
     tree = syntax.parse(right)
     if tree.operator in ("|", "||") or (side := Expansion(tree, None, {})).bars:
         raise InputError(
-            f"{option} takes only fixed terms, and {text[:200]!r} has a random one; "
-            'for a variance in each level of g, write "~ factor(g)"'
+            f"{option} takes only fixed terms, and {text[:200]!r} has a random one; {instead['random']}"
         )
     if side.offsets:
-        raise InputError(
-            f"{option} cannot have {side.offsets[0]}; give a known factor of the precision as weights instead"
-        )
+        raise InputError(f"{option} cannot have {side.offsets[0]}; {instead['offset']}")
     if not side.terms:
-        raise InputError(
-            f'{option} has no columns: {text[:200]!r}; for known variances, give variances="column"'
-        )
+        raise InputError(f"{option} has no columns: {text[:200]!r}; {instead['empty']}")
     return Side(option, f"~ {right}", side.terms)
 
 

@@ -1,6 +1,7 @@
 """What a design's structure shows before any fit: models that cannot be estimated, or not by this method."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,8 @@ NEARLY_NESTED = 0.5
 
 def review(design: Design, method: str, allow_saturated: bool, family: Family | None = None) -> None:
     """Refuses a model whose variances cannot be estimated, and warns of one that is doubtful."""
-    groups = list(zip(design.blueprint.groups, design.terms, strict=True))
+    terms = map(_occupied, design.terms) if design.blueprint.hurdle else design.terms
+    groups = list(zip(design.blueprint.groups, terms, strict=True))
     for group, term in groups:
         _review_size(design, group, term, allow_saturated, family)
         _review_structures(design, group, term, family)
@@ -42,6 +44,12 @@ def review(design: Design, method: str, allow_saturated: bool, family: Family | 
                 f"{inner.name} is {'' if nested else 'nearly '}nested in {outer.name}, where vem underestimates the "
                 'outer variance, often down to zero; use method="reml"'
             )
+
+
+def _occupied(term: Term) -> Term:
+    """The term without the levels that have no rows, as beyond a hurdle those with only zeros have none."""
+    has_rows = np.bincount(term.ids, minlength=term.n_levels) > 0
+    return replace(term, ids=(np.cumsum(has_rows) - 1)[term.ids], n_levels=int(has_rows.sum()))
 
 
 def _nearly_nested(inner: Term, outer: Term) -> bool:

@@ -1,14 +1,15 @@
 """Builds y, X and the terms from a table."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxslopes import memory
 from jaxslopes.design.formula.parsing import Bar, Formula, parse
@@ -18,16 +19,18 @@ from jaxslopes.design.formula.residuals import (
     review_options,
     variance_function,
 )
+from jaxslopes.design.formula.zeros import HURDLE
 from jaxslopes.design.functions import algebra
 from jaxslopes.design.matrices import matrix
 from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part, read_variances
-from jaxslopes.design.matrices.grid import learn_axes
+from jaxslopes.design.matrices.grid import Axis, learn_axes
 from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.response import Response, read_response, refuse_constant
 from jaxslopes.design.matrices.structured import RANDOM, Values, learn_part, limit_columns
 from jaxslopes.design.matrices.submodel import learn_submodel
 from jaxslopes.design.matrices.timing import in_usable_unit, learn_timing
 from jaxslopes.design.matrices.variable import Variable
+from jaxslopes.design.matrices.zero_advice import review_zeros
 from jaxslopes.design.tables import levels, spelling
 from jaxslopes.design.tables.columns import column_names, named_columns, no_such_column, row_labels, select
 from jaxslopes.design.tables.values import numbers
@@ -35,7 +38,7 @@ from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.inputs.residuals import Residuals
 from jaxslopes.engine.inputs.term import Term
 from jaxslopes.engine.solvers.choice import least_bytes
-from jaxslopes.errors import InputError, quietly, warn
+from jaxslopes.errors import InputError, about, quietly, warn
 from jaxslopes.sparsity import Matrix
 
 FIXED = "the number of fixed columns"
@@ -71,6 +74,53 @@ class Design:
         """Each row's number of copies, in a generalised model. They are already a factor of `weights`."""
         return self.response.frequencies
 
+    def where(self, kept: Bool[np.ndarray, " rows"]) -> "Design":
+        """A generalised design of only these rows. Every level and column stays, and a hurdle does not."""
+        rows = np.flatnonzero(kept)
+        response = self.response.where(rows)
+        terms = [replace(t, ids=t.ids[rows], Z=None if t.Z is None else t.Z[rows]) for t in self.terms]
+        return Design(
+            self.blueprint,
+            self.rows[rows],
+            self.labels,
+            response,
+            response.y,
+            None if self.offset is None else self.offset[rows],
+            self.X[rows],
+            terms,
+            response.weights,
+            submodels={name: columns[rows] for name, columns in self.submodels.items()},
+        )
+
+    @property
+    def main(self) -> "Design":
+        """What the main formula is fitted to: the rows above zero if there is a hurdle, and otherwise all."""
+        return self.where(self.y > 0) if self.hurdle else self
+
+
+class Learnt(NamedTuple):
+    """The table with its variables, which all parts of a model share."""
+
+    whole: pd.DataFrame  # before any row was dropped
+    table: pd.DataFrame
+    factors: dict[str, Variable]
+    values: Values
+    encoded: dict[str, tuple[np.ndarray, pd.Index]]  # each id's codes and levels
+
+    def axes(self, texts: list[str], response: Response) -> dict[str, Axis]:
+        """The reference grid's axes for these variables."""
+        return learn_axes(
+            [self.factors[text] for text in texts], self.values, self.table, response.frequencies
+        )
+
+
+class Predictor(NamedTuple):
+    """The arrays of a linear predictor, in `Design`'s order."""
+
+    offset: Float[np.ndarray, " rows"] | None
+    X: Matrix
+    terms: list[Term]
+
 
 def build(
     text: str,
@@ -78,15 +128,49 @@ def build(
     weights: str | None,
     family: Family | None = None,
     contrasts: Any = "treatment",
-    fitted: Blueprint | None = None,
+    fitted: Sequence[Blueprint] = (),
     options: ResidualPlan = PLAIN,
 ) -> Design:
     """The design of a formula on a table, without the rows that have a missing value or no weight.
 
-    If these rows have been `fitted` before, their splines keep that fit's knots.
+    If these rows have been `fitted` before, their splines keep the knots in that fit's blueprints. With a hurdle
+    the design has all rows, and `family` is not truncated.
     """
     plan = parse(text, named_columns(data))
     review_options(plan, text, options, weights, linear=family is None)
+    _review_spelling(plan)
+    whole, labels = _read_columns(plan, options, data, weights)
+    table, precisions = _usable_rows(plan, whole, weights)
+    if options.variances is not None:
+        precisions = 1 / read_variances(table[options.variances])
+    left = Variable(plan.response)
+    response = read_response(left, table, precisions, family, zeros=bool(options.hurdle))
+    if response.weights is not None and not (tried := response.weights > 0).all():
+        table = table[tried]
+        response = response.where(tried)
+    if family and (options.zero_inflation or options.hurdle):
+        review_zeros(left.name, response, family, hurdle=bool(options.hurdle))
+    refuse_constant(left.name, response, family)
+    if family and family.has_thresholds and () not in plan.fixed:  # the thresholds stand for an intercept
+        plan = replace(plan, fixed=[(), *plan.fixed])
+    learnt = _learn(plan, options, whole, table, contrasts, fitted)
+    blueprint, arrays = _predictor(text, plan, weights, learnt, linear=family is None)
+    y = response.y if arrays.offset is None or family else response.y - arrays.offset
+    # A hurdle's mean is of the truncated distribution, which depends on the dispersion.
+    moves_mean = bool(options.hurdle and family and family.discrete)
+    of_mean = [
+        t for name, ts in options.factors_by_option.items() for t in ts if name != "dispersion" or moves_mean
+    ]
+    axes = learnt.axes(plan.factors + of_mean, response)
+    blueprint = replace(blueprint, axes=axes, response_state=left.state)
+    design = Design(blueprint, table.index, labels, response, y, *arrays, response.weights)
+    if not options:
+        return design
+    return _with_parts(design, plan, options, learnt) if family else _with_residuals(design, options, learnt)
+
+
+def _review_spelling(plan: Formula) -> None:
+    """Warns of a formula that may not mean what it seems to."""
     if plan.after_bars:
         warn(
             f"- {plan.after_bars} is removed here, where lme4 would add it, since only random terms come before it; "
@@ -94,23 +178,23 @@ def build(
         )
     if plan.unbracketed:
         warn(f"as in lme4, all of {plan.unbracketed} is one random term; put each random term in brackets")
-    whole, labels = _read_columns(plan, options, data, weights)
-    table, precisions = _usable_rows(plan, whole, weights)
-    if options.variances is not None:
-        precisions = 1 / read_variances(table[options.variances])
-    response = read_response(left := Variable(plan.response), table, precisions, family)
-    refuse_constant(left.name, response, family)
-    if response.weights is not None and not (tried := response.weights > 0).all():
-        table = table[tried]
-        response = response.where(tried)
-    if family and family.has_thresholds and () not in plan.fixed:  # the thresholds stand for an intercept
-        plan = replace(plan, fixed=[(), *plan.fixed])
+
+
+def _learn(
+    plan: Formula,
+    options: ResidualPlan,
+    whole: pd.DataFrame,
+    table: pd.DataFrame,
+    contrasts: Any,
+    fitted: Sequence[Blueprint],
+) -> Learnt:
+    """Shows the rows to every variable of every part of the model."""
+    plans = [plan, *([options.hurdle.formula] if options.hurdle else [])]
     encoded = {name: _encode_ids(table[name]) for name in dict.fromkeys(plan.ids + options.ids)}
-    _count_columns(plan, table)
-    n = len(table)
-    y = response.y
+    for each in plans:
+        _count_columns(each, table)
     factors = {text: Variable(text, _knots(fitted, text)) for text in plan.factors + options.factors}
-    kinds = _contrasts(contrasts, factors, plan.offsets)
+    kinds = _contrasts(contrasts, factors, [text for each in plans for text in each.offsets])
     values = {text: factor.learn(table, kinds[text]) for text, factor in factors.items()}
     if wrong := [
         f.name
@@ -120,37 +204,74 @@ def build(
         raise InputError(
             f"{wrong[0]} is a number, and has no contrast; to make it a category, write factor({wrong[0]})"
         )
+    return Learnt(whole, table, factors, values, encoded)
+
+
+def _predictor(
+    text: str, plan: Formula, weights: str | None, learnt: Learnt, linear: bool
+) -> tuple[Blueprint, Predictor]:
+    """The recipes and arrays for a formula's right side. The blueprint has no axes yet."""
+    whole, table, factors, values, encoded = learnt
+    n = len(table)
     fixed = matrix.learn(plan.fixed, factors, partial(matrix.fixed_limit, rows=n), FIXED)
     offsets = Recipe(
         {text: factors[text] for text in plan.offsets}, [[(text, False)] for text in plan.offsets]
     )
-    learnt = [learn_part(bar, factors, values, whole, linear=family is None) for bar in plan.bars]
-    grouped = _by_group(plan.bars, learnt, encoded)
+    parts = [learn_part(bar, factors, values, whole, linear=linear) for bar in plan.bars]
+    grouped = _by_group(plan.bars, parts, encoded)
     groups = [group for group, _, _ in grouped]
     _check_memory(n, fixed, groups)
-    terms_out = [_term(group, codes, fixed.names, fillings) for group, codes, fillings in grouped]
+    terms = [_term(group, codes, fixed.names, fillings) for group, codes, fillings in grouped]
     offset = offsets.fill(values, n).sum(axis=1) if plan.offsets else None
-    axes = learn_axes([factors[text] for text in plan.factors], values, table, response.frequencies)
+    blueprint = Blueprint(text, weights, fixed, offsets, groups, None, {})
+    return blueprint, Predictor(offset, fixed.fill(values, n, compact=True), terms)
+
+
+def _with_residuals(design: Design, options: ResidualPlan, learnt: Learnt) -> Design:
+    """A linear model's design, with the structure of its residuals."""
+    whole, table, factors, values, encoded = learnt
     dispersion = spread = timing = correlation = None
     if options.dispersion:
-        dispersion, spread = learn_submodel(options.dispersion, factors, values, n)
+        dispersion, spread = learn_submodel(options.dispersion, factors, values, len(table))
     if options.correlation:
         series = levels.combine([encoded[name] for name in options.ids])[0]
         timing, correlation = in_usable_unit(*learn_timing(options.correlation, table, whole, series), table)
-    blueprint = Blueprint(
-        text, weights, fixed, offsets, groups, axes, left.state, dispersion, options.variances, timing
+    blueprint = replace(
+        design.blueprint, dispersion=dispersion, variances=options.variances, correlation=timing
     )
-    return Design(
-        blueprint,
-        table.index,
-        labels,
-        response,
-        y if offset is None or family else y - offset,
-        offset,
-        fixed.fill(values, n, compact=True),
-        terms_out,
-        response.weights,
-        Residuals(correlation, spread, known=options.variances is not None) if options else None,
+    residuals = Residuals(correlation, spread, known=options.variances is not None)
+    return replace(design, blueprint=blueprint, residuals=residuals)
+
+
+def _with_parts(design: Design, plan: Formula, options: ResidualPlan, learnt: Learnt) -> Design:
+    """A generalised model's design, with its dispersion's columns and its zero part."""
+    recipes = {}
+    columns = {}
+    informing = design.y > 0 if options.hurdle else None
+    for name, side in (("dispersion", options.dispersion), ("zero", options.zero_inflation)):
+        if side:
+            recipes[name], columns[name] = learn_submodel(
+                side, learnt.factors, learnt.values, len(design.y), informing
+            )
+    hurdle = options.hurdle
+    blueprint = replace(
+        design.blueprint,
+        dispersion=recipes.get("dispersion"),
+        zero=recipes.get("zero"),
+        hurdle=hurdle.text if hurdle else None,
+    )
+    design = replace(design, blueprint=blueprint, submodels=columns)
+    if not hurdle:
+        return design
+    with about(HURDLE):
+        _review_spelling(hurdle.formula)
+        copies = design.frequencies
+        weights = None if copies is None else blueprint.weights
+        own, arrays = _predictor(hurdle.beside(plan.response), hurdle.formula, weights, learnt, linear=False)
+    response = Response((design.y == 0).astype(float), copies, ["False", "True"], frequencies=copies)
+    own = replace(own, axes=learnt.axes(hurdle.formula.factors, response), is_hurdle=True)
+    return replace(
+        design, hurdle=Design(own, design.rows, design.labels, response, response.y, *arrays, copies)
     )
 
 
@@ -165,12 +286,12 @@ def read_weights(column: pd.Series) -> Float[np.ndarray, " rows"]:
     return values
 
 
-def _knots(fitted: Blueprint | None, text: str) -> dict[str, Any]:
+def _knots(fitted: Sequence[Blueprint], text: str) -> dict[str, Any]:
     """The state of the splines in this variable of an earlier fit."""
-    if fitted is None:
-        return {}
-    recipes = [fitted.fixed, *(part.recipe for group in fitted.groups for part in group.parts)]
-    recipes += [fitted.dispersion] if fitted.dispersion else []
+    recipes = []
+    for each in fitted:
+        random = [part.recipe for group in each.groups for part in group.parts]
+        recipes += [each.fixed, *random, *each.submodels.values()]
     state = next((recipe.factors[text].state for recipe in recipes if text in recipe.factors), {})
     return {call: dict(learnt) for call, learnt in state.items() if "boundary" in learnt}
 

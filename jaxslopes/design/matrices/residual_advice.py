@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 from jaxslopes import memory
 from jaxslopes.design import limits
 from jaxslopes.design.formula.texts import bar_text
-from jaxslopes.design.matrices.blueprint import Group, Part
+from jaxslopes.design.matrices.blueprint import SUBMODELS, Group, Part
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.design.matrices.spans import has_intercept, part_columns, spans
 from jaxslopes.design.matrices.submodel import BLOCK, dependent_columns, triangle
@@ -28,7 +28,9 @@ def review_residuals(design: Design, allow_saturated: bool) -> None:
     residuals = design.residuals
     timing = design.blueprint.correlation
     if residuals and residuals.dispersion is not None:
-        _review_dispersion(design, residuals.dispersion)
+        _review_submodel(design, residuals.dispersion, "dispersion", "variance")
+    for name, columns in design.submodels.items():
+        _review_submodel(design, columns, SUBMODELS[name], "value")
     if not (residuals and residuals.correlation and timing):
         return
     correlation = residuals.correlation
@@ -160,17 +162,17 @@ def _refuse_dispersion_by_visit(
         )
 
 
-def _review_dispersion(design: Design, dispersion: Float[np.ndarray, "rows d"]) -> None:
+def _review_submodel(design: Design, columns: Float[np.ndarray, "rows d"], part: str, what: str) -> None:
     """Refuses too many columns for the rows, and warns if a coefficient rests on one row."""
-    n, d = dispersion.shape
+    n, d = columns.shape
     if d >= n:
-        raise InputError(f"the dispersion has {d} columns and there are only {n} rows; give it fewer terms")
-    inverse = np.linalg.inv(triangle(dispersion))
+        raise InputError(f"the {part} has {d} columns and there are only {n} rows; give it fewer terms")
+    inverse = np.linalg.inv(triangle(columns))
     for start in range(0, n, BLOCK):
-        leverages = np.sum((dispersion[start : start + BLOCK] @ inverse) ** 2, axis=1)
+        leverages = np.sum((columns[start : start + BLOCK] @ inverse) ** 2, axis=1)
         if leverages.max() > 1 - 1e-8:
             warn(
-                f"the dispersion gives row {design.rows[start + leverages.argmax()] + 1} a variance of its own, which one "
+                f"the {part} gives row {design.rows[start + leverages.argmax()] + 1} a {what} of its own, which one "
                 "row cannot determine; merge its level with another, or remove the row"
             )
             return

@@ -59,9 +59,12 @@ def trials_of(weights: Column | None, frequencies: Column | None) -> Column | No
 
 
 def read_response(
-    factor: Variable, table: pd.DataFrame, weights: Column | None, family: Family | None
+    factor: Variable, table: pd.DataFrame, weights: Column | None, family: Family | None, zeros: bool = False
 ) -> Response:
-    """The response in the form that the family takes. If the factor has `levels` already, they are a fit's labels."""
+    """The response in the form that the family takes. If the factor has `levels` already, they are a fit's labels.
+
+    With `zeros`, a hurdle accounts for them, so the family need not allow them.
+    """
     try:
         if factor.levels is not None:
             return Response(factor.apply(table).astype(float), weights)
@@ -72,7 +75,8 @@ def read_response(
             return _categories(factor, values, table, weights)
         y = _one_column(factor, values, table)
         if family:
-            _require(factor.name, y, table, _allowed(family, y, weights), f"it must be {family.support}")
+            allowed = _allowed(family, y, weights) | (zeros & (y == 0))
+            _require(factor.name, y, table, allowed, f"it must be {family.support}")
         return Response(y, weights, frequencies=weights if family else None)
     except InputError as error:
         raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None

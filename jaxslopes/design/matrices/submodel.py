@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxslopes import memory
 from jaxslopes.design import limits
@@ -76,13 +76,20 @@ def submodel_limit(recipe: Recipe) -> int:
 
 
 def learn_submodel(
-    side: Side, variables: dict[str, Variable], values: dict[str, np.ndarray], rows: int
+    side: Side,
+    variables: dict[str, Variable],
+    values: dict[str, np.ndarray],
+    rows: int,
+    informing: Bool[np.ndarray, " rows"] | None = None,
 ) -> tuple[Submodel, Float[np.ndarray, "rows d"]]:
-    """The recipe and its independent columns, from variables that have seen the training rows."""
+    """The recipe and its independent columns, from variables that have seen the training rows.
+
+    If only some rows are `informing` its coefficients, the columns are independent in those.
+    """
     whole = matrix.learn(side.terms, variables, submodel_limit, f"the number of columns of the {side.option}")
     memory.require(16 * rows * whole.width, f"a {side.option} of {whole.width} columns", "use fewer")
     columns = whole.fill(values, rows)
-    dropped, aliases = dependent_columns(columns)
+    dropped, aliases = dependent_columns(columns if informing is None else columns[informing])
     if len(dropped) == whole.width:
         raise InputError(f"every column of the {side.option} is zero: {side.text[:200]!r}")
     if dropped:

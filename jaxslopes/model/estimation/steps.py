@@ -2,15 +2,17 @@
 
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxslopes.design.formula.zeros import HURDLE, POSITIVE
 from jaxslopes.design.matrices.advice import review
-from jaxslopes.design.matrices.build import build
+from jaxslopes.design.matrices.build import Design, build
 from jaxslopes.engine.analysis import Analysis, Family, analyse, interruptible
-from jaxslopes.errors import InputError, warn
-from jaxslopes.model.estimation.options import Options
+from jaxslopes.errors import InputError, about, warn
+from jaxslopes.model.estimation.hurdle import Fit, with_hurdle
+from jaxslopes.model.estimation.options import HURDLE_FAMILY, Options, generalised_family, with_parts
 from jaxslopes.model.estimation.separation import explained
 from jaxslopes.model.record import from_engine
 from jaxslopes.model.record.parts import Record, Training
@@ -23,21 +25,64 @@ def fit_table(formula: str, data: Any, family: Family | None, options: Options) 
     """Fits the formula to the table. `family` is None for a linear model."""
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("give the formula first, and then the table")
-    method = options.method.lower() if isinstance(options.method, str) else options.method
+    if isinstance(options.method, str):
+        options = replace(options, method=options.method.lower())
     with interruptible(), closing(watch := Progress(options.progress)):
-        design = build(formula, data, options.weights, family, options.contrasts, options=options.residuals())
-        review(design, method, options.allow_saturated, family)
-        given = options.for_engine() | {"method": method}
-        if family:
-            family = design.response.fitted_by(family)
-            given |= {"family": family, "offset": design.offset}
-        if design.residuals:
-            given["residuals"] = design.residuals
-        analysis = analyse(design.y, design.X, design.terms, design.weights, watch, **given)
-        record, training = from_engine.record(design, analysis, family, watch.changes, options.saved())
-        record = explained(record, design, analysis, data)
-    _warn_of_trouble(record, analysis)
+        plan = options.residuals()
+        fitted_by = family and with_parts(family, plan)
+        design = build(formula, data, options.weights, family, options.contrasts, options=plan)
+        parts = parts_of(design, fitted_by)
+        for part in parts:
+            with about(part.name):
+                review(part.design, options.method, options.allow_saturated, part.family)
+        fits = [_fit_part(part, data, options, watch) for part in parts]
+        record, training = with_hurdle(design, *(fit for fit, _ in fits)) if design.hurdle else fits[0][0]
+    for part, ((own, _), analysis) in zip(parts, fits, strict=True):
+        with about(part.name):
+            _warn_of_trouble(own, analysis)
     return record, replace(training, table=data, running=options.running())
+
+
+class Part(NamedTuple):
+    """A factor of the likelihood, which the engine can maximise by itself."""
+
+    name: str | None  # for messages, if there are two
+    design: Design
+    family: Family | None
+
+
+def parts_of(design: Design, family: Family | None) -> list[Part]:
+    """The main formula's part, and then any hurdle."""
+    if design.hurdle is None:
+        return [Part(None, design, family)]
+    return [
+        Part(POSITIVE, design.main, family),
+        Part(HURDLE, design.hurdle, generalised_family(*HURDLE_FAMILY)),
+    ]
+
+
+def engine_arguments(design: Design, family: Family | None) -> dict[str, Any]:
+    """What `analyse` and its siblings take from a design and its family."""
+    given: dict[str, Any] = {"y": design.y, "X": design.X, "terms": design.terms, "weights": design.weights}
+    if family:
+        given |= {"family": design.response.fitted_by(family), "offset": design.offset}
+    if design.submodels:
+        given["submodels"] = design.submodels
+    if design.residuals:
+        given["residuals"] = design.residuals
+    return given
+
+
+def _fit_part(part: Part, data: Any, options: Options, watch: Progress) -> tuple[Fit, Analysis]:
+    design = part.design
+    given = options.for_engine() | engine_arguments(design, part.family)
+    watch.begin(part.name)
+    with about(part.name):
+        analysis = analyse(watch=watch, method=options.method, **given)
+        record, training = from_engine.record(
+            design, analysis, given.get("family"), watch.changes, options.saved()
+        )
+        return (explained(record, design, analysis, data), training), analysis
 
 
 def _unbounded_factors(record: Record, analysis: Analysis) -> list[str]:

@@ -5,14 +5,14 @@ from functools import wraps
 from inspect import signature
 from typing import ParamSpec, TypeVar
 
-from jaxslopes.design.formula.residuals import OPTIONS, only_linear
+from jaxslopes.design.formula.residuals import LINEAR_OPTIONS, ZERO_OPTIONS, only_generalised, only_linear
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 INSTEAD = {
     "REML": 'write method="ml" or method="reml"',
-    "family": "call glmm for a binary, count or ordinal response",
+    "family": "call glmm for a response that is not normal",
     "nAGQ": 'write method="laplace" or method="quadrature"',
     "offset": "add offset(z) to the formula",
     "reml": 'write method="ml" or method="reml"',
@@ -21,7 +21,8 @@ INSTEAD = {
     "type": 'write scale="response" or scale="link"',
     "re_form": 'write exclude="all", or list the grouping factors to leave out',
     "allow_new_levels": "leave it out, as a new level always has an effect of zero",
-    "dispformula": 'write dispersion="~ arm" in lmm, for the logarithm of the residual SD',
+    "dispformula": 'write dispersion="~ arm", for the logarithm of the residual SD or of the family\'s dispersion',
+    "ziformula": 'write zero_inflation="~ age" in glmm, or hurdle="~ age" in place of a truncated family',
     "vi": 'write variances="vi" in lmm, with a term such as (1 | study)',
     "V": 'write variances="vi" in lmm, with the diagonal of V as that column',
     "sei": 'square the standard errors, and give that column as variances="vi" in lmm',
@@ -35,7 +36,8 @@ def with_hints(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     """Wraps a function so that the `TypeError` for one of R's keywords says what to write instead."""
     own = signature(function).parameters.keys()
     foreign = INSTEAD.keys() - own
-    linear = set(OPTIONS) - own if "family" in own else set()
+    linear = set(LINEAR_OPTIONS) - own if "family" in own else set()
+    generalised = set(ZERO_OPTIONS) - own if "correlation" in own else set()
 
     @wraps(function)
     def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
@@ -43,6 +45,8 @@ def with_hints(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             raise TypeError(f"{function.__name__}() has no argument {name!r}; {INSTEAD[name]}")
         if name := next((name for name in options if name in linear), None):
             raise only_linear(name)
+        if name := next((name for name in options if name in generalised), None):
+            raise only_generalised(name)
         return function(*arguments, **options)
 
     return checked

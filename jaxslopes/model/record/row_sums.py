@@ -70,6 +70,7 @@ def describe(
             marked += [Z @ own, own @ term.ids[rows]]
         if design.residuals:
             marked += [own @ each[rows] for each in _residual_columns(design)]
+        marked += [own @ columns[rows] for columns in design.submodels.values()]
         return [np.hstack(marked), *parts]
 
     def run(start: int) -> list[list[Any]]:

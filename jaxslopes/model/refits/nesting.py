@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxslopes.design.matrices.blueprint import Blueprint
+from jaxslopes.design.matrices.blueprint import SUBMODELS, Blueprint
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels
 from jaxslopes.design.tables.columns import select
@@ -41,7 +41,7 @@ def lacking(small: Fit, large: Fit) -> Lacking:
     Without the tables, as after `load`, it makes up rows in which the columns are unrelated. That finds all that
     the formulas show, but not that one column was computed from another.
     """
-    blueprints = [small[0].blueprint, large[0].blueprint]
+    blueprints = [*_blueprints(small[0]), *_blueprints(large[0])]
     n = small[0].facts.n_obs
     count = min(n, MOST_ROWS, MOST_ENTRIES // max(1, *(each.fixed.width for each in blueprints)))
     chosen = np.sort(np.random.default_rng(0).choice(n, count, replace=False))
@@ -57,14 +57,20 @@ def lacking(small: Fit, large: Fit) -> Lacking:
     return Lacking([], False, changed, checked=False)
 
 
+def _blueprints(record: Record) -> list[Blueprint]:
+    return [record.blueprint, *([record.hurdle.blueprint] if record.hurdle else [])]
+
+
 def _fitted_rows(record: Record, training: Training | None, chosen: np.ndarray) -> pd.DataFrame:
     """Some of the rows that were fitted. It raises if the table is gone, or has changed."""
     rows = source(record, training, None, "this check").design.rows
     assert training
-    blueprint = record.blueprint
-    names = blueprint.covariates(range(len(blueprint.groups)))
-    names += [name for group in blueprint.groups for name in group.factors]
-    names += blueprint.residual_columns(timed=True)
+    names = []
+    for blueprint in _blueprints(record):
+        names += blueprint.covariates(range(len(blueprint.groups)))
+        names += [name for group in blueprint.groups for name in group.factors]
+        names += blueprint.residual_columns(timed=True)
+        names += blueprint.zero.reads if blueprint.zero else []
     return select(training.table, dict.fromkeys(names)).iloc[rows[chosen]]
 
 
@@ -122,7 +128,26 @@ def _compare(
     if offset:
         parts.append("offset" if small.blueprint.offsets.products else "lack of an offset")
     within, around = (_components(record, table, weights) for record, table in fits)
-    return parts + components.lacking(within, around, len(weights))
+    parts += components.lacking(within, around, len(weights))
+    if small.hurdle and large.hurdle:
+        parts += [f"hurdle's {part}" for part in _compare(small.hurdle, large.hurdle, tables, weights)]
+    return parts + _of_submodels(small, large, tables)
+
+
+def _of_submodels(small: Record, large: Record, tables: list[pd.DataFrame]) -> list[str]:
+    """The columns of a generalised model's dispersion and zero inflation that the larger model lacks."""
+    parts = []
+    for name in small.generalised.submodels if small.generalised else ():
+        recipes = [record.blueprint.submodels.get(name) for record in (small, large)]
+        inner, outer = (
+            recipe.whole.apply(table) if recipe else np.ones((len(table), 1))
+            for recipe, table in zip(recipes, tables, strict=True)
+        )
+        names = np.array(recipes[0].whole.names if recipes[0] else ["Intercept"])
+        parts += [
+            f"{SUBMODELS[name]}'s column {each}" for each in names[components.outside(inner, outer)][:1]
+        ]
+    return parts
 
 
 def _components(record: Record, table: pd.DataFrame, weights: Float[np.ndarray, " rows"]) -> Components:

@@ -25,44 +25,52 @@ from jaxslopes.model.reports.table import Table, noted
 
 def ranova(source: Source, progress: bool | None) -> Table:
     """A likelihood-ratio test of each random term, from a refit without it."""
-    source = source.with_own_columns()
-    facts = source.record.facts
-    if not source.design.terms:
+    parts = {"": source.main} | ({"hurdle: ": source.hurdle} if source.hurdle else {})
+    groups = [group for part in parts.values() for group in part.record.blueprint.groups]
+    if not groups:
         raise InputError(
-            "ranova tests random terms, and this model has none; to test a correlation or a dispersion, "
-            "fit the model without it and compare the two with jaxslopes.anova"
+            "ranova tests random terms, and this model has none; to test a correlation, a dispersion or a zero "
+            "part, fit the model without it and compare the two with jaxslopes.anova"
         )
-    constant = source.design.response.pooling_constant(distribution.family_of(source.record.generalised))
+    whole = source.record.facts.log_likelihood or 0
     rows = {}
     with interruptible(), closing(watch := Progress(progress)):
-        for name, terms in _reductions(source):
-            watch.show(f"refitting without {name}")
-            given = terms
-            if not terms and source.design.residuals is None:
-                # A column of zeros has no variance, so it leaves a plain regression.
-                given = [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
-            refit = source.refit(analyse, terms=given)
-            inference = refit.inference
-            value = float(inference.log_likelihood) + constant
-            df = _variances(source.design.terms) - _variances(terms)
-            if not (
-                inference.converged or (separation.causes(source.record) and np.any(refit.solution.separated))
-            ):
-                warn(f"the fit without {name} did not converge, so its test is left blank")
-                value = math.nan
-            statistic = np.maximum(2 * ((facts.log_likelihood or 0) - value), 0)
-            noise = 2 * math.hypot(facts.log_likelihood_se or 0, float(inference.log_likelihood_se))
-            p = np.mean([likelihood_ratio.tail(statistic, each, noise) for each in (df - 1, df)])
-            rows[name] = value, statistic, noise, df, p
+        for prefix, part in parts.items():
+            part = part.with_own_columns()
+            for name, terms in _reductions(part):
+                watch.show(f"refitting without {prefix}{name}")
+                change, *test = _test(part, prefix + name, terms)
+                rows[prefix + name] = whole + change, *test
     notes = [
         "Each row removes one term. Its p-value is from an equal mixture of chi-squared on df and on df - 1."
     ]
-    if any(part.structure for group in source.record.blueprint.groups for part in group.parts):
+    if any(part.structure for group in groups for part in group.parts):
         notes.append(
             "A structured term is removed whole. To test its structure, compare two fits with anova."
         )
     columns = ["log_likelihood", "statistic", "mc_error", "df", "p_value"]
     return noted(list(rows.values()), notes, index=pd.Index(list(rows), name="term"), columns=columns)
+
+
+def _test(source: Source, name: str, terms: list[Term]) -> tuple[float, float, float, int, float]:
+    """The log-likelihood's change if only these terms are left; and the statistic, its error, df and p-value."""
+    facts = source.record.facts
+    given = terms
+    if not terms and source.design.residuals is None and not source.record.generalised:
+        # A column of zeros has no variance, so it leaves a plain regression.
+        given = [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
+    refit = source.refit(analyse, terms=given)
+    inference = refit.inference
+    constant = source.design.response.pooling_constant(distribution.family_of(source.record.generalised))
+    change = float(inference.log_likelihood) + constant - (facts.log_likelihood or 0)
+    df = _variances(source.design.terms) - _variances(terms)
+    if not (inference.converged or (separation.causes(source.record) and np.any(refit.solution.separated))):
+        warn(f"the fit without {name} did not converge, so its test is left blank")
+        change = math.nan
+    statistic = np.maximum(-2 * change, 0)
+    noise = 2 * math.hypot(facts.log_likelihood_se or 0, float(inference.log_likelihood_se))
+    p = np.mean([likelihood_ratio.tail(statistic, each, noise) for each in (df - 1, df)])
+    return change, statistic, noise, df, float(p)
 
 
 def _reductions(source: Source) -> Iterator[tuple[str, list[Term]]]:

@@ -11,6 +11,7 @@ from jaxslopes.design.matrices.build import Design, build
 from jaxslopes.engine.analysis import Term, adjustment, exact_seconds, interruptible
 from jaxslopes.errors import InputError, quietly, warn
 from jaxslopes.hypotheses import Sampling
+from jaxslopes.model.estimation.steps import engine_arguments
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import ENGINE_OPTIONS, Record, Training
 from jaxslopes.model.record.row_sums import describe
@@ -22,24 +23,43 @@ LONG = 30
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A fit with its rows, from which it can be made again."""
+    """A fit with its rows, from which it can be made again.
+
+    With a hurdle, `design` has all rows, and the two parts that can be refitted are `main` and `hurdle`.
+    """
 
     record: Record
     design: Design
     jit: bool | None  # as the fit was called; a loaded model has the default
 
+    @property
+    def hurdle(self) -> "Source | None":
+        """The model of whether the response is zero."""
+        record, design = self.record.hurdle, self.design.hurdle
+        return Source(record, design, self.jit) if record and design else None
+
+    @property
+    def main(self) -> "Source":
+        """The fit itself, or beside a hurdle its part for the rows above zero, with that part's likelihood."""
+        if not (hurdle := self.record.hurdle):
+            return self
+        design = self.design.main
+        whole, own = self.record.facts, hurdle.facts
+        variance = (whole.log_likelihood_se or 0) ** 2 - (own.log_likelihood_se or 0) ** 2
+        facts = replace(
+            whole,
+            n_obs=len(design.y),
+            log_likelihood=(whole.log_likelihood or 0) - (own.log_likelihood or 0),
+            log_likelihood_se=max(variance, 0) ** 0.5,
+        )
+        return Source(replace(self.record, facts=facts, hurdle=None), design, self.jit)
+
     def refit(self, function: Callable[..., Any], **changes: Any) -> Any:
         """Calls a function of `engine.analysis` with the fit's arrays and options, but for these changes."""
-        design = self.design
         record = self.record
         options = {key: value for key, value in record.options.items() if key in ENGINE_OPTIONS}
         options |= {"method": record.facts.method, "jit": self.jit, "watch": lambda *_: None}
-        options |= {"y": design.y, "X": design.X, "terms": design.terms, "weights": design.weights}
-        if record.generalised:
-            family = design.response.fitted_by(distribution.family_of(record.generalised))
-            options |= {"family": family, "offset": design.offset}
-        if design.residuals:
-            options["residuals"] = design.residuals
+        options |= engine_arguments(self.design.main, distribution.family_of(record.generalised))
         return function(**options | changes)
 
     @property
@@ -90,8 +110,17 @@ def source(record: Record, training: Training | None, data: Any, what: str) -> S
     try:
         with quietly():
             family = distribution.family_of(fit)
-            options = parse_residuals(**blueprint.residual_options)
-            design = build(blueprint.formula, table, blueprint.weights, family, contrasts, blueprint, options)
+            options = parse_residuals(**blueprint.residual_options | blueprint.family_options)
+            fitted = [blueprint, *([record.hurdle.blueprint] if record.hurdle else [])]
+            design = build(
+                blueprint.formula,
+                table,
+                blueprint.weights,
+                family and family.plain,
+                contrasts,
+                fitted,
+                options,
+            )
     except InputError as error:
         raise InputError(f"{problem}: {error}") from None
     if not _same(record, design):
@@ -105,8 +134,10 @@ def _same(record: Record, design: Design) -> bool:
     old = record.blueprint
     new = design.blueprint
     names = [[each.fixed.names, *((g.columns, len(g.levels[0])) for g in each.groups)] for each in (old, new)]
-    spreads = [each.dispersion and each.dispersion.names for each in (old, new)]
-    if names[0] != names[1] or spreads[0] != spreads[1]:
+    parts = [{name: part.names for name, part in each.submodels.items()} for each in (old, new)]
+    if names[0] != names[1] or parts[0] != parts[1]:
+        return False
+    if record.hurdle and not (design.hurdle and _same(record.hurdle, design.hurdle)):
         return False
     rows = describe(
         design, record.fixed.beta, [r.effects for r in record.random], [r.basis for r in record.random]

@@ -1,11 +1,11 @@
 """`update`: a fit made again, with another formula, table or options."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from jaxslopes.design import rewriting
 from jaxslopes.design.formula.parsing import parse
-from jaxslopes.design.formula.residuals import parse_residuals
+from jaxslopes.design.formula.residuals import ZERO_OPTIONS
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables.columns import named_columns
 from jaxslopes.errors import InputError
@@ -33,24 +33,35 @@ def update(
     if name == "gaussian" and link not in (None, "identity"):
         raise InputError("a linear model has no link; give a family too")
     formula = record.blueprint.formula if formula is None else rewriting.updated(record.blueprint, formula)
-    if isinstance(changes.get("dispersion"), str):
-        options["dispersion"] = rewriting.updated_side(record.blueprint.dispersion, changes["dispersion"])
-    if "contrasts" not in changes and isinstance(contrasts := options.get("contrasts"), dict):
-        texts = (
-            parse(formula, named_columns(data)).factors
-            + parse_residuals(dispersion=options["dispersion"]).factors
+    for option, old in (
+        ("dispersion", record.blueprint.dispersion),
+        ("zero_inflation", record.blueprint.zero),
+    ):
+        if isinstance(changes.get(option), str):
+            options[option] = rewriting.updated_side(old, changes[option], option)
+    if isinstance(changes.get("hurdle"), str):
+        options["hurdle"] = rewriting.updated_hurdle(
+            record.hurdle.blueprint if record.hurdle else None, changes["hurdle"]
         )
+    given = Options(**options)
+    if "contrasts" not in changes and isinstance(contrasts := options.get("contrasts"), dict):
+        texts = parse(formula, named_columns(data)).factors + given.residuals().factors
         names = {Variable(text).name for text in texts}
-        options["contrasts"] = {name: kind for name, kind in contrasts.items() if name in names}
+        given = replace(given, contrasts={name: kind for name, kind in contrasts.items() if name in names})
     family = None if name == "gaussian" else generalised_family(name, link)
-    return fit_table(formula, data, family, Options(**options))
+    return fit_table(formula, data, family, given)
 
 
 def _inherited(record: Record, training: Training | None, changes: dict[str, Any]) -> dict[str, Any]:
-    """The old fit's options. Its link goes with its family, and its method with its being linear or not."""
+    """The old fit's options. Its link goes with its family, and its method with its being linear or not.
+
+    Either kind of zero part replaces the other.
+    """
     fit = record.generalised
     options = {"method": record.facts.method, "weights": record.blueprint.weights, **record.options}
-    options |= record.blueprint.residual_options
+    options |= record.blueprint.residual_options | record.blueprint.family_options
+    if any(changes.get(name) is not None for name in ZERO_OPTIONS):
+        options |= dict.fromkeys(ZERO_OPTIONS)
     options["family"] = fit.family if fit else "gaussian"
     if training:
         options |= training.running

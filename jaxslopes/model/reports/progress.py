@@ -18,6 +18,7 @@ class Progress:
         self._start = time.monotonic()
         self._patience = PATIENCE * (show is None)
         self._stage = "reading the table"
+        self._part = ""
         self._width = 0
         self._closed = threading.Event()
         self._writing = threading.RLock()
@@ -32,8 +33,13 @@ class Progress:
         )
 
     def show(self, stage: str) -> None:
-        self._stage = stage
+        self._stage = self._part + stage
         self._update()
+
+    def begin(self, part: str | None) -> None:
+        """Counts the sweeps afresh, for a part of the model that is named on the line. The clock runs on."""
+        self._part = f"{part}: " if part else ""
+        self.changes = []
 
     def close(self) -> None:
         self._closed.set()

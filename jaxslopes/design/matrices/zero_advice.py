@@ -1,0 +1,34 @@
+"""What the response shows before any fit about a zero part: one that the rows cannot determine."""
+
+from jaxslopes.design.matrices.response import Response
+from jaxslopes.engine.generalised.families import Family
+from jaxslopes.errors import InputError
+
+
+def review_zeros(name: str, response: Response, family: Family, hurdle: bool) -> None:
+    """Refuses a hurdle, or else zero inflation, unless some rows are zero and the others have something to model."""
+    option = "hurdle" if hurdle else "zero_inflation"
+    positive = response.y[response.y > 0]
+    if not len(positive):
+        raise InputError(f"the response {name} is zero in every row, so there is nothing to model")
+    if len(positive) == len(response.y):
+        advice = f"; for counts that cannot be zero, model {name} - 1" * (
+            not family.has_trials and family.discrete
+        )
+        raise InputError(
+            f"the response {name} has no zeros, so there is nothing for {option} to model; leave it out{advice}"
+        )
+    if family.has_trials and _single(response):
+        raise InputError(
+            f"each row of {name} is one trial, so extra zeros cannot be told from failures; leave out {option}"
+        )
+    if hurdle and positive.min() == positive.max() and (positive[0] == 1 or not family.discrete):
+        raise InputError(
+            f"the response {name} is {positive[0]:g} wherever it is not zero, so there is nothing to model beyond "
+            f'the hurdle; fit {name} > 0 with family="binomial"'
+        )
+
+
+def _single(response: Response) -> bool:
+    trials = response.trials
+    return trials is None or trials.max() <= 1

@@ -1,0 +1,61 @@
+"""A hurdle model's likelihood is a product, of whether each row is zero and of the rows that are not.
+
+The two parts share no parameter, so each is fitted by itself. This gives the second one the rows that it left out.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxslopes.design.matrices.blueprint import NewRows
+from jaxslopes.design.matrices.build import Design
+from jaxslopes.model.prediction import predicting
+from jaxslopes.model.record.cavity import Posterior
+from jaxslopes.model.record.hurdle import joined
+from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.record.row_sums import describe
+from jaxslopes.sparsity import columns_of
+
+Fit = tuple[Record, Training]
+
+
+def with_hurdle(design: Design, positive: Fit, zero: Fit) -> Fit:
+    """The whole model on all of the design's rows, from the fits of its two parts."""
+    record, training = positive
+    random = record.random
+    rows = describe(design, record.fixed.beta, [r.effects for r in random], [r.basis for r in random])
+    above = design.y > 0
+    assert training.posterior
+    # A zero has no site in this part, so its η has only the error of a prediction.
+    variance, score, precision = np.zeros((3, len(above)))
+    _, variance[above], score[above], precision[above] = training.posterior
+    variance[~above] = _prediction_variance(record, design.where(~above))
+    facts = replace(
+        record.facts,
+        fingerprint=rows.fingerprint,
+        rows_digest=rows.digests[0],
+        values_digest=rows.digests[-1],
+    )
+    training = replace(
+        training,
+        rows=design.rows,
+        y=design.y.copy(),
+        predictor=rows.predictor,
+        weights=design.weights,
+        frequencies=design.frequencies,
+        posterior=Posterior(rows.predictor, variance, score, precision),
+        submodels=design.submodels,
+        hurdle=zero[1],
+    )
+    return joined(replace(record, facts=facts), zero[0]), training
+
+
+def _prediction_variance(record: Record, design: Design) -> Float[np.ndarray, " rows"]:
+    """The variance of the error in these rows' linear predictor."""
+    n = len(design.y)
+    rows = NewRows(np.ones(n, bool), design.X, np.zeros(n), {}, {})
+    for k, term in enumerate(design.terms):
+        rows.Z[k] = term.Z if term.columns is None else columns_of(design.X, term.columns)
+        rows.ids[k] = term.ids
+    return predicting.variance(record, rows, None)[0]
