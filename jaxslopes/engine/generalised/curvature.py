@@ -171,7 +171,7 @@ def _differences(
     )  # a difference needs the same nodes at both ends
     inward = axes.coordinates.inward_directions()
     shares = xp.ones(size)
-    if found.totals.bends is not None:  # the likelihood can bend sharply within one standard error
+    if found.totals.joint is not None:  # the likelihood can bend sharply within one standard error
         changes = width * submodels.farthest(task.problem.rows, found.parameters, axes.family.T, joint.NEAR)
         shares = FREE_WIDTH / xp.maximum(changes, FREE_WIDTH)
     lengths = width * xp.concatenate([axes.coordinates.inward_signs(), shares, xp.ones(p)])
@@ -206,7 +206,7 @@ def _outcome(task: Task, axes: Axes, state: State) -> Float[Array, " m+size+p+1+
     found, draws = state.memory.found, state.memory.carried.draws
     parts = [
         axes.coordinates.slope(found.gradient),
-        -2 * axes.family @ found.totals.scores,
+        -2 * axes.family @ joint.settled_scores(found.totals),
         axes.whitener @ state.estimate.beta[:, 0],
         xp.log(state.memory.trial.sites.precision.sum())[None],
     ]

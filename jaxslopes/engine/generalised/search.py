@@ -12,7 +12,7 @@ import jax
 from jaxtyping import Bool, Float, Int
 
 from jaxslopes.engine.backend import Array, choose, xp
-from jaxslopes.engine.generalised import grids, mixing, separation, sites, steps, unbounded
+from jaxslopes.engine.generalised import grids, mixing, separation, sites, steps, submodels, unbounded
 from jaxslopes.engine.generalised.mixing import Mixer
 from jaxslopes.engine.generalised.state import LastStep, SiteMemory
 from jaxslopes.engine.generalised.sweep import Point, Swept, Task, sweep
@@ -91,6 +91,9 @@ def step(task: Task, tol: Array, state: State, nudge: Float[Array, "p 1"] | None
 def guarded_step(task: Task, tol: Array, old: State) -> State:
     """A `step` of the fit, which ends it if a variance has run off, or has outgrown quadrature's finest grid."""
     state = step(task, tol, old)
+    given = state.memory.found.parameters, state.memory.trial.sites.precision
+    exact = submodels.fit_exactly(task.problem.rows, task.rule.family, *given)
+    state = state._replace(status=xp.where(exact, Status.SINGULAR_RESIDUALS, state.status))
     if task.rule.method == "laplace":  # it goes on to the peak that R finds
         return state
     status = state.status
@@ -165,7 +168,7 @@ def _move_all(task: Task, state: State, swept: Swept) -> Proposal:
     memory, last = state.memory, state.memory.last
     held = memory.trial._replace(sites=swept.sites)
     metric = steps.metric_at(task.problem, held, swept.found)
-    output = steps.scoring_step(metric, swept)
+    output = steps.scoring_step(metric, swept, task.rule.family)
     stride = metric.in_errors(output)
     travelled = xp.linalg.norm(stride)
     unsettled = xp.sqrt(swept.found.totals.moved)

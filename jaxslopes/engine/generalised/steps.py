@@ -11,6 +11,7 @@ from jaxslopes.engine.covariances import structured
 from jaxslopes.engine.covariances.coordinates import Coordinates
 from jaxslopes.engine.covariances.gradient import informed_coordinates
 from jaxslopes.engine.generalised import joint
+from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.generalised.sweep import Found, Point, Swept
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import spectral
@@ -72,7 +73,7 @@ def metric_at(problem: Problem, point: Point, found: Found) -> Metric:
     return Metric(problem, point, coordinates, xp.diagonal(found.totals.products), together)
 
 
-def scoring_step(metric: Metric, swept: Swept) -> Point:
+def scoring_step(metric: Metric, swept: Swept, family: Family) -> Point:
     """The point that one step leads to. The covariances and the family's parameters move independently."""
     found = swept.found
     coordinates = metric.coordinates.facing(found.gradient, swept.gradient)
@@ -82,7 +83,8 @@ def scoring_step(metric: Metric, swept: Swept) -> Point:
     target = coordinates.newton_step(relative, slope, curvature)[0]
 
     if metric.joint:
-        return metric.within_bounds(Point(target, old._replace(free=old.free + metric.joint.step()), sites))
+        point = metric.within_bounds(Point(target, old._replace(free=old.free + metric.joint.step()), sites))
+        return point._replace(sites=metric.joint.followed(family, sites, swept.carried.eta, point.parameters))
     # The rows' scores give the curvature in the family's parameters, as Berndt, Hall, Hall and Hausman proposed.
     products = found.totals.products + xp.diag(1e-9 * metric.information + 1e-300)
     stride = xp.clip(linalg.cho_solve(linalg.cholesky(products), found.totals.scores), -LONGEST, LONGEST)
@@ -105,8 +107,10 @@ def _curvature(coordinates: Coordinates, swept: Swept) -> Float[Array, "m m"]:
 def extrapolated(metric: Metric, plain: Point, mixed: Point, unsettled: Array) -> Point:
     """The mixed point, unless it goes far, or goes downhill although the sites have settled."""
     if metric.joint:  # mixing cannot see a direction that is at its limit
-        free = mixed.parameters.free + metric.joint.limiting(plain.parameters.free - mixed.parameters.free)
-        mixed = mixed._replace(parameters=plain.parameters._replace(free=free))
+        unseen = metric.joint.limiting(plain.parameters.free - mixed.parameters.free)
+        linear = mixed.sites.linear + metric.joint.drag @ unseen * mixed.sites.precision
+        parameters = plain.parameters._replace(free=mixed.parameters.free + unseen)
+        mixed = Point(mixed.relative, parameters, mixed.sites._replace(linear=linear))
     step = metric.in_errors(plain)
     far = metric.reach(mixed) > LONGEST
     downhill = (metric.in_errors(mixed) @ step < 0) & (step @ step > unsettled**2)

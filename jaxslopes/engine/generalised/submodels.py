@@ -3,14 +3,27 @@
 The search holds all of those in one vector, in the family's order. A family sees only values for rows.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, block_diag, xp
 from jaxslopes.engine.generalised.families import Family, Parameters
+from jaxslopes.engine.generalised.families.family import Each
 from jaxslopes.engine.inputs.term import Rows, Submodels
+
+# Rows whose η has this precision, with a dispersion at its bound, are fitted exactly.
+EXACT = 1e8
+
+
+class JointSums(NamedTuple):
+    """The sums over the rows that `joint.py` needs, beside the scores and their products."""
+
+    bends: Float[Array, "size size"]
+    with_eta: Float[Array, " size"]  # the products of the rows' scores with their scores in η
+    of_eta: Float[Array, ""]  # and the squares of those
+    unsettled: Float[Array, ""]  # the change in the sum of those, which is zero at the fixed point
 
 
 def spans(submodels: Submodels) -> list[slice]:
@@ -77,6 +90,16 @@ def at_mean_row(rows: Rows, parameters: Parameters) -> Parameters:
     return parameters._replace(free=xp.clip(free, *bounds(parameters)))
 
 
+def fit_exactly(rows: Rows, family: Family, parameters: Parameters, precision: Each) -> Bool[Array, ""]:
+    """Whether some continuous responses have no scatter left, so that the likelihood rises for ever."""
+    k = family.dispersion
+    if family.discrete or k is None:
+        return xp.array(False)
+    least, most = bounds(parameters)
+    values = by_row(rows.submodels, parameters).free[k]
+    return (((values <= least[k]) | (values >= most[k])) & (precision > EXACT)).any()
+
+
 def in_coefficients(
     submodels: Submodels | None, scores: Float[Array, "rows named"]
 ) -> Float[Array, "rows size"]:
@@ -98,10 +121,26 @@ def are_joint(submodels: Submodels | None, family: Family) -> bool:
     return submodels is not None or count > 1 or (count == 1 and not family.log_concave)
 
 
-def bends(
+def joint_sums(
+    submodels: Submodels | None,
+    parameters: Parameters,
+    scores: Float[Array, "rows named"],
+    before: Float[Array, " rows"],
+    in_eta: Float[Array, " rows"],
+    copies: Float[Array, " rows"],
+) -> JointSums:
+    """From the rows' weighted scores, in their free values and in η, `before` the sites were renewed too.
+
+    `parameters` are by row."""
+    each = in_eta / copies
+    with_eta = each @ in_coefficients(submodels, scores)
+    return JointSums(_bends(submodels, parameters, scores), with_eta, each @ in_eta, xp.sum(in_eta - before))
+
+
+def _bends(
     submodels: Submodels | None, parameters: Parameters, scores: Float[Array, "rows named"]
 ) -> Float[Array, "size size"]:
-    """What the free forms' own curvature adds to the products of the rows' scores. `parameters` are by row.
+    """What the free forms' own curvature adds to the products of the rows' scores.
 
     Towards either limit, a likelihood is smooth in about the logistic function of a free form, as in the probability
     of an extra zero. The scores' products then vanish as its square, and this part only as the function itself.

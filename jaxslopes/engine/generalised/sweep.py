@@ -83,7 +83,7 @@ class Totals(NamedTuple):
     moved: Float[Array, ""]  # the sites' squared change, in standard errors at most
     variances: Float[Array, ""]  # the sum of the squares of η's
     leverage: Float[Array, ""]  # of the effects
-    bends: Float[Array, "size size"] | None = None  # if the parameters take joint steps
+    joint: submodels.JointSums | None = None  # if the parameters take joint steps
 
 
 class Found(NamedTuple):
@@ -217,7 +217,7 @@ def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Tota
     else:
         new = integrated
     moves = _moves(old, new.sites, mean, variance)
-    totals = _totals(chunk, row, new, moves, variance, old.precision)
+    totals = _totals(chunk, row, old, new, moves, mean, variance)
     return (new.sites, eta, variance, moves), totals
 
 
@@ -231,20 +231,26 @@ def _moves(old: Sites, new: Sites, mean: Array, variance: Array) -> Float[Array,
     return xp.stack([(pull - rise * mean) / scale, rise * variance / 2], axis=1)
 
 
+def _score_at(sites: Sites, eta: Array) -> Array:
+    return (sites.linear if sites.skew is None else sites.linear + sites.skew) - sites.precision * eta
+
+
 def _totals(
-    chunk: Chunk, row: Observed, new: Renewed, moves: Array, variance: Array, precision: Array
+    chunk: Chunk, row: Observed, old: Sites, new: Renewed, moves: Array, mean: Array, variance: Array
 ) -> Totals:
     counted = chunk.live & (row.weights > 0)
     scores = xp.zeros((len(variance), 0))
     if new.slopes:
         scores = row.family.parameter_scores(chunk.y, new.slopes, row.parameters._replace(trials=row.weights))
     weighted = xp.where(counted[:, None], row.weights[:, None] * scores, 0)
-    bends = None
+    joint = None
     if submodels.are_joint(chunk.submodels, row.family):
-        bends = submodels.bends(chunk.submodels, row.parameters, weighted)
+        before, after = (xp.where(counted, _score_at(each, mean), 0) for each in (old, new.sites))
+        copies = xp.where(counted & (not row.family.has_trials), row.weights, 1)
+        joint = submodels.joint_sums(chunk.submodels, row.parameters, weighted, before, after, copies)
     scores, weighted = (submodels.in_coefficients(chunk.submodels, each) for each in (scores, weighted))
     # A row's trials make one observation, and its copies make several.
     products = weighted.T @ (weighted if row.family.has_trials else scores)
-    parts = new.log_likelihood, moves[:, 0] ** 2 + moves[:, 1] ** 2, variance**2, precision * variance
+    parts = new.log_likelihood, moves[:, 0] ** 2 + moves[:, 1] ** 2, variance**2, old.precision * variance
     value, moved, variances, leverage = (xp.where(counted, each, 0).sum() for each in parts)
-    return Totals(value, weighted.sum(axis=0), products, moved, variances, leverage, bends)
+    return Totals(value, weighted.sum(axis=0), products, moved, variances, leverage, joint)
