@@ -18,12 +18,12 @@ from jaxslopes.engine.backend.running import Run, running, shard
 from jaxslopes.engine.covariances.coordinates import Perturbations
 from jaxslopes.engine.covariances.correlated import Correlated
 from jaxslopes.engine.generalised.diagnosis import Diagnosis
-from jaxslopes.engine.generalised.families import FAMILIES, Family
+from jaxslopes.engine.generalised.families import FAMILIES, Family, Truncated, ZeroInflated
 from jaxslopes.engine.generalised.responses import choose_family
 from jaxslopes.engine.inference.kenward_roger import Adjustment, kenward_roger
 from jaxslopes.engine.inference.result import Inference
 from jaxslopes.engine.inputs.checks import one_of
-from jaxslopes.engine.inputs.options import SOLVERS, Options
+from jaxslopes.engine.inputs.options import SOLVERS, Options, as_seed, check_options
 from jaxslopes.engine.inputs.residuals import Correlation, ResidualEstimates, ResidualParameters, Residuals
 from jaxslopes.engine.inputs.structure import Structure
 from jaxslopes.engine.inputs.term import Rows, Term
@@ -60,8 +60,11 @@ __all__ = [
     "ResidualEstimates",
     "Structure",
     "Term",
+    "Truncated",
+    "ZeroInflated",
     "adjustment",
     "analyse",
+    "check_search",
     "choose_family",
     "condition",
     "condition_correlated",
@@ -131,6 +134,12 @@ class Search(NamedTuple):
     order: Int[np.ndarray, " rows"] | None  # in which the search has the rows, if it sorted them
     layout: Layout | None  # if the residuals have a structure
     columns: Columns | None  # of a family's parameters
+
+
+def check_search(generalised: bool, **options: Any) -> None:
+    """Raises now for any of `fit`'s options that a search would refuse."""
+    check_options(given := Options(**options), generalised)
+    as_seed(given.seed)
 
 
 @contextmanager

@@ -151,4 +151,5 @@ def test_a_slope_that_is_constant_within_levels_warns():
 def test_update_falls_back_on_the_documented_defaults(function, method):
     documented = inspect.unwrap(function).__kwdefaults__
     shared = {name: value for name, value in documented.items() if name not in ("family", "link")}
-    assert shared == vars(Options(method=method))
+    assert shared.items() <= vars(Options(method=method)).items()
+    assert not any(value for name, value in vars(Options(method=method)).items() if name not in shared)

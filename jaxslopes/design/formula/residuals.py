@@ -162,9 +162,12 @@ def review_options(formula: Formula, text: str, plan: ResidualPlan, weights: Any
         )
         advice = f"; a model needs one unless it has {others}"
         raise InputError(f"the formula has no random term, such as (1 | g): {text[:200]!r}{advice}")
+    outcome = formula.expressions[0].columns
     for option, variables in plan.factors_by_option.items():
-        if syntax.spelling(formula.response) in map(syntax.spelling, variables):
-            raise InputError(f"the {option} cannot depend on the response; use the columns that predict it")
+        reads = len(outcome) == 1 and any(outcome[0] in Expression(each).columns for each in variables)
+        if reads or syntax.spelling(formula.response) in map(syntax.spelling, variables):
+            part = option.replace("_", " ")
+            raise InputError(f"the {part} cannot depend on the response; use the columns that predict it")
 
 
 def only_linear(option: str) -> InputError:

@@ -45,6 +45,7 @@ def parse_hurdle(text: Any) -> Hurdle:
     """The terms of a hurdle's formula, which may be fixed, random or offsets."""
     right = right_side(text, "hurdle")
     with about(HURDLE):
+        syntax.parse(right)  # whose errors show only what was written
         formula = parse(f"y ~ {right}")
     if not (formula.fixed or formula.bars):
         raise InputError(f'hurdle has no columns: {text[:200]!r}; write "~ 1", or None for no hurdle')

@@ -19,7 +19,7 @@ from jaxslopes.design.formula.residuals import (
     review_options,
     variance_function,
 )
-from jaxslopes.design.formula.zeros import HURDLE
+from jaxslopes.design.formula.zeros import HURDLE, POSITIVE
 from jaxslopes.design.functions import algebra
 from jaxslopes.design.matrices import matrix
 from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part, read_variances
@@ -134,7 +134,7 @@ def build(
     """The design of a formula on a table, without the rows that have a missing value or no weight.
 
     If these rows have been `fitted` before, their splines keep the knots in that fit's blueprints. With a hurdle
-    the design has all rows, and `family` is not truncated.
+    the design has all rows, though the family may be truncated.
     """
     plan = parse(text, named_columns(data))
     review_options(plan, text, options, weights, linear=family is None)
@@ -143,6 +143,8 @@ def build(
     table, precisions = _usable_rows(plan, whole, weights)
     if options.variances is not None:
         precisions = 1 / read_variances(table[options.variances])
+    if family and options.hurdle:
+        family = family.plain
     left = Variable(plan.response)
     response = read_response(left, table, precisions, family, zeros=bool(options.hurdle))
     if response.weights is not None and not (tried := response.weights > 0).all():
@@ -250,9 +252,10 @@ def _with_parts(design: Design, plan: Formula, options: ResidualPlan, learnt: Le
     informing = design.y > 0 if options.hurdle else None
     for name, side in (("dispersion", options.dispersion), ("zero", options.zero_inflation)):
         if side:
-            recipes[name], columns[name] = learn_submodel(
-                side, learnt.factors, learnt.values, len(design.y), informing
-            )
+            with about(POSITIVE if options.hurdle else None):
+                recipes[name], columns[name] = learn_submodel(
+                    side, learnt.factors, learnt.values, len(design.y), informing
+                )
     hurdle = options.hurdle
     blueprint = replace(
         design.blueprint,

@@ -86,15 +86,16 @@ def learn_submodel(
 
     If only some rows are `informing` its coefficients, the columns are independent in those.
     """
-    whole = matrix.learn(side.terms, variables, submodel_limit, f"the number of columns of the {side.option}")
-    memory.require(16 * rows * whole.width, f"a {side.option} of {whole.width} columns", "use fewer")
+    part = side.option.replace("_", " ")
+    whole = matrix.learn(side.terms, variables, submodel_limit, f"the number of columns of the {part}")
+    memory.require(16 * rows * whole.width, f"a {part} of {whole.width} columns", "use fewer")
     columns = whole.fill(values, rows)
     dropped, aliases = dependent_columns(columns if informing is None else columns[informing])
     if len(dropped) == whole.width:
-        raise InputError(f"every column of the {side.option} is zero: {side.text[:200]!r}")
+        raise InputError(f"every column of the {part} is zero: {side.text[:200]!r}")
     if dropped:
         names = ", ".join(whole.names[k] for k in dropped)
-        warn(f"dropped columns of the {side.option} that are zero or depend on earlier ones: {names}")
+        warn(f"dropped columns of the {part} that are zero or depend on earlier ones: {names}")
         columns = np.delete(columns, dropped, axis=1)
     return Submodel(whole.factors, whole.products, whole.terms, side.text, dropped, aliases.tolist()), columns
 

@@ -12,9 +12,10 @@ from jaxslopes.design.matrices.blueprint import NewRows
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.model.prediction import predicting
 from jaxslopes.model.record.cavity import Posterior
+from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.hurdle import joined
 from jaxslopes.model.record.parts import Record, Training
-from jaxslopes.model.record.row_sums import describe
+from jaxslopes.model.record.row_sums import describe, quartiles
 from jaxslopes.sparsity import columns_of
 
 Fit = tuple[Record, Training]
@@ -48,7 +49,11 @@ def with_hurdle(design: Design, positive: Fit, zero: Fit) -> Fit:
         submodels=design.submodels,
         hurdle=zero[1],
     )
-    return joined(replace(record, facts=facts), zero[0]), training
+    record = joined(replace(record, facts=facts), zero[0])
+    pearson = Distribution.of_fit(record, training).residuals(
+        "pearson", design.y, rows.predictor, design.weights
+    )
+    return replace(record, facts=replace(record.facts, residual_quantiles=quartiles(pearson))), training
 
 
 def _prediction_variance(record: Record, design: Design) -> Float[np.ndarray, " rows"]:

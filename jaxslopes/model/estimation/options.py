@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxslopes.design.formula.residuals import ResidualPlan, parse_residuals
-from jaxslopes.engine.analysis import FAMILIES, Family, choose_family, using
-from jaxslopes.engine.generalised.families import Truncated, ZeroInflated
+from jaxslopes.engine.analysis import FAMILIES, Family, Truncated, ZeroInflated, choose_family, using
 from jaxslopes.errors import InputError
 from jaxslopes.model.record.parts import ENGINE_OPTIONS, RUNNING_OPTIONS
 

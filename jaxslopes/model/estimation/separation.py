@@ -75,7 +75,7 @@ def _cells(
         firsts = np.unique(by_cell.ngroup().to_numpy()[new], return_index=True)[1]
         for row in np.flatnonzero(new)[firsts]:
             where = (f"{recipe.factors[t].name} = {factors[t][1][factors[t][0][row]]}" for t in margin)
-            names.append(f"{' with '.join(where)} ({_outcome(fit, y[row])})")
+            names.append(f"{' with '.join(where)} ({_outcome(fit, design, y[row])})")
         covered |= new
     return names, covered
 
@@ -92,8 +92,10 @@ def _as_factor(variable: Variable, table: pd.DataFrame) -> tuple[Int[np.ndarray,
     return (codes, list(map(levels.label, labels.tolist()))) if len(found) == 2 else None
 
 
-def _outcome(fit: Generalised, y: float) -> str:
+def _outcome(fit: Generalised, design: Design, y: float) -> str:
     """What all rows of a cell have in common."""
+    if design.blueprint.is_hurdle:
+        return "always 0" if y else "never 0"
     if distribution.has_thresholds(fit):
         return f"always {fit.labels[int(y)]}"
     if distribution.has_trials(fit):

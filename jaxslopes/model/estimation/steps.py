@@ -9,13 +9,13 @@ import numpy as np
 from jaxslopes.design.formula.zeros import HURDLE, POSITIVE
 from jaxslopes.design.matrices.advice import review
 from jaxslopes.design.matrices.build import Design, build
-from jaxslopes.engine.analysis import Analysis, Family, analyse, interruptible
+from jaxslopes.engine.analysis import Analysis, Family, analyse, check_search, interruptible
 from jaxslopes.errors import InputError, about, warn
 from jaxslopes.model.estimation.hurdle import Fit, with_hurdle
 from jaxslopes.model.estimation.options import HURDLE_FAMILY, Options, generalised_family, with_parts
 from jaxslopes.model.estimation.separation import explained
 from jaxslopes.model.record import from_engine
-from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.record.parts import ENGINE_OPTIONS, Record, Training
 from jaxslopes.model.reports import undetermined
 from jaxslopes.model.reports.progress import Progress
 from jaxslopes.model.reports.summary import separation
@@ -29,9 +29,13 @@ def fit_table(formula: str, data: Any, family: Family | None, options: Options) 
         options = replace(options, method=options.method.lower())
     with interruptible(), closing(watch := Progress(options.progress)):
         plan = options.residuals()
-        fitted_by = family and with_parts(family, plan)
+        family = family and with_parts(family, plan)
+        if family and plan.hurdle:  # so that a bad option is not blamed on one part
+            check_search(
+                True, method=options.method, **{name: getattr(options, name) for name in ENGINE_OPTIONS}
+            )
         design = build(formula, data, options.weights, family, options.contrasts, options=plan)
-        parts = parts_of(design, fitted_by)
+        parts = parts_of(design, family)
         for part in parts:
             with about(part.name):
                 review(part.design, options.method, options.allow_saturated, part.family)

@@ -116,7 +116,7 @@ def source(record: Record, training: Training | None, data: Any, what: str) -> S
                 blueprint.formula,
                 table,
                 blueprint.weights,
-                family and family.plain,
+                family,
                 contrasts,
                 fitted,
                 options,
