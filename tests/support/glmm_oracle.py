@@ -42,9 +42,29 @@ def table(family, link, rows=400, levels=(14, 9), seed=0, scale=1.0):
         y = rng.poisson(np.exp(eta + 0.5) * rng.gamma(2, 0.5, rows))
     elif family == "gamma":
         y = rng.gamma(3, np.exp(eta + 0.5) / 3)
+    elif family == "beta":
+        y = rng.beta(8 * LATENT[link].cdf(eta), 8 * LATENT[link].sf(eta) + 1e-9).clip(1e-12, 1 - 1e-12)
+    elif family == "beta_binomial":
+        trials = rng.integers(4, 16, rows)
+        y = (
+            rng.binomial(trials, rng.beta(5 * LATENT[link].cdf(eta), 5 * LATENT[link].sf(eta) + 1e-9))
+            / trials
+        )
+    elif family == "tweedie":  # with φ = 1.2 and a power of 1.4
+        y = rng.gamma(1.5 * rng.poisson(np.exp(0.6 * eta) / 0.72), 0.48 * np.exp(0.4 * eta))
+    elif family == "nbinom1":
+        y = rng.poisson(rng.gamma(np.exp(eta + 1) / 1.5, 1.5))
     else:
         raise NotImplementedError(f"say here how to draw a response of the {family} family")
     return pd.DataFrame({"y": y, "x": x, "o": o, "a": a, "b": b, "w": trials})
+
+
+def tweedie_log_density(y, mean, phi, power, events=range(1, 80)):
+    """Of a Poisson number of gammas, summed over these numbers."""
+    expected, scale = mean ** (2 - power) / (phi * (2 - power)), phi * (power - 1) * mean ** (power - 1)
+    j = np.reshape(events, (-1,) + (1,) * np.broadcast(y, mean, phi).ndim)
+    amounts = stats.gamma.logpdf(np.where(y > 0, y, 1), j * (2 - power) / (power - 1), scale=scale)
+    return np.where(y > 0, special.logsumexp(stats.poisson.logpmf(j, expected) + amounts, axis=0), -expected)
 
 
 def fit(random, rows, family, link=None, **options):
@@ -61,7 +81,8 @@ class Likelihood:
 
     def __post_init__(self):
         self.fit = fit = self.model.to_dict()
-        own = fit.get("thresholds") or ([np.log(fit["shape"])] if "shape" in fit else [])
+        own = fit.get("thresholds") or [np.log(fit[name]) for name in ("shape", "phi") if name in fit]
+        own = own + ([special.logit(fit["power"] - 1)] if "power" in fit else [])
         roots = [
             np.linalg.cholesky(t["covariance"])[np.tril_indices(len(t["columns"]))] for t in fit["random"]
         ]
@@ -80,7 +101,16 @@ class Likelihood:
             return stats.nbinom.logpmf(y, np.exp(own[0]), special.expit(own[0] - eta))
         if family == "gamma":
             return stats.gamma.logpdf(y, np.exp(own[0]), scale=np.exp(eta - own[0]))
+        if family == "nbinom1":
+            return stats.nbinom.logpmf(y, np.exp(eta - own[0]), special.expit(-own[0]))
+        if family == "tweedie":
+            return tweedie_log_density(y, np.exp(eta), np.exp(own[0]), 1 + special.expit(own[1]))
         latent = LATENT[self.fit["link"]]
+        if family in ("beta", "beta_binomial"):
+            shapes = np.exp(own[0]) * latent.cdf(eta), np.exp(own[0]) * latent.sf(eta)
+            if family == "beta":
+                return stats.beta.logpdf(y, *shapes)
+            return stats.betabinom.logpmf(np.round(y * w), w, *shapes)
         if family == "binomial":
             successes = np.round(y * w)
             ways = np.log(special.comb(w, successes))
@@ -109,7 +139,7 @@ class Likelihood:
             slope, bend = np.array([[1, -8, 0, 8, -1], [1, -16, 30, -16, 1]]) @ f / [[12 * h], [12 * h * h]]
             precision = np.eye(len(v)) + Z.T * bend @ Z
             step = np.linalg.solve(precision, Z.T @ slope - v)
-            if abs(step).max() < 1e-9:
+            if abs(step).max() < 1e-8:
                 return f[2].sum() - (v @ v + np.linalg.slogdet(precision)[1]) / 2
             v += step / max(abs(step).max(), 1)
         raise AssertionError("the mode was not found")

@@ -25,6 +25,8 @@ def choose_family(name: str, link: str | None) -> Family | None:
     """The family of this name, with this link or else its default. None for a linear model."""
     one_of("family", name, ("gaussian", *FAMILIES))
     links = FAMILIES[name].links if name in FAMILIES else ("identity",)
+    if link and link not in links and name in FAMILIES and FAMILIES[name].why_no_other:
+        raise InputError(f"the {name} family cannot have the link {link!r}: {FAMILIES[name].why_no_other}")
     one_of(f"the link for the {name} family", link or links[0], links)
     return FAMILIES[name].load()(link or links[0]) if name in FAMILIES else None
 

@@ -20,17 +20,26 @@ class Listing(NamedTuple):
     module: str
     class_name: str
     links: tuple[str, ...]  # the default first
+    why_no_other: str = ""  # for the error about a link that users may expect
 
     def load(self) -> type["Family"]:
         return getattr(import_module(self.module, __name__), self.class_name)
 
 
+NOT_POSITIVE = (
+    "with an inverse or identity link, normal random effects would make some means negative, so the model would have "
+    'no likelihood. Use link="log", whose effects multiply the mean, or lmm for effects that add'
+)
 FAMILIES = {
     "binomial": Listing(".binomial", "Binomial", ("logit", "probit", "cloglog")),
     "poisson": Listing(".poisson", "Poisson", ("log",)),
     "negative_binomial": Listing(".negative_binomial", "NegativeBinomial", ("log",)),
     "ordinal": Listing(".ordinal", "Ordinal", ("logit", "probit")),
-    "gamma": Listing(".gamma", "Gamma", ("log",)),
+    "gamma": Listing(".gamma", "Gamma", ("log",), NOT_POSITIVE),
+    "beta": Listing(".beta", "Beta", ("logit", "probit", "cloglog")),
+    "beta_binomial": Listing(".beta_binomial", "BetaBinomial", ("logit", "probit", "cloglog")),
+    "tweedie": Listing(".tweedie", "Tweedie", ("log",), NOT_POSITIVE),
+    "nbinom1": Listing(".nbinom1", "Nbinom1", ("log",)),
 }
 
 

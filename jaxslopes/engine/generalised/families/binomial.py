@@ -1,5 +1,7 @@
 """y is a proportion of successes, and the weight is the number of trials."""
 
+from typing import ClassVar
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -14,6 +16,7 @@ class Binomial(Family):
     has_trials = True
     ratios = {"logit": "odds", "cloglog": "hazard"}
     overdispersible = True
+    overdispersion_remedy: ClassVar[str | None] = "beta_binomial"
     inflatable = True
     for_zeros = 'for too many rows with no success use zero_inflation="~ 1"'
 

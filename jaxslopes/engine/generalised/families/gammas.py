@@ -37,6 +37,34 @@ def large_peak_slope(x: Array) -> Array:
     return 0.5 + _odd_series(tuple((2 * k + 1) * each for k, each in enumerate(STIRLING)), 1 / x)
 
 
+def shortfall(x: Array, count: Array) -> Array:
+    """`x (ψ(x + count) - ψ(x)) - count`, which is `-Σ j / (x + j)` over j below the count.
+
+    It keeps its digits as it vanishes for large x, where its sign says whether there is any overdispersion.
+    """
+    total = x + count
+    direct = x * (special.digamma(total) - special.digamma(x + 1)) + 1 - count
+    series = x * log1p_less(count / x) + count / total * (0.5 + (1 / x + 1 / total) / 12)
+    return xp.where(count == 0, 0, xp.where(x < 1e3, direct, series))
+
+
+def rise(x: Array, log_x: Array, count: Array) -> Array:
+    """`x (ψ(x + count) - ψ(x) - log(1 + count / x))`: what `peak` adds to a slope in `log x`."""
+    total = x + count
+    return xp.where(count == 0, 0, peak_slope(x, log_x) - x / total * peak_slope(total, xp.log(total)))
+
+
+def fall(x: Array, log_x: Array, count: Array) -> Array:
+    """`peak(x) - peak(x + count)`."""
+    total = x + count
+    return xp.where(count == 0, 0, peak(x, log_x) - peak(total, xp.log(total)))
+
+
+def log1p_less(x: Array) -> Array:
+    """`log(1 + x) - x`, for x from 0."""
+    return xp.where(x < 1e-3, -x * x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))), xp.log1p(x) - x)
+
+
 def log_ratio(above: Array, below: Array, difference: Array) -> Array:
     """`log(above / below)`, with all the digits that `difference`, which is `above - below`, has."""
     return xp.sign(difference) * xp.log1p(xp.abs(difference) / xp.minimum(above, below))

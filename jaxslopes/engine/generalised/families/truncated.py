@@ -1,6 +1,6 @@
 """A count of the base family, given that it is not zero: what lies beyond a hurdle."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,7 +20,7 @@ class Truncated(Wrapper):
     support = "a whole number of at least 1"
     truncated = True
     # Without a dispersion it is an exponential family, with η as its natural parameter.
-    log_concave: Any = property(lambda self: self.base.dispersion is None)
+    log_concave: ClassVar[Any] = property(lambda self: self.base.dispersion is None)
 
     def __init__(self, base: Family, **fields: Any) -> None:
         if not isinstance(base, Poisson):

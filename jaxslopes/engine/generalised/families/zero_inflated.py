@@ -3,7 +3,7 @@
 The last free parameter is the logit of π, and π itself is reported.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -33,7 +33,7 @@ class ZeroInflated(Wrapper):
 
     log_concave = False
     inflated = True
-    named_parameters: Any = property(lambda self: (*self.base.named_parameters, ZERO))
+    named_parameters: ClassVar[Any] = property(lambda self: (*self.base.named_parameters, ZERO))
 
     def __init__(self, base: Family, **fields: Any) -> None:
         if not base.inflatable:
