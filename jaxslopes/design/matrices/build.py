@@ -30,7 +30,7 @@ from jaxslopes.design.matrices.structured import RANDOM, Values, learn_part, lim
 from jaxslopes.design.matrices.submodel import learn_submodel
 from jaxslopes.design.matrices.timing import in_usable_unit, learn_timing
 from jaxslopes.design.matrices.variable import Variable
-from jaxslopes.design.matrices.zero_advice import review_zeros
+from jaxslopes.design.matrices.zero_advice import review_levels, review_zeros
 from jaxslopes.design.tables import levels, spelling
 from jaxslopes.design.tables.columns import column_names, named_columns, no_such_column, row_labels, select
 from jaxslopes.design.tables.values import numbers
@@ -266,6 +266,7 @@ def _with_parts(design: Design, plan: Formula, options: ResidualPlan, learnt: Le
     design = replace(design, blueprint=blueprint, submodels=columns)
     if not hurdle:
         return design
+    review_levels(blueprint.fixed, learnt.values, design.y)
     with about(HURDLE):
         _review_spelling(hurdle.formula)
         copies = design.frequencies

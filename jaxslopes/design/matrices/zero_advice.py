@@ -1,8 +1,13 @@
 """What the response shows before any fit about a zero part: one that the rows cannot determine."""
 
+import numpy as np
+from jaxtyping import Float
+
+from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.response import Response
+from jaxslopes.design.tables import levels
 from jaxslopes.engine.generalised.families import Family
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, warn
 
 
 def review_zeros(name: str, response: Response, family: Family, hurdle: bool) -> None:
@@ -27,6 +32,20 @@ def review_zeros(name: str, response: Response, family: Family, hurdle: bool) ->
             f"the response {name} is {positive[0]:g} wherever it is not zero, so there is nothing to model beyond "
             f'the hurdle; fit {name} > 0 with family="binomial"'
         )
+
+
+def review_levels(fixed: Recipe, values: dict[str, np.ndarray], y: Float[np.ndarray, " rows"]) -> None:
+    """Warns of a fixed factor's levels that have no row beyond the hurdle."""
+    for text, factor in fixed.factors.items():
+        if factor.levels is None:
+            continue
+        empty = factor.levels[np.bincount(values[text][y > 0], minlength=len(factor.levels)) == 0]
+        if len(empty):
+            shown = ", ".join(map(levels.label, empty[:5])) + ", ..." * (len(empty) > 5)
+            warn(
+                f"the response is always 0 where {factor.name} is {shown}, so the main formula has no rows there, "
+                "and its coefficients compare only the other levels; merge levels, or remove those rows"
+            )
 
 
 def _single(response: Response) -> bool:

@@ -65,7 +65,7 @@ def parts_of(design: Design, family: Family | None) -> list[Part]:
     ]
 
 
-def engine_arguments(design: Design, family: Family | None) -> dict[str, Any]:
+def search_arguments(design: Design, family: Family | None) -> dict[str, Any]:
     """What `analyse` and its siblings take from a design and its family."""
     given: dict[str, Any] = {"y": design.y, "X": design.X, "terms": design.terms, "weights": design.weights}
     if family:
@@ -79,7 +79,7 @@ def engine_arguments(design: Design, family: Family | None) -> dict[str, Any]:
 
 def _fit_part(part: Part, data: Any, options: Options, watch: Progress) -> tuple[Fit, Analysis]:
     design = part.design
-    given = options.for_engine() | engine_arguments(design, part.family)
+    given = options.for_engine() | search_arguments(design, part.family)
     watch.begin(part.name)
     with about(part.name):
         analysis = analyse(watch=watch, method=options.method, **given)

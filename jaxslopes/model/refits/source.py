@@ -11,7 +11,7 @@ from jaxslopes.design.matrices.build import Design, build
 from jaxslopes.engine.analysis import Term, adjustment, exact_seconds, interruptible
 from jaxslopes.errors import InputError, quietly, warn
 from jaxslopes.hypotheses import Sampling
-from jaxslopes.model.estimation.steps import engine_arguments
+from jaxslopes.model.estimation.steps import search_arguments
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import ENGINE_OPTIONS, Record, Training
 from jaxslopes.model.record.row_sums import describe
@@ -59,7 +59,7 @@ class Source:
         record = self.record
         options = {key: value for key, value in record.options.items() if key in ENGINE_OPTIONS}
         options |= {"method": record.facts.method, "jit": self.jit, "watch": lambda *_: None}
-        options |= engine_arguments(self.design.main, distribution.family_of(record.generalised))
+        options |= search_arguments(self.design.main, distribution.family_of(record.generalised))
         return function(**options | changes)
 
     @property
