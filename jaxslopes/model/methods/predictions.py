@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxslopes.errors import InputError, is_count, warn
 from jaxslopes.model.methods.from_r import with_hints
-from jaxslopes.model.prediction import new_rows
+from jaxslopes.model.prediction import new_rows, simulating
 from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits.residuals import normalised, quantile_residuals
@@ -20,7 +20,7 @@ class Predictions:
     _training: Training | None
 
     def fitted(self, *, index: str | None = None) -> pd.Series:
-        """The response's mean for each row used. An ordinal category counts as its number, or else as its rank.
+        """The response's mean for each row used, with any zeros. An ordinal category counts as its number or rank.
 
         Args:
             index: `"labels"` for the table's own index, so that the result aligns with it, or `"positions"` to
@@ -84,13 +84,16 @@ class Predictions:
 
         Args:
             level: The intervals' coverage.
-            exclude: Grouping factors to leave out, or `"all"`. Their columns are not needed.
+            exclude: Grouping factors to leave out, or `"all"`, from a hurdle too. Their columns are not needed.
             interval: `"confidence"` for the row's mean, or `"prediction"` for a new response. The result is then a
                 DataFrame of `prediction`, `std_error`, `lower` and `upper`, and not an array. A prediction interval
                 has each row's own residual variance, so it needs the columns that this depends on: those of
                 `weights`, `dispersion` or `variances`, and the visit under a `us` correlation.
             scale: `"response"` for the mean, or `"link"` for the linear predictor. On the first, an ordinal model
-                gives a DataFrame with each category's probability.
+                gives a DataFrame with each category's probability. With `zero_inflation` or a `hurdle`, that mean
+                counts the zeros; `"zero"` gives the probability of a zero from that part, and `"conditional"` the
+                mean without it, which for a hurdle is the mean above zero. Each needs only the columns that it
+                depends on.
             average: Average a generalised model's mean over all that is uncertain in the row's effects, those of
                 new levels included, in place of taking them at their predicted values.
             given: A table of rows with the response, from which levels that the fit never saw get their effects.
@@ -116,13 +119,14 @@ class Predictions:
 
         Every level gets new effects in each draw, unless `conditional` keeps those that the fit predicted.
         Residuals are always new, with each row's own variance and any correlation within its series.
+        So are the zeros of `zero_inflation` or a `hurdle`. The rows need the columns of those and of `dispersion`.
         A `cbind` response gives the successes, and an ordinal one each category's number, or else its rank.
 
         Examples:
             >>> model.simulate(sleep, draws=3).shape
             (180, 3)
         """
-        return new_rows.simulate(self._record, new, draws, seed, conditional)
+        return simulating.simulate(self._record, new, draws, seed, conditional)
 
     def _rows(self) -> Training:
         """The training rows, which a loaded model lacks."""

@@ -19,6 +19,8 @@ from jaxslopes.model.plots.style import BLUE, GREY, ORANGE, panels, printed
 from jaxslopes.model.plots.timeline import CALL, Timeline, timeline
 from jaxslopes.model.prediction import predicting
 from jaxslopes.model.prediction.noise import Noise
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.distribution import Column, Distribution
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import residuals
 from jaxslopes.model.refits.source import source
@@ -68,7 +70,9 @@ def autocorrelation(
         panel.xaxis.get_major_locator().set_params(integer=True)
     rounded = "" if exact else f", to the nearest {step:.3g}"
     panel.set(xlabel=printed(f"lag in {line.unit}{rounded}"), ylabel="autocorrelation")
-    within = f" within {line.series_name}" * bool(line.series_name)
+    within = " of the rows above zero" * bool(record.hurdle) + f" within {line.series_name}" * bool(
+        line.series_name
+    )
     panel.set_title(
         printed(f"{'Pearson' if record.generalised else 'Normalised'} residuals{within}"), size=11
     )
@@ -94,16 +98,17 @@ def by_lag(
         raise InputError(
             f"{CALL} needs one response at each time, and this fit's weights are numbers of copies"
         )
-    design = source(record, training, None, CALL).with_own_columns().design
+    design = source(record, training, None, CALL).main.with_own_columns().design
     line = timeline(design, training.table, time, series)
     if not len(line.gaps):
         raise InputError(
             f"no {line.series_name} has two rows, so there is no autocorrelation to draw; name another series="
         )
+    training = residuals.above_zero(training)
     n = len(training.y)
     values = residuals.normalised(record, training)
     if training.posterior:
-        whitener = sparse.diags_array(np.sqrt(training.posterior.precision), format="csr")
+        whitener = sparse.diags_array(_pearson_slopes(record, training), format="csr")
     else:
         whitener = Noise.of_fit(record, n, training.weights, training.residuals).whitener()
     columns = predicting.fitted_columns(record, residuals.fitted_rows(design))
@@ -123,6 +128,23 @@ def by_lag(
         for lag, pairs in _pairs(line, lags)
     }
     return pd.DataFrame.from_dict(found, "index", columns=["observed", "expected", "pairs"]), line
+
+
+def _pearson_slopes(record: Record, training: Training) -> Column:
+    """How far each row's Pearson residual falls as its η rises.
+
+    That is the root of its precision, if the residual is the row's score. Otherwise it is the mean's slope over the
+    standard deviation.
+    """
+    fit = record.generalised
+    assert fit and training.posterior
+    family = distribution.family_of(fit)
+    if family.discrete and family.log_concave:
+        return np.sqrt(training.posterior.precision)
+    responses = Distribution.of_fit(record, training)
+    trials = distribution.trials_or_ones(fit, training.trials, len(training.y))
+    variance = np.maximum(responses.variance(training.predictor, trials), distribution.TINY)
+    return responses.slope(training.predictor) * np.sqrt(trials / variance)
 
 
 def _pairs(line: Timeline, lags: int | None) -> Iterator[tuple[int, Pairs]]:

@@ -1,6 +1,6 @@
 """The plots that check a fit: its residuals, its convergence, and how OLS would have fared."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -50,7 +50,7 @@ def _points(record: Record, training: Training) -> tuple[np.ndarray, np.ndarray]
     """The predictor and the residual of each row that has one. A row with a frequency is drawn that many times."""
     if record.generalised and training.posterior:
         predictor = training.posterior.cavity()[0]
-        step = steps(record.generalised, training)
+        step = steps(record, training)
         if (copies := training.frequencies) is not None:
             copies = copies * min(1, max(MOST_COPIES, len(copies)) / copies.sum())
             # Frequencies that are not whole are rounded so that their running total stays right.
@@ -67,11 +67,27 @@ def convergence(record: Record) -> "Figure":
     """Draws each sweep's estimated distance from the optimum.
 
     A sweep with no estimate is marked along the top, and one with no distance left along the bottom.
+    A hurdle is fitted apart, and has a panel of its own.
     """
+    if record.hurdle is None:
+        figure, [panel] = panels(1, width=5.5)
+        _sweeps(panel, record, "")
+    else:
+        figure, axes = panels(2, width=5)
+        _sweeps(axes[0], record, "Rows above zero: ")
+        _sweeps(axes[1], record.hurdle, "Hurdle: ")
+    marks = {
+        str(line.get_label()): line for panel in figure.axes for line in panel.get_legend_handles_labels()[0]
+    }
+    if marks:
+        figure.legend(marks.values(), marks, frameon=False, loc="outside lower center", ncols=2)
+    return figure
+
+
+def _sweeps(panel: Any, record: Record, part: str) -> None:
     changes = np.array(record.facts.changes)
     sweeps = np.arange(1, len(changes) + 1)
     known = np.isfinite(changes) & (changes > 0)
-    figure, [panel] = panels(1, width=5.5)
     panel.semilogy(sweeps[known], changes[known], "o-", color=BLUE, markersize=4)
     for chosen, height, marker, words in (
         (~np.isfinite(changes), 0.97, "^", "too far to tell"),
@@ -80,15 +96,13 @@ def convergence(record: Record) -> "Figure":
         if chosen.any():
             edge = {"transform": panel.get_xaxis_transform(), "color": GREY, "label": words}
             panel.plot(sweeps[chosen], np.full(chosen.sum(), height), marker, **edge)
-    if not known.all():
-        figure.legend(frameon=False, loc="outside lower center", ncols=2)
     panel.margins(y=0.15)
     panel.set(xlabel="sweep", ylabel="estimated distance from the optimum", xlim=(0.5, len(changes) + 0.5))
-    panel.set_title(
-        f"{'Converged in' if record.facts.converged else 'Not converged after'} {len(changes)} sweeps"
-    )
+    verdict = "Converged in " if record.facts.converged else "Not converged after "
+    if record.hurdle and not record.hurdle.facts.converged:  # the record says only that one of the two failed
+        verdict = ""
+    panel.set_title(f"{part}{verdict.lower() if part else verdict}{len(changes)} sweeps")
     panel.xaxis.get_major_locator().set_params(integer=True)
-    return figure
 
 
 def ols(record: Record) -> "Figure":

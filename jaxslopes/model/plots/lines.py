@@ -16,6 +16,7 @@ from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, panels
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Record, Training
+from jaxslopes.model.refits.residuals import above_zero
 from jaxslopes.model.refits.source import source
 
 if TYPE_CHECKING:
@@ -33,10 +34,14 @@ class Curves(NamedTuple):
     ticks: pd.Index | None  # if x stands for a factor's levels
     fixed: Float[np.ndarray, " points"]
     Z: Float[np.ndarray, "points q"]
+    submodels: dict[str, Float[np.ndarray, "points d"]]  # the columns of the other parts that move the mean
 
 
 def lines(record: Record, training: Training | None, name: str | None, column: str | None) -> "Figure":
-    """Draws each level's line along one variable, beside the fixed line and the rows."""
+    """Draws each level's line along one variable, beside the fixed line and the rows.
+
+    The lines count any extra zeros. With a hurdle they are of the mean above zero, as are the rows.
+    """
     groups = record.blueprint.groups
     first = next(
         (k for k, g in enumerate(groups) if (column in _variables(g) if column else _variables(g))), 0
@@ -53,7 +58,7 @@ def lines(record: Record, training: Training | None, name: str | None, column: s
         _on_grid(record, k, variables[column]) if record.blueprint.axes else _by_column(record, k, column)
     )
     drawn = np.sort(np.random.default_rng(0).permutation(len(effects))[:DRAWN_LINES])
-    own = _mean(record, curves.fixed + effects[drawn] @ curves.Z.T)
+    own = _mean(record, curves, curves.fixed + effects[drawn] @ curves.Z.T)
     place, x, y = _points(record, training, k, curves, drawn, own)
 
     apart = len(drawn) <= PANELS and len(y) > 0
@@ -70,7 +75,7 @@ def lines(record: Record, training: Training | None, name: str | None, column: s
             curves.x, own[i] if apart else own.T, style, color=BLUE, ms=3, alpha=1 if apart else 0.3
         )
         whole = panel.plot(
-            curves.x, _mean(record, curves.fixed), style, color=ORANGE, ms=3, lw=1.2 if apart else 3
+            curves.x, _mean(record, curves, curves.fixed), style, color=ORANGE, ms=3, lw=1.2 if apart else 3
         )
         if apart:
             panel.set_title(
@@ -89,7 +94,7 @@ def lines(record: Record, training: Training | None, name: str | None, column: s
     legend |= {f"rows{adjusted}": dots[0]} if len(y) else {}
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     figure.supxlabel(printed(curves.name), size=10)
-    figure.supylabel(response_label(record, on_link=False), size=10)
+    figure.supylabel(response_label(record, on_link=False) + ", if above zero" * bool(record.hurdle), size=10)
     return figure
 
 
@@ -120,7 +125,15 @@ def _on_grid(record: Record, k: int, name: str) -> Curves:
         for recipe in (blueprint.fixed, *(part.recipe for part in blueprint.groups[k].parts))
     )
     Z = np.hstack([each.X for each in random])
-    return Curves(name, x, None if smooth else axis.values, fixed.X @ record.fixed.beta + fixed.offset, Z)
+    submodels = {
+        part: np.delete(
+            grid.marginal(recipe.whole, blueprint.offsets, axes, [name], None).X, recipe.dropped, axis=1
+        )
+        for part, recipe in blueprint.submodels.items()
+        if record.generalised and (part == "zero" or record.generalised.truncated)
+    }
+    eta = fixed.X @ record.fixed.beta + fixed.offset
+    return Curves(name, x, None if smooth else axis.values, eta, Z, submodels)
 
 
 def _by_column(record: Record, k: int, name: str) -> Curves:
@@ -135,15 +148,15 @@ def _by_column(record: Record, k: int, name: str) -> Curves:
     slope = dict(zip(record.blueprint.fixed.keys, record.fixed.beta, strict=True)).get(group.keys[j], 0)
     Z = means + np.outer(x - means[j], np.arange(len(means)) == j)
     return Curves(
-        group.columns[j], x, None, record.fixed.means @ record.fixed.beta + slope * (x - means[j]), Z
+        group.columns[j], x, None, record.fixed.means @ record.fixed.beta + slope * (x - means[j]), Z, {}
     )
 
 
-def _mean(record: Record, eta: np.ndarray) -> np.ndarray:
-    """The response's mean at each η."""
-    return (
-        Distribution(record.generalised).mean(eta.ravel()).reshape(eta.shape) if record.generalised else eta
-    )
+def _mean(record: Record, curves: Curves, eta: Float[np.ndarray, "... points"]) -> np.ndarray:
+    """The response's mean along some lines."""
+    if record.generalised is None:
+        return eta
+    return np.apply_along_axis(Distribution.of(record.generalised, curves.submodels).mean, -1, eta)
 
 
 def _points(
@@ -153,10 +166,11 @@ def _points(
     if training is None or training.table is None:
         return np.zeros((3, 0))
     try:
-        ids = source(record, training, None, "this plot").design.terms[k].ids
+        ids = source(record, training, None, "this plot").main.design.terms[k].ids
     except InputError:
         warn("the table has changed since the fit, so the plot leaves out its rows")
         return np.zeros((3, 0))
+    training = above_zero(training)
     rng = np.random.default_rng(0)
     fit = record.generalised
     rows = rng.permutation(np.flatnonzero(np.isin(ids, drawn)))[:DRAWN_POINTS]
@@ -164,9 +178,11 @@ def _points(
     x = numbers(column) if curves.ticks is None else levels.find(curves.ticks, column).astype(float)
     rows, x = (each[(x >= 0) | (curves.ticks is None)] for each in (rows, x))
     place = np.searchsorted(drawn, ids[rows])
-    fitted = _mean(record, training.predictor[rows])
+    fitted = training.predictor[rows]
+    if fit:
+        fitted = Distribution.of_fit(record, training).take(rows).mean(fitted)
     line = np.array([np.interp(each, curves.x, own[i]) for each, i in zip(x, place, strict=True)])
     y = distribution.as_numbers(fit, training.y[rows])
     jitter = 0 if curves.ticks is None else rng.uniform(-0.12, 0.12, len(x))
-    multiplicative = fit and distribution.family_of(fit).multiplicative
+    multiplicative = fit and distribution.family_of(fit).plain.multiplicative
     return place, x + jitter, y * line / fitted if multiplicative else y + line - fitted

@@ -19,6 +19,7 @@ from jaxslopes.model.prediction import new_effects, new_noise, predicting, serie
 from jaxslopes.model.prediction.noise import Noise
 from jaxslopes.model.prediction.predicting import Learnt
 from jaxslopes.model.record import distribution
+from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Record
 
 
@@ -33,15 +34,22 @@ class NewLevels(NamedTuple):
 
 def learn(
     record: Record, new: Any, rows: NewRows, given: Any, uncertain: bool, in_series: bool = True
-) -> Learnt:
+) -> Learnt | None:
     """What the given rows say of `rows`, which are those of `new`. Unless `uncertain`, only the means are found.
 
-    Unless `in_series`, the rows to predict are taken to share no series with the given ones.
+    Unless `in_series`, the rows to predict are taken to share no series with the given ones. It is None if they
+    share neither a series nor a new level.
     """
     table, response, noise = _read(record, given)
+    if not len(table):
+        return None
     seen = record.blueprint.apply(table, range(len(record.random)), expect_known=False)
     eta = predicting.mean(record, seen)
-    if not (finite := np.isfinite(eta) & ~np.isnan(noise.scales)).all():
+    fit = record.generalised
+    responses = (
+        Distribution.of(fit, record.blueprint.submodel_rows(table, ["dispersion", "zero"])) if fit else None
+    )
+    if not (finite := np.isfinite(eta) & (responses.known if responses else ~np.isnan(noise.scales))).all():
         raise InputError(f"given has no finite prediction for row {table.index[finite.argmin()] + 1}")
 
     terms, Z, z, informed = _new_effects(record, table, seen, new, rows)
@@ -50,12 +58,7 @@ def learn(
     )
     nothing = np.zeros(len(rows.offset))
     if not carried and not any(each.any() for each in informed.values()):
-        shared = "series or " * bool(noise.correlation and in_series)
-        warn(
-            f"given changes nothing, since it shares no {shared}new id with the rows to predict; "
-            "ids that the fit saw keep their effects"
-        )
-        return Learnt(nothing, informed, nothing)
+        return None
 
     # A row's residual follows the given ones, which are what the fit and the new effects leave of their responses.
     mean = variance = nothing
@@ -70,7 +73,7 @@ def learn(
     if z.nnz:
         plan = new_effects.plan(Z, z, noise.correlation and noise.correlation.series) if uncertain else None
         with interruptible():
-            effects = _condition(record, response, eta, terms, noise, plan.solves if plan else 0)
+            effects = _condition(responses, response, eta, terms, noise, plan.solves if plan else 0)
             mean = mean + z @ effects.mean
             if plan:
                 weighted = _precision_times(noise, effects, Z)
@@ -90,15 +93,19 @@ def learn(
 
 
 def _condition(
-    record: Record, response: Response, eta: np.ndarray, terms: list[Term], noise: Noise, solves: int
+    responses: Distribution | None,
+    response: Response,
+    eta: np.ndarray,
+    terms: list[Term],
+    noise: Noise,
+    solves: int,
 ) -> Conditioned:
     """The new effects, given the rows whose linear predictor is otherwise `eta`."""
     if noise.correlation:
         return condition_correlated(response.y - eta, terms, noise.whitener(), solves)
-    fit = record.generalised
-    weights = noise.weights if fit else 1 / noise.variances()
-    reported = np.array(fit.parameters if fit else [])
-    return condition(response.y, eta, terms, weights, distribution.family_of(fit), reported, solves)
+    if responses is None:
+        return condition(response.y, eta, terms, 1 / noise.variances(), None, None, solves)
+    return condition(response.y, eta, terms, noise.weights, *responses.as_family(), solves)
 
 
 def _precision_times(noise: Noise, effects: Conditioned, Z: sparse.csr_array) -> sparse.csr_array:
@@ -157,7 +164,12 @@ def _new_levels(
 
 def columns_needed(record: Record) -> list[str]:
     """Beside the covariates and the ids."""
-    return [*_response(record).reads, *new_noise.columns_needed(record, series=True)]
+    zero = record.blueprint.zero
+    return [
+        *_response(record).reads,
+        *new_noise.columns_needed(record, series=True),
+        *(zero.reads if zero else []),
+    ]
 
 
 def _response(record: Record) -> Variable:
@@ -172,6 +184,7 @@ def _response(record: Record) -> Variable:
 
 
 def _read(record: Record, given: Any) -> tuple[pd.DataFrame, Response, Noise]:
+    """The given rows that inform this part of the model: with a hurdle, those above zero."""
     blueprint, fit = record.blueprint, record.generalised
     names = [*columns_needed(record), *blueprint.covariates(range(len(blueprint.groups)))]
     try:
@@ -186,7 +199,11 @@ def _read(record: Record, given: Any) -> tuple[pd.DataFrame, Response, Noise]:
             table, weights = table[weights > 0], weights[weights > 0]
             if not len(table):
                 raise InputError("no row has a positive weight")
-        response = read_response(_response(record), table, weights, distribution.family_of(fit))
+        family = distribution.family_of(fit).plain if fit else None
+        response = read_response(_response(record), table, weights, family, zeros=bool(record.hurdle))
+        if record.hurdle:
+            table = table[response.y > 0]
+            response = response.where(response.y > 0)
         noise = Noise.of_fit(record, len(table), response.weights, None)
         if record.residual:
             noise = new_noise.for_series(record, given, np.isin(complete.index, table.index), "a row")

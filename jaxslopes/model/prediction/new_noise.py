@@ -11,6 +11,8 @@ from jaxslopes.errors import InputError
 from jaxslopes.model.prediction.noise import Noise, review_series
 from jaxslopes.model.record.parts import Record
 
+VARIANCE = "a new response's variance"
+
 
 def columns_needed(record: Record, series: bool) -> dict[str, str]:
     """The columns behind a row's variance and, with `series`, its correlations; each with what it is to the row."""

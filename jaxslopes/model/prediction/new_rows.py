@@ -1,36 +1,34 @@
-"""`predict` and `simulate`, from a table of new rows to their results."""
+"""`predict`, from a table of new rows to its result."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from jaxslopes.design.formula.expression import Expression
-from jaxslopes.design.formula.parsing import parse
-from jaxslopes.design.matrices.blueprint import NewRows
-from jaxslopes.design.matrices.build import read_weights
-from jaxslopes.design.tables import levels
-from jaxslopes.design.tables.columns import column_names, select
 from jaxslopes.errors import InputError, warn
 from jaxslopes.hypotheses import quantile
-from jaxslopes.model.prediction import new_noise, predicting
-from jaxslopes.model.prediction.given import learn
-from jaxslopes.model.prediction.noise import Noise
+from jaxslopes.model.prediction import new_noise, predicting, zero_part
+from jaxslopes.model.prediction.predictor import (
+    Excluded,
+    Predictor,
+    by_part,
+    has_own_ids,
+    keeps_series,
+    scatter,
+)
 from jaxslopes.model.record import distribution, separation
-from jaxslopes.model.record.distribution import Distribution
-from jaxslopes.model.record.parts import Generalised, Record
+from jaxslopes.model.record.distribution import Column, Distribution
+from jaxslopes.model.record.parts import Record
 
-VARIANCE = "a new response's variance"
+SCALES = "response", "link", "conditional", "zero"
+COLUMNS = "prediction", "std_error", "lower", "upper"
 
 
 def predict(
     record: Record,
     new: Any,
-    exclude: str | Sequence[str],
+    exclude: Excluded,
     interval: str | None,
     level: float,
     scale: str,
@@ -39,162 +37,100 @@ def predict(
     df: str | float = "satterthwaite",
 ) -> Any:
     """The result of `Model.predict`, which describes the arguments."""
+    _check(record, interval, scale, average, df)
+    of_main, of_hurdle = by_part(record, exclude)
+    if scale == "zero" and record.hurdle:
+        return predict(record.hurdle, new, of_hurdle, interval, level, "response", average, given, df)
+    index = new.index if isinstance(new, pd.DataFrame) else None
+    stated_df = None if isinstance(df, str) else float(df)
+    multiple = float(quantile(level, stated_df or np.inf)) if interval else np.nan
+    if scale == "zero":
+        record.blueprint.without(exclude)
+        if given is not None:
+            warn("given changes nothing, since the zero inflation has no random term")
+        columns = zero_part.inflation(record, new, multiple)
+        return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index=index) if interval else columns[0]
+
+    fit = None if scale == "link" else record.generalised
+    uncertain = bool(interval or (average and fit))
+    main = Predictor.of(record, new, of_main, given, uncertain)
+    hurdle = None
+    if record.hurdle and scale == "response":
+        hurdle = Predictor.of(record.hurdle, new, of_hurdle, given, uncertain, has_own_ids(record))
+    if given is not None and not main.learnt and not (hurdle and hurdle.learnt):
+        _warn_of_given(record, of_main)
+    if fit is None and interval is None:
+        return scatter(main.rows, main.centre)
+
+    parts = zero_part.read(main, hurdle, new, with_zeros=scale == "response") if fit else None
+    if fit and interval is None:
+        responses = parts.responses(average) if parts else Distribution(fit)
+        means = scatter(main.rows, responses.expected(main.centre, main.spread() if average else None))
+        if distribution.has_thresholds(fit):
+            return pd.DataFrame(means, index=index, columns=fit.labels)
+        return means
+
+    if parts:
+        columns = parts.interval(multiple)
+    else:
+        error, satterthwaite = _error(main, new, interval == "prediction")
+        reach = error * (multiple if record.generalised or stated_df else quantile(level, satterthwaite))
+        columns = [main.centre, error, main.centre - reach, main.centre + reach]
+        if fit:
+            columns = list(Distribution(fit).on_response_scale(main.centre, error, reach).values())
+    for each in filter(None, (main, hurdle)):
+        if each.infinite.any():
+            warn(
+                f"the outcomes are separated by {separation.causes(each.record)}, so some rows have no interval"
+            )
+    table = {name: scatter(main.rows, values) for name, values in zip(COLUMNS, columns, strict=True)}
+    return pd.DataFrame(table, index=index)
+
+
+def _check(record: Record, interval: str | None, scale: str, average: bool, df: str | float) -> None:
+    """Raises for options that are not valid, or not for this model."""
+    fit = record.generalised
     if interval not in (None, "confidence", "prediction"):
         raise InputError(f'interval must be None, "confidence" or "prediction", not {interval!r}')
-    if scale not in ("response", "link") or average not in (True, False):
+    if scale not in SCALES or average not in (True, False):
         raise InputError(
-            f'scale must be "response" or "link", and average True or False, not {scale!r} and {average!r}'
+            'scale must be "response", "link", "conditional" or "zero", and average True or False, '
+            f"not {scale!r} and {average!r}"
         )
     if not (df.lower() == "satterthwaite" if isinstance(df, str) else _is_positive(df)):
         raise InputError(f'df must be "satterthwaite" or a positive number, such as math.inf, not {df!r}')
-    fit = record.generalised if scale == "response" else None
-    if record.generalised and interval == "prediction":
-        what = (
-            "a discrete response"
-            if distribution.family_of(record.generalised).discrete
-            else "a generalised model"
+    if scale == "zero" and not (record.hurdle or (fit and fit.inflated)):
+        raise InputError(
+            'scale="zero" is for a model with zero_inflation= or hurdle=; for the share of zeros in another, simulate'
         )
+    if fit and interval == "prediction":
+        what = "a discrete response" if distribution.family_of(fit).discrete else "a generalised model"
         raise InputError(f'{what} has no prediction interval; use interval="confidence", or simulate')
-    if fit and interval and (average or distribution.has_thresholds(fit)):
+    if fit and interval and scale != "link" and (average or distribution.has_thresholds(fit)):
         raise InputError(
             f'{"averages" if average else "ordinal probabilities"} have no interval; use scale="link"'
         )
-    rows = record.blueprint.apply(new, record.blueprint.without(exclude), expect_known=given is None)
-    predicting.review(record, rows)
-    centre = predicting.mean(record, rows)
-    index = new.index if isinstance(new, pd.DataFrame) else None
-    learnt = None
-    if given is not None:
-        uncertain = bool(interval or (average and fit))
-        learnt = learn(record, new, rows, given, uncertain, _keeps_series(record, exclude))
-    centre = centre + learnt.mean if learnt else centre
-    if interval is None and fit is None:
-        return _scatter(rows, centre)
-    infinite = separation.infinite(record, rows.X) if interval or average else np.zeros(len(centre), bool)
-    if interval is None and fit:
-        if infinite.any():  # such a row's η is at its limit, however large its standard error
-            rows = replace(rows, X=sparse.diags_array(1.0 - infinite) @ rows.X)
-        variance = None
-        if average:
-            silent = Noise(record, np.full(len(centre), np.inf))
-            variance = predicting.variance(_from_centre(record), rows, silent, learnt)[0]
-        means = _scatter(rows, Distribution(fit).expected(centre, variance))
-        return (
-            pd.DataFrame(means, index=index, columns=fit.labels)
-            if distribution.has_thresholds(fit)
-            else means
-        )
-    noise: Any = None
-    if interval == "prediction":
-        carried = learnt and learnt.carried
-        noise = carried.innovations if carried else new_noise.read(record, new, rows.complete, VARIANCE)
-    variance, satterthwaite = predicting.variance(record, rows, noise, learnt)
-    error = np.sqrt(np.where(infinite | np.isnan(centre), np.nan, variance))
-    if infinite.any():
-        warn(f"the outcomes are separated by {separation.causes(record)}, so some rows have no interval")
-    default = np.inf if record.generalised else satterthwaite
-    reach = error * quantile(level, default if isinstance(df, str) else float(df))
-    columns = {"prediction": centre, "std_error": error, "lower": centre - reach, "upper": centre + reach}
-    if fit:
-        columns = dict(
-            zip(columns, Distribution(fit).on_response_scale(centre, error, reach).values(), strict=True)
-        )
-    return pd.DataFrame({name: _scatter(rows, values) for name, values in columns.items()}, index=index)
 
 
 def _is_positive(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0
 
 
-def _keeps_series(record: Record, exclude: str | Sequence[str]) -> bool:
-    """Whether the rows to predict belong to their series. To leave out a grouping factor leaves out those within it."""
-    blueprint = record.blueprint
-    if blueprint.correlation is None or (isinstance(exclude, str) and exclude == "all"):
-        return False
-    kept = blueprint.without(exclude)
-    left_out = (group for k, group in enumerate(blueprint.groups) if k not in kept)
-    return not any(set(group.factors) <= set(blueprint.correlation.factors) for group in left_out)
+def _warn_of_given(record: Record, exclude: Excluded) -> None:
+    shared = "series or " * keeps_series(record, exclude)
+    zeros = ", and a zero informs only the hurdle's" * bool(record.hurdle)
+    warn(
+        f"given changes nothing, since it shares no {shared}new id with the rows to predict; "
+        f"ids that the fit saw keep their effects{zeros}"
+    )
 
 
-def _from_centre(record: Record) -> Record:
-    """The record with, for an ordinal model, β's error measured from the columns' means.
-
-    The thresholds make up for that error there. Measured from zero, it would depend on the covariates' origins.
-    """
-    if not distribution.has_thresholds(record.generalised):
-        return record
-    factor = record.fixed.factor.copy()
-    factor[:, 0] = -factor[:, 1:] @ record.fixed.means[1:]
-    return replace(record, fixed=replace(record.fixed, factor=factor))
-
-
-def simulate(record: Record, new: Any, draws: int, seed: int, conditional: bool) -> np.ndarray:
-    """The result of `Model.simulate`, which describes the arguments."""
-    rng = predicting.generator(draws, 1, seed)
-    groups = record.blueprint.groups
-    fit = record.generalised
-    rows = record.blueprint.apply(new, range(len(groups)), expect_known=conditional)
-    predicting.review(record, rows)
-    if not conditional:
-        rows = replace(rows, ids={k: np.full_like(ids, -1) for k, ids in rows.ids.items()})
-    units = {k: levels.units(select(new, g.factors)[rows.complete]) for k, g in enumerate(groups)}
-    if fit:
-        trials = _row_trials(record, fit, new, rows)
-    else:
-        subject = "a new response" if record.residual else VARIANCE
-        noise = new_noise.for_series(record, new, rows.complete, subject)
-
-    def one() -> np.ndarray:
-        if fit:
-            return Distribution(fit).draw(predicting.draw(record, rows, units, rng), trials, rng)
-        return noise.draw(rng) + predicting.draw(record, rows, units, rng)
-
-    return np.column_stack([_scatter(rows, one()) for _ in range(draws)])
-
-
-def _row_trials(record: Record, fit: Generalised, new: Any, rows: NewRows) -> np.ndarray:
-    """Each row's trials, or ones if the family has none."""
-    name = record.blueprint.weights
-    if fit.paired:
-        return _trials(Expression(parse(record.blueprint.formula, ["."]).response), new)[rows.complete]
-    if name is None or fit.labels or not distribution.has_trials(fit):
-        return np.ones(len(rows.offset))
-    _require_columns(new, [name])
-    weights = read_weights(select(new, [name])[name])[rows.complete]
-    return np.where(weights > 0, weights, np.nan)
-
-
-def _trials(pair: Expression, new: Any) -> np.ndarray:
-    """The sums of successes and failures. A column that cancels, as k does in `cbind(k, n - k)`, may be lacking."""
-    names = list(dict.fromkeys(pair.columns))
-    spare = [name for name in names if _cancels(pair, names, name)]
-    _require_columns(new, [name for name in names if name not in spare])
-    table = select(new, [name for name in names if name in map(str, column_names(new))])
-    for name in spare:
-        table[name] = table[name].astype(object).where(table[name].notna(), 0.0) if name in table else 0.0
-    return read_weights(pd.Series(pair.evaluate(table, {}).sum(axis=1), name="trials"))
-
-
-def _cancels(pair: Expression, names: list[str], name: str) -> bool:
-    """Whether the trials stay the same when this column is zero, on made-up rows of many sizes."""
-    sizes = np.ceil(10 ** np.random.default_rng(0).uniform(-1, 4, (50, len(names))))
-    table = pd.DataFrame(sizes, columns=names)
-    try:
-        before, after = (pair.evaluate(each, {}).sum(axis=1) for each in (table, table.assign(**{name: 0.0})))
-    except InputError:
-        return False
-    return np.allclose(before, after, rtol=1e-12)
-
-
-def _require_columns(new: Any, names: list[str]) -> None:
-    if absent := [name for name in names if name not in map(str, column_names(new))]:
-        raise InputError(
-            f"a new response depends on its number of trials, so the rows need the column {absent[0]!r}"
-        )
-
-
-def _scatter(rows: NewRows, values: np.ndarray) -> np.ndarray:
-    """The complete rows' values in their places among all rows, with NaN for the others."""
-    whole = np.full((len(rows.complete), *values.shape[1:]), np.nan)
-    whole[rows.complete] = values
-    return whole
+def _error(main: Predictor, new: Any, of_response: bool) -> tuple[Column, Column]:
+    """The standard error of the linear predictor, or of a new response, and its degrees of freedom."""
+    noise: Any = None
+    if of_response and main.learnt and main.learnt.carried:
+        noise = main.learnt.carried.innovations
+    elif of_response:
+        noise = new_noise.read(main.record, new, main.rows.complete, new_noise.VARIANCE)
+    variance, df = predicting.variance(main.record, main.rows, noise, main.learnt)
+    return np.sqrt(np.where(main.infinite | np.isnan(main.centre), np.nan, variance)), df

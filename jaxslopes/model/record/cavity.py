@@ -18,6 +18,8 @@ Column = Float[np.ndarray, " rows"]
 BLOCK = 8192  # rows that stay within the cache
 # If a row's leverage is this near to 1, the other rows say nothing of it.
 ALONE = 1e-7
+# Rows whose log densities curve upwards are taken to multiply a variance by no more than this.
+WIDENING = 4.0
 
 
 class Posterior(NamedTuple):
@@ -26,7 +28,7 @@ class Posterior(NamedTuple):
     mean: Column
     variance: Column
     score: Column  # the slope of the site's logarithm at the mean
-    precision: Column  # its curvature, negated
+    precision: Column  # its curvature, negated; below zero where the log density curves upwards
 
     @property
     def leverage(self) -> Column:
@@ -48,9 +50,11 @@ def posterior(design: Design, analysis: Analysis, predictor: Column) -> Posterio
     copies = np.ones(len(score)) if design.frequencies is None else design.frequencies
     # A row that counts less than once is left out whole.
     parts = np.maximum(copies, 1)
-    # The iterative solver's variances are noisy, and a cavity is never wider than the prior.
-    prior = prior_variance(design, analysis.bases, analysis.relative)
-    variance = np.minimum(variance, prior / (1 + precision * prior))
+    # The iterative solver's variances are noisy, and only a negative precision makes a cavity wider than the prior.
+    widest = prior_variance(design, analysis.bases, analysis.relative) * (
+        WIDENING if (precision < 0).any() else 1
+    )
+    variance = np.minimum(variance, widest / np.maximum(1 + precision * widest, 1 / WIDENING))
     variance = variance + _from_uncoded(design, analysis, precision)
     if analysis.coded is not None:
         variance = variance + _from_coded(design, analysis, variance, precision, parts)

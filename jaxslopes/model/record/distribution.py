@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxslopes.engine.analysis import Family, choose_family, using
+from jaxslopes.engine.analysis import Family, Truncated, ZeroInflated, choose_family, using
 from jaxslopes.model.record.parts import Generalised, Record, Training
 
 Column = Float[np.ndarray, " rows"]
@@ -21,6 +21,9 @@ AtNodes = Float[np.ndarray, "nodes rows"]
 Step = tuple[Column, Column]  # P(Y < y) and P(Y ≤ y)
 NODES = 48
 WIDTH = 1e-4  # of central differences in a linear predictor
+TINY = 1e-300
+# No dispersion's logarithm is taken to lie beyond this, however far a new row is from those fitted.
+FAR = 100.0
 
 
 @overload
@@ -28,12 +31,15 @@ def family_of(fit: Generalised) -> Family: ...
 @overload
 def family_of(fit: None) -> None: ...
 def family_of(fit: Generalised | None) -> Family | None:
-    """The fit's family, with its link and its number of categories. None for a linear model."""
+    """The fit's family, with its link, its categories and any inflation or truncation. None for a linear model."""
     if fit is None:
         return None
     family = choose_family(fit.family, fit.link)
     assert family
-    return family.with_labels(len(fit.labels))
+    family = family.with_labels(len(fit.labels))
+    if fit.inflated:
+        return ZeroInflated(family)
+    return Truncated(family) if fit.truncated else family
 
 
 def has_thresholds(fit: Generalised | None) -> bool:
@@ -76,7 +82,7 @@ def trials_or_ones(fit: Generalised, trials: Column | None, n: int) -> Column:
     return trials if has_trials(fit) and trials is not None else np.ones(n)
 
 
-def normal_nodes(mean: Any, variance: Any) -> Iterator[tuple[float, Any]]:
+def _normal_nodes(mean: Any, variance: Any) -> Iterator[tuple[float, Any]]:
     """The masses and nodes of a Gauss–Hermite rule for each row's normal distribution."""
     nodes, masses = np.polynomial.hermite_e.hermegauss(NODES)
     deviation = np.sqrt(variance)
@@ -100,7 +106,7 @@ class Distribution:
 
         A part that has no entry in `columns` is left out.
         """
-        parts = {name: each @ np.array(fit.submodels[name]) for name, each in columns.items()}
+        parts = {name: each @ fit.submodels[name] for name, each in columns.items()}
         return cls(fit, parts.get("dispersion"), parts.get("zero", hurdle))
 
     @classmethod
@@ -127,25 +133,38 @@ class Distribution:
     def _other_share(self) -> Any:
         return 1.0 if self.zero is None else special.expit(-self.zero)
 
+    @property
+    def known(self) -> Any:
+        """Whether each row has a value in each part."""
+        return ~np.isnan(sum(each for each in (self.dispersion, self.zero) if each is not None))
+
+    def as_family(self) -> tuple[Any, Any]:
+        """The family as the engine takes it, and its reported parameters. A hurdle's zeros are no part of that."""
+        inflated = self.fit.inflated and self.zero is not None
+        family = family_of(self.fit if inflated == self.fit.inflated else replace(self.fit, inflated=False))
+        reported: Any = np.array(self.fit.parameters[: family.n_parameters])
+        if self.dispersion is None and not inflated:
+            return family, reported
+        reported = list(reported)
+        if inflated:
+            reported[-1] = np.clip(self.zero_share, TINY, 1 - np.finfo(float).eps)
+        if self.dispersion is not None and (k := family.dispersion) is not None:
+            with using(np):
+                reported[k] = family.named_parameters[k].from_free(np.clip(self.dispersion, -FAR, FAR))
+        return family, reported
+
     @contextmanager
     def _family(self) -> Iterator[tuple[Any, Any]]:
         """The family without the zero part, and its reported parameters, while its methods run on NumPy."""
-        family: Any = family_of(replace(self.fit, inflated=False) if self.fit.inflated else self.fit)
-        reported: Any = np.array(self.fit.parameters[: family.n_parameters])
         with using(np):
-            if self.dispersion is not None:
-                reported = list(reported)
-                reported[family.dispersion] = family.named_parameters[family.dispersion].from_free(
-                    self.dispersion
-                )
-            yield family, reported
+            yield self.conditional.as_family()
 
     def expected(self, eta: Column, variance: Column | None = None) -> Float[np.ndarray, " rows ..."]:
         """The mean, or each ordinal category's probability. With a `variance`, it is averaged over a normal η."""
-        if variance is not None and family_of(self.fit).multiplicative and not self.fit.truncated:
+        if variance is not None and family_of(self.fit).plain.multiplicative and not self.fit.truncated:
             return self.expected(eta + variance / 2)
         if variance is not None:
-            return sum((mass * self.expected(at) for mass, at in normal_nodes(eta, variance)), np.zeros(()))
+            return sum((mass * self.expected(at) for mass, at in _normal_nodes(eta, variance)), np.zeros(()))
         with self._family() as (family, reported):
             if family.has_thresholds:
                 return family.probabilities(eta, reported)
@@ -156,6 +175,10 @@ class Distribution:
         """The response's mean, as one number even if it is ordinal."""
         expected = self.expected(eta)
         return expected @ category_values(self.fit) if has_thresholds(self.fit) else expected
+
+    def slope(self, eta: Column) -> Column:
+        """The mean's derivative in η."""
+        return (self.expected(eta + WIDTH) - self.expected(eta - WIDTH)) / (2 * WIDTH)
 
     def variance(self, eta: Column, trials: Column) -> Column:
         """The response's variance, times the number of trials."""
@@ -180,8 +203,8 @@ class Distribution:
 
     def probability_of_zero(self, eta: Column, trials: Column) -> Column:
         """From the zero part and the family together."""
-        below, through = self.cdf_step(np.zeros(len(eta)), eta, trials)
-        return through - below
+        with self._family() as (family, reported):
+            return self.zero_share + self._other_share * family.probability_of_zero(eta, trials, reported)
 
     def draw_outcomes(self, eta: Column, trials: Column, rng: np.random.Generator) -> Column:
         """Random responses as the family draws them: successes if there are trials, and ordinal categories from 0."""
@@ -191,8 +214,7 @@ class Distribution:
 
     def draw(self, eta: Column, trials: Column, rng: np.random.Generator) -> Column:
         """Random responses as the table had them: successes only for `cbind`, and ordinal categories' values."""
-        parts = (each for each in (self.dispersion, self.zero) if each is not None)
-        known = ~np.isnan(sum(parts, eta + trials))
+        known = ~np.isnan(eta + trials) & self.known
         drawn = np.full(len(eta), np.nan)
         drawn[known] = as_numbers(self.fit, self.take(known).draw_outcomes(eta[known], trials[known], rng))
         return drawn if self.fit.paired else drawn / trials
@@ -207,9 +229,8 @@ class Distribution:
 
     def on_response_scale(self, eta: Column, error: Column, reach: Column) -> dict[str, Column]:
         """The mean, its standard error, and the ends of an interval of this reach, if only η is uncertain."""
-        slope = (self.expected(eta + WIDTH) - self.expected(eta - WIDTH)) / (2 * WIDTH)
         ends = {"lower": self.expected(eta - reach), "upper": self.expected(eta + reach)}
-        return {"estimate": self.expected(eta), "std_error": slope * error, **ends}
+        return {"estimate": self.expected(eta), "std_error": self.slope(eta) * error, **ends}
 
     def latent_variance(self, mean: float) -> float:
         """What stands for the residual variance on the scale of η, where the family has this mean.
@@ -220,9 +241,11 @@ class Distribution:
         with typical._family() as (family, reported):
             return family.latent_variance(mean, reported)
 
-    def log_likelihood(self, y: Column, eta: AtNodes, trials: Column, change: Any = 1.0) -> AtNodes:
-        """Of one copy of each row at each node, with the family's parameters multiplied by `change`."""
-        with self._family() as (family, reported):
-            parameters, shift = family.from_reported(reported * change)
+    def log_likelihood(self, y: Column, eta: AtNodes, trials: Column, step: Any = 0.0) -> AtNodes:
+        """Of one copy of each row at each node, by `as_family`, with this `step` added to its free parameters."""
+        family, reported = self.as_family()
+        with using(np):
+            parameters, shift = family.from_reported(reported)
+            parameters = parameters._replace(free=(parameters.free.T + step).T)
             density = family.log_density(y[None], eta + shift, parameters._replace(trials=trials[None]))
             return trials * density + family.constant(y, trials, parameters._replace(trials=trials))

@@ -13,13 +13,13 @@ from scipy import special
 
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.engine.analysis import Term
-from jaxslopes.model.record import distribution
+from jaxslopes.model.record import distribution, submodels
 from jaxslopes.model.record.cavity import BLOCK, Column, Posterior, whitened
 from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Generalised, Random
 
 NODES = 8
-# Of the differences that give scores in the family's parameters, as a share of each.
+# Of the differences that give scores in the family's free parameters.
 WIDTH = 1e-5
 # A covariance is raised by this, in its whitened basis, so that a variance of zero is no special case.
 RIDGE = 1e-8
@@ -34,7 +34,7 @@ class Excess(NamedTuple):
     value: Column
     variance: Column  # given η
     third: Column  # cumulant, given η
-    scores: Float[np.ndarray, "parameters rows"]  # in the family's parameters
+    scores: Float[np.ndarray, "parameters rows"]  # in the family's free parameters
     in_cavity: Float[np.ndarray, "2 rows"]  # the scores in the mean and variance that the other rows give η
 
 
@@ -44,18 +44,21 @@ def p_value(fit: Generalised, design: Design, random: list[Random], posterior: P
     copies = np.ones(n) if design.frequencies is None else design.frequencies
     trials = distribution.trials_or_ones(fit, design.response.trials, n)
     blocks = (slice(start, start + BLOCK) for start in range(0, n, BLOCK))
-    by_block = [_excess(fit, design.y[rows], trials[rows], posterior.take(rows)) for rows in blocks]
+    responses = Distribution.of(fit, design.submodels)
+    by_block = [
+        _excess(responses.take(rows), design.y[rows], trials[rows], posterior.take(rows)) for rows in blocks
+    ]
     excess = Excess(*(np.concatenate(each, axis=-1) for each in zip(*by_block, strict=True)))
 
     by_row = [term.n_levels >= copies.sum() and term.n_levels == n for term in design.terms]
     shared = [(term, each) for term, each, own in zip(design.terms, random, by_row, strict=True) if not own]
     left = 1 - posterior.leverage
-    scores = excess.scores
+    scores = _by_coefficient(fit, design, excess.scores)
     if any(by_row):
         # Laplace's estimates do not set these to zero, and that must not count as evidence.
         scores = np.vstack([scores, excess.in_cavity])
     share = _share_left(design, shared, posterior, excess.variance, copies)
-    if not len(scores):
+    if not len(scores) and not fit.truncated:
         variance = share * copies @ excess.variance
         return _upper_tail(copies @ excess.value, variance, share * copies @ excess.third)
 
@@ -69,18 +72,26 @@ def p_value(fit: Generalised, design: Design, random: list[Random], posterior: P
     return _upper_tail(copies @ rest, widening * copies @ rest**2, 0)
 
 
-def _excess(fit: Generalised, y: Column, trials: Column, posterior: Posterior) -> Excess:
+def _by_coefficient(
+    fit: Generalised, design: Design, scores: Float[np.ndarray, "parameters rows"]
+) -> Float[np.ndarray, "coefficients rows"]:
+    """The scores in each estimate: a parameter that has a formula has one for each column, and one at its limit none."""
+    places = submodels.positions(fit)
+    columns = {places[name]: each.T for name, each in design.submodels.items()}
+    found = [each * columns.get(k, 1) for k, each in enumerate(scores) if not fit.limits[k]]
+    return np.vstack([scores[:0], *found])
+
+
+def _excess(responses: Distribution, y: Column, trials: Column, posterior: Posterior) -> Excess:
     """Averages over the cavity distribution times the row's own likelihood, with nodes under the normal posterior."""
     x, masses = np.polynomial.hermite_e.hermegauss(NODES)
     offset = np.outer(x, np.sqrt(posterior.variance))
     eta = posterior.mean + offset
     site = offset * (posterior.score - posterior.precision * offset / 2)
-    masses = special.softmax(
-        np.log(masses)[:, None] + Distribution(fit).log_likelihood(y, eta, trials) - site, 0
-    )
+    masses = special.softmax(np.log(masses)[:, None] + responses.log_likelihood(y, eta, trials) - site, 0)
 
-    mean = trials * Distribution(fit).mean(eta)
-    variance = trials * Distribution(fit).variance(eta, trials)
+    mean = trials * responses.mean(eta)
+    variance = trials * responses.variance(eta, trials)
     # The moments are those of a family whose variance is μ + bμ², as the binomial's and the negative binomial's are.
     dispersion = variance / np.maximum(mean, TINY) - 1
     b = dispersion / np.maximum(mean, 1e-8)
@@ -92,8 +103,8 @@ def _excess(fit: Generalised, y: Column, trials: Column, posterior: Posterior) -
     third = second * (4 * variance * (1 + 2 * b) + 2 * slope**2) * scale
 
     scores = []
-    for step in [] if fit.at_limit else WIDTH * np.eye(len(fit.parameters)):
-        up, down = (Distribution(fit).log_likelihood(y, eta, trials, 1 + each) for each in (step, -step))
+    for step in WIDTH * np.eye(len(responses.fit.parameters)):
+        up, down = (responses.log_likelihood(y, eta, trials, each) for each in (step, -step))
         scores.append(np.sum(masses * (up - down), axis=0) / (2 * WIDTH))
     value, second, third = (np.einsum("kn,kn->n", masses, each) for each in (value, second, third))
     curvature = 1 / np.maximum(posterior.variance, RIDGE) - posterior.precision
@@ -112,7 +123,7 @@ def _share_left(
     fitted = np.zeros(len(copies))
     for term, random in terms:
         if not any(_is_within(other, term) for other, _ in terms):
-            part, leverage = _taken_by(design, term, random, posterior.precision, size, copies)
+            part, leverage = _taken_by(design, term, random, np.maximum(posterior.precision, 0), size, copies)
             taken += part
             fitted += leverage
     # What leverage remains is the fixed effects', which are not shrunk.

@@ -1,13 +1,13 @@
 """A generalised model's quantile residuals, each against what the other rows predict for its row."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import special
 
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.cavity import ALONE, BLOCK, Column, Posterior
 from jaxslopes.model.record.distribution import Distribution
-from jaxslopes.model.record.parts import Generalised, Training
+from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.record.separation import RUN_OFF
 
 Step = Float[np.ndarray, "2 rows"]  # P(Y < y) and P(Y ≤ y)
@@ -21,26 +21,40 @@ REACH = 7.0
 LEAST_PROBABILITY = 1e-16
 
 
-def steps(fit: Generalised, training: Training) -> Step:
+def steps(record: Record, training: Training) -> Step:
     """The step that each response takes in its distribution function, averaged over η's cavity distribution.
 
     It is NaN for a row of which the others say nothing, such as the only one in a level of a fixed factor.
     """
+    assert record.generalised
+    responses = Distribution.of(record.generalised, training.submodels)
+    if not (record.hurdle and training.hurdle):
+        return _steps(responses, training, np.ones(len(training.y), bool))
+    # The parts are independent. In the hurdle's own model a row above zero is a failure, whose step ends at 1 - π.
+    above = training.y > 0
+    low, high = steps(record.hurdle, training.hurdle)
+    return np.where(above, 1 - high + high * _steps(responses, training, above), [0 * low, 1 - low])
+
+
+def _steps(responses: Distribution, training: Training, wanted: Bool[np.ndarray, " rows"]) -> Step:
+    """`steps` of the wanted rows, for a distribution in which only η has effects."""
+    fit = responses.fit
     posterior = training.posterior
     assert posterior is not None
     n = len(training.y)
     trials = distribution.trials_or_ones(fit, training.trials, n)
     leverage = posterior.leverage
-    slight = (leverage < SLIGHT_LEVERAGE) & (posterior.variance < SLIGHT_VARIANCE)
+    slight = (abs(leverage) < SLIGHT_LEVERAGE) & (posterior.variance < SLIGHT_VARIANCE)
     found = np.full((2, n), np.nan)
     for chosen, rule in ((slight, _hermite), (~slight & (leverage < 1 - ALONE), _stretched)):
-        for rows in np.array_split(np.flatnonzero(chosen), n // BLOCK + 1):
+        for rows in np.array_split(np.flatnonzero(chosen & wanted), n // BLOCK + 1):
             nodes, masses = rule(posterior.take(rows))
-            at_nodes = [Distribution(fit).cdf_step(training.y[rows], eta, trials[rows]) for eta in nodes]
+            own = responses.take(rows)
+            at_nodes = [own.cdf_step(training.y[rows], eta, trials[rows]) for eta in nodes]
             found[:, rows] = np.sum(masses[:, None] * np.array(at_nodes), axis=0) / masses.sum(axis=0)
     if fit.separated:  # such a row's η is at its limit, however large its variance
-        far = posterior.variance > RUN_OFF
-        found[:, far] = Distribution(fit).cdf_step(training.y[far], posterior.mean[far], trials[far])
+        far = wanted & (posterior.variance > RUN_OFF)
+        found[:, far] = responses.take(far).cdf_step(training.y[far], posterior.mean[far], trials[far])
     return found
 
 

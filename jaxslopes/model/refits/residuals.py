@@ -1,5 +1,7 @@
 """Normalised and quantile residuals. A linear model's quantile residuals need its rows again, for their leverages."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -20,7 +22,7 @@ HIGH_LEVERAGE = 0.5
 def quantile_residuals(record: Record, training: Training, seed: int) -> Column:
     """Each response as a normal quantile of the distribution that the other rows give it."""
     if record.generalised:
-        return quantiles.drawn_within(quantiles.steps(record.generalised, training), seed)
+        return quantiles.drawn_within(quantiles.steps(record, training), seed)
     return left_out(record, training)[0]
 
 
@@ -47,6 +49,25 @@ def left_out(record: Record, training: Training) -> tuple[Column, Column]:
     left = 1 - _leverages(record, training, precision, whitener)
     left = np.where(left > ALONE, left, np.nan)
     return raw * np.sqrt(precision / left), training.y - raw / left
+
+
+def above_zero(training: Training) -> Training:
+    """The rows that the main formula was fitted to, which with a hurdle are those above zero."""
+    if training.hurdle is None:
+        return training
+    kept = training.y > 0
+    assert training.posterior
+    return replace(
+        training,
+        rows=training.rows[kept],
+        y=training.y[kept],
+        predictor=training.predictor[kept],
+        weights=None if training.weights is None else training.weights[kept],
+        frequencies=None if training.frequencies is None else training.frequencies[kept],
+        posterior=training.posterior.take(kept),
+        submodels={name: columns[kept] for name, columns in training.submodels.items()},
+        hurdle=None,
+    )
 
 
 def fitted_rows(design: Design) -> NewRows:

@@ -12,7 +12,7 @@ from jaxslopes.model.record.quantiles import steps
 
 
 def step_of(model):
-    return steps(model._record.generalised, model._training)
+    return steps(model._record, model._training)
 
 
 @pytest.mark.parametrize("method", ["ep", "laplace", "quadrature"])

@@ -1,0 +1,102 @@
+"""`simulate`, from a table of new rows to random responses."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxslopes.design.formula.expression import Expression
+from jaxslopes.design.formula.parsing import parse
+from jaxslopes.design.matrices.blueprint import NewRows
+from jaxslopes.design.matrices.build import read_weights
+from jaxslopes.design.tables import levels
+from jaxslopes.design.tables.columns import column_names, select
+from jaxslopes.errors import InputError
+from jaxslopes.model.prediction import new_noise, predicting
+from jaxslopes.model.prediction.predictor import has_own_ids, scatter
+from jaxslopes.model.record import distribution
+from jaxslopes.model.record.distribution import Column, Distribution
+from jaxslopes.model.record.parts import Generalised, Record
+
+
+def simulate(record: Record, new: Any, draws: int, seed: int, conditional: bool) -> np.ndarray:
+    """The result of `Model.simulate`, which describes the arguments."""
+    rng = predicting.generator(draws, 1, seed)
+    rows, draw_eta = _predictors(record, new, conditional, conditional, rng)
+    fit = record.generalised
+    if fit is None:
+        subject = "a new response" if record.residual else new_noise.VARIANCE
+        noise = new_noise.for_series(record, new, rows.complete, subject)
+        return np.column_stack([scatter(rows, noise.draw(rng) + draw_eta()) for _ in range(draws)])
+
+    trials = _row_trials(record, fit, new, rows)
+    columns = record.blueprint.submodel_rows(new, ["dispersion", "zero"])
+    responses = Distribution.of(fit, columns).take(rows.complete)
+    hurdle = record.hurdle and _predictors(
+        record.hurdle, new, conditional, conditional and has_own_ids(record), rng
+    )
+
+    def one() -> Column:
+        drawn = responses
+        if hurdle:
+            its_rows, draw_logit = hurdle
+            drawn = replace(responses, zero=scatter(its_rows, draw_logit())[rows.complete])
+        return drawn.draw(draw_eta(), trials, rng)
+
+    return np.column_stack([scatter(rows, one()) for _ in range(draws)])
+
+
+def _predictors(
+    record: Record, new: Any, conditional: bool, expect_known: bool, rng: np.random.Generator
+) -> tuple[NewRows, Callable[[], Column]]:
+    """The rows' arrays, and a function that draws their linear predictors."""
+    groups = record.blueprint.groups
+    rows = record.blueprint.apply(new, range(len(groups)), expect_known=expect_known)
+    predicting.review(record, rows)
+    if not conditional:
+        rows = replace(rows, ids={k: np.full_like(ids, -1) for k, ids in rows.ids.items()})
+    units = {k: levels.units(select(new, g.factors)[rows.complete]) for k, g in enumerate(groups)}
+    return rows, lambda: predicting.draw(record, rows, units, rng)
+
+
+def _row_trials(record: Record, fit: Generalised, new: Any, rows: NewRows) -> np.ndarray:
+    """Each row's trials, or ones if the family has none."""
+    name = record.blueprint.weights
+    if fit.paired:
+        return _trials(Expression(parse(record.blueprint.formula, ["."]).response), new)[rows.complete]
+    if name is None or fit.labels or not distribution.has_trials(fit):
+        return np.ones(len(rows.offset))
+    _require_columns(new, [name])
+    weights = read_weights(select(new, [name])[name])[rows.complete]
+    return np.where(weights > 0, weights, np.nan)
+
+
+def _trials(pair: Expression, new: Any) -> np.ndarray:
+    """The sums of successes and failures. A column that cancels, as k does in `cbind(k, n - k)`, may be lacking."""
+    names = list(dict.fromkeys(pair.columns))
+    spare = [name for name in names if _cancels(pair, names, name)]
+    _require_columns(new, [name for name in names if name not in spare])
+    table = select(new, [name for name in names if name in map(str, column_names(new))])
+    for name in spare:
+        table[name] = table[name].astype(object).where(table[name].notna(), 0.0) if name in table else 0.0
+    return read_weights(pd.Series(pair.evaluate(table, {}).sum(axis=1), name="trials"))
+
+
+def _cancels(pair: Expression, names: list[str], name: str) -> bool:
+    """Whether the trials stay the same when this column is zero, on made-up rows of many sizes."""
+    sizes = np.ceil(10 ** np.random.default_rng(0).uniform(-1, 4, (50, len(names))))
+    table = pd.DataFrame(sizes, columns=names)
+    try:
+        before, after = (pair.evaluate(each, {}).sum(axis=1) for each in (table, table.assign(**{name: 0.0})))
+    except InputError:
+        return False
+    return np.allclose(before, after, rtol=1e-12)
+
+
+def _require_columns(new: Any, names: list[str]) -> None:
+    if absent := [name for name in names if name not in map(str, column_names(new))]:
+        raise InputError(
+            f"a new response depends on its number of trials, so the rows need the column {absent[0]!r}"
+        )
