@@ -13,6 +13,7 @@ from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels, ordering
 from jaxslopes.design.tables.values import numbers
 from jaxslopes.engine.backend.arrays import using
+from jaxslopes.engine.generalised.families.advice import what_fits
 from jaxslopes.engine.generalised.families.family import MAX_CATEGORIES, ROUNDING, Family
 from jaxslopes.errors import InputError, warn
 
@@ -76,7 +77,10 @@ def read_response(
         y = _one_column(factor, values, table)
         if family:
             allowed = _allowed(family, y, weights) | (zeros & (y == 0))
-            _require(factor.name, y, table, allowed, f"it must be {family.support}")
+            if not allowed.all():
+                _require(
+                    factor.name, y, table, allowed, f"it must be {family.support}. {what_fits(family, y)}"
+                )
         return Response(y, weights, frequencies=weights if family else None)
     except InputError as error:
         raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None
@@ -136,17 +140,20 @@ def _successes(
         single = factor.boolean or (frequencies % 1).any()
         return Response(values, weights, outcomes if single else [], frequencies=frequencies)
     advice = "write cbind(successes, failures), or give proportions with the trials as weights"
-    _require(
-        factor.name,
-        values,
-        table,
-        (values >= 0) & (values <= 1),
-        f'it must be from 0 to 1. For counts of events use family="poisson"; for successes out of trials, {advice}; '
-        f"for codes, name the success, as in {_written(factor)} == {values.max():g}",
-    )
+    inside = (values >= 0) & (values <= 1)
+    if not inside.all():
+        rule = (
+            f'For counts of events use family="poisson"; for successes out of trials, {advice}; '
+            f"for codes, name the success, as in {_written(factor)} == {values.max():g}"
+        )
+        if (values % 1).any():
+            rule = what_fits(family, values)
+        _require(factor.name, values, table, inside, f"it must be from 0 to 1. {rule}")
     successes = values if weights is None else values * weights
     whole = abs(successes - successes.round()) <= ROUNDING
-    _require(factor.name, values, table, whole, f"that is not a whole number of successes; {advice}")
+    if not whole.all():
+        rule = f"that is not a whole number of successes; {advice}. {what_fits(family, values)}"
+        _require(factor.name, values, table, whole, rule)
     if weights is None:
         return Response(values.round(), None, outcomes)
     return Response(successes.round() / np.maximum(weights, 1), weights)

@@ -125,7 +125,7 @@ def _moves(both: list[Side], counts: tuple[Array, Array]) -> list[Array]:
 
 def _summed(k: np.ndarray, n: np.ndarray, a: Any, b: Any) -> np.ndarray:
     """The probability of at most k successes, each term from the one before it."""
-    log_term = b * np.log1p(a / b) - a * np.log1p(n / (a + b)) - (b + n) * np.log1p(a / (b + n))
+    log_term = b * np.log1p(n / (a + b + n) * a / b) - a * np.log1p(n / (a + b)) - n * np.log1p(a / (b + n))
     log_term = log_term + fall(b, xp.log(b), xp.asarray(n)) - fall(a + b, xp.log(a + b), xp.asarray(n))
     total = np.exp(log_term)
     rows = np.arange(len(k))

@@ -6,7 +6,7 @@ It is a negative binomial whose shape, `μ/φ`, grows with the mean.
 import numpy as np
 from jaxtyping import Float
 
-from jaxslopes.engine.backend import Array, special, xp
+from jaxslopes.engine.backend import Array, special, when, xp
 from jaxslopes.engine.generalised.families.family import (
     AtNodes,
     Each,
@@ -21,6 +21,8 @@ from jaxslopes.engine.generalised.families.negative_binomial import positive_cou
 from jaxslopes.engine.generalised.families.poisson import MAX_RATE, Poisson
 
 LEAST_PHI, MAX_PHI = 1e-8, 1e30
+# One form of the slope in φ keeps its digits as φ vanishes. Above this another is used, which keeps those of huge counts.
+LARGE_PHI = 1e3
 AT_LIMIT = '0. The counts show no overdispersion, so this is the fit of family="poisson".'
 
 
@@ -56,7 +58,13 @@ class Nbinom1(Poisson):
 
     def slopes(self, y: AtNodes, eta: AtNodes, parameters: Parameters, density: AtNodes) -> list[AtNodes]:
         mean, phi, _ = _parts(eta, parameters)
-        return [mean / phi * log1p_less(phi) + (mean - y) * phi / (1 + phi) - shortfall(mean / phi, y)]
+        slope = mean / phi * log1p_less(phi) + (mean - y) * phi / (1 + phi) - shortfall(mean / phi, y)
+        large = xp.asarray(phi > LARGE_PHI)
+
+        def from_score() -> AtNodes:
+            return xp.where(large, (y - mean) / (1 + phi) - self.score(y, eta, parameters), slope)
+
+        return [when(large.any(), from_score, slope)]
 
     def parameter_scores(self, y: Each, slopes: list[Each], parameters: Parameters) -> Float[Array, "rows 1"]:
         return slopes[0][:, None]

@@ -22,10 +22,10 @@ from jaxslopes.engine.generalised.families.gammas import (
     peak_slope,
 )
 
-# The sum is the integral to about 11 digits if the terms have this variance, the term at zero is this far down in
+# The sum is the integral to about 10 digits if the terms have this variance, the term at zero is this far down in
 # its logarithm, and λ is this large.
-LEAST_VARIANCE, LEAST_DEPTH, LEAST_EVENTS = 1.5, 30.0, 12.0
-NODES, MASSES = np.polynomial.hermite_e.hermegauss(8)
+LEAST_VARIANCE, LEAST_DEPTH, LEAST_EVENTS = 1.5, 80.0, 12.0
+NODES, MASSES = np.polynomial.hermite_e.hermegauss(10)
 # The terms that are added reach this many deviations above λ, and this many terms further.
 DEVIATIONS, MORE_TERMS = 7.0, 9
 # The cdf needs fewer terms than this at any power within the bounds.
@@ -114,9 +114,7 @@ def probability_below(amount: Any, events: Any, shape: Any) -> np.ndarray:
     size = np.broadcast(amount, events, shape).shape
     amount, events, shape = (np.broadcast_to(each, size).ravel() for each in (amount, events, shape))
     reach = 8 * np.sqrt(events)
-    stride = np.where(
-        events > LEAST_DEPTH, np.maximum(np.floor(np.sqrt(events / (1 + shape) / LEAST_VARIANCE)), 1), 1
-    )
+    stride = np.where(events > 30, np.maximum(np.floor(np.sqrt(events / (1 + shape) / LEAST_VARIANCE)), 1), 1)
     j = np.maximum(np.floor(events - reach), 1)
     total = np.exp(-events)
     rows = np.flatnonzero((amount > 0) & (events > 0))
