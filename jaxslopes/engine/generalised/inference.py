@@ -4,20 +4,19 @@ from typing import Any
 
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, Chunk, linalg, while_loop, xp
+from jaxslopes.engine.backend import Array, Chunk, choose, linalg, while_loop, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.covariances.coordinates import Perturbations
-from jaxslopes.engine.generalised import diagnosis
+from jaxslopes.engine.generalised import definite, diagnosis
 from jaxslopes.engine.generalised.curvature import Moves, curvature, widths
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.search import settle
 from jaxslopes.engine.generalised.sites import observed
 from jaxslopes.engine.generalised.sweep import Task
-from jaxslopes.engine.generalised.working import working_rows
+from jaxslopes.engine.generalised.working import whitened_afresh
 from jaxslopes.engine.inference import assemble
 from jaxslopes.engine.inference.assemble import DETERMINANT, EFFECTS, Inferred
 from jaxslopes.engine.inference.result import Errors, Inference
-from jaxslopes.engine.levels.coded import prepare
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search.driver import State, Status
@@ -35,7 +34,10 @@ def infer(
     found = state.memory.found
 
     # The working model is whitened afresh, since the sites' weights may be far from the prior ones.
-    problem = prepare(working_rows(reference.rows, state.memory.trial.sites))
+    sites = state.memory.trial.sites
+    if reference.signed:  # sites that have not settled may leave it indefinite
+        sites = choose(settled, sites, definite.flattened(sites, state.memory.carried.eta))
+    problem = whitened_afresh(reference, sites)
     maps = [
         new.columns.inverse @ old.columns.basis
         for new, old in zip(problem.terms, reference.terms, strict=True)

@@ -38,11 +38,11 @@ def empty(point: Point, parameters: int) -> Mixer:
 
 
 def next_point(
-    mixer: Mixer, start: Point, output: Point, residual: Float[Array, " norm"], most: Array
+    mixer: Mixer, start: Point, output: Point, residual: Float[Array, " norm"], most: Array, signed: bool
 ) -> tuple[Mixer, Point]:
     """Damps a step that swings back against the last, and then mixes it with the earlier ones.
 
-    No more than the share `most` of any step is taken.
+    No more than the share `most` of any step is taken. If `signed`, a site's precision may cross zero.
     """
     swings = -residual @ mixer.last > 0.6 * mixer.last @ mixer.last
     damping = xp.clip(mixer.damping * xp.where(swings, 0.6, 1.1), 0.1, 1)
@@ -50,6 +50,9 @@ def next_point(
     output = when(share < 1, lambda: jax.tree.map(lambda a, b: a + share * (b - a), start, output), output)
     history, mixed = anderson.mix(mixer.history, output, residual)
     # A site that mixing would move far is left as the sweep made it.
-    near = xp.abs(mixed.sites.precision - output.sites.precision) < output.sites.precision / 2
+    size = output.sites.precision
+    if signed:
+        size = xp.maximum(xp.abs(size), xp.abs(size).mean())
+    near = xp.abs(mixed.sites.precision - output.sites.precision) < size / 2
     sites = jax.tree.map(lambda a, b: xp.where(near, a, b), mixed.sites, output.sites)
     return Mixer(history, residual * (mixer.history.steps == 0), damping), mixed._replace(sites=sites)

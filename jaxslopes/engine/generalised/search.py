@@ -11,8 +11,17 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Bool, Float, Int
 
-from jaxslopes.engine.backend import Array, choose, xp
-from jaxslopes.engine.generalised import grids, mixing, separation, sites, steps, submodels, unbounded
+from jaxslopes.engine.backend import Array, choose, when, xp
+from jaxslopes.engine.generalised import (
+    definite,
+    grids,
+    mixing,
+    separation,
+    sites,
+    steps,
+    submodels,
+    unbounded,
+)
 from jaxslopes.engine.generalised.mixing import Mixer
 from jaxslopes.engine.generalised.state import LastStep, SiteMemory
 from jaxslopes.engine.generalised.sweep import Point, Swept, Task, sweep
@@ -58,6 +67,26 @@ def step(task: Task, tol: Array, state: State, nudge: Float[Array, "p 1"] | None
     unit = _errors_per_tol(state)
     error = xp.clip(memory.length / 10, unit * tol / 3, sum(problem.rows.sizes) ** 0.5 / 10)
     swept = sweep(task, memory.trial, memory.carried, Tolerance(absolute=error), nudge)
+    if not problem.signed:
+        return _after(task, tol, state, swept, nudge)
+    totals = swept.found.totals
+    solved = xp.isfinite(totals.log_likelihood + totals.moved) & swept.converged
+    usable = solved | (memory.trial.sites.precision >= 0).all()
+    return when(usable, partial(_after, task, tol, state, swept, nudge), _again(state))
+
+
+def _again(state: State) -> State:
+    """After a sweep whose equations were not positive definite, as no single level showed."""
+    memory = state.memory
+    trial = memory.trial._replace(sites=definite.flattened(memory.trial.sites, memory.carried.eta))
+    memory = memory._replace(trial=trial, mixer=memory.mixer.forget())
+    return state._replace(memory=memory, sweeps=state.sweeps + 1, change=xp.array(xp.inf, float))
+
+
+def _after(task: Task, tol: Array, state: State, swept: Swept, nudge: Array | None) -> State:
+    """The state that follows a sweep."""
+    problem, memory = task.problem, state.memory
+    unit = _errors_per_tol(state)
     totals = swept.found.totals
     proposal = _move_all(task, state, swept) if nudge is None else _move_sites(task, memory, swept)
     travelled = xp.linalg.norm(proposal.stride)
@@ -158,7 +187,7 @@ def _move_sites(task: Task, memory: SiteMemory, swept: Swept) -> Proposal:
     reach = unsettled / xp.sqrt(task.problem.n)
     stride = 0 * memory.last.step
     mixer, mixed = _mix(
-        memory, swept, memory.trial._replace(sites=swept.sites), stride, unsettled, reach > LINEAR
+        task, memory, swept, memory.trial._replace(sites=swept.sites), stride, unsettled, reach > LINEAR
     )
     return Proposal(memory.trial._replace(sites=mixed.sites), mixer, memory.last, stride, reach, unsettled)
 
@@ -186,7 +215,9 @@ def _move_all(task: Task, state: State, swept: Swept) -> Proposal:
     reach = xp.maximum(reach, metric.reach(output) * ~patient)
     forget = (reach > LINEAR) | early | (state.sweeps == PATIENCE)
     length = xp.hypot(travelled, unsettled)
-    mixer, mixed = _mix(memory, swept, choose(together, output, held), stride * together, length, forget)
+    mixer, mixed = _mix(
+        task, memory, swept, choose(together, output, held), stride * together, length, forget
+    )
     trial = choose(
         together, steps.extrapolated(metric, output, mixed, unsettled), held._replace(sites=mixed.sites)
     )
@@ -204,7 +235,13 @@ def _move_all(task: Task, state: State, swept: Swept) -> Proposal:
 
 
 def _mix(
-    memory: SiteMemory, swept: Swept, output: Point, stride: Array, length: Array, forget: Bool[Array, ""]
+    task: Task,
+    memory: SiteMemory,
+    swept: Swept,
+    output: Point,
+    stride: Array,
+    length: Array,
+    forget: Bool[Array, ""],
 ) -> tuple[Mixer, Point]:
     """Mixes the sweep's output with earlier ones, unless the map has changed or its steps are growing."""
     most = xp.ones(())
@@ -213,6 +250,5 @@ def _mix(
         most = STABLE_VARIANCE / xp.maximum(typical, STABLE_VARIANCE)
     growing = length > xp.where(most < 1, GROWTH[1], GROWTH[0]) * memory.length
     mixer = memory.mixer.forget(forget | memory.carried.draws.due | growing)
-    return mixing.next_point(
-        mixer, memory.trial, output, xp.concatenate([stride, mixing.sampled(swept.moves)]), most
-    )
+    residual = xp.concatenate([stride, mixing.sampled(swept.moves)])
+    return mixing.next_point(mixer, memory.trial, output, residual, most, bool(task.problem.signed))

@@ -10,7 +10,7 @@ from jaxslopes.engine.generalised import submodels
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.families.family import AtNodes, Each
 
-# A site's precision is at least this for each unit of weight.
+# A site's precision is at least this far from zero for each unit of weight.
 LEAST_PRECISION = 1e-13
 # A variance of η is at least this over the precision.
 LEAST_VARIANCE = 1e-6
@@ -21,6 +21,8 @@ NODES = (4, 8, 12, 20, 32, 48)
 # The largest typical variance of η for which each rule but the last is used.
 VARIANCES = (0.02, 0.4, 1.3, 3.0, 8.0)
 NODES_AT_ONCE = 4
+# Where a site may be negative, one renewal takes no more than this share of η's precision away.
+LONGEST_FALL = 0.25
 
 
 class Sites(NamedTuple):
@@ -71,7 +73,11 @@ class Observed(NamedTuple):
 
     def site(self, at: Each, score: Each, precision: Each, skew: Each | None = None) -> Sites:
         """The site whose logarithm has the slope `score` at `η = at`, and the curvature `-precision`."""
-        precision = xp.maximum(precision, LEAST_PRECISION * self.weights)
+        least = LEAST_PRECISION * self.weights
+        if self.family.log_concave:
+            precision = xp.maximum(precision, least)
+        else:
+            precision = xp.where(xp.abs(precision) < least, least, precision)
         return Sites(precision, score + precision * at, skew)
 
 
@@ -141,7 +147,10 @@ def propagate(row: Observed, old: Sites, mean: Each, variance: Each, rule: Int[A
     offset = first / total
     spread = xp.clip(second / total - offset**2, 0.25, 4)
     used = copies * (row.weights > 0)
-    precision = xp.maximum(old.precision + used * (1 / spread - 1) / variance, old.precision / 20)
+    least = old.precision / 20
+    if not row.family.log_concave:
+        least = xp.minimum(least, old.precision - LONGEST_FALL / variance)
+    precision = xp.maximum(old.precision + used * (1 / spread - 1) / variance, least)
     sites = row.site(mean, score + used * offset / (spread * deviation), precision)
     log_likelihood = row.weights * centre[0] + used * xp.log(total)
     return Renewed(sites, log_likelihood, [each / total for each in slopes])

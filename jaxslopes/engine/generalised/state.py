@@ -121,4 +121,6 @@ def _first_sites(chunk: Chunk, _: Any, parameters: Parameters, rule: Rule) -> tu
     row = observed(chunk, rule.family, parameters)
     eta = rule.family.start(row.y, row.weights)
     skew = xp.zeros_like(eta) if rule.method == "laplace" else None
-    return (row.site(eta, *sites.derivatives(row, eta)[:2], skew), eta), None
+    score, precision, _ = sites.derivatives(row, eta)
+    precision = precision if rule.family.log_concave else xp.abs(precision)
+    return (row.site(eta, score, precision, skew), eta), None

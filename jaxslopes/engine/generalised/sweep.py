@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxslopes.engine.backend import Array, Chunk, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.covariances.gradient import Gradient, gradient
-from jaxslopes.engine.generalised import grids, quadrature, sites, submodels
+from jaxslopes.engine.generalised import definite, grids, quadrature, sites, submodels
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.sites import Observed, Renewed, Sites, observed
 from jaxslopes.engine.generalised.working import Centres, find_centres, working_model
@@ -130,6 +130,9 @@ def sweep(
     """
     problem, rule = task.problem, task.rule
     working = working_model(problem, point.sites)
+    if problem.signed:
+        working, safe = definite.level_by_level(problem, working, point.relative, point.sites, carried.eta)
+        point = point._replace(sites=safe)
     if nudge is not None:
         working = working._replace(Xy=working.Xy + nudge)
     equations = task.solver.summed(working).factorise(working, point.relative)
@@ -186,7 +189,10 @@ def sweep(
     if integral:
         slopes = [integral.gradient]
     totals = totals._replace(log_likelihood=totals.log_likelihood + value)
-    found = Found(point.parameters, slopes, of_working.expected, totals, working.XX)
+    information = of_working.expected
+    if problem.signed:
+        information = list(map(definite.information, information, conditional.levels))
+    found = Found(point.parameters, slopes, information, totals, working.XX)
     carried = carried._replace(eta=eta, centres=centres, draws=conditional.draws, variance=variance)
     return Swept(
         beta, new, moves, found, carried, equations, conditional, of_working, solved & conditional.converged
@@ -227,7 +233,7 @@ def _moves(old: Sites, new: Sites, mean: Array, variance: Array) -> Float[Array,
     pull = new.linear - old.linear
     if old.skew is not None and new.skew is not None:
         pull = pull + (new.skew - old.skew)
-    scale = xp.sqrt(new.precision + old.precision + TYPICAL_PRECISION / 100)
+    scale = xp.sqrt(xp.abs(new.precision) + xp.abs(old.precision) + TYPICAL_PRECISION / 100)
     return xp.stack([(pull - rise * mean) / scale, rise * variance / 2], axis=1)
 
 

@@ -10,10 +10,11 @@ from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, apply, xp
 from jaxslopes.engine.backend.rowwise import reweighted
+from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.generalised.sites import Sites
 from jaxslopes.engine.inputs.term import Rows
-from jaxslopes.engine.levels.coded import reweigh
-from jaxslopes.engine.levels.problem import Problem
+from jaxslopes.engine.levels.coded import prepare, reweigh
+from jaxslopes.engine.levels.problem import Problem, Signed
 from jaxslopes.engine.rows.products import response_products
 from jaxslopes.engine.solvers.interface import Effects, Equations, Flag, Tolerance
 
@@ -30,19 +31,24 @@ class Centres(NamedTuple):
         return self.mean if self.shift is None else jax.tree.map(xp.subtract, self.mean, self.shift)
 
 
-def reference(problem: Problem) -> Problem:
+def reference(problem: Problem, family: Family) -> Problem:
     """From the problem that the prior weights give. The response has no units to take out."""
+    problem = problem._replace(signed=None if family.log_concave else Signed())
     return problem._replace(ols=xp.zeros_like(problem.ols), y_scale=xp.ones(()), has_residual=xp.array(True))
 
 
-def working_rows(rows: Rows, sites: Sites) -> Rows:
-    """The rows with the sites' working response and weights."""
-    return reweighted(rows, _response(rows, sites), sites.precision)
-
-
 def working_model(problem: Problem, sites: Sites) -> Problem:
-    """The sums of those rows."""
+    """The sums of the rows, with the sites' working response and weights."""
     return reweigh(problem, _response(problem.rows, sites), sites.precision)
+
+
+def whitened_afresh(problem: Problem, sites: Sites) -> Problem:
+    """The working model in coordinates of its own. If weights can be negative, their sizes choose those."""
+    response = _response(problem.rows, sites)
+    fresh = prepare(reweighted(problem.rows, response, xp.abs(sites.precision)))
+    return (
+        reweigh(fresh._replace(signed=problem.signed), response, sites.precision) if problem.signed else fresh
+    )
 
 
 def find_centres(
@@ -64,4 +70,4 @@ def _response(rows: Rows, sites: Sites) -> Float[Array, " rows"]:
 
 
 def _over_precision(values: Float[Array, " rows"], sites: Sites) -> Float[Array, " rows"]:
-    return values / xp.maximum(sites.precision, 1e-300)
+    return values / xp.where(sites.precision == 0, 1e-300, sites.precision)

@@ -7,8 +7,10 @@ structure is not a rank only has its columns scaled.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -57,6 +59,12 @@ class Coded(NamedTuple):
     mixing: Float[Array, "p p"]  # its transposed inverse, which takes β to their coefficients
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Signed:
+    """Marks a problem that may be reweighed with some negative weights. Only its equations need be positive definite."""
+
+
 class Problem(NamedTuple):
     rows: Rows
     terms: tuple[Levels, ...]
@@ -71,6 +79,7 @@ class Problem(NamedTuple):
     valid: Bool[Array, ""]  # the inputs are finite and in range
     has_residual: Bool[Array, ""]  # X does not explain y exactly
     coded: Coded | None = None
+    signed: Signed | None = None
 
     @property
     def patterns(self) -> list[Bool[np.ndarray, "q q"]]:

@@ -31,14 +31,25 @@ def signs(
     return (1 - 2 * (words >> 63).astype(float)).reshape(*shape, len(keys))
 
 
-def noise_products(rows: Rows, keys: UInt64[Array, " draws"], terms: tuple[int, ...]) -> dict[int, Array]:
-    """`Z_kᵀε` for these terms, where ε is ±1 on the scale on which all weights are 1."""
+def noise_products(
+    rows: Rows,
+    keys: UInt64[Array, " draws"],
+    terms: tuple[int, ...],
+    polarity: Float[Array, " draws"] | None = None,
+) -> dict[int, Array]:
+    """`Z_kᵀε` for these terms, where ε is ±1 on the scale on which all weights are 1.
+
+    With a `polarity`, each draw has only the rows whose weights have its sign.
+    """
     entries = 8 * len(keys) * row_entries(rows)
-    return fold(_visit, rows, entries, {}, keys, terms=terms)[0]
+    return fold(_visit, rows, entries, {}, keys, polarity, terms=terms)[0]
 
 
-def _visit(chunk: Chunk, _: Any, keys: Array, terms: tuple[int, ...]) -> tuple[dict, None]:
+def _visit(
+    chunk: Chunk, _: Any, keys: Array, polarity: Array | None, terms: tuple[int, ...]
+) -> tuple[dict, None]:
     noise = signs(keys, chunk.y.shape, chunk.start)
     if chunk.weights is not None:
-        noise = noise * xp.sqrt(chunk.weights)[:, None]
+        weights = chunk.weights[:, None]
+        noise = noise * xp.sqrt(weights if polarity is None else xp.maximum(weights * polarity[None], 0))
     return {k: chunk.terms[k].sums(noise) for k in terms}, None

@@ -33,6 +33,7 @@ class Operators(NamedTuple):
     converged: Callable[
         [Any, Array, Array], Bool[Array, " columns"]
     ]  # given a point, its energy and that scale
+    checked: bool = False  # the equations may not be positive definite. A column that shows it becomes NaN
 
 
 class _Iterate(NamedTuple):
@@ -55,7 +56,8 @@ def conjugate_gradients(operators: Operators, guess: Any, origin: Any) -> tuple[
     columns = jax.tree.leaves(guess)[0].shape[-1]
 
     def unfinished(now: _Iterate) -> Array:
-        finite = xp.isfinite(now.record.energies[0]).all()
+        latest = xp.maximum(now.record.steps - 1, 0) if operators.checked else 0
+        finite = xp.isfinite(now.record.energies[latest]).all()
         return ~now.record.converged.all() & (now.record.steps < MAX_ITERATIONS) & finite
 
     def iterate(now: _Iterate) -> _Iterate:
@@ -65,6 +67,8 @@ def conjugate_gradients(operators: Operators, guess: Any, origin: Any) -> tuple[
         move = operators.respond(direction, first)
         length = xp.where((before > 0) & ~old.converged, -before / dot(direction, move.residual), 0)
         length = xp.where(first, 1, length)
+        if operators.checked:
+            length = xp.where(length < 0, xp.nan, length)
         point = when(~first, lambda: jax.tree.map(partial(_add, length), now.point, move), move)
         scale = when(first, lambda: operators.scale(point), now.scale)
 

@@ -84,7 +84,7 @@ def prepare(
     problem = whiten_rows(rows)
     solver = Absorbing(solver) if problem.coded else solver
     if plan.family:  # its weights change, so each sweep sums them again
-        return Prepared(reference(problem), solver.laid_out(rows), plan, seed)
+        return Prepared(reference(problem, plan.family), solver.laid_out(rows), plan, seed)
     if inference or not plan.variational:
         solver = solver.laid_out(rows).summed(problem)
     if residuals:

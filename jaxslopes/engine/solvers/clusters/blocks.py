@@ -82,6 +82,7 @@ class Inner(NamedTuple):
             precondition=lambda residual: residual,
             scale=lambda point: squares,
             converged=lambda point, energy, scale: energy <= tolerance**2 * scale,
+            checked=True,
         )
         point, record = krylov.conjugate_gradients(operators, nothing, _Point(nothing, nothing))
         # An effect with almost no variance is too small to count in the residual's norm, but its score is wanted. This

@@ -224,7 +224,8 @@ def _draw(whole: Factorised, key: Array) -> tuple[list[Array], list[Float[Array,
     problem = whole.problem
     count = draws.how_many(problem.rows)
     maps = {k: root.matrix.T for k, root in enumerate(whole.roots)}
-    sides = list(draws.random_sides(problem, maps, bits(key, xp.arange(count))).values())
+    indices = xp.arange(len(draws.polarities(problem, count)))
+    sides = list(draws.random_sides(problem, maps, key, indices, count).values())
     # Each level has a private error, of known covariance. The eliminated term's is independent of all other
     # errors, so the draws leave it out.
     factor = whole.factor
@@ -238,8 +239,10 @@ def _draw(whole: Factorised, key: Array) -> tuple[list[Array], list[Float[Array,
         whitener = inverse_cholesky(xp.eye(len(root.matrix))[None] + congruence(root.matrix.T, levels.ZZ))
         half = apply(root.exact, whitener.mT)
         own.append(times(half, half.mT))
-        if k != factor.sparsity.order[0]:
+        eliminated = k == factor.sparsity.order[0]
+        if not eliminated:
             private = times(half, times(whitener, sides[k]))
-            own[k] = own[k] - times(private, private.mT) / count
-        factors.append(effects[k].transpose(2, 0, 1) / count**0.5)
+            own[k] = own[k] - draws.net_squares(private, count) / count
+        own[k], columns = draws.with_twins(own[k], effects[k] / count**0.5, count, eliminated)
+        factors.append(columns.transpose(2, 0, 1))
     return own, factors

@@ -93,6 +93,7 @@ def solve(system: System, request: Request) -> Solved:
         precondition=lambda residual: {k: _precondition(system, clubs, k, residual[k]) for k in rest},
         scale=partial(_eliminated_square, system, given),
         converged=converged,
+        checked=bool(system.problem.signed),
     )
     empty = {k: nothing.random[k] for k in rest}
     origin = _Point(empty, empty, empty, nothing.dense, nothing.dense, nothing.whitened)

@@ -15,11 +15,10 @@ from jaxslopes.engine.inputs.term import Rows
 from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.levels.small import congruence, outer_sum, post_multiply
 from jaxslopes.engine.rows.bilinear import bilinear
-from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.solvers.interface import Conditional, Covariances, Spread, Tolerance
 from jaxslopes.engine.solvers.iterative import dense as block
 from jaxslopes.engine.solvers.iterative.conjugate_gradients import solve
-from jaxslopes.engine.solvers.iterative.draws import random_sides
+from jaxslopes.engine.solvers.iterative.draws import polarities, random_sides
 from jaxslopes.engine.solvers.iterative.system import System, blank
 
 # As many draws as visit about this many rows, within these bounds.
@@ -79,13 +78,14 @@ def uncoupled(problem: Problem) -> Coupling:
     rest = [k for k in rows.by_size[1:] if k not in small]
     draws = int(np.clip(ROW_BUDGET // len(rows.y), *DRAWS)) if rest else 0
     shapes = [levels.Zy.shape for levels in problem.terms]
+    columns = len(polarities(problem, draws)) + sum(rows.sizes[j] for j in small)
     return Coupling(
         scales=[xp.eye(q) for _, q in shapes],
         extra=xp.zeros(len(rows.y)),
         noise=[xp.zeros((draws, q, q)) for _, q in shapes],
         scatter=xp.zeros((len(rows.y), draws)),
         share=xp.zeros(()),
-        guess={k: xp.zeros((*shapes[k], draws + sum(rows.sizes[j] for j in small))) for k in rest},
+        guess={k: xp.zeros((*shapes[k], columns)) for k in rest},
         staleness=xp.array(np.inf, float),
         due=xp.array(False),
     )
@@ -111,7 +111,8 @@ def _couple(
     """The coupling afresh, and whether its solves converged. `totals` is each term's information if it were alone."""
     problem, dense = system.problem, system.dense
     p, d = len(problem.XX), len(dense.FF)
-    small, draws = d - p, old.count
+    small, count = d - p, old.count
+    draws = len(polarities(problem, count))  # with any twins
     old = old._replace(staleness=xp.zeros(()))
     if not small + draws:
         return old, xp.array(True)
@@ -119,7 +120,7 @@ def _couple(
     # With the dense block held at zero, the responses are each small effect's column, and then the draws.
     units = xp.eye(d, small + draws, -p)
     offsets = block.split(problem, dense, units)[1]
-    sides = random_sides(problem, system.large_roots, bits(key, xp.arange(draws))) if draws else {}
+    sides = random_sides(problem, system.large_roots, key, xp.arange(draws), count) if draws else {}
     request = blank(problem, 0, d, small + draws)
     request = request.with_random(
         {k: xp.pad(each, ((0, 0), (0, 0), (small, 0))) for k, each in sides.items()}
@@ -138,7 +139,7 @@ def _couple(
     root = prior @ linalg.invert_lower(linalg.cholesky(xp.eye(small) + prior @ schur @ prior)).T
     of_small = xp.pad(schur - schur @ root @ root.T @ schur, ((p, 0), (0, draws)))
     # This turns the solutions into independent errors, whose outer products sum to their covariance.
-    mix = xp.pad(root, (0, draws)) + xp.diag((xp.arange(small + draws) >= small) / max(draws, 1) ** 0.5)
+    mix = xp.pad(root, (0, draws)) + xp.diag((xp.arange(small + draws) >= small) / max(count, 1) ** 0.5)
 
     errors = {}
     kept = []  # each term's total information
@@ -153,16 +154,21 @@ def _couple(
         effects = apply(own.root, solved.solution.random[k])
         errors[k] = post_multiply(effects - private if k == system.largest else effects, mix)
         lost = post_multiply(solved.fits[k] - times(levels.ZZ, private), mix)
-        kept.append(totals[k] - outer_sum(lost))
+        kept.append(totals[k] - outer_sum(lost[:, :, : small + count]))
         if draws:
             noise[k] = -lost[:, :, small:].transpose(2, 1, 0) @ lost[:, :, small:].transpose(2, 0, 1)
+        if draws > count:
+            kept[k] = kept[k] - noise[k][count:].sum(axis=0)
+            noise[k] = noise[k][:count] - noise[k][count:]
 
     before, after = (informed_frames(problem, each) for each in (totals, kept))
     scales = [new.inverse @ alone.axes for alone, new in zip(before, after, strict=True)]
     share = xp.array([2 * xp.abs(scales[k] - xp.eye(len(scales[k]))).max() for k in dense.ZF]).max()
     counted = {k: times(system.blocks[k].half.mT, system.blocks[k].half) for k in system.rest}
     maps = [levels.columns.used for levels in problem.terms]
-    by_row = map_rows(_extra, problem.rows, 2 * (small + draws), None, errors, counted, maps, small=small)[0]
+    by_row = map_rows(
+        _extra, problem.rows, 2 * (small + draws), None, errors, counted, maps, small=small, count=count
+    )[0]
     guess = {k: solved.solution.random[k] for k in system.rest}
     new = old._replace(
         scales=scales, extra=by_row[0], noise=noise, scatter=by_row[1], share=share, guess=guess
@@ -171,7 +177,13 @@ def _couple(
 
 
 def _extra(
-    chunk: Chunk, _: Any, errors: dict[int, Array], counted: dict[int, Array], maps: list[Array], small: int
+    chunk: Chunk,
+    _: Any,
+    errors: dict[int, Array],
+    counted: dict[int, Array],
+    maps: list[Array],
+    small: int,
+    count: int,
 ) -> tuple[tuple[Array, Array], None]:
     """Each row's variance from these errors, less what the blocks `counted` already hold; and each draw's part."""
     Z = [term.Z @ each for term, each in zip(chunk.terms, maps, strict=True)]
@@ -179,7 +191,12 @@ def _extra(
     for k, table in errors.items():
         total = total + (Z[k][:, None] @ xp.take(table, chunk.terms[k].ids, axis=0, mode="clip"))[:, 0]
     own = sum(bilinear(Z[k], table, chunk.terms[k].ids, Z[k]) for k, table in counted.items())
-    return (xp.einsum("nc,nc->n", total, total) - own, total[:, small:] ** 2), None
+    extra = xp.einsum("nc,nc->n", total, total) - own
+    parts = total[:, small:] ** 2
+    if parts.shape[1] > count:
+        twins = parts[:, count:]
+        extra, parts = extra - 2 * (twins @ xp.ones(count)), parts[:, :count] - twins
+    return (extra, parts), None
 
 
 def _weighted(chunk: Chunk, own: tuple[Array, Array]) -> tuple[None, Array]:

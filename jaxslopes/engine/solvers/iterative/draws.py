@@ -4,11 +4,15 @@ The errors of β̂ and of all effects have the covariance `own + factorᵀ facto
 The factor's first rows are exact, and come from the dense block. If other terms remain besides the largest,
 random draws given the dense block supply the rest. That keeps the covariances between terms, which matter:
 when users' effects are all too high, items' are all too low, and a prediction suffers from neither.
+
+No draw has a negative variance. So where weights can be negative, the equations are written `A₊ - A₋`, and each draw
+for `A₊` has a twin for `A₋`. The inverse is `A⁻¹A₊A⁻¹ - A⁻¹A₋A⁻¹`, so a twin's products are subtracted.
 """
 
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, apply, in_batches, linalg, map_levels, put, times, xp, zeros
@@ -45,16 +49,19 @@ def effect_errors(
     root = linalg.cholesky(columns.dense)
     whitener = linalg.invert_lower(root) @ columns.back
     draws = _draw(system, columns, root, key, count)
-    errors = EffectErrors([], [], xp.vstack([root.T[:, :p], xp.zeros((count, p))]), [])
+    polarity = polarities(system.problem, count)
+    errors = EffectErrors([], [], xp.vstack([root.T[:, :p], xp.zeros((len(polarity), p))]), [])
     for k, block in enumerate(system.blocks):
         own = times(block.half.mT, block.half) * (k in system.dense.ZF)
-        random = zeros((*own.shape[:2], count))
+        random = zeros((*own.shape[:2], len(polarity)))
         # A draw is its shared part plus a private one, which has covariance W and is uncorrelated with it.
         shared = draws.shared.get(k, random)
         random = draws.effects[k] if k in system.rest else shared
+        left = own - net_squares(random - shared, count) if k in system.rest else own
+        left, random = with_twins(left, random, count, k == system.largest)
         factor = map_levels(partial(_factor, block.root, whitener), columns.solutions[k], random)
-        errors.variances.append(own + _squares(factor[:, :, p : len(root)]) + _squares(shared))
-        errors.own.append(own - _squares(random - shared) if k in system.rest else own)
+        errors.variances.append(own + _squares(factor[:, :, p : len(root)]) + net_squares(shared, count))
+        errors.own.append(left)
         errors.factors.append(factor.transpose(2, 0, 1))
     return errors, draws.solved
 
@@ -63,17 +70,50 @@ def how_many(rows: Rows) -> int:
     return min(max(ROW_BUDGET // len(rows.y), MIN_DRAWS), MAX_DRAWS)
 
 
+def polarities(problem: Problem, count: int) -> Float[np.ndarray, " columns"]:
+    """1 for each of so many draws, and then -1 for each twin."""
+    return np.repeat([1.0, -1.0] if problem.signed else [1.0], count)
+
+
+def net_squares(columns: Float[Array, "levels q columns"], count: int) -> Float[Array, "levels q q"]:
+    """Each level's outer products of the first `count` columns, less those of their twins."""
+    if columns.shape[2] == count:
+        return _squares(columns)
+    return _squares(columns[:, :, :count]) - _squares(columns[:, :, count:])
+
+
+def with_twins(
+    own: Float[Array, "levels q q"], columns: Float[Array, "levels q columns"], count: int, largest: bool
+) -> tuple[Float[Array, "levels q q"], Float[Array, "levels q columns"]]:
+    """A term's `own` and its part of a factor, in which products can only be added.
+
+    With the largest term's twins negated, its covariances with the other terms are right, and `own` mends each
+    level's block. A twin's small part in any other covariance keeps the wrong sign.
+    """
+    if columns.shape[2] == count:
+        return own, columns
+    twins = columns[:, :, count:]
+    columns = xp.concatenate([columns[:, :, :count], -twins], axis=2) if largest else columns
+    return own - 2 * _squares(twins), columns
+
+
 def random_sides(
-    problem: Problem, maps: dict[int, Float[Array, "q q"]], keys: Array
+    problem: Problem, maps: dict[int, Float[Array, "q q"]], key: Array | None, indices: Array, count: int
 ) -> dict[int, Float[Array, "levels q draws"]]:
     """Right-hand sides whose covariance is the equations' matrix, so that the solution's is its inverse.
 
-    They are for the terms in `maps`, each of which has the transpose of its covariance's root.
+    They are for the terms in `maps`, each of which has the transpose of its covariance's root. The
+    `indices` from `count` on are the twins'.
     """
+    keys = bits(key, indices)
+    polarity = xp.where(indices < count, 1.0, -1.0) if problem.signed else None
     sides = {}
-    for k, sums in noise_products(problem.rows, bits(keys, len(problem.terms)), tuple(maps)).items():
+    for k, sums in noise_products(
+        problem.rows, bits(keys, len(problem.terms)), tuple(maps), polarity
+    ).items():
         noise = apply(maps[k] @ problem.terms[k].columns.used.T, sums)
-        sides[k] = noise + signs(bits(keys, k), noise.shape[:2])
+        prior = signs(bits(keys, k), noise.shape[:2])
+        sides[k] = noise + (prior if polarity is None else prior * (polarity > 0)[None, None])
     return sides
 
 
@@ -82,9 +122,10 @@ def _draw(
 ) -> Drawn:
     """Draws of the errors given the dense block. `root` is the Cholesky factor of `columns.dense`."""
     problem = system.problem
+    width = len(polarities(problem, count))
 
     def step(indices: Array, draws: Drawn) -> Drawn:
-        sides = random_sides(problem, system.large_roots, bits(key, indices))
+        sides = random_sides(problem, system.large_roots, key, indices, count)
         request = blank(problem, 1e-2, columns=len(indices)).with_random(sides)
         solved = solve(system, request._replace(energy=ENERGY * slack(problem)))
         # Holding the dense block at zero would slow the solve, so its part is taken out afterwards.
@@ -100,10 +141,10 @@ def _draw(
         return new
 
     def tables() -> dict[int, Array]:
-        return {k: xp.zeros((*problem.terms[k].Zy.shape, count)) for k in system.dense.ZF}
+        return {k: xp.zeros((*problem.terms[k].Zy.shape, width)) for k in system.dense.ZF}
 
     nothing = Drawn(tables(), tables(), xp.array(True))
-    return in_batches(0, count, step, nothing, problem.rows, count) if count else nothing
+    return in_batches(0, width, step, nothing, problem.rows, width) if count else nothing
 
 
 def _factor(
