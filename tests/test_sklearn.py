@@ -11,6 +11,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from support import purchases
 from support.study import study
 from support.visits import trial
 
@@ -77,3 +78,12 @@ def test_the_regressor_takes_the_residuals_options():
     options = {"correlation": "ar1(t | id)", "dispersion": "~ arm"}
     estimator = clone(MixedRegressor("x", **options)).fit(table.drop(columns="y"), table.y)
     assert_allclose(estimator.predict(table[["x"]]), lmm("y ~ x", table, **options).predict(table))
+
+
+@pytest.mark.parametrize("part", [{"zero_inflation": "~ z"}, {"hurdle": "~ z + (1 | h)"}])
+def test_a_regressor_counts_the_zeros(part):
+    rows = purchases.ROWS
+    estimator = clone(MixedRegressor("x + (1 | g)", family="negative_binomial", **part)).fit(rows, rows.y)
+    model = glmm("y ~ x + (1 | g)", rows, family="negative_binomial", **part)
+    assert_allclose(estimator.predict(rows), model.predict(rows, average=True))
+    assert_allclose(estimator.predict(rows).mean(), rows.y.mean(), rtol=0.06)

@@ -22,6 +22,8 @@ from jaxslopes.model.estimation.options import with_parts
 from jaxslopes.model.fitting import glmm, lmm
 from jaxslopes.model.model import Model, load
 from jaxslopes.model.prediction.given import columns_needed
+from jaxslopes.model.prediction.predictor import by_part
+from jaxslopes.model.record.parts import Record
 from jaxslopes.model.reports.success import success_note
 from jaxslopes.text import printable
 
@@ -117,19 +119,18 @@ def predict(
     fitted = load(model)
     left_out = "all" if "all" in exclude else exclude
     blueprint = fitted._record.blueprint
-    groups = blueprint.without(left_out)
-    ids = list(dict.fromkeys(name for k in groups for name in blueprint.groups[k].factors))
+    scale = options.get("scale", "response")
+    covariates, ids = _columns(fitted._record, left_out, scale)
     weights = [blueprint.weights] if blueprint.weights and options.get("interval") == "prediction" else []
     timing = blueprint.correlation
     series = timing.factors if timing else []
     times = timing.variable.reads if timing and timing.variable else []
     of_residuals = [*blueprint.residual_columns(timed=False), *times]
     if "given" in options:
-        every = range(len(blueprint.groups))
-        variables = [*columns_needed(fitted._record), *blueprint.covariates(every), *of_residuals]
-        factors = list(dict.fromkeys(name for group in blueprint.groups for name in group.factors))
+        every, factors = _columns(fitted._record, (), scale)
+        variables = [*columns_needed(fitted._record), *every, *of_residuals]
         options["given"] = read_table(options["given"], _request(variables, factors + series, dict(options)))
-    variables = [*blueprint.covariates(groups), *weights]
+    variables = [*covariates, *weights]
     hint = " (--exclude all predicts without the ids)"
     # Which of these the rows need is for `predict` to say, and its error tells why.
     wanted = (
@@ -137,6 +138,10 @@ def predict(
     )
     wanted *= "given" in options or options.get("interval") == "prediction"
     optional = [name for name in wanted + series if name not in variables + ids]
+    if (
+        not variables + ids
+    ):  # a zero part with no column is the same in every row, but the rows must be counted
+        variables, ids = _columns(fitted._record, left_out, "response")
     request = _request(
         variables + wanted, ids + series, options, if_present=optional, aligned=True, without_id=hint
     )
@@ -151,6 +156,26 @@ def predict(
     labels = select(table, ids).rename(columns=lambda name: f"{name} id" if name in result else name)
     write_table(pd.concat([labels, result], axis=1), out)
     return True
+
+
+def _columns(record: Record, exclude: str | Sequence[str], scale: str) -> tuple[list[str], list[str]]:
+    """The covariates and the ids that a prediction on this scale reads."""
+    blueprint, fit = record.blueprint, record.generalised
+    of_main, of_hurdle = by_part(record, exclude)
+    with_zeros = scale in ("response", "zero")
+    formulas = [(blueprint, of_main)] * (scale != "zero")
+    formulas += [(record.hurdle.blueprint, of_hurdle)] if record.hurdle and with_zeros else []
+    covariates = []
+    ids = []
+    for each, left_out in formulas:
+        groups = each.without(left_out)
+        covariates += each.covariates(groups)
+        ids += [name for k in groups for name in each.groups[k].factors]
+    if blueprint.zero and with_zeros:
+        covariates += blueprint.zero.reads
+    if blueprint.dispersion and fit and fit.truncated and scale in ("response", "conditional"):
+        covariates += blueprint.dispersion.reads
+    return covariates, list(dict.fromkeys(ids))
 
 
 def simulate(workload: str, rows: int = 10_000, seed: int = 0, out: str | None = None) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import ROOT
+from support import ROOT, purchases
 from support.new_levels import GIVEN, NEW, OLD
 from support.visits import trial
 
@@ -102,3 +102,22 @@ def test_the_residuals_options_read_their_columns(tmp_path, monkeypatch, capsys)
     assert main(["predict", "model", "bare.csv"]) == 0
     assert main([*command, "bare.csv"]) == 2
     assert "'arm'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("option", "text", "columns"), [("zero_inflation", "~ z", ["z"]), ("hurdle", "~ z + (1 | h)", ["z", "h"])]
+)
+def test_a_zero_part_needs_only_the_columns_of_each_scale(option, text, columns, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = purchases.ROWS
+    rows.to_csv("rows.csv", index=False)
+    formula = "y ~ x + (1 | g)"
+    flags = ["--family", "nbinom1", f"--{option.replace('_', '-')}", text, "--dispersion", "~ e"]
+    assert main(["fit", "rows.csv", "--formula", formula, *flags, "--save", "model"]) == 0
+    model = glmm(formula, rows, family="nbinom1", dispersion="~ e", **{option: text})
+    own = ["x", "g"] + ["e"] * (option == "hurdle")
+    for scale, names in {"response": own + columns, "conditional": own, "zero": columns}.items():
+        rows[names].to_csv("new.csv", index=False)
+        assert main(["predict", "model", "new.csv", "--scale", scale, "--out", "out.csv"]) == 0
+        assert_allclose(pd.read_csv("out.csv").prediction, model.predict(rows, scale=scale), rtol=1e-5)
+    assert main(["predict", "model", "new.csv"]) == 2

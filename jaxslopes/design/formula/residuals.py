@@ -148,9 +148,7 @@ def parse_residuals(
 
 def review_options(formula: Formula, text: str, plan: ResidualPlan, weights: Any, linear: bool) -> None:
     """Refuses options that do not go with the formula, the weights or the family. `text` is the formula's."""
-    for name in ZERO_OPTIONS if linear else LINEAR_OPTIONS:
-        if getattr(plan, name) is not None:
-            raise only_generalised(name) if linear else only_linear(name)
+    require_kind(plan, linear)
     if plan.variances is not None and weights is not None:
         raise InputError(
             "give variances or weights, and not both: variances are each row's known residual variance, and "
@@ -168,6 +166,13 @@ def review_options(formula: Formula, text: str, plan: ResidualPlan, weights: Any
         if reads or syntax.spelling(formula.response) in map(syntax.spelling, variables):
             part = option.replace("_", " ")
             raise InputError(f"the {part} cannot depend on the response; use the columns that predict it")
+
+
+def require_kind(plan: ResidualPlan, linear: bool) -> None:
+    """Refuses `glmm`'s own options in a linear model, and `lmm`'s in a generalised one."""
+    for name in ZERO_OPTIONS if linear else LINEAR_OPTIONS:
+        if getattr(plan, name) is not None:
+            raise only_generalised(name) if linear else only_linear(name)
 
 
 def only_linear(option: str) -> InputError:

@@ -182,6 +182,8 @@ class Components(NamedTuple):
 
 def lacking(inner: Components, outer: Components, rows: int) -> list[str]:
     """The names of the first model's components that the second cannot reproduce, beside the others."""
+    if not (outer.random or outer.residual):
+        return list(dict.fromkeys(each.name for each in inner.random))
     pairs = _pairs([inner, outer], rows)
     wanted = [(each.name, each.span(pairs)) for each in inner.random]
     offered = [each.choices(pairs, inner) for each in outer.random]

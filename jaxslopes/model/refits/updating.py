@@ -5,16 +5,24 @@ from typing import Any
 
 from jaxslopes.design import rewriting
 from jaxslopes.design.formula.parsing import parse
-from jaxslopes.design.formula.residuals import ZERO_OPTIONS
+from jaxslopes.design.formula.residuals import LINEAR_OPTIONS, ZERO_OPTIONS, parse_residuals, require_kind
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables.columns import named_columns
+from jaxslopes.engine.analysis import Family
 from jaxslopes.errors import InputError
-from jaxslopes.model.estimation.options import GENERALISED_METHOD, LINEAR_METHOD, Options, generalised_family
+from jaxslopes.model.estimation.options import (
+    GENERALISED_METHOD,
+    LINEAR_METHOD,
+    Options,
+    generalised_family,
+    with_parts,
+)
 from jaxslopes.model.estimation.steps import fit_table
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits.source import source
 
 OPTIONS = {"family", "link", *(field.name for field in fields(Options))}
+PARTS = (*LINEAR_OPTIONS, "dispersion", *ZERO_OPTIONS)
 
 
 def update(
@@ -49,7 +57,22 @@ def update(
         names = {Variable(text).name for text in texts}
         given = replace(given, contrasts={name: kind for name, kind in contrasts.items() if name in names})
     family = None if name == "gaussian" else generalised_family(name, link)
+    _review_kept(family, {name: options[name] for name in PARTS if name not in changes})
     return fit_table(formula, data, family, given)
+
+
+def _review_kept(family: Family | None, kept: dict[str, Any]) -> None:
+    """Refuses an option of the old fit that the new family cannot have, since the caller may have forgotten it."""
+    for name, value in kept.items():
+        plan = parse_residuals(**{name: value})
+        try:
+            require_kind(plan, linear=family is None)
+            if family:
+                with_parts(family, plan)
+        except InputError as error:
+            raise InputError(
+                f"update keeps {name}={value!r} unless you pass {name}=None, and {error}"
+            ) from None
 
 
 def _inherited(record: Record, training: Training | None, changes: dict[str, Any]) -> dict[str, Any]:
