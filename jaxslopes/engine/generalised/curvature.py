@@ -82,7 +82,7 @@ def widths(task: Task, state: State) -> tuple[Array, Array]:
 
 def family_information(task: Task, found: Found) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
     """The rows' information along some orthonormal directions in the family's parameters, and those as columns."""
-    if together := joint.information(task.problem.rows, found.parameters, found.totals):
+    if together := joint.information(task.problem, found.parameters, found.totals):
         return together.values, together.vectors
     return xp.diagonal(found.totals.products), xp.eye(len(found.parameters.free))
 

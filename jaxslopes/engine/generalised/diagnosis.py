@@ -30,7 +30,7 @@ class Diagnosis(NamedTuple):
     separated: Bool[Array, " p"]
     quadrature_shift: Float[Array, ""]
     family_covariance: Float[Array, "reported p+reported"]
-    free_covariance: Float[Array, "size p+size"]  # of the search's vector, with β̂ and with itself
+    sampling: Float[Array, "perturbations p+size"]  # of the search's vector, after what follows in β̂
     limiting: Float[Array, "size size"]  # its directions that are at a limit, as columns. The rest are zero
 
 
@@ -41,9 +41,9 @@ def diagnosed(
     values, vectors = family_information(task, found)
     limiting = vectors * (values <= LEAST_INFORMATION)[None]
     moves = curved.sampling
-    of_free = moves.free.T @ xp.hstack([moves.beta @ task.problem.fixed.used.T, moves.free])
+    sampling = xp.hstack([moves.beta @ task.problem.fixed.used.T, moves.free])
     at_limit = xp.sum(limiting**2, axis=1) > 0.5
-    return Diagnosis(found.totals.leverage, at_limit, separated, shift, of_family, of_free, limiting)
+    return Diagnosis(found.totals.leverage, at_limit, separated, shift, of_family, sampling, limiting)
 
 
 def late_separation(task: Task, state: State, covariance: Float[Array, "p p"]) -> Bool[Array, " p"]:

@@ -7,22 +7,29 @@ That information is what is left once the intercept has followed. More extra zer
 truncated count's shape falls to zero, its intercept falls with it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Bool, Float
 
-from jaxslopes.engine.backend import Array, Chunk, linalg, xp
+from jaxslopes.engine.backend import Array, Chunk, linalg, when, while_loop, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.generalised import submodels
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.sites import Sites, observed
 from jaxslopes.engine.generalised.sweep import TRUST, Totals
 from jaxslopes.engine.inputs.term import Rows
+from jaxslopes.engine.levels.problem import Problem
 
 # A direction on which the rows have less information than this is at a limit.
 LEAST_INFORMATION = 1e-3
 # No step changes a row's free value by more than this, or in proportion if the value is larger than the second.
 LONGEST, NEAR = 2.0, 5.0
+# A move of a row's free value by less than this is taken on trust.
+SHORT = 0.25
+# A move is too long if it goes this many times as far as the peak along it.
+OVERSHOOT = 2.0
+# A free value of this size still makes a difference.
+NOTICED = 3.0
 # A run to a limit ends once about this much log-likelihood is left to gain.
 LEAST_GAIN = 1e-5
 # Added to the curvature, so that the rounding in a score makes no step.
@@ -50,6 +57,13 @@ class Information(NamedTuple):
     def limiting(self, vector: Float[Array, " size"]) -> Float[Array, " size"]:
         """The vector's part along the directions that are at a limit."""
         return self.vectors @ (self.at_limit * (vector @ self.vectors))
+
+    def inside(self) -> Float[Array, " size"]:
+        """The vector, with what is at a limit brought back to where the rows would notice it."""
+        old = self.parameters
+        out = self.limiting(old.free)
+        [size] = submodels.farthest(self.rows, old._replace(free=0 * out), out[:, None], NEAR)
+        return old.free - out * (1 - NOTICED / xp.maximum(size, NOTICED))
 
     def in_errors(self, move: Float[Array, " size"]) -> Float[Array, " size"]:
         """The move in about the units of standard errors.
@@ -81,6 +95,33 @@ class Information(NamedTuple):
         free = old.free + move / xp.maximum(excess, 1)
         return old._replace(free=xp.clip(free, *submodels.vector_bounds(self.rows, old)))
 
+    def checked(self, family: Family, eta: Float[Array, " rows"], move: Array, always: Array) -> Array:
+        """The move, shortened until the likelihood no longer falls at its end more steeply than it rose at its start.
+
+        Where a density has spikes, as a Tweedie's does at a low power, the scores' products can be far below the
+        curvature. The check costs passes, so it is made only of a long move, unless `always`.
+        """
+        old, rise = self.parameters, self.scores @ move
+
+        def slope(share: Array) -> Array:
+            given = share * self.drag @ move, old._replace(free=old.free + share * move)
+            in_eta, scores = map_rows(_slopes, self.rows, 4, eta, *given, family=family)[1]
+            return (scores + in_eta * self.drag) @ move
+
+        def shortened() -> Array:
+            first = slope(xp.zeros(()))
+
+            def shorten(last: tuple[Array, Array]) -> tuple[Array, Array]:
+                share = last[0] * xp.maximum(rise / last[1], 0.1)
+                return share, first - slope(share)
+
+            whole = xp.ones(())
+            start = whole, first - slope(whole)
+            return while_loop(lambda last: (last[1] > OVERSHOOT * rise) & (last[0] > 1e-4), shorten, start)[0]
+
+        [length] = submodels.farthest(self.rows, old, move[:, None], NEAR)
+        return move * when((always | (length > SHORT)) & (rise > 0), shortened, xp.ones(()))
+
     def followed(self, family: Family, sites: Sites, eta: Float[Array, " rows"], new: Parameters) -> Sites:
         """The sites that were made at `eta`, as they will roughly be at the `new` parameters.
 
@@ -91,11 +132,13 @@ class Information(NamedTuple):
         return sites._replace(linear=sites.linear + changes + shift * sites.precision)
 
 
-def information(rows: Rows, parameters: Parameters, totals: Totals) -> Information | None:
+def information(problem: Problem, parameters: Parameters, totals: Totals) -> Information | None:
     """None if the parameters take plain steps."""
     if totals.joint is None:
         return None
-    scores, drag = settled_scores(totals), _drag(totals.joint)
+    rows = problem.rows
+    drag = _drag(totals.joint) * _has_intercept(problem)
+    scores = totals.scores + drag * totals.joint.unsettled
     products = totals.products + xp.outer(drag, totals.joint.with_eta)
     bends = totals.joint.bends
     if rows.submodels is None:
@@ -114,9 +157,33 @@ def settled_scores(totals: Totals) -> Float[Array, " size"]:
     return totals.scores if sums is None else totals.scores + _drag(sums) * sums.unsettled
 
 
+def _has_intercept(problem: Problem) -> Bool[Array, ""]:
+    """Whether X spans a constant. With a coded factor, it is taken to."""
+    rows = problem.rows
+    if rows.flat_terms:
+        return xp.array(True)
+    weights = xp.ones(len(rows.y)) if rows.weights is None else xp.asarray(rows.weights, float)
+    sums = weights @ rows.X @ problem.fixed.used  # of columns that are orthonormal in the mean
+    return sums @ sums > 0.999 * problem.n * weights.sum()
+
+
 def _drag(sums: submodels.JointSums) -> Float[Array, " size"]:
     """The best intercept's slope in each parameter, from the regression of the rows' scores on their scores in η."""
     return -sums.with_eta / xp.maximum(sums.of_eta, 1e-300)
+
+
+def _slopes(
+    chunk: Chunk, eta: Array, shift: Array, parameters: Parameters, family: Family
+) -> tuple[None, Any]:
+    """The log-likelihood's slopes in a shift of η and in the vector, as if η were known."""
+    row = observed(chunk, family, parameters)
+    at = eta[None] + shift
+    slopes = row.slopes(at, xp.ones_like(at))
+    scores = family.parameter_scores(row.y, slopes, row.parameters._replace(trials=row.weights))
+    counted = chunk.live & (row.weights > 0)
+    scores = xp.where(counted[:, None], row.weights[:, None] * scores, 0)
+    in_eta = xp.where(counted, row.score(at)[0], 0)
+    return None, (in_eta.sum(), submodels.in_coefficients(chunk.submodels, scores).sum(axis=0))
 
 
 def _change(

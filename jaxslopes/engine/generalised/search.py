@@ -197,7 +197,7 @@ def _move_all(task: Task, state: State, swept: Swept) -> Proposal:
     memory, last = state.memory, state.memory.last
     held = memory.trial._replace(sites=swept.sites)
     metric = steps.metric_at(task.problem, held, swept.found)
-    output = steps.scoring_step(metric, swept, task.rule.family)
+    output = steps.scoring_step(metric, swept, task.rule.family, state.sweeps)
     stride = metric.in_errors(output)
     travelled = xp.linalg.norm(stride)
     unsettled = xp.sqrt(swept.found.totals.moved)

@@ -22,6 +22,8 @@ from jaxslopes.engine.solvers.interface import Covariances, Tolerance
 LONGEST = 1.0
 # The share of the curvature that is Fisher's as if levels were independent. The rest is the average information.
 FISHER = 0.2
+# After this many sweeps, every joint step is checked.
+TRUSTING = 15
 
 
 class Metric(NamedTuple):
@@ -69,11 +71,11 @@ class Metric(NamedTuple):
 
 def metric_at(problem: Problem, point: Point, found: Found) -> Metric:
     coordinates = informed_coordinates(problem, found.information, point.relative)
-    together = joint.information(problem.rows, point.parameters, found.totals)
+    together = joint.information(problem, point.parameters, found.totals)
     return Metric(problem, point, coordinates, xp.diagonal(found.totals.products), together)
 
 
-def scoring_step(metric: Metric, swept: Swept, family: Family) -> Point:
+def scoring_step(metric: Metric, swept: Swept, family: Family, sweeps: Array) -> Point:
     """The point that one step leads to. The covariances and the family's parameters move independently."""
     found = swept.found
     coordinates = metric.coordinates.facing(found.gradient, swept.gradient)
@@ -83,7 +85,10 @@ def scoring_step(metric: Metric, swept: Swept, family: Family) -> Point:
     target = coordinates.newton_step(relative, slope, curvature)[0]
 
     if metric.joint:
-        point = metric.within_bounds(Point(target, old._replace(free=old.free + metric.joint.step()), sites))
+        move = metric.joint.within_bounds(metric.joint.step()).free - old.free
+        if family.can_be_spiky:
+            move = metric.joint.checked(family, swept.carried.eta, move, always=sweeps >= TRUSTING)
+        point = metric.within_bounds(Point(target, old._replace(free=old.free + move), sites))
         return point._replace(sites=metric.joint.followed(family, sites, swept.carried.eta, point.parameters))
     # The rows' scores give the curvature in the family's parameters, as Berndt, Hall, Hall and Hausman proposed.
     products = found.totals.products + xp.diag(1e-9 * metric.information + 1e-300)

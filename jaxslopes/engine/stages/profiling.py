@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxslopes.engine.backend import Array, xp
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.covariances.gradient import gradient
-from jaxslopes.engine.generalised import submodels
+from jaxslopes.engine.generalised import joint, submodels
 from jaxslopes.engine.generalised.inference import log_likelihood
 from jaxslopes.engine.generalised.search import settle
 from jaxslopes.engine.generalised.state import at_estimate, with_trial
@@ -54,6 +54,8 @@ class Estimates(NamedTuple):
         Float[np.ndarray, " q"]
     ]  # for each term, a typical level's sampling variance of each effect
     counts: list[float]  # of each term's levels
+    # `own`, but brought in from any limit. The deviance is flat out there, so a search needs this start too.
+    inside: Float[np.ndarray, " size"]
 
 
 class DevianceFunction:
@@ -70,7 +72,7 @@ class DevianceFunction:
         layout: Layout | None = None,
         columns: Columns | None = None,
     ) -> None:
-        self.columns = columns  # of a family's parameters
+        self._columns = columns
         self._prepared = prepared
         self._call = call
         self._layout = layout
@@ -96,6 +98,18 @@ class DevianceFunction:
             float(evaluation.deviance), evaluation.covariances[: len(covariances)], evaluation.own
         )
 
+    def coefficient(self, entry: int) -> Float[np.ndarray, " size"]:
+        """One of a family's free values or of the caller's coefficients, as a linear function of `own`."""
+        assert self._columns
+        return self._columns.basis[entry]
+
+    def bounds(self, entry: int) -> tuple[float, float]:
+        """The least and the most that it can be."""
+        weights = self.coefficient(entry)
+        used = weights != 0
+        ends = weights[used] * np.array([self.estimates.least, self.estimates.most])[:, used]
+        return ends.min(axis=0).sum(), ends.max(axis=0).sum()
+
     def reported(
         self, own: Float[np.ndarray, " size"]
     ) -> tuple[ResidualEstimates, float, Float[np.ndarray, " size"]]:
@@ -120,13 +134,15 @@ def _estimates(prepared: Prepared, state: State) -> Estimates:
         own = found.parameters.free
         least, most = submodels.vector_bounds(problem.rows, found.parameters)
         information = xp.maximum(xp.diagonal(found.totals.products), 1)
+        together = joint.information(problem, found.parameters, found.totals)
+        inside = together.inside() if together else own
     else:
         own, most, information = _linear_own(prepared, sigma2)
-        least = -most
+        least, inside = -most, own
     counts = [levels.n_seen for levels in problem.terms]
     sampling = [sigma2 / problem.n * t.n_seen * xp.sum(t.columns.basis**2, axis=1) for t in problem.terms]
     beta = units.beta_out(problem, estimate.beta)
-    fields: Any = beta, covariances, own, least, most, information, sampling, counts
+    fields: Any = beta, covariances, own, least, most, information, sampling, counts, inside
     return Estimates(*fields)
 
 

@@ -89,10 +89,9 @@ def parameter_covariance(
     columns: Columns, diagnosis: Diagnosis, root: Float[Any, "p p"]
 ) -> Float[np.ndarray, "p+size p+size"]:
     """Of β̂, whose own is `rootᵀ root`, and of the family's coefficients. What is at a limit counts as known."""
-    p = root.shape[1]
-    basis = columns.basis if columns.bases else np.eye(len(diagnosis.free_covariance))
-    shared, own = np.split(basis @ diagnosis.free_covariance, [p], axis=1)
-    return np.block([[root.T @ root, shared.T], [shared, own @ basis.T]])
+    in_beta, own = np.split(np.asarray(diagnosis.sampling), [root.shape[1]], axis=1)
+    own = own @ columns.basis.T if columns.bases else own
+    return np.block([[root.T @ root, in_beta.T @ own], [own.T @ in_beta, own.T @ own]])
 
 
 def limits(columns: Columns, diagnosis: Diagnosis, parameters: Parameters, weights: Any) -> list[Limits]:

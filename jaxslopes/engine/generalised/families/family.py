@@ -76,6 +76,8 @@ class Family:
     named_parameters: ClassVar[tuple[NamedParameter, ...]] = ()  # in the order of the free ones
     dispersion: ClassVar[int | None] = None  # the position of the one whose free form `dispersion=` models
     log_concave: ClassVar[bool] = True  # the log density is concave in η, whatever y and the parameters
+    # Its density can have narrow peaks in y, so the search must check its steps in the parameters.
+    can_be_spiky: ClassVar[bool] = False
     inflatable: ClassVar[bool] = False  # `ZeroInflated` may wrap it
     inflated: ClassVar[bool] = False  # it is `ZeroInflated`, and its last named parameter is the zero part's
     truncated: ClassVar[bool] = False  # it is `Truncated`

@@ -53,6 +53,7 @@ class Tweedie(Family):
         NamedParameter("power", lambda free: 1 + expit(free), _to_free, AT_LIMIT),
     )
     dispersion = 0
+    can_be_spiky = True
     for_zeros = (
         'it has zeros of its own, and for a separate model of them use family="gamma" with hurdle="~ 1"'
     )
