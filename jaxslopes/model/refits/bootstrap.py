@@ -1,7 +1,8 @@
 """Percentile intervals from a parametric bootstrap."""
 
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -20,43 +21,25 @@ def bootstrap(
     source: Source, chosen: list[Parameter], level: float, draws: int, seed: int, watch: Progress
 ) -> Float[np.ndarray, "chosen 2"]:
     """Each parameter's percentile interval, from refits to responses that are drawn from the model."""
-    record = source.record
-    fit = record.generalised
-    design = source.design
     rng = predicting.generator(draws, 2, seed)
-    terms = dict(enumerate(source.with_own_columns().design.terms))
-    ones = np.ones(len(design.y))
-    offset = design.offset if fit and design.offset is not None else 0 * ones
-    unseen = dict.fromkeys(terms, np.full(len(ones), -1))
-    rows = NewRows(ones > 0, design.X, offset, {k: term.Z for k, term in terms.items()}, unseen)
-    weights = ones if design.weights is None else design.weights
-    # The copies of a binomial row are drawn together, as one row with all their trials.
-    copies = ones if design.frequencies is None else design.frequencies
-    if (copies % 1).any():
-        raise InputError('a bootstrap needs weights that are whole numbers of rows; use method="profile"')
-    if not distribution.has_trials(fit) and (copies != 1).any():
-        raise InputError(
-            "a bootstrap cannot draw one response for several copies of a row; repeat the rows instead"
-        )
+    _require_rows(source)
+    main, hurdle = source.main, source.hurdle
+    draw_main = _sampler(source, rng)
+    draw_zeros = hurdle and _sampler(hurdle, rng)
+    wanted = {each.in_hurdle for each in chosen}
     values = []
     start = time.monotonic()
     for draw in range(draws):
         left = f", about {(time.monotonic() - start) * (draws - draw) / draw:,.0f} s left" if draw else ""
         watch.show(f"bootstrap fit {draw + 1} of {draws}{left}")
-        eta = predicting.draw(record, rows, {k: term.ids for k, term in terms.items()}, rng)
-        if fit:
-            y = distribution.Distribution(fit).draw_outcomes(eta, weights, rng) / weights
-        else:
-            y = eta + predicting.draw_residuals(record, weights, rng, design.residuals)
-        with suppress(InputError):  # as when no row falls in one of an ordinal response's categories
-            solution, residual = source.refit(estimate, y=y)
-            if solution.converged:
-                own = solution.family_parameters if fit else {"sigma": solution.sigma2**0.5}
-                found = Values(solution.beta, solution.covariances, own, residual)
-                if design.residuals:
-                    variances = visit_variances(design.residuals, residual, solution.sigma2)
-                    found = found._replace(visit_variances=variances)
-                values.append([each.value(found) for each in chosen])
+        y = draw_main()
+        parts = [(main, y)]
+        if hurdle and draw_zeros:
+            zeros = draw_zeros()
+            parts = [(replace(main, design=source.design.where(zeros == 0)), y[zeros == 0]), (hurdle, zeros)]
+        found = {part: each for part in wanted if (each := _refit(*parts[part]))}
+        if len(found) == len(wanted):
+            values.append([each.value(found[each.in_hurdle]) for each in chosen])
     if len(values) < draws:
         warn(
             f"{draws - len(values)} of {draws} bootstrap fits did not converge, and the intervals leave them out"
@@ -66,4 +49,61 @@ def bootstrap(
     shares = [(1 - level) / 2, (1 + level) / 2]
     return np.array(
         [np.quantile(each, shares, method="weibull") if len(each) else [np.nan] * 2 for each in known]
+    )
+
+
+def _require_rows(source: Source) -> None:
+    """Refuses weights for which one response cannot be drawn."""
+    family, copies = distribution.family_of(source.record.generalised), source.design.frequencies
+    if copies is None:
+        return
+    if (copies % 1).any():
+        raise InputError('a bootstrap needs weights that are whole numbers of rows; use method="profile"')
+    # The copies of a binomial row are drawn together, as one row with all their trials.
+    if not (family and family.pools_trials) and (copies != 1).any():
+        raise InputError(
+            "a bootstrap cannot draw one response for several copies of a row; repeat the rows instead"
+        )
+
+
+def _sampler(source: Source, rng: np.random.Generator) -> Callable[[], Float[np.ndarray, " rows"]]:
+    """Draws new effects and then a response for every row, as the engine takes it. It leaves out any hurdle."""
+    record, design = source.record, source.design
+    fit = record.generalised
+    terms = dict(enumerate(source.with_own_columns().design.terms))
+    ones = np.ones(len(design.y))
+    offset = design.offset if fit and design.offset is not None else 0 * ones
+    unseen = dict.fromkeys(terms, np.full(len(ones), -1))
+    rows = NewRows(ones > 0, design.X, offset, {k: term.Z for k, term in terms.items()}, unseen)
+    weights = ones if design.weights is None else design.weights
+
+    def draw() -> Float[np.ndarray, " rows"]:
+        eta = predicting.draw(record, rows, {k: term.ids for k, term in terms.items()}, rng)
+        if fit:
+            return (
+                distribution.Distribution.of(fit, design.submodels).draw_outcomes(eta, weights, rng) / weights
+            )
+        return eta + predicting.draw_residuals(record, weights, rng, design.residuals)
+
+    return draw
+
+
+def _refit(source: Source, y: Float[np.ndarray, " rows"]) -> Values | None:
+    """The estimates for this response, or None if there are none."""
+    try:
+        solution, more = source.refit(estimate, y=y)
+    except InputError:  # as when no row falls in one of an ordinal response's categories
+        return None
+    if not solution.converged:
+        return None
+    # Beyond a hurdle, a draw may leave a column with no rows.
+    beta = np.where(solution.dropped, np.nan, solution.beta)
+    if source.record.generalised:
+        return Values(beta, solution.covariances, solution.family_parameters, submodels=more)
+    found = Values(beta, solution.covariances, {"sigma": solution.sigma2**0.5}, more)
+    residuals = source.design.residuals
+    return (
+        found._replace(visit_variances=visit_variances(residuals, more, solution.sigma2))
+        if residuals
+        else found
     )

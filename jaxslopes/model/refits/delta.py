@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jaxslopes.engine.analysis import using
 from jaxslopes.hypotheses import quantile
-from jaxslopes.model.record import distribution, separation
+from jaxslopes.model.record import distribution, separation, submodels
 from jaxslopes.model.record.parts import Generalised, Record
 from jaxslopes.model.refits.parameters import (
     Parameter,
@@ -40,6 +40,12 @@ def wald_limits(record: Record, parameter: Parameter, level: float) -> Float[np.
             return blank
         return value + signs * quantile(level, record.fixed.df[j]) * record.fixed.standard_errors[j]
     reach = signs * quantile(level, np.inf)
+    if fit and parameter.kind == "submodel":
+        [j] = parameter.columns
+        variances = np.diagonal(fit.parameter_covariance)[submodels.places(fit)[parameter.part]]
+        return (
+            blank if fit.partial_limits[parameter.part].infinite[j] else value + reach * variances[j] ** 0.5
+        )
     if residual and parameter.kind == "dispersion":
         return value + reach * (
             np.linalg.norm(residual.perturbations.dispersion[:, parameter.columns]) or np.nan
@@ -82,7 +88,7 @@ def _family_limits(
 ) -> Float[np.ndarray, " 2"]:
     """The values of a family's parameter at these numbers of standard errors from its free form's estimate."""
     k = parameter.place
-    if distribution.at_limit(fit, k):
+    if fit.limits[k]:
         return np.full(2, np.nan)
     named = distribution.family_of(fit).named_parameters[k]
     with using(np):

@@ -139,7 +139,7 @@ class Scaled:
 class Held:
     """Minimises the deviance over all blocks' charts and the response's own parameters, in units near their errors.
 
-    Most parameters are held by one entry of that vector. A dispersion's coefficient, and an SD or a correlation of the
+    Most parameters are held by one entry of that vector. A submodel's coefficient, and an SD or a correlation of the
     visits, is a function of several, and so is held by a constraint.
 
     Attributes:
@@ -185,6 +185,9 @@ class Held:
         inner = [each for each in self.solved if min(self.first, value) <= each <= max(self.first, value)]
         near = self.solved[min(inner, key=lambda each: abs(each - value))]
         starts = [self._nudged(near), *(self._nudged(self._point(each)) for each in mirrors)]
+        inside = self.best.estimates.inside
+        if (inside != self.best.estimates.own).any():
+            starts.append(np.append(starts[0][: self.ends[-1]], inside / self.units[self.ends[-1] :]))
         options: dict[str, Any] = {"jac": True, "method": "SLSQP", "options": {"ftol": 1e-6, "maxiter": 200}}
         if self.parameter.kind in ("cor", "rho"):
             starts += [near, self.solved[self.first]][: len(inner)]
@@ -221,7 +224,7 @@ class Held:
         parameter = self.parameter
         if not parameter.is_random:
             return (
-                len(self.units) - 1 if parameter.kind == "residual_rho" else self.ends[-1] + parameter.place
+                len(self.units) - 1 if parameter.kind == "residual_rho" else self.ends[-1] + parameter.entry
             )
         if parameter.kind == "rho":
             return self.ends[index + 1] - 1
@@ -234,7 +237,8 @@ class Held:
         if parameter.is_constrained:
             value, slope = self._constrained(x)
             most = PERFECT if parameter.kind == "visit_cor" else np.inf
-            return value, float(np.linalg.norm(slope)), (-most, most)
+            bounds = self.best.bounds(parameter.entry) if parameter.kind == "submodel" else (-most, most)
+            return value, float(np.linalg.norm(slope)), bounds
         unit = self.units[self.place]
         first = x[self.place] * unit
         if parameter.kind == "sd":
@@ -250,8 +254,11 @@ class Held:
         return first, estimates.counts[k] ** -0.5, (-PERFECT, PERFECT)
 
     def _constrained(self, x: Vector) -> tuple[float, Vector]:
-        """The parameter on the scale of the search, and its gradient, if it is one of the residuals'."""
+        """The parameter on the scale of the search, and its gradient, if it is held by a constraint."""
         start = self.ends[-1]
+        if self.parameter.kind == "submodel":
+            slope = np.append(np.zeros(start), self.best.coefficient(self.parameter.entry)) * self.units
+            return slope @ x, slope
         assert self.residuals
         value, slope = of_residuals(
             self.parameter, self.residuals, *self.best.reported((x * self.units)[start:])

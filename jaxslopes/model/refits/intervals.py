@@ -5,6 +5,7 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxslopes.engine.analysis import interruptible
 from jaxslopes.errors import InputError
@@ -13,8 +14,9 @@ from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import parameters
 from jaxslopes.model.refits.bootstrap import bootstrap
 from jaxslopes.model.refits.delta import wald_limits
+from jaxslopes.model.refits.parameters import Parameter
 from jaxslopes.model.refits.profile import profile
-from jaxslopes.model.refits.source import require_likelihood, source
+from jaxslopes.model.refits.source import Source, require_likelihood, source
 from jaxslopes.model.reports import robust
 from jaxslopes.model.reports.progress import Progress
 from jaxslopes.model.reports.table import Table
@@ -39,17 +41,30 @@ def confint(
     robust.review_intervals(record, method, [each.kind == "fixed" for each in chosen])
     known = [each for each in chosen if each.determined]
     if method.lower() == "wald":
-        limits = np.array([wald_limits(record, each, level) for each in known])
+        parts = record, record.hurdle or record
+        limits = np.array([wald_limits(parts[each.in_hurdle], each, level) for each in known])
     else:
         if method == "profile" or not record.facts.converged:
             require_likelihood(record, "this interval")
         with interruptible(), closing(watch := Progress(progress)):
             rows = source(record, training, data, f'confint(method="{method}")')
             limits = (
-                profile(rows, known, level, watch)
+                _profiles(rows, known, level, watch)
                 if method == "profile"
                 else bootstrap(rows, known, level, draws, seed, watch)
             )
     filled = np.full((len(chosen), 2), np.nan)
     filled[[each.determined for each in chosen]] = limits.reshape(-1, 2)
     return Table(filled, index=[each.name for each in chosen], columns=["lower", "upper"])
+
+
+def _profiles(
+    whole: Source, chosen: list[Parameter], level: float, watch: Progress
+) -> Float[np.ndarray, "chosen 2"]:
+    """A hurdle model's likelihood is a product, so each of its parts is profiled by itself."""
+    limits = np.empty((len(chosen), 2))
+    for in_hurdle, part in enumerate((whole.main, whole.hurdle)):
+        own = [i for i, each in enumerate(chosen) if each.in_hurdle == in_hurdle]
+        if part and own:
+            limits[own] = profile(part, [chosen[i] for i in own], level, watch)
+    return limits

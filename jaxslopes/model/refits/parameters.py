@@ -1,4 +1,7 @@
-"""The parameters that `confint` reports: those of the random terms, of the residuals or the family, and fixed effects."""
+"""The parameters that `confint` reports: those of the random terms, of the residuals or the family, and fixed effects.
+
+A hurdle's own come last. Each is named as in a model of the zeros alone, within `zero(…)`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
@@ -8,7 +11,7 @@ from jaxtyping import Float
 
 from jaxslopes.engine.analysis import ResidualEstimates, ResidualParameters, Residuals, Structure, using
 from jaxslopes.errors import InputError
-from jaxslopes.model.record import distribution
+from jaxslopes.model.record import distribution, submodels
 from jaxslopes.model.record.parts import Generalised, Record
 from jaxslopes.model.refits import structured
 from jaxslopes.model.reports import blocks
@@ -26,21 +29,33 @@ class Values(NamedTuple):
     own: Mapping[str, float]  # σ, or the family's parameters, by name
     residual: ResidualParameters | None = None
     visit_variances: Any = None  # under "us"
+    submodels: Mapping[str, Any] = {}  # the coefficients of a family's dispersion and zero part
 
 
 class Parameter(NamedTuple):
     name: str
     kind: Literal[
-        "sd", "cor", "rho", "sigma", "dispersion", "residual_rho", "visit_sd", "visit_cor", "family", "fixed"
+        "sd",
+        "cor",
+        "rho",
+        "sigma",
+        "dispersion",
+        "residual_rho",
+        "visit_sd",
+        "visit_cor",
+        "family",
+        "submodel",
+        "fixed",
     ]
     group: int = 0
-    columns: tuple[
-        int, ...
-    ] = ()  # of the group, of X or of the dispersion; or visits. For ρ, all of its term's
+    columns: tuple[int, ...] = ()  # of the group, of X or of a submodel; or visits. For ρ, all of its term's
     place: int = 0  # among the family's named parameters, or among the formula's random terms
     structure: Structure | None = None  # whose ρ this is
     least: float = -1.0  # that a correlation can be
     determined: bool = True  # it is false for a correlation of which no level or series has a pair
+    part: str = ""  # the submodel whose coefficient this is
+    entry: int = 0  # in the vector of all the family's values and coefficients
+    in_hurdle: bool = False  # all else then refers to the hurdle's own record
 
     @property
     def is_random(self) -> bool:
@@ -48,8 +63,8 @@ class Parameter(NamedTuple):
 
     @property
     def is_constrained(self) -> bool:
-        """Whether it depends on several of the engine's free parameters of the residuals."""
-        return self.kind in ("dispersion", *VISITS)
+        """Whether it depends on several of the engine's free parameters of the residuals or the family."""
+        return self.kind in ("dispersion", "submodel", *VISITS)
 
     def value(self, values: Values) -> float:
         """This parameter, out of a fit's estimates."""
@@ -58,6 +73,8 @@ class Parameter(NamedTuple):
             return float(values.beta[first])
         if self.kind in ("sigma", "family"):
             return float(values.own[self.name])
+        if self.kind == "submodel":
+            return float(values.submodels[self.part][first])
         if self.kind == "visit_sd":
             return float(values.visit_variances[first] ** 0.5)
         if self.is_random:
@@ -76,13 +93,11 @@ class Parameter(NamedTuple):
 
 def parameters(record: Record, wanted: str | Sequence[str] | None) -> list[Parameter]:
     """The model's parameters that are `wanted`, or all of them, in the order in which `confint` lists them."""
-    found = list(_of_terms(record))
-    if family := distribution.family_of(record.generalised):
-        found += [Parameter(each.name, "family", place=k) for k, each in enumerate(family.named_parameters)]
-    else:
-        found += _of_residuals(record)
-    fixed = enumerate(record.blueprint.fixed.names)
-    found += [Parameter(name, "fixed", 0, (j,)) for j, name in fixed if not record.fixed.dropped[j]]
+    found = list(_of_part(record))
+    if record.hurdle:
+        found += [
+            each._replace(name=f"zero({each.name})", in_hurdle=True) for each in _of_part(record.hurdle)
+        ]
     names = [each.name for each in found]
     chosen = names if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
     known = set(names)
@@ -90,6 +105,30 @@ def parameters(record: Record, wanted: str | Sequence[str] | None) -> list[Param
         raise InputError(f"there is no parameter {unknown[0]!r}; the model has {'; '.join(names[:30])}")
     asked = set(chosen)
     return [each for each in found if each.name in asked]
+
+
+def _of_part(record: Record) -> Iterator[Parameter]:
+    """All but those of a hurdle."""
+    yield from _of_terms(record)
+    yield from _of_family(record, record.generalised) if record.generalised else _of_residuals(record)
+    for j, name in enumerate(record.blueprint.fixed.names):
+        if not record.fixed.dropped[j]:
+            yield Parameter(name, "fixed", 0, (j,))
+
+
+def _of_family(record: Record, fit: Generalised) -> Iterator[Parameter]:
+    """Each named parameter, or its coefficients if it has a formula."""
+    formulas = record.blueprint.submodels
+    parts = {k: part for part, k in submodels.positions(fit).items() if part in formulas}
+    entry = 0
+    for k, named in enumerate(distribution.family_of(fit).named_parameters):
+        if k not in parts:
+            yield Parameter(named.name, "family", place=k, entry=entry)
+            entry += 1
+            continue
+        for j, name in enumerate(formulas[parts[k]].names):
+            yield Parameter(f"{parts[k]}({name})", "submodel", columns=(j,), part=parts[k], entry=entry)
+            entry += 1
 
 
 def _of_terms(record: Record) -> Iterator[Parameter]:
@@ -134,6 +173,8 @@ def _of_residuals(record: Record) -> Iterator[Parameter]:
 
 def estimate(record: Record, parameter: Parameter) -> float:
     """The parameter's value in the fit."""
+    if parameter.in_hurdle and record.hurdle:
+        record = record.hurdle
     if not parameter.determined:
         return np.nan
     if parameter.kind == "rho":
@@ -141,6 +182,8 @@ def estimate(record: Record, parameter: Parameter) -> float:
     fit, residual = record.generalised, record.residual
     own = distribution.parameters_by_name(fit) if fit else {"sigma": record.facts.sigma2**0.5}
     values = Values(record.fixed.beta, [random.covariance for random in record.random], own)
+    if fit:
+        values = values._replace(submodels=fit.submodels)
     if residual:
         values = values._replace(residual=residual.values, visit_variances=residual.visit_variances)
     return parameter.value(values)

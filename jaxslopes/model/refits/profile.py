@@ -28,6 +28,8 @@ from jaxslopes.sparsity import columns_of
 FITS = 8
 # A limit is infinite if the deviance has not risen enough after this many ever longer steps.
 MAX_STEPS = 14
+# Of `Path.stride`, in a typical row's free value.
+STRIDE = 3.0
 # A second branch is looked for where reversing a column's correlations raises the deviance by less than this.
 PLAUSIBLE = 30
 
@@ -39,6 +41,8 @@ class Path(NamedTuple):
     start: float
     step: float
     bound: float
+    # A free form's profile can be flat far out and then steep, so it grows by at most this or a share of its size.
+    stride: float = np.inf
 
 
 def profile(
@@ -86,7 +90,10 @@ def _paths(
             yield Path(partial(_with_fixed, source, options, j), best.estimates.beta[j], step, sign * np.inf)
         else:
             held = Held(best, parameter, source.design)
-            yield Path(held.minimum, held.first, sign * reach * held.unit, held.bounds[side])
+            path = Path(held.minimum, held.first, sign * reach * held.unit, held.bounds[side])
+            if parameter.kind in ("family", "submodel"):
+                path = path._replace(stride=STRIDE * np.linalg.norm(best.coefficient(parameter.entry)))
+            yield path
 
 
 def _reported(
@@ -165,7 +172,7 @@ def _outermost(path: Path, mirrors: list[Covariances], lowest: float, reach: flo
 
 def _limit(path: Path, mirrors: list[Covariances], lowest: float, reach: float) -> float:
     """The value at which the root of the deviance's rise is `reach`. That root is nearly straight in the parameter."""
-    minimum, start, step, bound = path
+    minimum, start, step, bound, stride = path
 
     @cache
     def excess(value: float) -> float:
@@ -189,7 +196,9 @@ def _limit(path: Path, mirrors: list[Covariances], lowest: float, reach: float) 
         if outer == bound:
             break
         inner = outer
-        step = step * np.clip(1.1 * reach / (excess(outer) + reach + 1e-9), 1.2, 3)
+        more = step * (np.clip(1.1 * reach / (excess(outer) + reach + 1e-9), 1.2, 3) - 1)
+        longest = max(stride, abs(outer) / 2)
+        step = step + np.clip(more, -longest, longest)
     return bound if bound == 0 else np.sign(step) * np.inf
 
 
