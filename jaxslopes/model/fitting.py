@@ -108,8 +108,8 @@ def glmm(
         family: `"binomial"` or `"beta_binomial"` for successes; `"poisson"`, `"negative_binomial"` or `"nbinom1"`
             for counts; `"gamma"` for positive amounts, and `"tweedie"` if some are zero; `"beta"` for shares
             between 0 and 1; or `"ordinal"`.
-        link: By default `"log"` for counts and amounts, and otherwise `"logit"`. A binomial response may also have
-            `"probit"` or `"cloglog"`, and an ordinal one `"probit"`.
+        link: By default `"log"` for counts and amounts, and otherwise `"logit"`. Successes and shares may also have
+            `"probit"` or `"cloglog"`, and an ordinal response `"probit"`.
         method: `"ep"` for expectation propagation, `"laplace"` to match R, or `"quadrature"` for the true
             likelihood of a model with one grouping factor.
         weights: The name of a column. For a binomial proportion it holds the trials, and otherwise the number of

@@ -33,6 +33,8 @@ def what_fits(family: Family, y: Float[np.ndarray, " rows"]) -> str:
         found += "; for a rate, give the count as the response and add offset(log(exposure))"
     if (isinstance(family, Beta) or family.has_trials) and y.max() <= 100:
         found += "; divide percentages by 100"
+    if not whole and not isinstance(family, Gamma):
+        found += "; if it is roughly normal, use lmm"
     return found
 
 
