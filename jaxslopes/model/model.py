@@ -9,7 +9,7 @@ from jaxslopes.model.methods.predictions import Predictions
 from jaxslopes.model.methods.reporting import Estimates
 from jaxslopes.model.methods.testing import Comparisons
 from jaxslopes.model.plots import autocorrelation, diagnostics, effects, lines, means
-from jaxslopes.model.record import distribution, storage
+from jaxslopes.model.record import distribution, hurdle, storage
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import updating
 from jaxslopes.model.reports import estimates
@@ -33,13 +33,14 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
         method (str): How it was fitted.
         solver (str): `"direct"` or `"iterative"`.
         jit (bool): Whether the fit ran compiled code.
-        n_obs (int): The rows used.
+        n_obs (int): The rows used. With a hurdle it counts the zeros, and all that follows is of both parts.
         converged (bool): Whether the fit and its standard errors converged.
         singular (bool): Whether a variance is zero, or the effects of a term are perfectly correlated. The rank
             that `rr` asks for does not count.
         sigma2 (float): The residual variance of a row of weight 1. If that differs among the rows, or is known, it is
             the mean over those fitted. It is 1 in a generalised model.
-        shape (float): Of a negative binomial response, and otherwise None.
+        shape (float): Of a negative binomial or gamma response, and otherwise None. If it has a formula, this is its
+            geometric mean over the rows.
         log_likelihood (float): With all constants. It is None for `vem` and `backfit`, as are the next three.
         log_likelihood_se (float): Its Monte Carlo error.
         aic (float): Akaike's criterion.
@@ -63,7 +64,7 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
         self.solver = facts.solver
         self.n_obs = facts.n_obs
         self.converged = facts.converged
-        self.singular = facts.singular
+        self.singular = hurdle.is_singular(record)
         self.sigma2 = facts.sigma2
         self.log_likelihood = facts.log_likelihood
         self.log_likelihood_se = facts.log_likelihood_se

@@ -1,4 +1,4 @@
-"""A small table with a response for each of the families that have a dispersion or a zero part, and models of it."""
+"""A small table with responses for the families that have a dispersion or a zero part, and models of them."""
 
 from functools import cache
 
@@ -8,40 +8,39 @@ from scipy import special
 
 from jaxslopes import glmm
 
+MAIN = "f + x + offset(log(t)) + (1 | id)"
 MODELS = {
-    "inflated": ("inflated", {"family": "poisson", "zero_inflation": "~ z"}),
-    "hurdle": ("counts", {"family": "negative_binomial", "hurdle": "~ z + (1 | h)", "dispersion": "~ arm"}),
-    "costs": ("costs", {"family": "gamma", "hurdle": "~ z + (1 | g)", "dispersion": "~ arm"}),
-    "shares": ("shares", {"family": "beta", "hurdle": "~ z"}),
-    "tweedie": ("claims", {"family": "tweedie", "dispersion": "~ arm"}),
+    "inflated": (f"count ~ {MAIN}", {"family": "negative_binomial", "zero_inflation": "~ h + x"}),
+    "hurdle": (
+        f"count ~ {MAIN}",
+        {"family": "negative_binomial", "hurdle": "~ f * h + (1 | site)", "dispersion": "~ h"},
+    ),
+    "shares": ("share ~ f + x + (1 | id)", {"family": "beta", "hurdle": "~ h"}),
+    "costs": (f"cost ~ {MAIN}", {"family": "tweedie", "dispersion": "~ f + x"}),
 }
 
 
-@cache
-def table(n: int = 600, levels: int = 40) -> pd.DataFrame:
-    rng = np.random.default_rng(0)
-    x, z = rng.normal(size=(2, n))
-    g, h, arm = np.arange(n) % levels, rng.integers(15, size=n), rng.integers(2, size=n)
-    eta = 0.8 + 0.4 * x + 0.5 * rng.normal(size=levels)[g]
-    mean, shape = np.exp(eta), np.exp(0.5 + arm)
-    logit = -0.7 + 0.8 * z
-    extra, by_h, by_g = (
-        rng.random(n) > special.expit(logit + effects)
-        for effects in (0, 0.8 * rng.normal(size=15)[h], 0.8 * rng.normal(size=levels)[g])
-    )
-    tries = rng.negative_binomial(shape, shape / (shape + mean), (200, n))
-    share = special.expit(eta - 1)
-    responses = {
-        "inflated": extra * rng.poisson(mean),
-        "counts": by_h * tries[(tries > 0).argmax(axis=0), np.arange(n)],
-        "costs": by_g * rng.gamma(shape, mean / shape),
-        "shares": extra * rng.beta(12 * share, 12 * (1 - share)),
-        "claims": rng.gamma(rng.poisson(2 * mean**0.5 / shape), shape * mean**0.5 / 2),
+def clinic():
+    """The factor h acts only on the zeros."""
+    rng = np.random.default_rng(1)
+    n = 480
+    subject = np.arange(n) // 16
+    f, h, site = (rng.integers(k, size=n) for k in (3, 2, 10))
+    x, t = rng.normal(size=n), rng.uniform(0.5, 2, n)
+    eta = 0.3 * f + 0.4 * x + 0.5 * rng.normal(size=30)[subject]
+    present = rng.random(n) > special.expit(-1.2 + h + 0.6 * rng.normal(size=10)[site])
+    mean, share = t * np.exp(0.8 + eta), special.expit(eta - 1)
+    events = rng.poisson(mean / 2)
+    columns = {
+        "count": present * rng.poisson(mean * rng.gamma(3, 1 / 3, n)),
+        "share": present * rng.beta(12 * share, 12 * (1 - share)).clip(1e-6),
+        "cost": rng.gamma(2 * events, 1.0),
     }
-    return pd.DataFrame({"x": x, "z": z, "g": g, "h": h, "arm": np.array(["a", "b"])[arm]} | responses)
+    labels = {"f": np.array(["a", "b", "c"])[f], "h": np.array(["near", "far"])[h]}
+    return pd.DataFrame(columns | labels | {"x": x, "t": t, "id": subject, "site": site})
 
 
 @cache
-def model(name: str):
-    response, options = MODELS[name]
-    return glmm(f"{response} ~ x + (1 | g)", table(), method="laplace", **options)
+def fitted(name):
+    formula, options = MODELS[name]
+    return glmm(formula, clinic(), method="laplace", **options)

@@ -34,7 +34,7 @@ def contrasts(
 ) -> Table:
     """Contrasts of the marginal means within each group of `by`."""
     found = reference_grid.on_grid(record, request)
-    ratio = _ratio(record) if request.scale == "response" else None
+    ratio = _ratio(found.linear) if found.linear and request.scale != "link" else None
     adjust = adjust.lower() if isinstance(adjust, str) else adjust
     if adjust is not None and adjust not in multiplicity.ADJUSTMENTS:
         raise InputError(f"adjust must be one of {', '.join(multiplicity.ADJUSTMENTS)}, not {adjust!r}")
@@ -44,7 +44,7 @@ def contrasts(
 
     starts = np.arange(0, len(found.cells.labels), found.size)
     rows = _combined(weights.matrix, found.cells.rows, len(starts))
-    estimates = reference_grid.estimates(record, sampling, rows)
+    estimates = reference_grid.estimates(record, found.linear, sampling, rows)
     count = len(weights.names)
     columns, largest = _tests(estimates, count, kind, request.level)
 
@@ -58,7 +58,7 @@ def contrasts(
     if ratio:
         columns |= _as_ratios(columns, ratio.factor)
         notes.insert(0, f"Each estimate is a ratio of {ratio.of}.")
-    notes += reference_grid.scale_note(record, bool(ratio)) + estimates.notes(record)
+    notes += reference_grid.scale_note(found.linear, bool(ratio)) + estimates.notes(found.linear)
     if kind != "none" and largest > 1:
         adjusted = ADJUSTED.get(kind, f"P-values and intervals have the {kind.title()} adjustment")
         notes.append(adjusted + (", within each group." if found.by else "."))
@@ -85,7 +85,7 @@ def _combined(weights: sparse.csr_array, means: grid.Rows, groups: int) -> grid.
 
     def combine(values: np.ndarray) -> np.ndarray:
         sums = every @ values
-        return np.where(abs(sums) > 1e-13 * (abs(every) @ abs(values)), sums, 0)
+        return np.where(abs(sums) <= 1e-13 * (abs(every) @ abs(values)), 0, sums)
 
     return grid.Rows(*map(combine, means))
 

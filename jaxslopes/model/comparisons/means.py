@@ -3,7 +3,7 @@
 from jaxslopes.design.formula import syntax
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, quantile
-from jaxslopes.model.comparisons import reference_grid, transformations
+from jaxslopes.model.comparisons import mixture, reference_grid, transformations
 from jaxslopes.model.comparisons.reference_grid import Request
 from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Record
@@ -13,16 +13,18 @@ from jaxslopes.model.reports.table import Table
 def means(record: Record, sampling: Sampling, request: Request) -> Table:
     """The marginal means, with their standard errors and intervals."""
     found = reference_grid.on_grid(record, request)
-    estimates = reference_grid.estimates(record, sampling, found.cells.rows)
+    estimates = reference_grid.estimates(record, found.linear, sampling, found.cells.rows)
     estimate, error, df, *_ = estimates
     reach = quantile(request.level, df) * error
     lower = estimate - reach
     upper = estimate + reach
     columns = {"estimate": estimate, "std_error": error, "df": df, "lower": lower, "upper": upper}
-    back = request.scale == "response"
-    notes = found.notes + reference_grid.scale_note(record, back)
-    if back and record.generalised:
-        columns |= Distribution(record.generalised).on_response_scale(estimate, error, reach)
+    back = request.scale != "link"
+    notes = found.notes + reference_grid.scale_note(found.linear, back)
+    if found.linear is None:
+        columns |= mixture.interval(record, estimate, reach)
+    elif back and found.linear.generalised:
+        columns |= Distribution(found.linear.generalised).on_response_scale(estimate, error, reach)
     elif back and (scale := reference_grid.scale_of(record)):
         transformation = transformations.of_response(record.blueprint)
         if not transformation.inverses:
@@ -36,4 +38,4 @@ def means(record: Record, sampling: Sampling, request: Request) -> Table:
         ]
         if syntax.parse(inner := transformation.arguments[-1]).kind != "name":
             notes.append(f"These are means of {inner}.")
-    return reference_grid.labelled(found.cells.labels, columns, notes + estimates.notes(record))
+    return reference_grid.labelled(found.cells.labels, columns, notes + estimates.notes(found.linear))

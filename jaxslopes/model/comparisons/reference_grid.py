@@ -1,6 +1,6 @@
 """From a request for means to their rows of X, and from such rows to estimates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,21 @@ from jaxslopes.design.matrices.grid import Axis, Cells
 from jaxslopes.design.tables import levels
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import LEAST_DF, Sampling
-from jaxslopes.model.comparisons.sampling import broken_aliases, too_old, with_intercept
-from jaxslopes.model.record import distribution, separation
+from jaxslopes.model.comparisons import mixture
+from jaxslopes.model.comparisons.sampling import broken_aliases, too_old, usual, with_intercept
+from jaxslopes.model.record import distribution, separation, views
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.reports.table import Table, noted
 
 Names = str | Sequence[str] | None
 AS_FACTOR = "If it codes categories, write factor({}) in the formula"
+# What the means are of, on each scale of a model with a zero part.
+OF_ZERO_MODEL = {
+    "link": 'The zero part is left out; scale="response" counts it.',
+    "response": "The means count the zeros.",
+    "conditional": "The means leave out the zero part.",
+    "zero": "The means are the zero part's probabilities.",
+}
 
 
 class Request(NamedTuple):
@@ -41,6 +49,9 @@ class Means(NamedTuple):
     by: list[str]
     size: int  # of each group that `by` makes
     notes: list[str]
+    linear: (
+        Record | None
+    )  # the part in whose coefficients the cells are linear; None if they are from `mixture`
 
 
 class Estimates(NamedTuple):
@@ -52,15 +63,19 @@ class Estimates(NamedTuple):
     infinite: Bool[np.ndarray, " rows"]  # because the outcomes are separated
     no_slope: Bool[np.ndarray, " rows"]  # at a step or a kink
 
-    def notes(self, record: Record) -> list[str]:
+    def notes(self, record: Record | None) -> list[str]:
         """Why some of a table's cells are blank."""
         notes = []
         if self.no_slope.any():
             notes.append(
                 "There is no slope at a step, a kink or the edge of a function's domain; choose a point with at=."
             )
-        if self.infinite.any():
+        if self.infinite.any() and record:
             notes.append(separation.note(record, "the rows with no standard error"))
+        elif self.infinite.any():
+            notes.append(
+                "The rows with no standard error rest on an infinite estimate, which the summary names."
+            )
         if (self.df < LEAST_DF).any():
             notes.append("With almost no degrees of freedom, the data determine no test or interval.")
         return notes
@@ -72,10 +87,12 @@ def on_grid(record: Record, request: Request) -> Means:
     fit = record.generalised
     if blueprint.axes is None:
         raise too_old("marginal means")
-    if request.scale not in ("link", "response") or not isinstance(request.at, Mapping | None):
-        raise InputError('scale must be "link" or "response", and at a dict such as {"x": [1, 2]}')
+    if request.scale not in tuple(OF_ZERO_MODEL) or not isinstance(request.at, Mapping | None):
+        others = ', "conditional", "zero"' * views.has_zero_part(record)
+        raise InputError(f'scale must be "link"{others} or "response", and at a dict such as {{"x": [1, 2]}}')
+    used = list(mixture.parts(record, request.scale).values())
     scale = scale_of(record)
-    if request.scale == "response" and scale and (request.slope or distribution.has_thresholds(fit)):
+    if request.scale != "link" and scale and (request.slope or distribution.has_thresholds(fit)):
         raise InputError(
             f"{'slopes' if request.slope else 'ordinal means and contrasts'} are given only on the {scale} scale; leave out scale="
         )
@@ -91,23 +108,41 @@ def on_grid(record: Record, request: Request) -> Means:
         raise InputError("a factor is named twice")
     if slopes and (len(slopes) > 1 or (slopes[0] in axes and not axes[slopes[0]].limits)):
         raise InputError(f"slope must name one covariate, and not a category: {request.slope!r}")
-    cells = grid.marginal(blueprint.fixed, blueprint.offsets, axes, names, next(iter(slopes), None))
+    linear = None if mixture.applies(record, request.scale) else used[0]
+    if linear:
+        recipes = linear.blueprint.fixed, linear.blueprint.offsets
+        cells = grid.marginal(*recipes, axes, names, next(iter(slopes), None))
+    else:
+        cells = mixture.marginal(record, request.scale, axes, names)
+    reads = _reads(used)
     # A slope is the same at any value of its covariate, unless a function of that is in the model.
     variables = [*blueprint.fixed.factors.values(), *blueprint.offsets.factors.values()]
     straight = [name for name in slopes if all(each.name == name for each in variables if name in each.reads)]
     notes = [_slope_note(record, name) for name in slopes] + _held(
-        {k: v for k, v in axes.items() if k in blueprint.covariates([]) and k not in names + straight}
+        {k: v for k, v in axes.items() if k in reads and k not in names + straight}
     )
+    notes += [
+        f"{name} is only in another part of the model, so it has no effect on this scale."
+        for name in names + slopes
+        if name in axes and name not in reads
+    ]
+    notes += [OF_ZERO_MODEL[request.scale]] * views.has_zero_part(record)
     at_mean = [name for name in names if name not in fixed and axes[name].is_held]
     notes += [f"{name} is numeric, so it is held at its mean. {AS_FACTOR.format(name)}." for name in at_mean]
-    return Means(cells, factors, by, int(np.prod([len(axes[name].values) for name in factors])), notes)
+    size = int(np.prod([len(axes[name].values) for name in factors]))
+    return Means(cells, factors, by, size, notes, linear)
+
+
+def _reads(parts: Iterable[Record]) -> list[str]:
+    """The columns that these parts' fixed terms and offsets read."""
+    return list(dict.fromkeys(name for each in parts for name in each.blueprint.covariates([])))
 
 
 def _slope_note(record: Record, name: str) -> str:
     """Says what the slopes are in, and what else moves with that or does not."""
     blueprint = record.blueprint
     offsets = list(blueprint.offsets.factors.values())
-    if name in blueprint.covariates([]):
+    if name in (blueprint.axes or ()) or name not in blueprint.fixed.factors:
         moving = [each.name for each in offsets if name in each.reads]
         return f"Slopes in {name}" + f", including that of {' and '.join(moving)}" * bool(moving) + "."
     reads = set(blueprint.fixed.factors[name].reads)
@@ -116,8 +151,10 @@ def _slope_note(record: Record, name: str) -> str:
     return f"Slopes in {name}" + f", with {' and '.join(held)} held fixed" * bool(held) + "."
 
 
-def scale_note(record: Record, transformed_back: bool) -> list[str]:
-    """The note that names the model's scale, unless that is the response's own."""
+def scale_note(record: Record | None, transformed_back: bool) -> list[str]:
+    """The note that names the scale of `Means.linear`, unless that is the response's own."""
+    if record is None:
+        return ["Averaged and tested on the response's scale."]
     scale = scale_of(record)
     return [f"{'Averaged and tested on' if transformed_back else 'On'} the {scale} scale."] * bool(scale)
 
@@ -138,17 +175,19 @@ def scale_of(record: Record) -> str | None:
 
 def _columns(record: Record, names: Names) -> list[str]:
     """Columns of the table, from their own names or from a factor's, such as `factor(dose)`."""
-    blueprint = record.blueprint
+    parts = mixture.parts(record, "response").values()
+    reads = _reads(parts)
     known = {
         f.name: f.reads[0]
-        for f in blueprint.fixed.factors.values()
+        for each in parts
+        for f in each.blueprint.fixed.factors.values()
         if len(set(f.reads)) == 1 and f.levels is not None
     }
-    known |= {name: name for name in blueprint.covariates([])}
+    known |= {name: name for name in reads}
     names = [] if names is None else list(names) if isinstance(names, list | tuple) else [names]  # type: ignore[list-item]
     if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
         raise InputError(
-            f"the fixed terms use no column {unknown[0]!r}; they use {', '.join(blueprint.covariates([]) or ['none'])}. "
+            f"the fixed terms use no column {unknown[0]!r}; they use {', '.join(reads or ['none'])}. "
             "Name the columns themselves, and give several as a list"
         )
     return [known[name] for name in names]
@@ -177,9 +216,14 @@ def as_text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else levels.label(value)
 
 
-def estimates(record: Record, sampling: Sampling, rows: grid.Rows) -> Estimates:
-    """Each row's estimate, standard error and degrees of freedom."""
-    sampling = with_intercept(record, sampling)
+def estimates(whole: Record, record: Record | None, sampling: Sampling, rows: grid.Rows) -> Estimates:
+    """Each row's estimate, standard error and degrees of freedom. `record` is `Means.linear`, and `sampling` is `whole`'s."""
+    if record is None:
+        error = np.linalg.norm(rows.X, axis=1)
+        absent = np.isnan(rows.offset)
+        df = np.where(absent, np.nan, np.inf)
+        return Estimates(rows.offset, error, df, np.isnan(error) & ~absent, np.zeros(len(error), bool))
+    sampling = with_intercept(record, sampling if record is whole else usual(record))
     no_slope = np.count_nonzero(rows.breaks, axis=1) > 0
     absent = no_slope | broken_aliases(record, rows.X).any(axis=1)
     infinite = separation.infinite(record, rows.X, sampling.root) & ~absent

@@ -72,7 +72,7 @@ def _test(record: Record, matrix: np.ndarray, sampling: Sampling) -> WaldTest:
     test = wald(matrix, sampling)
     if separation.infinite(record, matrix).any():
         warn(
-            f"the outcomes are separated by {separation.causes(record)}, so this Wald test means nothing; "
+            f"{separation.reason(record)}, so this Wald test means nothing; "
             "test by the likelihood ratio, with jaxslopes.anova"
         )
     return test

@@ -10,10 +10,10 @@ from jaxslopes.hypotheses import Sampling, WaldTest
 from jaxslopes.model.comparisons import anova_table, contrasts, means, sampling, wald
 from jaxslopes.model.comparisons.reference_grid import Names, Request
 from jaxslopes.model.methods.from_r import with_hints
-from jaxslopes.model.record import separation
+from jaxslopes.model.record import separation, views
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import intervals, random_terms, source
-from jaxslopes.model.reports import estimates, robust
+from jaxslopes.model.reports import estimates, robust, submodels
 from jaxslopes.model.reports.success import with_success
 
 
@@ -22,8 +22,10 @@ class Comparisons:
     _training: Training | None
     _adjusted: Sampling | None = None
 
-    def fixef(self, *, level: float = 0.95, df: str = "satterthwaite", data: Any = None) -> pd.DataFrame:
-        """The fixed effects, with standard errors, tests and confidence intervals. `df` and `data` are as in `anova`.
+    def fixef(
+        self, *, level: float = 0.95, df: str = "satterthwaite", data: Any = None, part: str = "conditional"
+    ) -> pd.DataFrame:
+        """The fixed effects, with standard errors, tests and confidence intervals. `df`, `data` and `part` are as in `anova`.
 
         Examples:
             >>> model.fixef()
@@ -31,15 +33,21 @@ class Comparisons:
              Intercept    251.41       6.82  17.0      36.84  <0.0001  237.01  265.80
              Days          10.47       1.55  17.0       6.77  <0.0001    7.21   13.73
         """
-        return self._noted(estimates.fixed_effects(self._record, level, self._sampling(df, data)))
+        record, own = self._of_part(part, df, data)
+        table = robust.with_sandwich(
+            record, with_success(record, estimates.fixed_effects(record, level, own))
+        )
+        return submodels.with_meaning(self._record, part, table)
 
-    def wald(self, hypotheses: Any, *, df: str = "satterthwaite", data: Any = None) -> WaldTest:
+    def wald(
+        self, hypotheses: Any, *, df: str = "satterthwaite", data: Any = None, part: str = "conditional"
+    ) -> WaldTest:
         """An F-test that several combinations of the fixed effects are all zero.
 
         Args:
             hypotheses: Names of coefficients or of terms; combinations as dicts, such as `[{"x1": 1, "x2": -1}]`; or
                 a matrix with a column for each row of `fixef()`.
-            df: As in `anova`, as is `data`.
+            df: As in `anova`, as are `data` and `part`.
 
         Returns:
             `statistic`, `df`, `denominator_df` and `p_value`, as a named tuple. It also has the attribute `estimate`.
@@ -49,16 +57,20 @@ class Comparisons:
             >>> test.estimate.round(1).tolist(), round(test.denominator_df)
             ([345.6], 17)
         """
-        return wald.by_name(self._record, hypotheses, sampling.required(self._sampling(df, data)))
+        record, own = self._of_part(part, df, data)
+        return wald.by_name(record, hypotheses, sampling.required(own))
 
     @with_hints
-    def anova(self, *, type: int = 3, df: str = "satterthwaite", data: Any = None) -> pd.DataFrame:
+    def anova(
+        self, *, type: int = 3, df: str = "satterthwaite", data: Any = None, part: str = "conditional"
+    ) -> pd.DataFrame:
         """A test of each fixed term, as lmerTest makes it, whatever the contrasts of the fit.
 
         Args:
             type: 3 tests each term beside all others, and 2 beside all that do not contain it.
             df: `"satterthwaite"`, or `"kenward-roger"` for a linear fit by REML.
             data: The table that was fitted. Only a loaded model needs it, and only for Kenward and Roger's method.
+            part: `"conditional"` for the main formula, `"zero"` for that of `zero_inflation` or `hurdle`, or `"dispersion"`.
 
         Examples:
             >>> model.anova()
@@ -66,8 +78,9 @@ class Comparisons:
              Days      45.85   1            17.0  <0.0001
             Type III F-tests, by Satterthwaite's method.
         """
-        table = anova_table.anova_table(self._record, sampling.required(self._sampling(df, data)), type)
-        return robust.with_sandwich(self._record, table)
+        record, own = self._of_part(part, df, data)
+        table = anova_table.anova_table(record, sampling.required(own), type)
+        return submodels.with_meaning(self._record, part, robust.with_sandwich(record, table))
 
     @with_hints
     def means(
@@ -92,6 +105,8 @@ class Comparisons:
             at: Values or levels to use for any column, such as `{"x": [1, 2]}`.
             slope: A covariate, or a term such as `"log(x)"`. The result is then the mean's slope in it, as from `emtrends`.
             scale: `"response"` transforms the means of a generalised model or of a response such as `log(y)` or `sqrt(y)` back, after they are averaged.
+                With a zero part they count the zeros, and are found before they are averaged. `"conditional"` leaves
+                that part out, so a hurdle's counts have their truncated mean, and `"zero"` gives its probabilities.
             df: As in `anova`, as is `data`.
 
         Examples:
@@ -126,6 +141,7 @@ class Comparisons:
             adjust: `"tukey"`, `"dunnett"`, `"sidak"`, `"holm"`, `"bonferroni"`, `"fdr"` or `"none"`. The default is Tukey's for
                 pairs, Dunnett's against a control, and none for custom contrasts. With `"holm"` and `"fdr"`, the intervals are Bonferroni's.
             scale: `"response"` gives a generalised model's odds or rate ratios, or the ratios of a logarithm's geometric means.
+                Means that count a zero part, and truncated ones, have differences instead, as in emmeans.
 
         Examples:
             >>> model.contrasts("Days", at={"Days": [0, 5, 9]})["contrast"].tolist()
@@ -183,6 +199,16 @@ class Comparisons:
     def _noted(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of estimates, with the notes that say what a success is and whether its errors are robust."""
         return robust.with_sandwich(self._record, with_success(self._record, table))
+
+    def _of_part(self, part: str, df: str, data: Any) -> tuple[Record, Sampling]:
+        """A record whose fixed effects are this part's coefficients, and their sampling distribution."""
+        record = views.of_part(self._record, part)
+        if record is self._record:
+            return record, self._sampling(df, data)
+        if str(df).lower() != "satterthwaite":
+            raise InputError(f"the {part} part has only z-tests and chi-squared tests; leave out df=")
+        robust.warn_not_robust(self._record, f"the {part}'s table")
+        return record, sampling.usual(record)
 
     def _sampling(self, df: str, data: Any) -> Sampling:
         """The fixed effects' sampling distribution by this method. Kenward and Roger's is found once, and kept."""

@@ -211,6 +211,9 @@ class Record:
     residual: Residual | None = None
     # The model of whether the response is zero. With one, `facts` has the rows, likelihood and convergence of both.
     hurdle: "Record | None" = None
+    part: str = (
+        ""  # its name, if this record only stands for a dispersion or a zero inflation. It is never saved
+    )
 
 
 @dataclass(frozen=True, eq=False)

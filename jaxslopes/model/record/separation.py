@@ -59,10 +59,17 @@ def partial_and_at_limit(record: Record) -> bool:
     return bool(causes(record)) and record.facts.log_likelihood != 0 and not short_of_limit(record)
 
 
+def reason(record: Record) -> str:
+    """The clause that says why some estimates are infinite."""
+    if record.part:
+        return f"the {record.part} is at its limit in some or all rows"
+    return f"the {'zeros' if record.blueprint.is_hurdle else 'outcomes'} are separated by {causes(record)}"
+
+
 def note(record: Record, what: str) -> str:
     """The sentence that says why a table has no test or limits for `what`."""
     return (
-        f"The outcomes are separated by {causes(record)}, so there is no finite estimate, Wald test or interval "
+        f"T{reason(record)[1:]}, so there is no finite estimate, Wald test or interval "
         f"for {what}. Test by the likelihood ratio, with jaxslopes.anova."
     )
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxslopes.design.matrices.blueprint import Part
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, p_values, quantile
-from jaxslopes.model.record import distribution, row_variances, saved_sandwich, separation
+from jaxslopes.model.record import distribution, hurdle, row_variances, saved_sandwich, separation, views
 from jaxslopes.model.record.mean_variances import mean_variances
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.record.submodels import n_parameters
@@ -37,6 +37,8 @@ def fixed_effects(record: Record, level: float = 0.95, sampling: Sampling | None
     if sampling and sampling.inflation is not None:
         errors, df = np.where(fixed.dropped, np.nan, sampling.errors(np.eye(len(df))))
     infinite = separation.infinite_effects(record)
+    if record.part:
+        errors = np.where(infinite, np.nan, errors)
     statistics = np.where(infinite, np.nan, fixed.beta / errors)
     margin = np.where(infinite, np.nan, quantile(level, df) * errors)
     columns = {"estimate": fixed.beta, "std_error": errors, "df": df, "statistic": statistics}
@@ -59,8 +61,9 @@ def variance_components(record: Record) -> Table:
     return table
 
 
-def ratios(record: Record, level: float) -> Table:
-    """The exponentials of the fixed effects and of their intervals, named for what they are ratios of."""
+def ratios(whole: Record, part: str, level: float) -> Table:
+    """The exponentials of a part's fixed effects and of their intervals, named for what they are ratios of."""
+    record = views.of_part(whole, part)
     family = distribution.family_of(record.generalised)
     link = family.link if family else "identity"
     if family is None or link not in family.ratios:
@@ -68,7 +71,8 @@ def ratios(record: Record, level: float) -> Table:
     table = fixed_effects(record, level)
     with np.errstate(over="ignore"):
         bounds = np.exp(table[["estimate", "lower", "upper"]])
-    bounds = bounds.rename(columns={"estimate": f"{family.ratios[link]}_ratio"})
+    name = submodels.dispersion_name(whole) if part == "dispersion" else family.ratios[link]
+    bounds = bounds.rename(columns={"estimate": f"{name}_ratio"})
     return bounds.assign(p_value=table["p_value"])
 
 
@@ -160,8 +164,6 @@ def as_dict(record: Record) -> dict[str, Any]:
     facts = record.facts
     fixed = fixed_effects(record)
     exact = facts.log_likelihood is not None
-    terms = zip(parts(record), blocks.of_terms(record), strict=True)
-    random = [_term_as_dict(part, block) for (_, part, *_), block in terms]
     plain = {
         "formula": record.blueprint.formula,
         "method": facts.method,
@@ -173,12 +175,12 @@ def as_dict(record: Record) -> dict[str, Any]:
         "log_likelihood_se": facts.log_likelihood_se,
         **criteria(record),
         "sigma2": facts.sigma2,
-        "singular": facts.singular,
+        "singular": hurdle.is_singular(record),
         "fixed": fixed["estimate"].to_dict(),
         "standard_errors": fixed["std_error"].to_dict(),
         "standard_errors_relative_mc_error": relative_mc_error(record),
         "satterthwaite_df": fixed["df"].to_dict() if exact else None,
-        "random": random,
+        "random": _random_as_list(record),
     }
     if sandwich := record.fixed.sandwich:
         plain |= {"satterthwaite_df": fixed["df"].to_dict(), "robust": saved_sandwich.header(sandwich)}
@@ -190,7 +192,7 @@ def as_dict(record: Record) -> dict[str, Any]:
             plain["categories"] = fit.labels
         elif fit.labels:
             plain["failure"], plain["success"] = fit.labels
-    return _for_json(plain | _residuals_as_dict(record))
+    return _for_json(plain | _residuals_as_dict(record) | _parts_as_dict(record))
 
 
 def relative_mc_error(record: Record) -> float:
@@ -199,6 +201,21 @@ def relative_mc_error(record: Record) -> float:
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = (fixed.noise / fixed.standard_errors)[~fixed.dropped]
     return float(np.fmax.reduce(ratios)) if len(ratios) else 0.0
+
+
+def _random_as_list(record: Record) -> list[dict[str, Any]]:
+    terms = zip(parts(record), blocks.of_terms(record), strict=True)
+    return [_term_as_dict(part, block) for (_, part, *_), block in terms]
+
+
+def _parts_as_dict(record: Record) -> dict[str, Any]:
+    """The keys `dispersion` and `zero`, where the model has those parts."""
+    found = {name: views.coefficients(record, name) for name in ("dispersion", "zero")}
+    plain = {name: submodels.as_dict(each) for name, each in found.items() if each}
+    if record.hurdle:
+        whole = as_dict(record.hurdle)
+        plain["zero"] = {key: whole[key] for key in ("fixed", "standard_errors", "random")}
+    return plain
 
 
 def _term_as_dict(part: Part, block: blocks.Block) -> dict[str, Any]:
@@ -217,7 +234,7 @@ def _term_as_dict(part: Part, block: blocks.Block) -> dict[str, Any]:
 
 
 def _residuals_as_dict(record: Record) -> dict[str, Any]:
-    """The keys that only a model with `correlation`, `dispersion` or `variances` has."""
+    """The keys that only a model with `correlation` or `variances` has."""
     plain: dict[str, Any] = {}
     if timing := record.blueprint.correlation:
         own: dict[str, Any] = {"structure": timing.name}
@@ -229,8 +246,6 @@ def _residuals_as_dict(record: Record) -> dict[str, Any]:
             visits = blocks.of_visits(record)
             own["covariance"] = visits.reported.tolist() if visits else None
         plain["correlation"] = own
-    if dispersion := submodels.dispersion(record):
-        plain["dispersion"] = dispersion.as_dict()
     if found := heterogeneity(record):
         plain["heterogeneity"] = found._asdict()
     return plain

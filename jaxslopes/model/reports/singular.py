@@ -69,7 +69,14 @@ def advice(record: Record) -> tuple[list[str], str | None]:
         sentences.append(f"In {rewriting.bar_text(bar)}, {cause}.")
         left = [term for term in bar.terms if term != weakest] or [()] * (len(scaled) > 1)
         bars += [replace(bar, terms=left)] * bool(left and rank)
-    return sentences, str(replace(written, bars=bars)) if sentences and (bars or record.residual) else None
+    blueprint = record.blueprint
+    needs_no_term = record.residual or blueprint.submodels or blueprint.hurdle or blueprint.is_hurdle
+    if not (sentences and (bars or needs_no_term)):
+        return sentences, None
+    formula = str(replace(written, bars=bars))
+    if blueprint.is_hurdle:
+        return sentences, f'hurdle="~{formula.removeprefix(blueprint.response).partition("~")[2]}"'
+    return sentences, formula
 
 
 def _structured(bar: Bar, block: Block, rank: int) -> tuple[str, list[Bar]]:

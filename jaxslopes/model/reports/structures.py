@@ -8,7 +8,7 @@ from jaxslopes import text
 from jaxslopes.design import rewriting
 from jaxslopes.design.matrices.timing import Timing
 from jaxslopes.model.record.parts import Record
-from jaxslopes.model.reports import blocks, submodels
+from jaxslopes.model.reports import blocks
 from jaxslopes.model.reports.blocks import Entry
 from jaxslopes.model.reports.heterogeneity import heterogeneity
 
@@ -24,16 +24,22 @@ MEANINGS = {
 MOST_LABELS = 24
 # A table of correlations is shown for this many columns at most, unless it is of a term with no structure.
 MOST_CORRELATED = 10
+# The engine holds an effect's variance at a million times its sampling variance, if the residual's would be zero.
+NO_RESIDUAL = 5e5
 
 
 def options(record: Record) -> list[str]:
-    """The lines under the formula, which say what sets each row's residual variance and what correlates the rows."""
+    """The lines under the formula, which give the options that add to the model."""
     blueprint = record.blueprint
     lines = []
     if blueprint.weights:
         lines.append(f"Weights: {blueprint.weights}" + " (relative precisions)" * bool(record.residual))
     if blueprint.dispersion:
         lines.append(f"Dispersion: {blueprint.dispersion.text}")
+    if blueprint.zero:
+        lines.append(f"Zero inflation: {blueprint.zero.text}")
+    if blueprint.hurdle:
+        lines.append(f"Hurdle: {blueprint.hurdle}")
     if blueprint.variances is not None:
         lines.append(f"Variances: {blueprint.variances} (known)")
     if blueprint.correlation:
@@ -65,6 +71,25 @@ def _of_effects(record: Record) -> list[str]:
         if block.pairs and len(block.names) > MOST_CORRELATED:
             lines.append(" varcorr() has its correlations, and principal_components() its loadings.")
     return lines
+
+
+def without_residual(record: Record) -> list[str]:
+    """A note for a term that has an effect for every row, and leaves no variance to the residual."""
+    if record.generalised or (record.residual and record.residual.known):
+        return []
+    for place, (_, part, random, span) in enumerate(blocks.parts(record)):
+        if not part.structure or len(random.effects) * part.recipe.width < record.facts.n_obs:
+            continue
+        if (
+            np.max(np.diagonal(random.covariance)[span] * blocks.precisions(record, random)[span])
+            > NO_RESIDUAL
+        ):
+            term = rewriting.bar_text(rewriting.formula_terms(record.blueprint).bars[place])
+            return [
+                f"The residual variance is as good as zero, since {term} has an effect for every row and leaves it "
+                "nothing. The fit holds it at about a millionth of that term's variance."
+            ]
+    return []
 
 
 def _of_residuals(record: Record, timing: Timing) -> list[str]:
@@ -113,22 +138,6 @@ def _order(name: str, labels: list[str]) -> str:
     half = MOST_LABELS // 2
     shown = labels if len(labels) <= MOST_LABELS else [*labels[:half], "...", *labels[-half:]]
     return f" Order of {name}: {', '.join(shown)}"
-
-
-def dispersion(record: Record) -> list[str]:
-    """The dispersion's coefficients, and the residual SD of each level if it has only a few."""
-    if not (found := submodels.dispersion(record)):
-        return []
-    # A free covariance has each visit's own scale, which the dispersion only multiplies.
-    free = blocks.free_visits(record) is not None
-    meaning = "a factor of each visit's residual SD" if free else "the residual SD"
-    lines = [f"Dispersion (the logarithm of {meaning}):", *found.lines()]
-    if not free and (cells := found.by_cell()):
-        name = ":".join(each.name for each in found.recipe.factors.values())
-        deviations = text.column(np.exp(list(cells.values())), digits=4)
-        heading = "Residual SD" + " at weight 1" * bool(record.blueprint.weights)
-        lines += ["", *text.align([[name, heading], *zip(cells, deviations, strict=True)], left=1)]
-    return lines
 
 
 def meta_analysis(record: Record) -> list[str]:

@@ -1,13 +1,15 @@
 """A fit as text, laid out as lme4 does."""
 
 import html
+from dataclasses import replace
 
 import numpy as np
 
 from jaxslopes import text
-from jaxslopes.model.record import distribution
+from jaxslopes.model.record import distribution, submodels, views
 from jaxslopes.model.record.parts import Generalised, Record
 from jaxslopes.model.reports import blocks, estimates, robust, singular, structures, undetermined
+from jaxslopes.model.reports import submodels as other_parts
 from jaxslopes.text import align, printable
 
 METHODS = {
@@ -44,9 +46,9 @@ def summarise(record: Record) -> Summary:
     fit = record.generalised
     sweeps = f"{facts.iterations} sweeps" + f" of the {facts.solver} solver" * exact
     quantiles = [["Min", "1Q", "Median", "3Q", "Max"], [f"{value:.3f}" for value in facts.residual_quantiles]]
-    kind = f"{'Generalised linear' if fit else 'Linear'} {'mixed model' if groups else 'model'}"
+    kind = f"{'Generalised linear' if fit else 'Linear'} {'mixed model' if groups or (record.hurdle and record.hurdle.random) else 'model'}"
     scaled = "Pearson" if fit else "Normalised" if record.residual else "Scaled"
-    counts = ", ".join(f"{group.name} {len(group.levels[0])}" for group in groups)
+    of_zeros = views.has_zero_part(record)
     both = f"marginal {squares['marginal']:.3f}, conditional {squares['conditional']:.3f}"
     sections = [
         [
@@ -57,23 +59,50 @@ def summarise(record: Record) -> Summary:
             f"Converged in {sweeps}" if facts.converged else f"NOT CONVERGED after {sweeps}",
         ],
         _likelihood(record),
-        [f"{scaled} residuals:", *align(quantiles, left=0)],
+        [f"{scaled} residuals{' of the rows above zero' * bool(record.hurdle)}:", *align(quantiles, left=0)],
         [
-            "Random effects:" if groups else "Residuals:",
-            *_random(record),
-            f"Rows: {facts.n_obs}" + f"; levels: {counts}" * bool(groups) + _series(record),
+            *(["Random effects:" if groups else "Residuals:", *_random(record)] if groups or not fit else []),
+            f"Rows: {facts.n_obs}" + f"; levels: {_levels(record)}" * bool(groups) + _series(record),
         ],
         structures.covariances(record),
         structures.meta_analysis(record),
-        ["Fixed effects:", *_fixed(record), *robust.summary_notes(record)],
-        structures.dispersion(record),
-        _family_parameters(record),
         [
-            f"R-squared: {both}" if groups else f"R-squared: {squares['marginal']:.3f}",
+            f"Fixed effects ({other_parts.meaning(record, views.MAIN)}):" if of_zeros else "Fixed effects:",
+            *_fixed(record),
+            *robust.summary_notes(record),
+        ],
+        other_parts.dispersion(record),
+        _family_parameters(record),
+        other_parts.zero_inflation(record),
+        *_hurdle(record),
+        [
+            f"R-squared{', without the zero part' * of_zeros}: "
+            + (both if groups else f"{squares['marginal']:.3f}"),
             *_notes(record),
         ],
     ]
     return Summary("\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines))
+
+
+def _hurdle(whole: Record) -> list[list[str]]:
+    """The sections on whether the response is zero."""
+    if (record := whole.hurdle) is None:
+        return []
+    sections = [[f"Hurdle ({other_parts.meaning(whole, 'zero')}):", *_fixed(record)]]
+    if record.random:
+        sections.append(["Random effects of the hurdle:", *_random(record), f"Levels: {_levels(record)}"])
+        sections.append(structures.covariances(record))
+    # The whole model's Monte Carlo error is given once, at the end.
+    notes = _notes(replace(record, facts=replace(record.facts, log_likelihood_se=0.0)))
+    if record.random and record.facts.method != whole.facts.method:
+        notes.insert(0, f"It was fitted by {METHODS[record.facts.method]}.")
+    if not record.facts.converged and not (record.generalised and record.generalised.separated):
+        notes.insert(0, f"NOT CONVERGED after {record.facts.iterations} sweeps.")
+    return [*sections, ["Notes on the hurdle:", *(f" {each}" for each in notes)] if notes else []]
+
+
+def _levels(record: Record) -> str:
+    return ", ".join(f"{group.name} {len(group.levels[0])}" for group in record.blueprint.groups)
 
 
 def separation(fit: Generalised) -> str:
@@ -86,20 +115,26 @@ def separation(fit: Generalised) -> str:
 
 def _family(fit: Generalised) -> str:
     binary = distribution.has_trials(fit) and fit.labels
-    return f"Family: {fit.family} ({fit.link} link)" + (f"; a success is {fit.labels[1]}" if binary else "")
+    zeros = ", with extra zeros" * fit.inflated + ", truncated at zero" * fit.truncated
+    return f"Family: {fit.family} ({fit.link} link){zeros}" + (
+        f"; a success is {fit.labels[1]}" if binary else ""
+    )
 
 
 def _family_parameters(record: Record) -> list[str]:
-    """A line for each of the family's named parameters, or the table of its thresholds."""
+    """A line for each of the family's named parameters that has no formula, or the table of its thresholds."""
     if (fit := record.generalised) is None:
         return []
     family = distribution.family_of(fit)
     if family.has_thresholds:
         return _thresholds(record)
     lines = []
+    modelled = [k for name, k in submodels.positions(fit).items() if name in record.blueprint.submodels]
     for k, each in enumerate(family.named_parameters):
-        value = f"{fit.parameters[k]:.5g} (standard error {fit.errors[k]:.3g})"
-        lines.append(f"{each.name.capitalize()}: {each.at_limit if distribution.at_limit(fit, k) else value}")
+        if k not in modelled:
+            error = f"standard error {fit.errors[k]:.3g}" if fit.errors[k] > 0 else "with no standard error"
+            value = each.at_limit if fit.limits[k] else f"{fit.parameters[k]:.5g} ({error})"
+            lines.append(f"{each.name.capitalize()}: {value}")
     return lines
 
 
@@ -218,7 +253,7 @@ def _notes(record: Record) -> list[str]:
             notes.append(
                 f"The effects of {wide[0]} for {group.name} are uncorrelated, which lme4's || would not make them."
             )
-    notes += undetermined.notes(record)
+    notes += undetermined.notes(record) + structures.without_residual(record)
     if facts.singular:
         causes, simpler = singular.advice(record)
         notes.append(" ".join(["The fit is singular.", *causes]))
