@@ -15,8 +15,9 @@ from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import LEAST_DF, Sampling
 from jaxslopes.model.comparisons import mixture
 from jaxslopes.model.comparisons.sampling import broken_aliases, too_old, usual, with_intercept
-from jaxslopes.model.record import distribution, separation, views
+from jaxslopes.model.record import distribution, separation, submodels, views
 from jaxslopes.model.record.parts import Record
+from jaxslopes.model.reports.submodels import LOG_SERIES
 from jaxslopes.model.reports.table import Table, noted
 
 Names = str | Sequence[str] | None
@@ -129,6 +130,7 @@ def on_grid(record: Record, request: Request) -> Means:
     notes += [OF_ZERO_MODEL[request.scale]] * views.has_zero_part(record)
     at_mean = [name for name in names if name not in fixed and axes[name].is_held]
     notes += [f"{name} is numeric, so it is held at its mean. {AS_FACTOR.format(name)}." for name in at_mean]
+    notes += [LOG_SERIES] * (request.scale == "link" and submodels.is_log_series(fit))
     size = int(np.prod([len(axes[name].values) for name in factors]))
     return Means(cells, factors, by, size, notes, linear)
 

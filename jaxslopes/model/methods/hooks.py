@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxslopes.errors import warn
+from jaxslopes.model.record import views
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.refits import parameters
 from jaxslopes.model.reports import estimates
@@ -53,8 +54,7 @@ class ForMaketables:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = pd.DataFrame(estimates.fixed_effects(self._record))[list(COLUMNS)]
-        return table.rename(index=self._spelt, columns=COLUMNS)
+        return _coefficients(self._record)[list(COLUMNS)].rename(index=self._spelt, columns=COLUMNS)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -79,7 +79,7 @@ class ForMaketables:
     def _warn_of_markup(self) -> None:
         names = [
             self.__maketables_depvar__,
-            *self._record.blueprint.fixed.names,
+            *_coefficients(self._record).index,
             *self.__maketables_default_stat_keys__,
         ]
         if marked := [name for name in names if not MARKUP.keys().isdisjoint(name)]:
@@ -100,6 +100,16 @@ class _Escaped(ForMaketables):
         """There is none left."""
 
 
+def _coefficients(record: Record) -> pd.DataFrame:
+    """The fixed effects, and then a generalised model's other coefficients, named as in `confint`."""
+    tables = [pd.DataFrame(estimates.fixed_effects(record))]
+    parts = [*record.blueprint.submodels, *["zero"] * bool(record.hurdle)] if record.generalised else []
+    for part in parts:
+        table = pd.DataFrame(estimates.fixed_effects(views.of_part(record, part)))
+        tables.append(table.set_axis([f"{part}({name})" for name in table.index]))
+    return pd.concat(tables)
+
+
 def _statistics(record: Record) -> dict[str, Any]:
     """The numbers that go under a table's coefficients.
 
@@ -109,10 +119,13 @@ def _statistics(record: Record) -> dict[str, Any]:
     found: dict[str, Any] = {"N": facts.n_obs, "ll": facts.log_likelihood, **estimates.criteria(record)}
     found |= {f"r2_{name}": value for name, value in estimates.r_squared(record).items()}
     found["REML log-likelihood" if facts.method == "reml" else "Log-likelihood"] = facts.log_likelihood
-    found |= {f"Levels of {group.name}": len(group.levels[0]) for group in record.blueprint.groups}
+    groups = record.blueprint.groups + (record.hurdle.blueprint.groups if record.hurdle else [])
+    found |= {f"Levels of {group.name}": len(group.levels[0]) for group in groups}
     if studies := heterogeneity(record):
         found |= {"I²": studies.i2, "Cochran's Q": studies.q}
-    variances = [each for each in parameters.parameters(record, None) if each.kind != "fixed"]
+    variances = [
+        each for each in parameters.parameters(record, None) if each.kind not in ("fixed", "submodel")
+    ]
     for each in sorted(variances, key=lambda each: bool(each.columns)):
         found["Residual sd" if each.kind == "sigma" else each.name.replace(" | ", "; ")] = (
             parameters.estimate(record, each)

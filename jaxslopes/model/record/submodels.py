@@ -1,5 +1,9 @@
 """Where a generalised fit keeps the coefficients of its dispersion and of its zero inflation."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import Generalised
 
@@ -24,11 +28,20 @@ def places(fit: Generalised) -> dict[str, slice]:
     return found
 
 
-def at_limit(fit: Generalised, part: str) -> bool:
-    """Whether the rows cannot tell the part from its limit, where the model is a simpler one."""
-    return fit.limits[positions(fit)[part]]
+def is_log_series(fit: Generalised | None) -> bool:
+    """Whether truncated counts are at their limit of greatest dispersion, where the mean before truncation is zero."""
+    if not (fit and fit.truncated and fit.at_limit):
+        return False
+    one = np.ones(1)
+    # At the other limit they are Poisson, and this is 1.
+    return bool(distribution.Distribution(replace(fit, truncated=False)).variance(0 * one, one)[0] > 2)
 
 
 def n_parameters(fit: Generalised) -> int:
     """How many numbers the family estimates, with every coefficient of its parts."""
     return len(fit.parameters) + sum(len(each) - 1 for each in fit.submodels.values())
+
+
+def at_limit(fit: Generalised, part: str) -> bool:
+    """Whether the rows cannot tell the part from its limit, where the model is a simpler one."""
+    return fit.limits[positions(fit)[part]]

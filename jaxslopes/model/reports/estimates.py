@@ -12,7 +12,7 @@ from jaxslopes.hypotheses import Sampling, p_values, quantile
 from jaxslopes.model.record import distribution, hurdle, row_variances, saved_sandwich, separation, views
 from jaxslopes.model.record.mean_variances import mean_variances
 from jaxslopes.model.record.parts import Record, Training
-from jaxslopes.model.record.submodels import n_parameters
+from jaxslopes.model.record.submodels import is_log_series, n_parameters
 from jaxslopes.model.reports import blocks, submodels, undetermined
 from jaxslopes.model.reports.blocks import parts
 from jaxslopes.model.reports.heterogeneity import heterogeneity
@@ -39,6 +39,8 @@ def fixed_effects(record: Record, level: float = 0.95, sampling: Sampling | None
     infinite = separation.infinite_effects(record)
     if record.part:
         errors = np.where(infinite, np.nan, errors)
+    if is_log_series(record.generalised):
+        errors = np.where(np.array(record.blueprint.fixed.names) == "Intercept", np.nan, errors)
     statistics = np.where(infinite, np.nan, fixed.beta / errors)
     margin = np.where(infinite, np.nan, quantile(level, df) * errors)
     columns = {"estimate": fixed.beta, "std_error": errors, "df": df, "statistic": statistics}
@@ -48,6 +50,7 @@ def fixed_effects(record: Record, level: float = 0.95, sampling: Sampling | None
         "upper": fixed.beta + margin,
     }
     notes = [separation.note(record, "the effects with no statistic")] if infinite.any() else []
+    notes += [submodels.LOG_SERIES] * is_log_series(record.generalised)
     return noted(columns, notes, index=record.blueprint.fixed.names)[~fixed.dropped]
 
 

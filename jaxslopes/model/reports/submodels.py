@@ -16,6 +16,10 @@ from jaxslopes.model.record.views import Coefficients
 from jaxslopes.model.reports import blocks
 
 MOST_CELLS = 24
+LOG_SERIES = (
+    "The counts above zero have the logarithmic series distribution, so the intercept is minus infinity. "
+    "The other effects hold, as do means on the response's scale."
+)
 
 
 def as_dict(found: Coefficients) -> dict[str, Any]:
@@ -73,7 +77,7 @@ def dispersion(record: Record) -> list[str]:
     heading = f"Dispersion ({meaning(record, 'dispersion')}):"
     name = dispersion_name(record).capitalize()
     if fit := record.generalised:
-        if limit := _at_limit(fit, "dispersion"):
+        if limit := at_limit(fit, submodels.positions(fit)["dispersion"]):
             return [heading, f" {name}: {limit}"]
         return [
             heading,
@@ -93,7 +97,7 @@ def zero_inflation(record: Record) -> list[str]:
         return []
     heading = f"Zero inflation ({meaning(record, 'zero')}):"
     name = "Probability"
-    if limit := _at_limit(fit, "zero"):
+    if limit := at_limit(fit, submodels.positions(fit)["zero"]):
         return [heading, f" {name}: {limit}"]
     lines = [heading, *_table(found), *_by_cell(found, name, special.expit)]
     if not found.recipe.factors:
@@ -101,9 +105,10 @@ def zero_inflation(record: Record) -> list[str]:
     return lines + _partly_at_limit(fit, "zero", "probability of an extra zero")
 
 
-def _at_limit(fit: Generalised, part: str) -> str:
-    """What to say in place of the coefficients, if every row is at the limit that gives a simpler model."""
-    k = submodels.positions(fit)[part]
+def at_limit(fit: Generalised, k: int) -> str:
+    """What to say in place of named parameter k, if every row is at a limit that gives a simpler model."""
+    if submodels.is_log_series(fit):
+        return f"0. {LOG_SERIES}"
     return distribution.family_of(fit).named_parameters[k].at_limit if fit.limits[k] else ""
 
 

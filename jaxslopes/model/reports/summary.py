@@ -133,7 +133,7 @@ def _family_parameters(record: Record) -> list[str]:
     for k, each in enumerate(family.named_parameters):
         if k not in modelled:
             error = f"standard error {fit.errors[k]:.3g}" if fit.errors[k] > 0 else "with no standard error"
-            value = each.at_limit if fit.limits[k] else f"{fit.parameters[k]:.5g} ({error})"
+            value = other_parts.at_limit(fit, k) or f"{fit.parameters[k]:.5g} ({error})"
             lines.append(f"{each.name.capitalize()}: {value}")
     return lines
 
