@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import sparse, special
 
 from jaxslopes.errors import warn
@@ -20,6 +20,8 @@ from jaxslopes.model.record.parts import Generalised, Record
 
 # The mean's slope in η is taken to be at least this share of it, since other slopes are divided by that one.
 LEAST_SLOPE = 1e-12
+# Infinite coefficients can cancel in a row. If they do not, the search has taken its logit beyond this.
+FAR_LOGIT = 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,8 @@ class Parts:
         responses = self.responses()
         mean = responses.expected(self.main.centre)
         error = np.sqrt(np.where(self.main.infinite, np.nan, self._variance(responses, mean)))
+        if "zero" in self.columns:  # where π is 0, the interval is that of a model without it
+            error = _without(error, _at_limit(self.fit, self.columns["zero"]) & (responses.zero > 0))
         if not distribution.family_of(self.fit).plain.multiplicative:  # the mean is a proportion
             reach = multiple * error / np.maximum(mean * (1 - mean), TINY)
             return [mean, error, *(special.expit(special.logit(mean) + each) for each in (-reach, reach))]
@@ -106,13 +110,25 @@ def inflation(record: Record, new: Any, multiple: float) -> list[Column]:
     logit = columns @ fit.submodels["zero"]
     places = submodels.places(fit)["zero"]
     covariance = fit.parameter_covariance[places, places]
-    error = np.sqrt(np.sum(columns @ covariance * columns, axis=1))
-    if submodels.at_limit(fit, "zero") and not np.isnan(multiple):
-        warn("the rows show no excess of zeros, so its probability is 0 and has no interval")
-        error = error * np.nan
+    error = np.sqrt(np.sum(columns @ covariance * columns, axis=1).clip(0))
+    if not np.isnan(multiple):
+        error = _without(error, _at_limit(fit, columns))
     share = special.expit(logit)
     ends = (special.expit(logit + sign * multiple * error) for sign in (-1, 1))
     return [share, share * special.expit(-logit) * error, *ends]
+
+
+def _at_limit(fit: Generalised, columns: Float[np.ndarray, "rows d"]) -> Bool[np.ndarray, " rows"]:
+    """The rows whose π is estimated as 0 or 1, where the covariance of its coefficients says nothing."""
+    follows = (columns[:, fit.partial_limits["zero"].infinite] != 0).any(axis=1)
+    return submodels.at_limit(fit, "zero") | (follows & (abs(columns @ fit.submodels["zero"]) > FAR_LOGIT))
+
+
+def _without(error: Column, at_limit: Bool[np.ndarray, " rows"]) -> Column:
+    """The errors with NaN for those rows, and a warning if there are any."""
+    if at_limit.any():
+        warn("the probability of an extra zero is estimated as 0 or 1 for some rows, so they have no interval")
+    return np.where(at_limit, np.nan, error)
 
 
 def _joint_variance(main: Predictor, coefficients: dict[str, Float[np.ndarray, "rows d"]]) -> Column:

@@ -11,7 +11,7 @@ from support import ROOT
 from support.study import quietly
 from support.zeros import MODELS, model, table
 
-from jaxslopes import FitWarning, InputError, load
+from jaxslopes import FitWarning, InputError, glmm, load
 
 # glmmTMB's predict(se.fit = TRUE) for the first three rows. "without" has re.form = NA.
 RECORDED = json.loads((ROOT / "tests/data/zeros.json").read_text())
@@ -156,3 +156,12 @@ def test_a_loaded_model_gives_the_same(name, tmp_path):
     for options in ({"interval": "confidence"}, {"average": True}, {"given": rows.assign(g=99, h=99)}):
         assert_allclose(*(quietly(each.predict, NEW, **options) for each in (fit, later)))
     assert_allclose(later.simulate(rows), fit.simulate(rows))
+
+
+def test_a_probability_at_its_limit_has_no_interval():
+    rows = table().assign(y=table().inflated + (table().arm == "a"))
+    fit = glmm("y ~ x", rows, family="poisson", zero_inflation="~ arm")
+    new = {"x": [0, 0], "arm": ["a", "b"]}
+    with pytest.warns(FitWarning, match="estimated as 0 or 1"):
+        assert fit.predict(new, scale="zero", interval="confidence").upper.isna().tolist() == [True, False]
+    assert fit.predict(new, interval="confidence").notna().all(axis=None)
