@@ -13,6 +13,7 @@ from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.interrupts import check_interrupt
 from jaxslopes.engine.backend.passes import as_chunks
 from jaxslopes.engine.backend.threads import one_thread
+from jaxslopes.engine.generalised import definite
 from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.generalised.sites import Observed, Sites, derivatives
 from jaxslopes.engine.generalised.working import working_model
@@ -26,6 +27,12 @@ from jaxslopes.errors import InputError
 
 # Newton's method stops at a step of this size in every row's η, and gives up after so many.
 SMALL_STEP, MAX_STEPS = 1e-8, 200
+# A step below this size is too short to overshoot, and its gain could be lost in rounding.
+SAFE_STEP = 1e-3
+HALVINGS = 8
+# At a flat peak the curvature says little of the spread. So once the mode is found, a level's negative sites are
+# flattened if they would make its variance more than about this many times its prior's.
+WIDEST = 2.0
 # If conjugate gradients fail, an exact solver may take as long as a fit of this many seconds would.
 RESCUE_SECONDS = 60
 # A factorisation serves all later solves. Each of them would cost conjugate gradients enough, for each row, to pay
@@ -131,35 +138,67 @@ def _mode(
         problem = as_given(rows._replace(place=list(as_chunks(rows))))
         effects = [np.zeros((term.n_levels, width(term))) for term in padded]
         eta = offset + shift
+        row = Observed(family, parameters, y, weights) if family and parameters else None
+        curved = bool(family and not family.log_concave)
+        identities = [xp.eye(width(term)) for term in padded]
+        flatten = False
+        settled = not curved
         for _ in range(MAX_STEPS):
             check_interrupt()
             score, precision = weights * (y - eta), weights
-            if family and parameters:
-                row = Observed(family, parameters, y, weights)
+            if row:
                 score, precision, _ = derivatives(row, eta)
                 precision = row.site(eta, score, precision).precision
             damping = max(np.max(precision) / MAX_PRECISION, 1) if family else 1
             # It solves for the step, whose rounding error shrinks with it, and not for the new effects.
-            working = working_model(problem, Sites(precision / damping, score / damping, None))
+            sites = Sites(precision / damping, score / damping, None)
+            sites = definite.flattened(sites, 0 * eta) if flatten else sites
+            working = working_model(problem, sites)
+            if curved:
+                priors = [each * (WIDEST if settled else 1) for each in identities]
+                working, sites = definite.level_by_level(problem, working, priors, sites, 0 * eta)
             pulled = [
                 levels._replace(Zy=levels.Zy - u / damping)
                 for levels, u in zip(working.terms, effects, strict=True)
             ]
             working = working._replace(terms=tuple(pulled))
-            equations = solver.summed(working).factorise(working, [xp.eye(width(term)) for term in padded])
+            equations = solver.summed(working).factorise(working, identities)
             fit = equations.fit(None, TOLERANCE)
             steps = [table[:, :, 0] for table in fit.effects.values]
             move = sum(map(_moves, padded, steps))
             longest = np.abs(move).max()
             if not (fit.converged and np.isfinite(longest)):
-                break
+                if flatten or not curved:
+                    break
+                flatten = True  # the levels together are indefinite, though none is by itself
+                continue
+            flatten = False
             share = 1 / max(longest, 1) if family else 1
+            if row and curved and longest > SAFE_STEP:
+                share = _uphill(row, eta, move, effects, steps, share)
             effects = [old + share * step for old, step in zip(effects, steps, strict=True)]
             eta = eta + share * move
-            if (longest < SMALL_STEP and damping == 1) or not family:
+            if longest < SMALL_STEP and not settled:
+                settled = True
+            elif (longest < SMALL_STEP and damping == 1) or not family:
                 mean = np.concatenate([table.ravel() for table in effects])[real]
-                return Conditioned(mean, np.asarray(precision), equations, rows, real)
+                return Conditioned(mean, np.asarray(sites.precision), equations, rows, real)
     return None
+
+
+def _uphill(row: Observed, eta: Any, move: Any, effects: list[Any], steps: list[Any], share: float) -> float:
+    """This share of the step, halved until the posterior rises. Without log-concavity, Newton's steps can cycle."""
+
+    def log_posterior(part: float) -> float:
+        prior = sum(np.sum((old + part * step) ** 2) for old, step in zip(effects, steps, strict=True))
+        return float(row.weights @ row.log_density((eta + part * move)[None])[0] - prior / 2)
+
+    before = log_posterior(0)
+    for _ in range(HALVINGS):
+        if log_posterior(share) >= before:
+            break
+        share /= 2
+    return share
 
 
 def _moves(term: Term, table: Any) -> Float[np.ndarray, " rows"]:

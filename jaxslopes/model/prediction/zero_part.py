@@ -127,7 +127,9 @@ def _at_limit(fit: Generalised, columns: Float[np.ndarray, "rows d"]) -> Bool[np
 def _without(error: Column, at_limit: Bool[np.ndarray, " rows"]) -> Column:
     """The errors with NaN for those rows, and a warning if there are any."""
     if at_limit.any():
-        warn("the probability of an extra zero is estimated as 0 or 1 for some rows, so they have no interval")
+        warn(
+            "the probability of an extra zero is estimated as 0 or 1 for some rows, so they have no interval"
+        )
     return np.where(at_limit, np.nan, error)
 
 

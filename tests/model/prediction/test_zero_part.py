@@ -26,7 +26,9 @@ def part(fit, name, columns):
 def test_predictions_and_their_errors_are_glmmtmbs(name):
     for key, (mean, error) in RECORDED[name].items():
         scale, _, without = key.partition(" ")
-        found = model(name).predict(table()[:3], scale=scale, exclude="all" if without else (), interval="confidence")
+        found = model(name).predict(
+            table()[:3], scale=scale, exclude="all" if without else (), interval="confidence"
+        )
         assert_allclose(found.prediction, mean, rtol=5e-4)
         # Unlike ours, glmmTMB's errors of the effects allow for those of the variances.
         assert_allclose(found.std_error, error, rtol=3e-3 if without else 0.075)
@@ -101,7 +103,9 @@ def test_given_rows_inform_both_parts_of_a_hurdle():
     logit = special.logit(fit.predict(given, scale="zero", exclude="g"))
     shape = np.exp(part(fit, "dispersion", [np.ones(12), given.arm == "b"]))[above]
     variances = [each.random[0].covariance.item() for each in (fit._record, fit._record.hurdle)]
-    u = mode(lambda u: stats.gamma.logpdf(given.costs[above], shape, scale=np.exp(eta + u) / shape), variances[0])
+    u = mode(
+        lambda u: stats.gamma.logpdf(given.costs[above], shape, scale=np.exp(eta + u) / shape), variances[0]
+    )
     v = mode(lambda v: stats.bernoulli.logpmf(~above, special.expit(logit + v)), variances[1])
     eta, zero = (fit.predict(NEW, scale=scale, exclude="g") for scale in ("link", "zero"))
     expected = np.exp(eta + u) * special.expit(-special.logit(zero) - v)
@@ -126,7 +130,12 @@ def test_given_rows_may_have_extra_zeros(counts):
 
 def test_each_scale_needs_only_its_own_columns():
     fit, rows = model("hurdle"), table()[:3]
-    for scale, needed in {"link": "x g", "conditional": "x g arm", "zero": "z h", "response": "x g arm z h"}.items():
+    for scale, needed in {
+        "link": "x g",
+        "conditional": "x g arm",
+        "zero": "z h",
+        "response": "x g arm z h",
+    }.items():
         assert_allclose(fit.predict(rows[needed.split()], scale=scale), fit.predict(rows, scale=scale))
     for name, lacking in (("hurdle", "arm"), ("hurdle", "z"), ("inflated", "z")):
         holed = rows.assign(**{lacking: rows[lacking].mask(rows.index == 1)})
@@ -165,3 +174,22 @@ def test_a_probability_at_its_limit_has_no_interval():
     with pytest.warns(FitWarning, match="estimated as 0 or 1"):
         assert fit.predict(new, scale="zero", interval="confidence").upper.isna().tolist() == [True, False]
     assert fit.predict(new, interval="confidence").notna().all(axis=None)
+
+
+def test_given_rows_converge_where_the_posterior_is_not_concave():
+    rng = np.random.default_rng(0)
+    g = np.arange(300) // 6
+    y = (rng.random(300) > 0.2) * rng.poisson(np.exp(1.5 + 1.3 * rng.normal(size=50)[g]))
+    fit = glmm(
+        "y ~ offset(o) + (1 | g)", {"y": y, "g": g, "o": 0 * g}, family="poisson", zero_inflation="~ 1"
+    )
+    # A lone zero is extra if its offset is high, and its level's effect is low otherwise. Between, there are two peaks.
+    given = {"y": np.zeros(200), "g": np.arange(100, 300), "o": np.linspace(-3, 3, 200)}
+    found = fit.predict(given, given=given, scale="link", interval="confidence")
+    zero, mean = fit.predict(given, scale="zero"), np.exp(found.prediction)
+    score = -mean / (1 + zero / (1 - zero) * np.exp(mean))
+    variance = fit.varcorr().estimate[0]
+    assert_allclose(
+        found.prediction - fit.predict(given, scale="link", exclude="g"), variance * score, atol=1e-6
+    )
+    assert found.std_error.max() ** 2 < 2.2 * variance
