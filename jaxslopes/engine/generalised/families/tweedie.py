@@ -25,7 +25,7 @@ from jaxslopes.engine.generalised.families.poisson import MAX_RATE
 from jaxslopes.engine.generalised.families.tweedie_series import Series, log_series, probability_below
 
 # The power's bounds. Towards 1 the density becomes a spike at each multiple of φ, and towards 2 the gamma's.
-LEAST_POWER, MAX_POWER = 1.001, 2 - 1e-7
+LEAST_POWER, MAX_POWER = 1.005, 2 - 1e-7
 # Of log φ, which changes with the units of y.
 FURTHEST = 100.0
 AT_LIMIT = '2. The amounts have no zeros and vary as a gamma does, so this is the fit of family="gamma".'

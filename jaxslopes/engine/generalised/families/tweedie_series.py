@@ -28,6 +28,7 @@ LEAST_VARIANCE, LEAST_DEPTH, LEAST_EVENTS = 1.5, 80.0, 12.0
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(10)
 # The terms that are added reach this many deviations above λ, and this many terms further.
 DEVIATIONS, MORE_TERMS = 7.0, 9
+TERMS_AT_ONCE = 8
 # The cdf needs fewer terms than this at any power within the bounds.
 MAX_TERMS = 2000
 
@@ -69,17 +70,18 @@ def _added(log_events: Array, log_shape: Array) -> Series:
     nearest = xp.maximum(xp.round(events), 1)
     largest = nearest * (tilt - (1 + shape) * (xp.log(nearest) - 1))
 
-    def add(index: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        j = xp.asarray(index, float)
+    def add(index: Array, sums: Array) -> Array:
+        j = index * TERMS_AT_ONCE + xp.arange(1.0, TERMS_AT_ONCE + 1)[:, None]
         log_j = xp.log(j)
         log_amount = log_j + log_shape
         own = peak(j, log_j) - log_j + peak(shape * j, log_amount) - (1 + shape) * j * (log_j - 1)
         slope = peak_slope(shape * j, log_amount) - shape * j * (log_j - 1)
-        term = xp.exp(j * tilt - largest + own)
-        return sums[0] + term, sums[1] + j * term, sums[2] + slope * term
+        # An exponential that underflows is slow.
+        terms = xp.exp(xp.maximum(j * tilt - largest + own, -300))
+        return sums + xp.stack([each.sum(axis=0) for each in (terms, j * terms, slope * terms)])
 
     last = xp.max(events + DEVIATIONS * xp.sqrt(events / (1 + shape))).astype(int) + MORE_TERMS
-    total, first, slope = fori_loop(1, last + 1, add, (xp.zeros_like(largest),) * 3)
+    total, first, slope = fori_loop(0, last // TERMS_AT_ONCE + 1, add, xp.zeros((3, len(largest))))
     mean = first / total
     value = xp.log(total) + largest - (1 + shape) * events
     return Series(value, (1 + shape) * (mean - events), slope / total + shape * (mean * log_events - events))

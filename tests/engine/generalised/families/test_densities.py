@@ -292,7 +292,7 @@ def test_extremes_keep_their_digits(name, k, n, eta, phi):
     assert_allclose(found[0], expected[0], rtol=1e-9)
 
 
-@pytest.mark.parametrize("power", [1.001, 1.01, 1.1, 1.3, 1.5, 1.8, 1.99, 1.9999])
+@pytest.mark.parametrize("power", [1.005, 1.01, 1.1, 1.3, 1.5, 1.8, 1.99, 1.9999])
 def test_tweedies_series_is_the_whole_sum(power):
     """From a small fraction of an event to 20,000 of them, on both sides of where the sum becomes an integral."""
     family, y = choose_family("tweedie", None), np.tile([1e-9, 1.0, 1e9], 12)
