@@ -28,6 +28,7 @@ LEAST_PHI = 1e-8
 # No share that divides is taken to be below the exponential of this.
 LEAST_LOG_SHARE = -600.0
 AT_LIMIT = 'infinite. The successes show no overdispersion, so this is the fit of family="binomial".'
+AT_LOW_LIMIT = '0. Within each row the trials all agree, so this is the fit of family="binomial" to one trial a row.'
 # The cdf is a sum if it has no more terms than this from either end, and otherwise an integral with these nodes.
 MAX_TERMS = 100
 NODES = np.polynomial.hermite_e.hermegauss(40)
@@ -35,7 +36,7 @@ NODES = np.polynomial.hermite_e.hermegauss(40)
 
 class BetaBinomial(Binomial):
     name = "beta_binomial"
-    named_parameters = (NamedParameter("phi", at_limit=AT_LIMIT),)
+    named_parameters = (NamedParameter("phi", at_limit=AT_LIMIT, at_low_limit=AT_LOW_LIMIT),)
     dispersion = 0
     log_concave = False
     ratios = {"logit": "odds"}

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslopes.engine.backend import Array, xp
+from jaxslopes.engine.backend.arrays import using
 
 Each = Float[Array, " rows"]
 AtNodes = Float[Array, "nodes rows"]  # y has one node, which broadcasts
@@ -50,9 +51,13 @@ class NamedParameter(NamedTuple):
     name: str  # in `to_dict`, `confint` and `Solution.family_parameters`, and capitalised in the summary
     from_free: Callable[[Any], Any] = lambda free: xp.exp(free)
     to_free: Callable[[Any], Any] = lambda value: xp.log(value)
-    # What the summary says in place of its value, once the rows cannot tell it from its limit. A saved model has
-    # room to record that for only one of a family's parameters.
-    at_limit: str = ""
+    at_limit: str = ""  # what the summary says in place of its value, once the rows cannot tell it from its limit
+    at_low_limit: str = ""  # the same for a negative free value, if it has a limit at each end
+
+    def limit_message(self, value: float) -> str:
+        """What to say of a parameter that has run to a limit, and was left at this reported value."""
+        with using(np):
+            return self.at_low_limit if self.at_low_limit and self.to_free(value) < 0 else self.at_limit
 
 
 @dataclass(frozen=True)

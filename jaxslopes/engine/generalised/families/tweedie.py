@@ -29,6 +29,10 @@ LEAST_POWER, MAX_POWER = 1.005, 2 - 1e-7
 # Of log φ, which changes with the units of y.
 FURTHEST = 100.0
 AT_LIMIT = '2. The amounts have no zeros and vary as a gamma does, so this is the fit of family="gamma".'
+AT_LOW_LIMIT = (
+    f"{LEAST_POWER}, the least allowed. The variance grows no faster than the mean; "
+    'for counts use family="nbinom1", and for a constant variance lmm.'
+)
 
 
 def _to_free(power: Any) -> Any:
@@ -50,7 +54,7 @@ class Tweedie(Family):
     discrete = False
     named_parameters = (
         NamedParameter("phi"),
-        NamedParameter("power", lambda free: 1 + expit(free), _to_free, AT_LIMIT),
+        NamedParameter("power", lambda free: 1 + expit(free), _to_free, AT_LIMIT, AT_LOW_LIMIT),
     )
     dispersion = 0
     can_be_spiky = True
