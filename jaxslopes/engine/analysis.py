@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -35,7 +36,7 @@ from jaxslopes.engine.search.driver import State, Status, has_estimates
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers.choice import EXACT, choose_solver, predicted_cost
 from jaxslopes.engine.solvers.interface import EffectErrors, Solver
-from jaxslopes.engine.stages import estimation, inference, whitening
+from jaxslopes.engine.stages import estimation, inference, other_starts, whitening
 from jaxslopes.engine.stages.coding import Coding, as_coded_rows
 from jaxslopes.engine.stages.conditioning import Conditioned, condition, condition_correlated
 from jaxslopes.engine.stages.estimation import Prepared
@@ -82,6 +83,8 @@ SORTED_EFFECTS, SORTED_IF_CODED = 50_000, 10_000
 _EXACT: dict[str, Any] = {"solver": EXACT, "predictions": False, "codes": False}
 # The other methods read the sums of X by level.
 CODED_METHODS = ("reml", "ml", "ep", "laplace")
+# A fit that only gives another its start may stop this many standard errors short.
+NESTED_TOL = 0.05
 
 Watch = Callable[[str, int, float], None]  # the stage, the sweeps so far, and the last change
 
@@ -195,13 +198,18 @@ def searched(
         watch("compiling and " * run.jit + "summing the rows", 0, np.inf)
         prepared, state = run.call(_begin, run.rows, solver, plan, settings, model)
         prepared = prepared.with_rows(run.rows)
-        sweeps = 0
-        while int(state.status) == Status.UNFINISHED and sweeps < np.asarray(settings.max_sweeps):
-            sweeps += 1
-            state = run.call(
-                estimation.advance, prepared, state, settings._replace(max_sweeps=np.int64(sweeps))
-            )
-            watch("fitting", sweeps, float(state.change))
+        to_end = partial(_to_end, run, prepared, settings, watch)
+        state = to_end(state)
+        if layout and model and has_estimates(int(state.status)):
+
+            def without_terms() -> Any:
+                given = {"jit": False, "method": method, "residuals": residuals, "tol": NESTED_TOL}
+                with searched(y, X, [], weights, lambda *_: None, **given) as nested:
+                    return nested.state.estimate.residuals
+
+            for other in other_starts.starts(layout, bool(terms), without_terms):
+                end = to_end(run.call(other_starts.begin, prepared, state, other))
+                state = end if run.call(other_starts.is_better, prepared, end, state) else state
         if model and has_estimates(int(state.status)):
             prepared = run.call(estimation.at_estimates, prepared, state)
         solution = run.call(estimation.finish, prepared, state)
@@ -210,6 +218,16 @@ def searched(
             reason = solution.message.removeprefix("not converged: ")
             raise InputError(f"{plan.method} cannot fit this model to these data: {reason}")
         yield Search(run, prepared, state, solution, coding, order, layout, columns)
+
+
+def _to_end(run: Run, prepared: Prepared, settings: Settings, watch: Watch, state: State) -> State:
+    """Advances a sweep at a time, so that each can be watched."""
+    sweeps = 0
+    while int(state.status) == Status.UNFINISHED and sweeps < np.asarray(settings.max_sweeps):
+        sweeps += 1
+        state = run.call(estimation.advance, prepared, state, settings._replace(max_sweeps=np.int64(sweeps)))
+        watch("fitting", sweeps, float(state.change))
+    return state
 
 
 def estimate(*arrays: Any, **options: Any) -> tuple[Solution, Any]:

@@ -68,7 +68,9 @@ def anova(*models: Model) -> Table:
             )
         notes += _of_nesting(*pair, *names[k : k + 2]) if df else []
         if df and statistic < -4 * noise - 1e-3:
-            warn(f"{names[k + 1]!r} fits worse than a smaller model, so they are probably not nested")
+            warn(
+                f"{names[k + 1]!r} fits worse than a smaller model, so they are probably not nested, or else it stopped on a lower peak"
+            )
         row |= {
             "statistic": statistic,
             "mc_error": noise,

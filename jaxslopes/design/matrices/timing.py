@@ -12,7 +12,7 @@ from jaxslopes.design.functions.factors import Factor, as_factor
 from jaxslopes.design.matrices import visits as visit_labels
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels
-from jaxslopes.design.tables.times import SHORTEST_STEP, Clock, clock_for, is_uneven
+from jaxslopes.design.tables.times import LONGEST_STEP, SHORTEST_STEP, Clock, clock_for, is_uneven
 from jaxslopes.engine.inputs.residuals import Correlation
 from jaxslopes.errors import InputError, warn
 
@@ -145,22 +145,25 @@ def learn_timing(
 def in_usable_unit(
     timing: Timing, correlation: Correlation, table: pd.DataFrame
 ) -> tuple[Timing, Correlation]:
-    """The same, on a finer clock if the steps are too short for a correlation over one unit to be held."""
-    if timing.clock and timing.variable and (step := _usual_step(correlation)) < SHORTEST_STEP:
-        clock = timing.clock.finer(step)
-        warn(
-            f"the steps of {timing.time} are so short that a correlation over a whole "
-            f"{'unit' if clock.kind == 'number' else 'day'} could round to zero, so rho is for lags in {clock.unit}"
-        )
-        return replace(timing, clock=clock), correlation._replace(
-            times=clock.read(evaluate_time(timing.variable, table).values)
-        )
-    return timing, correlation
+    """The same, on another clock if the steps are too short or long for a correlation over one unit to be held."""
+    if not (timing.clock and timing.variable):
+        return timing, correlation
+    step = _usual_step(correlation)
+    if SHORTEST_STEP <= step <= LONGEST_STEP:
+        return timing, correlation
+    clock = timing.clock.rescaled(step)
+    length, rounded = ("short", "zero") if step < 1 else ("long", "one")
+    warn(
+        f"the steps of {timing.time} are so {length} that a correlation over a whole "
+        f"{'unit' if clock.kind == 'number' else 'day'} could round to {rounded}, so rho is for lags in {clock.unit}"
+    )
+    times = clock.read(evaluate_time(timing.variable, table).values)
+    return replace(timing, clock=clock), correlation._replace(times=times)
 
 
 def _usual_step(correlation: Correlation) -> float:
-    """The median time between a series' rows, or 1 if it is clearly no less."""
-    if not (correlation.times % 1).any():
+    """The median time between a series' rows, or 1 if it is clearly neither too short nor too long."""
+    if not (correlation.times % 1).any() and np.ptp(correlation.times) <= LONGEST_STEP:
         return 1
     order = np.lexsort((correlation.times, correlation.series))
     steps = np.diff(correlation.times[order])[np.diff(correlation.series[order]) == 0]

@@ -17,6 +17,8 @@ DAY = pd.Timedelta(days=1)
 UNITS = {1: "days", 1_440: "minutes", 86_400: "seconds", 86_400_000: "milliseconds"}
 # The correlation over one unit is that over a step to the power of 1 / step, which underflows for shorter steps.
 SHORTEST_STEP = 0.01
+# Over longer steps than this, a correlation over one unit would be too near to 1 to keep its digits.
+LONGEST_STEP = 1e8
 # Beside ISO's, these can be read in only one way.
 WRITTEN_DATES = ("%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y")
 # Both of the last two are dates. "calendar" reads the local clock, on which a day is 1 even when the clocks change.
@@ -30,18 +32,22 @@ class Clock:
     kind: str
     origin: str | None = None  # the date that is 0
     zone: str | None = None  # of dates, or else the frequency of periods
-    scale: int = 1  # how many of its units make a day, or make 1 if the times are numbers
+    scale: float = 1  # how many of its units make a day, or make 1 if the times are numbers
 
     @property
     def unit(self) -> str:
         """What a difference of 1 is, in the plural."""
         if self.kind in ("number", "period"):
             return "periods" if self.kind == "period" else f"units of {1 / self.scale:g}"
-        return UNITS[self.scale]
+        return UNITS[int(self.scale)]
 
-    def finer(self, step: float) -> "Clock":
+    @property
+    def _scales(self) -> list[float]:
+        return [10**k for k in range(-30, 19)] if self.kind == "number" else list(UNITS)
+
+    def rescaled(self, step: float) -> "Clock":
         """The clock in the largest unit of which this step, in its own unit, is a fair share."""
-        scales = [10**k for k in range(19)] if self.kind == "number" else list(UNITS)
+        scales = self._scales
         fair = 0.5 if self.kind == "number" else SHORTEST_STEP
         return replace(self, scale=next((scale for scale in scales if step * scale >= fair), scales[-1]))
 
@@ -52,9 +58,7 @@ class Clock:
             raise ValueError("its clock is inconsistent")
         if dated and (pd.Timestamp(str(self.origin)).tz or not (self.zone is None or is_zone(self.zone))):
             raise ValueError("its clock has an unknown time zone")
-        if type(self.scale) is not int or self.scale not in (
-            range(1, 10**18 + 1) if self.kind == "number" else UNITS
-        ):
+        if type(self.scale) not in (int, float) or self.scale not in self._scales:
             raise ValueError("its clock has an unknown unit")
         if self.kind == "period":
             pd.PeriodDtype(str(self.zone))

@@ -91,6 +91,14 @@ class Problem(NamedTuple):
         return 1 - xp.sum(self.Xy**2) / self.n
 
     @property
+    def cancellation(self) -> Float[Array, ""]:
+        """About how many times a row's rounding grows in these coordinates, as it does if a column is far from zero."""
+        norms = xp.linalg.norm(self.fixed.inverse, axis=0)
+        return (norms @ xp.abs(self.fixed.used)).sum() + norms @ xp.abs(self.ols) / self.y_scale / xp.sqrt(
+            self.n
+        )
+
+    @property
     def whitenings(self) -> tuple[Whitening, list[Whitening]]:
         return self.fixed, [levels.columns for levels in self.terms]
 

@@ -197,7 +197,9 @@ def _advance(
         change = xp.where(exact, xp.maximum(length - 3 * rounding, 0), xp.maximum(length, 1))
     status = xp.where(traces.converged & solved, state.status, Status.WEAKLY_CONNECTED)
     if block:
-        status = xp.where(residual_steps.is_degenerate(objective), Status.SINGULAR_RESIDUALS, status)
+        status = xp.where(
+            residual_steps.is_degenerate(objective, state.sweeps), Status.SINGULAR_RESIDUALS, status
+        )
     advanced = State(new, accepted, state.sweeps, change, status)
     if point.rounding is None:
         return _unless_overshot(objective, state, advanced, gradient.matrices, length)
@@ -214,8 +216,11 @@ def _rounding(objective: Objective, point: Point) -> tuple[Array, Array]:
     in_sigma2 = 20 * EPSILON * (1 / xp.maximum(sigma2, SUMMED) + 1 / xp.sqrt(sigma2 * n))
     in_pivots = np.inf if point.rounding is None else point.rounding
     count = sum(objective.problem.rows.sizes) ** 0.5
-    in_scale = IN_SCALE if objective.whitener else 0
-    return (in_sigma2 + in_scale) * n + 10 * count * in_pivots, count * (in_sigma2 + in_pivots)
+    in_deviance, in_length = in_sigma2 * n + 10 * count * in_pivots, count * (in_sigma2 + in_pivots)
+    if not objective.whitener:
+        return in_deviance, in_length
+    in_rows = 10 * EPSILON * objective.problem.cancellation / xp.sqrt(sigma2)
+    return in_deviance + IN_SCALE * n + in_rows * xp.sqrt(n), in_length + in_rows
 
 
 def _rose(objective: Objective, point: Point, ceiling: Array) -> Bool[Array, ""]:

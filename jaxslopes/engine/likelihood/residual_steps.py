@@ -33,8 +33,10 @@ NEAR, FAR_STEPS = 0.03, 12
 STALE = 2e-3
 # Of a difference, in the parameters' own units.
 WIDTH = 1e-5
-# The whitened rows' scales have spread too far at this ratio.
-DEGENERATE = 1e7
+# The residuals' covariance is as good as singular if the dispersion's SDs span this ratio.
+WIDEST_DISPERSION = 1e7
+# So it is if the rows' SDs given earlier rows have spread by the first of these. After many steps, the second will do.
+WIDEST_CORRELATION, MANY_STEPS = (1e5, 3e2), 100
 
 
 class ResidualMemory(NamedTuple):
@@ -183,12 +185,15 @@ def for_step(
     return found._replace(memory=when(near & ~found.is_exact, refreshed, found.memory))
 
 
-def is_degenerate(objective: Objective) -> Bool[Array, ""]:
+def is_degenerate(objective: Objective, sweeps: Array) -> Bool[Array, ""]:
     """Whether the residuals' covariance is as good as singular."""
-    whitener = objective.whitener
-    assert whitener
-    weights = whitener.raw.weights
-    scales = (
-        whitener.scales[:, 0] * whitener.band.entries[:, 0] / (1 if weights is None else xp.sqrt(weights))
-    )
-    return scales.max() > DEGENERATE * scales.min()
+    assert objective.whitener
+    model = objective.whitener.model
+    of_dispersion, of_correlation = model.split(objective.whitener.free)
+    degenerate = xp.ptp(model.dispersion.columns @ of_dispersion) > np.log(WIDEST_DISPERSION)
+    if not model.regressions:
+        return degenerate
+    first = model.regressions.table(model.split(model.start)[1])
+    ratios = model.regressions.table(of_correlation)[:, 0] / first[:, 0]
+    widest = xp.where(sweeps < MANY_STEPS, *WIDEST_CORRELATION)
+    return degenerate | (ratios.max() > widest * ratios.min())

@@ -42,7 +42,8 @@ def lay_out(rows: Rows, residuals: Residuals, blank: bool) -> Layout:
         series = in_series(residuals.correlation)
         rows = jax.tree.map(lambda array: array.take(series.order, axis=0), rows)
         dispersion = dispersion._replace(columns=dispersion.columns[series.order])
-        found, start = regressions(series, first_guess(series, lambda: _ols_residuals(rows)))
+        with using(np):
+            found, start = regressions(series, first_guess(series, lambda: _ols_residuals(rows)))
         has_scale = has_scale or series.name == "us"
         width = 2 if series.name == "ar1" else int(series.positions.max(initial=1)) + 1
         terms = tuple(_lagged(term, rows, series, width) for term in rows.terms)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxslopes.engine.backend import linalg
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.band import Band
 from jaxslopes.engine.inputs.residuals import Correlation, ResidualParameters
@@ -19,6 +20,8 @@ from jaxslopes.engine.residuals.correlations import (
 
 # A search starts with this correlation between neighbouring rows.
 FIRST_CORRELATION = 0.3
+# ρ is not negative if the typical gap is over this many steps.
+LONGEST_SIGNED = 10
 # For "us" it starts from the covariances of the OLS residuals, with their correlations shrunk by this share.
 SHRINKAGE = 0.05
 
@@ -73,7 +76,7 @@ def regressions(series: Series, values: ResidualParameters) -> tuple[Regressions
         ratio = (1 + (longest - 1) * values.rho) / (1 - values.rho)
         return CompoundSymmetric(series.positions, longest), np.log(ratio) / 2  # type: ignore[arg-type]
     size = series.n_visits * (series.n_visits + 1) // 2 - 1
-    return Unstructured(*_patterns(series, longest), np.linalg.cholesky(values.visits)), np.zeros(size)  # type: ignore[arg-type]
+    return Unstructured(*_patterns(series, longest), linalg.cholesky(values.visits)), np.zeros(size)  # type: ignore[arg-type]
 
 
 def _gaps(series: Series) -> Float[np.ndarray, " rows"]:
@@ -85,15 +88,17 @@ def _typical(gaps: Float[np.ndarray, " rows"]) -> float:
 
 
 def _autoregressive(series: Series, rho: Float[np.ndarray, " 1"]) -> tuple[Regressions, np.ndarray]:
-    """A search lets ρ be negative if the least gap is odd and divides the others.
+    """A search lets ρ be negative if the gaps are whole, not all even, and mostly a few of their common divisor.
 
-    Otherwise ρ's sign is not determined, or the likelihood is flat at zero and no step would cross it.
+    If they are all even, ρ's sign is not determined. If they are long, it would rest on which of them are odd.
     """
     by_row = _gaps(series)
     gaps = np.unique(by_row)
-    unit = gaps[1] if len(gaps) > 1 and rho >= 0 else 1.0
-    signed = bool(rho < 0 or (unit % 2 == 1 and not (gaps % unit).any()))
-    unit = unit if signed else _typical(by_row)
+    typical = _typical(by_row)
+    whole = not (gaps % 1).any() and gaps[-1] < 2**53
+    unit = float(np.gcd.reduce(gaps.astype(int)) or 1) if whole else 1.0
+    signed = bool(rho < 0 or (whole and unit % 2 == 1 and typical <= LONGEST_SIGNED * unit))
+    unit = unit if signed else typical
     free = np.arctanh(rho**unit) if signed else -np.log(-unit * np.log(rho))
     arrays = np.searchsorted(gaps, by_row), gaps / unit, np.array(unit)
     return Autoregressive(*arrays, signed), free  # type: ignore[arg-type]

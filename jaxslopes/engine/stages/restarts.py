@@ -81,7 +81,11 @@ def _next(search: Search, old: Restarts, state: State, converged: Bool[Array, ""
     problem = search.problem
     enough = (old.number == 0) & converged & _one_serves(problem, state.estimate.relative)
     usable = has_estimates(state.status) & xp.isfinite(state.estimate.deviance) & ~xp.isnan(state.change)
-    deviance = when(usable & ~enough, lambda: _deviance(search, state), xp.array(xp.inf, float))
+    deviance = when(
+        usable & ~enough,
+        lambda: comparable_deviance(search.model, state, search.key),
+        xp.array(xp.inf, float),
+    )
     deviance = xp.where(xp.isnan(deviance), xp.inf, deviance) + MARGIN * ~converged
     better = (old.number == 0) | (deviance < old.deviance - MARGIN / 100)
     best = choose(better, state, old.best)
@@ -122,18 +126,18 @@ def _one_serves(problem: Problem, relative: Covariances) -> Bool[Array, ""]:
     return serves
 
 
-def _deviance(search: Search, state: State) -> Float[Array, ""]:
+def comparable_deviance(model: Objective | Task, state: State, key: Array) -> Float[Array, ""]:
     """At the state's estimates, up to a constant."""
-    model, relative = search.model, state.estimate.relative
+    relative = state.estimate.relative
     if isinstance(model, Task):
         working = working_model(model.problem, state.memory.trial.sites)
         equations = model.solver.summed(working).factorise(working, relative)
-        return -2 * log_likelihood(model, state, _log_det(equations, False, search.key))
+        return -2 * log_likelihood(model, state, _log_det(equations, False, key))
+    if state.memory.probes is None:  # then the search has exact determinants
+        return state.estimate.deviance
     model = model if state.estimate.residuals is None else model.moved(state.estimate.residuals)
     equations = model.solver.factorise(model.problem, relative)
-    if equations.exact_log_det(model.restricted):
-        return state.estimate.deviance
-    return state.estimate.deviance + _log_det(equations, model.restricted, search.key)
+    return state.estimate.deviance + _log_det(equations, model.restricted, key)
 
 
 def _log_det(equations: Equations, restricted: bool, key: Array) -> Float[Array, ""]:

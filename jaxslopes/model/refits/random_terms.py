@@ -22,6 +22,9 @@ from jaxslopes.model.reports import estimates
 from jaxslopes.model.reports.progress import Progress
 from jaxslopes.model.reports.table import Table, noted
 
+# A smaller model that fits better by this much, beyond any Monte Carlo error, shows a second peak.
+HIGHER = 0.05
+
 
 def ranova(source: Source, progress: bool | None) -> Table:
     """A likelihood-ratio test of each random term, from a refit without it."""
@@ -67,8 +70,13 @@ def _test(source: Source, name: str, terms: list[Term]) -> tuple[float, float, f
     if not (inference.converged or (separation.causes(source.record) and np.any(refit.solution.separated))):
         warn(f"the fit without {name} did not converge, so its test is left blank")
         change = math.nan
-    statistic = np.maximum(-2 * change, 0)
     noise = 2 * math.hypot(facts.log_likelihood_se or 0, float(inference.log_likelihood_se))
+    if change > 2 * noise + HIGHER:
+        warn(
+            f"the fit without {name} has a log-likelihood that is higher by {change:.3g}, so the model's own fit is "
+            "not at the highest peak; prefer the smaller model"
+        )
+    statistic = np.maximum(-2 * change, 0)
     p = np.mean([likelihood_ratio.tail(statistic, each, noise) for each in (df - 1, df)])
     return change, statistic, noise, df, float(p)
 

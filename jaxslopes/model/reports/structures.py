@@ -103,7 +103,7 @@ def _of_residuals(record: Record, timing: Timing) -> list[str]:
         lines.append(_rho(rho) + _limit(record, rho))
     if timing.name == "ar1" and timing.labels:
         lines.append(_order(timing.time, timing.labels))
-    elif timing.clock and (timing.clock.kind != "number" or timing.clock.scale > 1):
+    elif timing.clock and (timing.clock.kind != "number" or timing.clock.scale != 1):
         lines.append(f" A lag is counted in {timing.clock.unit}.")
     if timing.name == "us" and len(timing.labels) > MOST_CORRELATED:
         lines.append(" varcorr() has its correlations.")
@@ -129,8 +129,10 @@ def _limit(record: Record, rho: Entry) -> str:
     least = record.residual.least_rho
     if math.isfinite(rho.std_error) or not min(1 - rho.estimate, rho.estimate - least) < 1e-3:
         return ""
-    return ", at its limit" + "; it can be negative only if the times are whole" * (
-        least == 0 and rho.estimate < 0.5
+    return (
+        ", at its limit"
+        + "; it can be negative only if the steps in time are whole, short and not all even"
+        * (least == 0 and rho.estimate < 0.5)
     )
 
 

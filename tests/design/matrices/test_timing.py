@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support.visits import reviewed, trial
 
+import jaxslopes
 from jaxslopes import FitWarning, InputError, lmm
 from jaxslopes.design.matrices import serialising
 
@@ -160,3 +161,14 @@ def test_very_short_steps_are_counted_in_a_smaller_unit(column, unit):
     assert f"counted in {unit}" in model.summary()
     new = saved(model._record.blueprint).residual_rows(table, timed=True)
     assert_allclose(new.correlation.times, DATA.t, rtol=0.05)
+
+
+def test_nanoseconds_are_counted_in_a_larger_unit():
+    y = np.random.default_rng(0).normal(size=(10, 6)).cumsum(axis=1).ravel()
+    table = pd.DataFrame({"y": y, "t": np.tile(range(6), 10), "g": np.repeat(range(10), 6)})
+    plain = jaxslopes.lmm("y ~ 1", table, correlation="ar1(t | g)")
+    with pytest.warns(jaxslopes.FitWarning, match=r"so long .* lags in units of 1e\+15"):
+        long = jaxslopes.lmm("y ~ 1", table.assign(t=table.t * 10**15), correlation="ar1(t | g)")
+    np.testing.assert_allclose(
+        long.residuals(kind="normalised"), plain.residuals(kind="normalised"), atol=1e-5
+    )

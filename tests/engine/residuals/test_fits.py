@@ -184,3 +184,15 @@ def test_the_iterative_solver_has_the_observed_information(case):
     estimates = dense.pack(fit)
     expected = dense.satterthwaite(estimates, dense.information(estimates))
     np.testing.assert_allclose(fit.inference.df, expected, rtol=0.03)
+
+
+def test_columns_far_from_zero_converge_to_the_same_fit():
+    y, X, terms, weights, residuals = problem(correlation="ar1", terms="v", dispersion=True)
+    near, far = (
+        analyse(y + shift, X + [0, shift, 0], terms, weights, quiet, residuals=residuals, method="reml")
+        for shift in (0, 2e9)
+    )
+    assert far.solution.converged
+    np.testing.assert_allclose(
+        far.inference.standard_errors[1:], near.inference.standard_errors[1:], rtol=1e-4
+    )
