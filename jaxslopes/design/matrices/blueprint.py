@@ -230,7 +230,8 @@ class Blueprint:
             group = self.groups[k]
             rows.Z[k] = np.hstack([matrix(part.recipe) for part in group.parts])
             rows.ids[k] = levels.find_combinations(group.levels, [table[name] for name in group.factors])
-            if expect_known and len(table) and (rows.ids[k] < 0).all():
+            # In a meta-analysis, a new study is what one predicts.
+            if expect_known and self.variances is None and len(table) and (rows.ids[k] < 0).all():
                 warn(f"no {group.name} in these rows is one that the fit saw, so their effects are all zero")
             if expect_known and (rows.ids[k] < 0).any():
                 group.review_unknown(table[rows.ids[k] < 0])

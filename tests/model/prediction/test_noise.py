@@ -104,5 +104,5 @@ def test_a_new_study_has_metafors_prediction_interval():
     d["yi"] = np.log(d.BCGTB / d.BCGVacc) - np.log(d.NoVaccTB / d.NoVacc)
     d["vi"] = 1 / d.BCGTB - 1 / d.BCGVacc + 1 / d.NoVaccTB - 1 / d.NoVacc
     model = lmm("yi ~ Latitude + (1 | Study)", d, variances="vi")
-    found = quietly(model.predict, {"Latitude": [20, 40], "Study": "new"}, interval="confidence", df=np.inf)
+    found = model.predict({"Latitude": [20, 40], "Study": "new"}, interval="confidence", df=np.inf)
     assert_allclose(found[["lower", "upper"]], [[-0.932432, 0.271299], [-1.505851, -0.319350]], atol=1e-5)

@@ -51,7 +51,9 @@ class NamedParameter(NamedTuple):
     name: str  # in `to_dict`, `confint` and `Solution.family_parameters`, and capitalised in the summary
     from_free: Callable[[Any], Any] = lambda free: xp.exp(free)
     to_free: Callable[[Any], Any] = lambda value: xp.log(value)
-    at_limit: str = ""  # what the summary says in place of its value, once the rows cannot tell it from its limit
+    at_limit: str = (
+        ""  # what the summary says in place of its value, once the rows cannot tell it from its limit
+    )
     at_low_limit: str = ""  # the same for a negative free value, if it has a limit at each end
 
     def limit_message(self, value: float) -> str:
