@@ -4,11 +4,12 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from jaxslopes.errors import InputError
+from jaxslopes.model.checks import report
 from jaxslopes.model.methods.hooks import ForMaketables
 from jaxslopes.model.methods.predictions import Predictions
 from jaxslopes.model.methods.reporting import Estimates
 from jaxslopes.model.methods.testing import Comparisons
-from jaxslopes.model.plots import autocorrelation, diagnostics, effects, lines, means
+from jaxslopes.model.plots import autocorrelation, checks, diagnostics, effects, lines, means
 from jaxslopes.model.record import distribution, hurdle, storage
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import updating
@@ -18,6 +19,7 @@ from jaxslopes.model.reports.summary import Summary, summarise
 from jaxslopes.model.robust import estimate as sandwich
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -123,18 +125,48 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
         """
         return Model(sandwich.robust(self._record, self._training, cluster, type, data), self._training)
 
+    def check(self, *, seed: int = 0, data: Any = None) -> "pd.DataFrame":
+        """Tests whether the responses look like draws from the fit, and says what to try if they do not.
+
+        Each row is held against what all other rows predict for it, and compared with responses simulated from that.
+        A check that cannot apply to the model is left out. `plot("check")` draws them.
+
+        | Check | Its `statistic` |
+        | --- | --- |
+        | `distribution` | The largest gap between the quantile residuals' distribution function and the normal's. |
+        | `dispersion` | Their variance, which should be 1. |
+        | `zeros` | The number of zeros over the number expected. With a zero part, it is for the worst third of the fitted values. |
+        | `outliers` | How many rows are further out than chance allows. |
+        | `trend` | How far the residuals' mean curves along the fitted values, in standard deviations. |
+        | `spread` | The residuals' standard deviation at the highest fitted values over that at the lowest. |
+
+        Args:
+            seed: Fixes the simulation.
+            data: The table that was fitted. Only a pickled model needs it.
+
+        Returns:
+            A row for each check, with its `statistic`, `p_value` and `advice`. The advice is empty unless the
+            p-value is under 0.05. It then gives the departure's size, and what to try unless that is too small to matter.
+
+        Examples:
+            >>> model.check().query("p_value < 0.05").index.tolist()
+            ['distribution', 'outliers']
+        """
+        return report.check(self._record, self._training, seed, data)
+
     def plot(
         self, kind: str = "effects", *, group: str | None = None, column: str | None = None, **options: Any
     ) -> "Figure":
         """A matplotlib figure of the fit.
 
         Args:
-            kind: `"effects"`, `"lines"`, `"means"`, `"residuals"`, `"autocorrelation"`, `"convergence"` or `"ols"`.
+            kind: `"effects"`, `"lines"`, `"means"`, `"check"`, `"residuals"`, `"autocorrelation"`, `"convergence"` or `"ols"`.
             group: The grouping factor for the first two. By default it is the first that has anything to show.
             column: The random effect or covariate to show, or the factor whose means to show.
             **options: For `"means"`, those of `means`, such as `by`. For `"autocorrelation"`, the columns
                 `time` and `series`, and the number of `lags`. Those columns are by default the `correlation`'s, or
-                else are guessed from the formula, and the figure names them.
+                else are guessed from the formula, and the figure names them. For `"check"`, those of `check`, and
+                `ax`, a list of four axes to draw in.
 
         Examples:
             >>> model.plot("lines").savefig("lines.png")
@@ -142,6 +174,8 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
         record = self._record
         for name in options:
             owner = "autocorrelation" if name in ("time", "series", "lags") else "means"
+            if name in ("ax", "seed", "data") and (kind == "check" or name == "ax"):
+                owner = "check"
             if kind != owner:
                 raise InputError(f'{name} is an option only of plot("{owner}")')
         if kind in ("effects", "lines") and not record.random:
@@ -163,6 +197,8 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
                 return means.means(
                     record, self.means(column, **options), options.get("slope"), options.get("scale")
                 )
+            case "check":
+                return checks.checks(record, self._training, **options)
             case "residuals":
                 return diagnostics.residuals(record, self._rows())
             case "autocorrelation":
@@ -171,7 +207,7 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             case "convergence" | "ols":
                 return getattr(diagnostics, kind)(record)
         raise InputError(
-            'kind must be "effects", "lines", "means", "residuals", "autocorrelation", "convergence" or "ols", '
+            'kind must be "effects", "lines", "means", "check", "residuals", "autocorrelation", "convergence" or "ols", '
             f"not {kind!r}"
         )
 

@@ -13,14 +13,12 @@ from scipy import special
 
 from jaxslopes.design.matrices.build import Design
 from jaxslopes.engine.analysis import Term
-from jaxslopes.model.record import distribution, submodels
+from jaxslopes.model.record import distribution
 from jaxslopes.model.record.cavity import BLOCK, Column, Posterior, whitened
 from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Generalised, Random
+from jaxslopes.model.record.scores import Tilted, by_coefficient
 
-NODES = 8
-# Of the differences that give scores in the family's free parameters.
-WIDTH = 1e-5
 # A covariance is raised by this, in its whitened basis, so that a variance of zero is no special case.
 RIDGE = 1e-8
 # The effects are taken to leave at least this share of the rows' information.
@@ -53,14 +51,14 @@ def p_value(fit: Generalised, design: Design, random: list[Random], posterior: P
     by_row = [term.n_levels >= copies.sum() and term.n_levels == n for term in design.terms]
     shared = [(term, each) for term, each, own in zip(design.terms, random, by_row, strict=True) if not own]
     left = 1 - posterior.leverage
-    scores = _by_coefficient(fit, design, excess.scores)
+    scores = by_coefficient(fit, design.submodels, excess.scores)
     if any(by_row):
         # Laplace's estimates do not set these to zero, and that must not count as evidence.
         scores = np.vstack([scores, excess.in_cavity])
     share = _share_left(design, shared, posterior, excess.variance, copies)
     if not len(scores) and not fit.truncated:
         variance = share * copies @ excess.variance
-        return _upper_tail(copies @ excess.value, variance, share * copies @ excess.third)
+        return upper_tail(copies @ excess.value, variance, share * copies @ excess.third)
 
     # The model has fitted a dispersion of its own. Only what its score does not explain is evidence against it.
     root = np.sqrt(copies)
@@ -69,27 +67,12 @@ def p_value(fit: Generalised, design: Design, random: list[Random], posterior: P
     widening = (
         1 if any(by_row) else share * (copies @ excess.variance) / (copies @ (excess.variance * left**2))
     )
-    return _upper_tail(copies @ rest, widening * copies @ rest**2, 0)
-
-
-def _by_coefficient(
-    fit: Generalised, design: Design, scores: Float[np.ndarray, "parameters rows"]
-) -> Float[np.ndarray, "coefficients rows"]:
-    """The scores in each estimate: a parameter that has a formula has one for each column, and one at its limit none."""
-    places = submodels.positions(fit)
-    columns = {places[name]: each.T for name, each in design.submodels.items()}
-    found = [each * columns.get(k, 1) for k, each in enumerate(scores) if not fit.limits[k]]
-    return np.vstack([scores[:0], *found])
+    return upper_tail(copies @ rest, widening * copies @ rest**2, 0)
 
 
 def _excess(responses: Distribution, y: Column, trials: Column, posterior: Posterior) -> Excess:
-    """Averages over the cavity distribution times the row's own likelihood, with nodes under the normal posterior."""
-    x, masses = np.polynomial.hermite_e.hermegauss(NODES)
-    offset = np.outer(x, np.sqrt(posterior.variance))
-    eta = posterior.mean + offset
-    site = offset * (posterior.score - posterior.precision * offset / 2)
-    masses = special.softmax(np.log(masses)[:, None] + responses.log_likelihood(y, eta, trials) - site, 0)
-
+    tilted = Tilted.of(responses, y, trials, posterior)
+    eta = tilted.eta
     mean = trials * responses.mean(eta)
     variance = trials * responses.variance(eta, trials)
     # The moments are those of a family whose variance is μ + bμ², as the binomial's and the negative binomial's are.
@@ -102,15 +85,8 @@ def _excess(responses: Distribution, y: Column, trials: Column, posterior: Poste
     second = 2 * np.maximum(1 + b, 0) * (variance * scale) ** 2
     third = second * (4 * variance * (1 + 2 * b) + 2 * slope**2) * scale
 
-    scores = []
-    for step in WIDTH * np.eye(len(responses.fit.parameters)):
-        up, down = (responses.log_likelihood(y, eta, trials, each) for each in (step, -step))
-        scores.append(np.sum(masses * (up - down), axis=0) / (2 * WIDTH))
-    value, second, third = (np.einsum("kn,kn->n", masses, each) for each in (value, second, third))
-    curvature = 1 / np.maximum(posterior.variance, RIDGE) - posterior.precision
-    pull = posterior.score + curvature * offset
-    in_cavity = np.array([np.sum(masses * pull, axis=0), np.sum(masses * pull**2, axis=0) - curvature])
-    return Excess(value, second, third, np.reshape(scores, (-1, len(y))), in_cavity)
+    averages = map(tilted.average, (value, second, third))
+    return Excess._make([*averages, tilted.in_parameters(), tilted.in_cavity()])
 
 
 def _share_left(
@@ -172,7 +148,7 @@ def _is_within(inner: Term, outer: Term) -> bool:
     return np.array_equal(outer_of[inner.ids], outer.ids)
 
 
-def _upper_tail(value: float, variance: float, third: float) -> float:
+def upper_tail(value: float, variance: float, third: float) -> float:
     """Of a shifted gamma distribution with mean zero and these cumulants, or a normal one if it has no skew."""
     if not variance > TINY:
         return 1.0

@@ -1,6 +1,6 @@
 """All that a fit leaves behind, as plain data with no training row. It is what a saved file holds."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -239,6 +239,21 @@ class Training:
     def trials(self) -> Float[np.ndarray, " rows"] | None:
         """Of one copy of each row, if the family has trials."""
         return trials_of(self.weights, self.frequencies)
+
+    def take(self, rows: np.ndarray) -> "Training":
+        """Some of a generalised fit's rows, without any hurdle."""
+        assert self.posterior
+        return replace(
+            self,
+            rows=self.rows[rows],
+            y=self.y[rows],
+            predictor=self.predictor[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            frequencies=None if self.frequencies is None else self.frequencies[rows],
+            posterior=self.posterior.take(rows),
+            submodels={name: columns[rows] for name, columns in self.submodels.items()},
+            hurdle=None,
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves the table out, since its other columns may be large, private or impossible to pickle."""

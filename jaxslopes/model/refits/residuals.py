@@ -1,7 +1,5 @@
 """Normalised and quantile residuals. A linear model's quantile residuals need its rows again, for their leverages."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
@@ -34,7 +32,13 @@ def normalised(record: Record, training: Training) -> Column:
 
 
 def left_out(record: Record, training: Training) -> tuple[Column, Column]:
-    """A linear model's standardised residuals, and its prediction of each row from the others.
+    """A linear model's standardised residuals, and its prediction of each row from the others."""
+    miss, deviation = predicted_by_others(record, training)
+    return miss / deviation, training.y - miss
+
+
+def predicted_by_others(record: Record, training: Training) -> tuple[Column, Column]:
+    """By how much a linear model's prediction of each row from the others misses it, and that miss's standard deviation.
 
     With Q for the residuals' precision, that prediction misses row n by `(Qe)_n / Q_nn`, over 1 less its leverage.
     """
@@ -48,26 +52,12 @@ def left_out(record: Record, training: Training) -> tuple[Column, Column]:
         raw = whitener.T @ (whitener @ raw) / precision
     left = 1 - _leverages(record, training, precision, whitener)
     left = np.where(left > ALONE, left, np.nan)
-    return raw * np.sqrt(precision / left), training.y - raw / left
+    return raw / left, 1 / np.sqrt(precision * left)
 
 
 def above_zero(training: Training) -> Training:
     """The rows that the main formula was fitted to, which with a hurdle are those above zero."""
-    if training.hurdle is None:
-        return training
-    kept = training.y > 0
-    assert training.posterior
-    return replace(
-        training,
-        rows=training.rows[kept],
-        y=training.y[kept],
-        predictor=training.predictor[kept],
-        weights=None if training.weights is None else training.weights[kept],
-        frequencies=None if training.frequencies is None else training.frequencies[kept],
-        posterior=training.posterior.take(kept),
-        submodels={name: columns[kept] for name, columns in training.submodels.items()},
-        hurdle=None,
-    )
+    return training if training.hurdle is None else training.take(training.y > 0)
 
 
 def fitted_rows(design: Design) -> NewRows:

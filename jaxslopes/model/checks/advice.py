@@ -1,0 +1,216 @@
+"""What to try when a check fails. Each piece names an option that the model does not have yet."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from jaxslopes.engine.analysis import FAMILIES, Family, choose_family, using
+from jaxslopes.model.checks.findings import Finding
+from jaxslopes.model.checks.sample import Sample
+from jaxslopes.model.record.cavity import Column
+from jaxslopes.model.record.distribution import family_of
+
+MOST_PIECES = 2
+MOST_RATINGS = 12
+
+
+def advise(check: str, found: Mapping[str, Finding], sample: Sample) -> str:
+    """The best of the remedies that suit this model and its response."""
+    zeros = found.get("zeros")
+    remedies = Remedies(sample, found[check], bool(zeros and zeros.matters and zeros.excess))
+    return ", or ".join(list(dict.fromkeys(getattr(remedies, check)()))[:MOST_PIECES])
+
+
+@dataclass(frozen=True)
+class Remedies:
+    """Each check's method gives them with the likeliest first."""
+
+    sample: Sample
+    finding: Finding
+    many_zeros: bool
+
+    def distribution(self) -> Iterator[str]:
+        yield from self._for_many_zeros()
+        yield from self._families()
+        yield from self._links()
+        yield from self._robust()
+        yield from self._dispersion()
+        yield from self._last_resort()
+
+    outliers = distribution
+
+    def dispersion(self) -> Iterator[str]:
+        if self.family is None:
+            if self.finding.excess:
+                yield "a random term with a level for each row, such as (1 | estimate)"
+            yield "weights= in place of variances=, which takes them as known only up to a factor"
+        elif self.finding.excess:
+            yield from islice(self._families(), 1)
+            yield from self._for_many_zeros()
+            yield from self._families()
+            yield from self._dispersion()
+        else:
+            yield from self._ratings()
+        yield from self._last_resort()
+
+    def zeros(self) -> Iterator[str]:
+        record = self.sample.record
+        variable = self.finding.variable
+        if part := record.hurdle.blueprint.fixed if record.hurdle else record.blueprint.zero:
+            added = f"poly({variable}, 2)" if variable in part.names else variable or "more covariates"
+            yield f"{added} in the formula for the zeros"
+        # Counts that vary too much have too many zeros too.
+        if self.family and self.family.dispersion is None and self.finding.excess:
+            yield from islice(self._zero_parts(), 1)
+            yield from self._families()
+        yield from self._zero_parts()
+        yield from self._families()
+        yield from self._dispersion()
+        yield from self._last_resort()
+
+    def trend(self) -> Iterator[str]:
+        if variable := self.finding.variable:
+            yield f"a curve in the formula, such as poly({variable}, 2) or ns({variable}, df=4)"
+        else:
+            yield "an interaction in the formula, as in a * b, or a curve, as in ns(x, df=4)"
+        yield from self._links()
+        if self.family is None:
+            yield from self._families()
+
+    def spread(self) -> Iterator[str]:
+        if self.family is None and self.finding.excess:
+            yield from islice(self._families(), 1)
+        yield from self._for_many_zeros()
+        yield from self._dispersion()
+        if self.family is not None:
+            yield from self._families()
+        yield from self._links()
+        yield from self._robust()
+        yield from self._last_resort()
+
+    @property
+    def family(self) -> Family | None:
+        return family_of(self.sample.record.generalised)
+
+    @property
+    def _y(self) -> np.ndarray:
+        return self.sample.training.y
+
+    def _families(self) -> Iterator[str]:
+        """Other families for the same kind of response, which have a dispersion of their own."""
+        own = self.family
+        y = self._y[self._y > 0] if self.sample.record.hurdle else self._y
+        if own is None and len(np.unique(y[:10_000])) == 2:
+            yield 'glmm with family="binomial"'
+            return
+        trials = self.sample.training.trials if own and own.has_trials else None
+        every = (choose_family(name, None) for name in FAMILIES)
+        suited = [each for each in every if each and each.dispersion is not None and _allows(each, y, trials)]
+        if own is None:
+            yield from self._for_normal([each for each in suited if not each.has_trials])
+            return
+        for other in suited:
+            alike = (other.discrete, other.has_trials) == (own.discrete, own.has_trials)
+            if alike and not own.has_thresholds and other.name != own.name and own.link in _links_of(other):
+                dropped = " and no hurdle" if self.sample.record.hurdle and _has_own_zeros(other) else ""
+                yield f'family="{other.name}"{dropped}'
+        if _has_own_zeros(own):
+            yield 'family="gamma"' + ' with hurdle="~ 1"' * bool((y == 0).any())
+
+    def _for_normal(self, suited: list[Family]) -> Iterator[str]:
+        """In place of a linear model: the narrowest family that allows the responses, if its skew is the right way."""
+        bounded = [each for each in suited if not each.multiplicative]
+        counts = [each for each in suited if each.discrete]
+        for other in (bounded or (counts or suited) * bool(self.finding.excess))[:1]:
+            yield f'glmm with family="{other.name}"'
+        yield from self._ratings()
+        if self.finding.excess and self._y.min() > 0 and "(" not in self.sample.record.blueprint.response:
+            yield f"log({self.sample.record.blueprint.response}) as the response"
+
+    def _ratings(self) -> Iterator[str]:
+        if not (self.family and self.family.has_trials) and 2 < len(np.unique(self._y)) <= MOST_RATINGS:
+            yield ("" if self.family else "glmm with ") + 'family="ordinal"'
+
+    def _for_many_zeros(self) -> Iterator[str]:
+        """Too many zeros upset the other checks too."""
+        blueprint = self.sample.record.blueprint
+        if (
+            self.many_zeros
+            and self.family
+            and self.family.inflatable
+            and not (blueprint.zero or blueprint.hurdle)
+        ):
+            yield 'zero_inflation="~ 1"'
+
+    def _zero_parts(self) -> Iterator[str]:
+        """Inflation can only add zeros, and a hurdle can also take them away."""
+        family = self.family
+        blueprint = self.sample.record.blueprint
+        if family is None or not family.plain.inflatable:
+            return
+        if not (self._y == 0).any():
+            response = blueprint.response
+            if not family.has_trials:
+                yield f"{response} - 1 as the response, if it cannot be zero"
+            return
+        side = f'"~ {self.finding.variable or 1}"' + " in its place" * bool(
+            blueprint.zero or blueprint.hurdle
+        )
+        if not blueprint.zero and (blueprint.hurdle or self.finding.excess):
+            yield f"zero_inflation={side}"
+        if not blueprint.hurdle and not family.has_trials:
+            yield f"hurdle={side}"
+
+    def _dispersion(self) -> Iterator[str]:
+        record = self.sample.record
+        variable = self.finding.variable
+        if record.blueprint.variances or (self.family and self.family.dispersion is None):
+            return
+        if record.blueprint.dispersion is None:
+            yield (
+                f'dispersion="~ {variable}"'
+                if variable
+                else 'dispersion="~ x", for an x that may change the spread'
+            )
+        elif variable and not any(
+            name.partition("[")[0] == variable for name in record.blueprint.dispersion.names
+        ):
+            yield f"{variable} in the dispersion's formula"
+
+    def _links(self) -> Iterator[str]:
+        if family := self.family:
+            yield from [f'link="{link}"' for link in _links_of(family) if link != family.link][-1:]
+
+    def _robust(self) -> Iterator[str]:
+        record = self.sample.record
+        if self.family is None and not record.fixed.sandwich:
+            blueprint = record.blueprint
+            widest = min(blueprint.groups, key=lambda group: len(group.levels[0]), default=None)
+            cluster = (
+                widest.name if widest else blueprint.correlation.series if blueprint.correlation else "id"
+            )
+            yield f'robust("{cluster}") for standard errors that do not rest on this'
+
+    def _last_resort(self) -> Iterator[str]:
+        """It assumes least."""
+        if self.family:
+            yield "lmm on a transformed response, with robust() for its standard errors"
+        else:
+            yield "a transformed response, as in log(y) ~ x"
+
+
+def _links_of(family: Family) -> tuple[str, ...]:
+    return FAMILIES[family.name].links
+
+
+def _allows(family: Any, y: Column, trials: Column | None = None) -> bool:
+    with using(np):
+        return bool(family.allows(y, np.ones(len(y)) if trials is None else trials).all())
+
+
+def _has_own_zeros(family: Family) -> bool:
+    """Whether a continuous family has a mass at zero."""
+    return not family.discrete and _allows(family, np.zeros(1))
