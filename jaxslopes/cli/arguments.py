@@ -96,6 +96,10 @@ COMMANDS: dict[str, tuple[str, Options]] = {
                 "metavar": "KIND",
                 "help": "the coding of categories: treatment (the default), sum, helmert, poly, SAS or diff",
             },
+            "--check": {
+                "action": "store_true",
+                "help": "also test whether the responses look like the model's",
+            },
             "--anova": {"action": "store_true", "help": "also print the ANOVA table"},
             "--type": {"type": int, "choices": [2, 3], "help": "of the ANOVA table; 3 by default"},
             "--means": {
@@ -122,7 +126,7 @@ COMMANDS: dict[str, tuple[str, Options]] = {
             },
             "--json": {"action": "store_true", "help": "print JSON in place of the summary"},
             "--save": {"metavar": "MODEL", "help": "write the model here, if it converges"},
-            "--seed": {"type": int, "help": "of the iterative solver's draws"},
+            "--seed": {"type": int, "help": "of the iterative solver's draws, and of --check's"},
             "--tol": {"type": float, "help": "the distance from the optimum at which to stop"},
             "--max-sweeps": {"type": int, "metavar": "N", "help": "when to give up"},
             "--all-devices": {

@@ -29,7 +29,12 @@ from jaxslopes.text import printable
 
 __all__ = ["demo", "fit", "predict", "simulate"]
 
-TITLES = {"anova": "Analysis of variance", "means": "Marginal means", "contrasts": "Contrasts"}
+TITLES = {
+    "anova": "Analysis of variance",
+    "means": "Marginal means",
+    "contrasts": "Contrasts",
+    "check": "Checks",
+}
 NEEDS = {"type": ["anova"], "by": ["means"], "pairs": ["means"], "scale": ["means"], "df": ["anova", "means"]}
 
 
@@ -50,6 +55,7 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
     link = options.pop("link", None)
     extras = {name: options.pop(name) for name in ("anova", "means", *NEEDS) if name in options}
     _check_extras(extras)
+    check = options.pop("check", False)
     generalised = choose_family(family, link)
     if robust and generalised:
         raise InputError("--robust is for linear models; leave it out, or leave out --family")
@@ -74,10 +80,14 @@ def fit(file: str, formula: str, json: bool = False, save: str | None = None, **
     elif save is not None:
         print(f"jaxslopes: {save} was not written, since the fit did not converge", file=sys.stderr)
     more = _tables(model, **extras)
+    if check and model.converged:
+        more["check"] = model.check(seed=options.get("seed", 0))
+    elif check:
+        print("jaxslopes: the model was not checked, since the fit did not converge", file=sys.stderr)
     if json:
         records = {
             name: loads(
-                table.reset_index(drop=name != "anova").to_json(
+                table.reset_index(drop=name not in ("anova", "check")).to_json(
                     orient="records", double_precision=15, date_format="iso"
                 )
             )

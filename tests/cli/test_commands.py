@@ -121,3 +121,16 @@ def test_a_zero_part_needs_only_the_columns_of_each_scale(option, text, columns,
         assert main(["predict", "model", "new.csv", "--scale", scale, "--out", "out.csv"]) == 0
         assert_allclose(pd.read_csv("out.csv").prediction, model.predict(rows, scale=scale), rtol=1e-5)
     assert main(["predict", "model", "new.csv"]) == 2
+
+
+def test_the_checks_follow_the_summary(tmp_path, capsys):
+    purchases.ROWS.to_csv(path := tmp_path / "rows.csv", index=False)
+    formula = "y ~ x + (1 | g)"
+    command = ["fit", str(path), "--formula", formula, "--family", "poisson", "--check", "--seed", "3"]
+    expected = glmm(formula, purchases.ROWS, family="poisson").check(seed=3)
+    assert main([*command, "--json"]) == 0
+    found = pd.DataFrame(json.loads(capsys.readouterr().out)["check"]).set_index("check")
+    assert list(found.index) == list(expected.index) and found.advice["zeros"]
+    assert_allclose(found.p_value, expected.p_value, atol=1e-6)
+    assert main(command) == 0
+    assert "\nChecks:\n" in capsys.readouterr().out

@@ -190,7 +190,10 @@ def _pairs(values: np.ndarray, table: pd.DataFrame, frequencies: Column | None, 
     if values.shape[1] != 2:
         raise InputError("cbind takes two columns, successes and failures")
     if frequencies is not None and not family.pools_trials:
-        raise InputError(f"the {family.name} family takes no weights beside cbind; repeat the rows instead")
+        inflated = "zero-inflated " * family.inflated
+        raise InputError(
+            f"the {inflated}{family.name} family takes no weights beside cbind; repeat the rows instead"
+        )
     for name, counts in zip(("the number of successes", "the number of failures"), values.T, strict=True):
         _require_counts(name, counts, table)
     trials = values.round().sum(axis=1)
