@@ -63,7 +63,10 @@ def integrate(
     [levels], [free] = working.terms, problem.patterns
     q = len(relative)
     # With the root along the covariance's own axes, a variance near zero has nodes to itself, and they are exact.
-    root = axes_root(relative + FLOOR * levels.n_seen / problem.n * xp.eye(q), free)
+    sampling = levels.n_seen / problem.n
+    if not family.discrete:  # its rows may have any precision
+        sampling = sampling / xp.maximum(xp.trace(levels.ZZ.sum(axis=0)) / (q * problem.n), 1)
+    root = axes_root(relative + FLOOR * sampling * xp.eye(q), free)
     whitener = inverse_cholesky(xp.eye(q)[None] + congruence(root.matrix.T, levels.ZZ))
     centre = apply(root.matrix.T, mean.scores[0])
     spherical = xp.concatenate([centre, whitener.mT], axis=2)

@@ -39,6 +39,8 @@ NEAR = 0.03
 PATIENCE, SETTLED = 35, 0.05
 # They never wait for more sweeps than this, before then and after.
 LONGEST_WAIT = 4, 20
+# With negative sites, Laplace's method gives up after this many sweeps.
+HOPELESS = 400
 # Until this sweep, expectation propagation may still go back to fewer nodes.
 FREE_NODES = 6
 # Rounding can keep the sites moving by this many standard errors. If their sweeps run out, that counts as settled.
@@ -124,7 +126,7 @@ def guarded_step(task: Task, tol: Array, old: State) -> State:
     exact = submodels.fit_exactly(task.problem.rows, task.rule.family, *given)
     state = state._replace(status=xp.where(exact, Status.SINGULAR_RESIDUALS, state.status))
     if task.rule.method == "laplace":  # it goes on to the peak that R finds
-        return state
+        return _unless_hopeless(state) if task.problem.signed else state
     status = state.status
     if task.rule.method == "quadrature":
         carried = state.memory.carried
@@ -133,6 +135,13 @@ def guarded_step(task: Task, tol: Array, old: State) -> State:
         status = xp.where(finest & ended & grids.too_coarse(carried.errors), Status.TOO_FEW_NODES, status)
     status = xp.where(unbounded.run_off(task, state).any(), Status.UNBOUNDED, status)
     return state._replace(status=xp.where(state.status == Status.UNFINISHED, status, state.status))
+
+
+def _unless_hopeless(state: State) -> State:
+    """Laplace's likelihood is infinite where a level's mode has no curvature, and a search circles there for ever."""
+    negative = (state.memory.trial.sites.precision < 0).any()
+    hopeless = (state.status == Status.UNFINISHED) & (state.sweeps >= HOPELESS) & negative
+    return state._replace(status=xp.where(hopeless, Status.NO_SMOOTH_PEAK, state.status))
 
 
 def verdict(task: Task, state: State) -> tuple[Int[Array, ""], Bool[Array, " terms"]]:

@@ -18,6 +18,13 @@ from jaxslopes.engine.solvers.interface import Covariances, Effects
 
 # At the start, each term's effects add about this variance to η.
 FIRST_VARIANCE = 0.3
+# A level of zeros may have two modes: its effect is low, or all its zeros are extra. Where the first exists it is
+# nearly always the higher, but a narrow prior would hide it. So Laplace's method, which keeps to one mode, starts wide.
+WIDE_VARIANCE = 3.0
+# An amount's first η is at most this far below the mean's, since a tiny one would drag its level after it.
+DEEPEST = 8.0
+# How many times a row's first η may be halved, plus one.
+HALVINGS = 6
 
 
 class LastStep(NamedTuple):
@@ -42,11 +49,14 @@ def begin(task: Task, relative: Covariances | None = None, parameters: Parameter
     """Puts a site near each response. The covariances and the family's parameters are guessed, unless given."""
     problem, rule = task.problem, task.rule
     rows, family = problem.rows, rule.family
-    weight, faults, sums = map_rows(_summarise, rows, max(family.categories, 1), None, family=family)[1]
+    weight, faults, total, sums = map_rows(_summarise, rows, max(family.categories, 1), None, family=family)[
+        1
+    ]
     parameters = parameters or submodels.started(rows, family.first_parameters(sums / weight))
-    (first, eta), _ = map_rows(_first_sites, rows, 3, None, parameters, rule=rule)
+    (first, eta), _ = map_rows(_first_sites, rows, 3, None, parameters, total / weight, rule=rule)
     if relative is None:
-        each = FIRST_VARIANCE * weight / problem.n
+        wide = problem.signed and rule.method == "laplace"
+        each = (WIDE_VARIANCE if wide else FIRST_VARIANCE) * weight / problem.n
         relative = [xp.diag(levels.columns.kept * each / levels.Zy.shape[1]) for levels in problem.terms]
     point = Point(relative, parameters, first)
 
@@ -109,17 +119,23 @@ def without_skews(state: State) -> State:
     return state._replace(memory=memory)
 
 
-def _summarise(chunk: Chunk, _: Any, family: Family) -> tuple[None, tuple[Array, Array, Array]]:
-    """The total weight, the number of invalid rows, and the weighted sums of the family's statistics."""
+def _summarise(chunk: Chunk, _: Any, family: Family) -> tuple[None, tuple[Array, ...]]:
+    """The total weight, the number of invalid rows, and the weighted sums of y and the family's statistics."""
     weights = chunk.live * (1.0 if chunk.weights is None else chunk.weights)
     faults = (weights > 0) & ~family.allows(chunk.y, weights)
     faults = faults if chunk.offset is None else faults | ~xp.isfinite(chunk.offset)
-    return None, (weights.sum(), faults.sum(), weights @ family.statistics(chunk.y))
+    return None, (weights.sum(), faults.sum(), weights @ chunk.y, weights @ family.statistics(chunk.y))
 
 
-def _first_sites(chunk: Chunk, _: Any, parameters: Parameters, rule: Rule) -> tuple[Any, None]:
+def _first_sites(chunk: Chunk, _: Any, parameters: Parameters, mean: Array, rule: Rule) -> tuple[Any, None]:
     row = observed(chunk, rule.family, parameters)
     eta = rule.family.start(row.y, row.weights)
+    if not rule.family.discrete and rule.family.multiplicative:
+        eta = xp.maximum(eta, xp.log(xp.maximum(mean, 1e-300)) - DEEPEST)
+    elif not rule.family.discrete:
+        # A share such as 1e-90 may have its likelihood's peak far nearer to zero, and no curvature out there.
+        tried = eta[None] * 0.5 ** xp.arange(HALVINGS)[:, None]
+        eta = eta * 0.5 ** xp.argmax(row.log_density(tried), axis=0)
     skew = xp.zeros_like(eta) if rule.method == "laplace" else None
     score, precision, _ = sites.derivatives(row, eta)
     precision = precision if rule.family.log_concave else xp.abs(precision)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Float, Int
 
-from jaxslopes.engine.backend import Array, Chunk, xp
+from jaxslopes.engine.backend import Array, Chunk, when, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.covariances.gradient import Gradient, gradient
 from jaxslopes.engine.generalised import definite, grids, quadrature, sites, submodels
@@ -29,6 +29,8 @@ from jaxslopes.engine.solvers.interface import (
 
 # A site is renewed at an η no further than this from the last one, since a quadratic holds only so far.
 TRUST = 1.5
+# Unless it foresees the score at the new η to within this share.
+FORESEEN = 0.2
 # A row far out in a tail has almost no precision of its own, but its score is still measured against the others'.
 TYPICAL_PRECISION = 0.25
 
@@ -215,7 +217,7 @@ def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Tota
         variance = variance + (part if k == other else 2 * part)
     variance = xp.maximum(variance, 0)
 
-    eta = xp.clip(mean, last - TRUST, last + TRUST)
+    eta = _trusted(row, old, last, mean)
     if rule.method == "ep":
         new = sites.propagate(row, old, eta, variance, given.nodes)
     elif rule.method == "laplace":
@@ -225,6 +227,24 @@ def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Tota
     moves = _moves(old, new.sites, mean, variance)
     totals = _totals(chunk, row, old, new, moves, mean, variance)
     return (new.sites, eta, variance, moves), totals
+
+
+def _trusted(row: Observed, old: Sites, last: Array, mean: Array) -> Float[Array, " size"]:
+    """The η at which each site is renewed.
+
+    A continuous response can lie hundreds of units out in a tail where its log density is a line. There the old site
+    holds however far η has moved, as its score shows.
+    """
+    near = xp.clip(mean, last - TRUST, last + TRUST)
+    if row.family.discrete:
+        return near
+
+    def further() -> Array:
+        foreseen = old.linear - old.precision * mean
+        holds = xp.abs(row.score(mean[None])[0] - foreseen) < FORESEEN * xp.abs(foreseen)
+        return xp.where(holds, mean, near)
+
+    return when((near != mean).any(), further, near)
 
 
 def _moves(old: Sites, new: Sites, mean: Array, variance: Array) -> Float[Array, "size 2"]:

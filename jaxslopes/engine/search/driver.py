@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 9
     TOO_FEW_NODES = 10
     SINGULAR_RESIDUALS = 11
+    NO_SMOOTH_PEAK = 12
 
 
 def has_estimates(status: Int[Array, ""] | int) -> Bool[Array, ""] | bool:

@@ -49,6 +49,10 @@ MESSAGES = {
         "exactly; drop any visit or group whose response is constant, such as the baseline of a change, or that has "
         "very few rows, or else simplify correlation or dispersion"
     ),
+    Status.NO_SMOOTH_PEAK: (
+        "not converged: Laplace's method does not settle, as happens where a level's effects have two modes or one "
+        'that is nearly flat; use method="ep", or method="quadrature" for one grouping factor'
+    ),
     Status.NEGATIVE_MOMENTS: (
         "not converged: the moments give a residual variance that is not positive; use another method"
     ),

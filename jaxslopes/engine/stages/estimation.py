@@ -143,8 +143,11 @@ def finish(prepared: Prepared, state: State) -> Solution:
     lost = (estimate.sigma2 < _least_residual(prepared)) & (state.status <= Status.UNFINISHED)
     status = xp.where(lost, Status.LITTLE_RESIDUAL, state.status)
     unbounded = None
+    precision = xp.ones(())
     if plan.family:
         status, unbounded = search.verdict(prepared.task, state)
+    if plan.family and not plan.family.discrete:  # its rows may be so precise that a tiny variance matters
+        precision = xp.maximum(state.memory.trial.sites.precision.sum() / state.memory.weight, 1)
 
     covariances, sigma2 = units.variances_out(
         problem, structured.reported(problem, estimate.relative), estimate.sigma2
@@ -166,7 +169,9 @@ def finish(prepared: Prepared, state: State) -> Solution:
         iterations=state.sweeps,
         converged=status == Status.CONVERGED,
         status=status,
-        singular=xp.array([_singular(problem, k, matrix) for k, matrix in enumerate(estimate.relative)]),
+        singular=xp.array(
+            [_singular(problem, k, precision * matrix) for k, matrix in enumerate(estimate.relative)]
+        ),
         dropped=~problem.fixed.kept,
         bound=bound,
         _relative=estimate.relative,
