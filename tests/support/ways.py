@@ -1,15 +1,15 @@
-"""A model for each family and solver, and the ways of running it. Each way returns the same numbers by name."""
+"""A model of any family for either solver, and the ways of running it. Each way returns the same numbers by name."""
 
 import re
 from dataclasses import dataclass
-from itertools import cycle
 
 import jax
 import numpy as np
 
 import jaxslopes
-from jaxslopes.engine.generalised.families import FAMILIES
 from support.glmm_oracle import table
+
+OWN = "sigma2", "shape", "phi", "power", "thresholds"
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,10 @@ class Setup:
     method: str
     slope: bool = True
     size: int = 1201  # odd, so that two devices need a row of padding
+    parts: tuple[str, ...] = ()  # the options of `glmm` that are given the formula `~ x`
 
     def __str__(self):
-        return f"{self.family}-{self.solver}-{self.method}"
+        return "-".join([self.family, *self.parts, self.solver, self.method])
 
     @property
     def crossed(self):
@@ -32,6 +33,8 @@ class Setup:
         levels = (140, 130) if self.solver == "iterative" else (30, 9 if self.crossed else 1)
         rows = table(self.family, "logit", rows=self.size, levels=levels)
         assert (rows.a.nunique(), rows.b.nunique()) == levels
+        if "zero_inflation" in self.parts:
+            rows["y"] *= np.random.default_rng(1).random(self.size) > 0.25
         return rows
 
     def arrays(self):
@@ -50,19 +53,6 @@ class Setup:
         return solution, jaxslopes.infer(y, X, terms, solution, effects=True, **given)
 
 
-def setups():
-    """Every listed family with each solver. Methods and slopes take turns, since a program takes seconds to compile."""
-    turns = {
-        "direct": [("quadrature", False), ("ep", True), ("laplace", False), ("quadrature", True)],
-        "iterative": [("laplace", False), ("ep", False), ("laplace", True), ("ep", False)],
-    }
-    yield Setup("gaussian", "direct", "ml")
-    yield Setup("gaussian", "iterative", "reml")
-    for solver, choices in turns.items():
-        for family, (method, slope) in zip(FAMILIES, cycle(choices)):
-            yield Setup(family, solver, method, slope)
-
-
 def is_weighted(rows):
     return (rows.w != 1).any()
 
@@ -75,15 +65,22 @@ def from_table(setup, **running):
     if setup.family == "gaussian":
         model = jaxslopes.lmm(formula, rows, **options, **running)
     else:
-        model = jaxslopes.glmm(formula, rows, family=setup.family, **options, **running)
+        parts = dict.fromkeys(setup.parts, "~ x")
+        model = jaxslopes.glmm(formula, rows, family=setup.family, **parts, **options, **running)
     facts = model.to_dict()
     assert model.converged and facts["solver"] == setup.solver
     assert model.jit == any(running.values()) and model.n_obs == setup.size
+    own = [facts.get(name) for name in OWN]
+    own += [
+        list(facts[name]["fixed"].values())
+        for name in ("dispersion", "zero")
+        if name in facts and setup.parts
+    ]
     return {
         "beta": model.fixef().estimate.to_numpy(),
         "standard errors": model.fixef().std_error.to_numpy(),
         "covariances": _flat(term["covariance"] for term in facts["random"]),
-        "own parameters": _flat(facts.get(name) for name in ("sigma2", "shape", "thresholds")),
+        "own parameters": _flat(own),
         "log-likelihood": model.log_likelihood,
         "effects": _flat(model.ranef().values()),
         "errors of effects": _flat(model.ranef_se().values()),
@@ -107,7 +104,7 @@ def on_two_devices(setup):
 def all_compiled(setup):
     solution, inference = jax.device_get(setup.fit_and_infer(*setup.arrays()))
     assert solution.converged and inference.converged and solution.solver == setup.solver
-    own = [solution.sigma2] if setup.family == "gaussian" else [solution.shape, solution.thresholds]
+    own = [solution.sigma2] if setup.family == "gaussian" else map(solution.family_parameters.get, OWN)
     return {
         "beta": solution.beta,
         "standard errors": inference.standard_errors,
