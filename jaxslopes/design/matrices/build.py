@@ -25,7 +25,7 @@ from jaxslopes.design.matrices import matrix
 from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part, read_variances
 from jaxslopes.design.matrices.grid import Axis, learn_axes
 from jaxslopes.design.matrices.matrix import Recipe
-from jaxslopes.design.matrices.response import Response, read_response, refuse_constant
+from jaxslopes.design.matrices.response import Response, read_response, refuse_constant, refuse_single_trials
 from jaxslopes.design.matrices.structured import RANDOM, Values, learn_part, limit_columns
 from jaxslopes.design.matrices.submodel import learn_submodel
 from jaxslopes.design.matrices.timing import in_usable_unit, learn_timing
@@ -153,6 +153,7 @@ def build(
     if family and (options.zero_inflation or options.hurdle):
         review_zeros(left.name, response, family, hurdle=bool(options.hurdle))
     refuse_constant(left.name, response, family)
+    refuse_single_trials(left.name, response, family)
     if family and family.has_thresholds and () not in plan.fixed:  # the thresholds stand for an intercept
         plan = replace(plan, fixed=[(), *plan.fixed])
     learnt = _learn(plan, options, whole, table, contrasts, fitted)

@@ -86,6 +86,17 @@ def read_response(
         raise InputError(f"in the response, {str(error).split('; correct it or')[0]}") from None
 
 
+def refuse_single_trials(name: str, response: Response, family: Family | None) -> None:
+    """Raises if the family has a dispersion among trials, and no row has two of them."""
+    if family is None or not family.has_trials or family.dispersion is None:
+        return
+    if response.trials is None or response.trials.max(initial=0) <= 1:
+        raise InputError(
+            f"each row of {name} is one trial, which cannot be overdispersed; "
+            'use family="binomial", or give cbind(successes, failures)'
+        )
+
+
 def refuse_constant(name: str, response: Response, family: Family | None) -> None:
     """Raises if the response is constant, and the model then has no finite estimate."""
     y = response.y if response.weights is None else response.y[response.weights > 0]

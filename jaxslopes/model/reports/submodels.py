@@ -109,7 +109,11 @@ def at_limit(fit: Generalised, k: int) -> str:
     """What to say in place of named parameter k, if every row is at a limit that gives a simpler model."""
     if submodels.is_log_series(fit):
         return f"0. {LOG_SERIES}"
-    return distribution.family_of(fit).named_parameters[k].at_limit if fit.limits[k] else ""
+    return (
+        distribution.family_of(fit).named_parameters[k].limit_message(fit.parameters[k])
+        if fit.limits[k]
+        else ""
+    )
 
 
 def _partly_at_limit(fit: Generalised, part: str, name: str) -> list[str]:

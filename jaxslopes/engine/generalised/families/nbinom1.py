@@ -52,7 +52,7 @@ class Nbinom1(Poisson):
         return xp.stack([y, y * y], axis=1)
 
     def first_parameters(self, means: Float[Array, " 2"]) -> Parameters:
-        """The moments' φ has the variance of the means in it too, so only a part of it is taken."""
+        """The moments' φ has the variance of the means in it too, but the search does best from above."""
         excess = means[1] / xp.maximum(means[0], 1e-300) - means[0] - 1
         return bounded([xp.log(xp.maximum(excess / 4, 0.5))], [np.log(LEAST_PHI)], [np.log(MAX_PHI)])
 

@@ -30,7 +30,8 @@ LEAST_POWER, MAX_POWER = 1.005, 2 - 1e-7
 FURTHEST = 100.0
 AT_LIMIT = '2. The amounts have no zeros and vary as a gamma does, so this is the fit of family="gamma".'
 AT_LOW_LIMIT = (
-    f"{LEAST_POWER}, the least allowed. The variance grows no faster than the mean; "
+    f"{LEAST_POWER}, the least allowed. The variance grows no faster than the mean, or y takes few values, "
+    "and then the likelihood cannot be compared with another's; "
     'for counts use family="nbinom1", and for a constant variance lmm.'
 )
 

@@ -55,7 +55,7 @@ def _in_rows(wanted: Array, compute: Any, *arrays: Array) -> list[Array]:
     """A series in the rows that are wanted, and zeros in the others, which NumPy does not compute."""
     found: Any = xp.zeros((3, *wanted.shape))
     if not on_numpy():
-        return list(when(wanted.any(), lambda: xp.where(wanted, xp.stack(compute(*arrays)), 0), found))
+        return list(when(wanted.any(), lambda: xp.where(wanted[None], xp.stack(compute(*arrays)), 0), found))
     if wanted.any():
         found[:, wanted] = compute(
             *(np.broadcast_to(a, wanted.shape)[wanted] if np.ndim(a) else a for a in arrays)
@@ -73,11 +73,12 @@ def _added(log_events: Array, log_shape: Array) -> Series:
     def add(index: Array, sums: Array) -> Array:
         j = index * TERMS_AT_ONCE + xp.arange(1.0, TERMS_AT_ONCE + 1)[:, None]
         log_j = xp.log(j)
-        log_amount = log_j + log_shape
-        own = peak(j, log_j) - log_j + peak(shape * j, log_amount) - (1 + shape) * j * (log_j - 1)
-        slope = peak_slope(shape * j, log_amount) - shape * j * (log_j - 1)
+        log_amount = log_j + xp.reshape(log_shape, (1, -1))
+        amount = xp.reshape(shape, (1, -1)) * j
+        own = peak(j, log_j) - log_j + peak(amount, log_amount) - (j + amount) * (log_j - 1)
+        slope = peak_slope(amount, log_amount) - amount * (log_j - 1)
         # An exponential that underflows is slow.
-        terms = xp.exp(xp.maximum(j * tilt - largest + own, -300))
+        terms = xp.exp(xp.maximum(j * tilt[None] - largest[None] + own, -300))
         return sums + xp.stack([each.sum(axis=0) for each in (terms, j * terms, slope * terms)])
 
     last = xp.max(events + DEVIATIONS * xp.sqrt(events / (1 + shape))).astype(int) + MORE_TERMS

@@ -31,3 +31,42 @@ def test_the_error_names_a_model_that_fits(family, values, message):
     rows = pd.DataFrame({"y": np.tile(values, 8), "g": np.arange(24) // 6})
     with pytest.raises(InputError, match=message):
         glmm("y ~ 1 + (1 | g)", rows, family=family)
+
+
+@pytest.mark.parametrize(
+    ("response", "options", "message"),
+    [
+        ("s > 1", {}, 'one trial.*family="binomial"'),
+        ("cbind(s, 3 - s)", {"weights": "w"}, "no weights beside cbind; repeat the rows"),
+    ],
+)
+def test_a_beta_binomial_needs_each_rows_own_trials(response, options, message):
+    rows = pd.DataFrame({"s": np.arange(24) % 4, "g": np.arange(24) // 6, "w": 2})
+    with pytest.raises(InputError, match=message):
+        glmm(f"{response} ~ 1 + (1 | g)", rows, family="beta_binomial", **options)
+
+
+@pytest.mark.parametrize(
+    ("family", "simpler", "response"),
+    [
+        ("nbinom1", "poisson", "s"),
+        ("beta_binomial", "binomial", "cbind(s, 30 - s)"),
+        ("tweedie", "gamma", "exp(s / 2)"),
+    ],
+)
+def test_a_fit_at_a_limit_is_the_simpler_familys_and_names_it(family, simpler, response):
+    rng = np.random.default_rng(0)
+    g = np.arange(200) % 10
+    rows = pd.DataFrame({"s": 8 + g + rng.binomial(6, 0.3, 200), "g": g})
+    wide, narrow = (glmm(f"{response} ~ 1 + (1 | g)", rows, family=each) for each in (family, simpler))
+    assert wide.converged and abs(wide.log_likelihood - narrow.log_likelihood) < 1e-3
+    assert f'this is the fit of family="{simpler}"' in " ".join(wide.summary().split())
+
+
+def test_a_power_at_its_lower_bound_is_not_called_a_gammas():
+    g = np.arange(200) % 10
+    rows = pd.DataFrame({"y": 3 + 2 * g + np.random.default_rng(0).normal(size=200), "g": g})
+    assert (
+        "Power: 1.005, the least allowed"
+        in glmm("y ~ 1 + (1 | g)", rows, family="tweedie", method="laplace").summary()
+    )

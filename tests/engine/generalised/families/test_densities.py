@@ -96,7 +96,8 @@ def evaluate(family, y, eta, free, trials=1):
     """Each row's log-likelihood, and its derivatives in η and in the free parameters, as the engine gets them."""
     weights = trials + 0 * y
     rows = Parameters(free, None, None, weights)
-    at_nodes = y[None], eta[None], rows._replace(trials=weights[None])
+    beside_nodes = [each[None] if np.ndim(each) else each for each in free]
+    at_nodes = y[None], eta[None], Parameters(beside_nodes, None, None, weights[None])
     density = family.log_density(*at_nodes)
     value = weights * density[0] + family.constant(y, weights, rows)
     slopes = [each[0] for each in family.slopes(*at_nodes, density)]
@@ -162,7 +163,11 @@ def test_parameters_by_row_are_each_rows_own(case):
 def test_compiled_densities_are_numpys():
     """One program holds them all, since each takes a while to compile."""
     cases = [CASES[k] for k in (2, 3, 4, 7, 12, 14)]
-    given = [(*grid(each, [-2, 1]), free_of(each.family, each.reported)) for each in cases]
+    given = []
+    for case in cases:
+        y, eta = grid(case, [-2, 1])
+        dispersion, *others = free_of(case.family, case.reported)
+        given.append((y, eta, (dispersion + np.linspace(-5, 5, len(y)), *others)))
 
     def run(given):
         return [evaluate(each.family, *one, each.trials) for each, one in zip(cases, given, strict=True)]
@@ -170,7 +175,7 @@ def test_compiled_densities_are_numpys():
     with using(jax.numpy):
         compiled = jax.jit(run)(given)
     for found, expected in zip(jax.tree.leaves(compiled), jax.tree.leaves(run(given)), strict=True):
-        assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-10)
 
 
 @every_case

@@ -251,6 +251,8 @@ def test_nothing_depends_on_a_familys_name(name, data, monkeypatch):
     monkeypatch.setitem(FAMILIES, "renamed", Listing(__name__, "Renamed", FAMILIES[name].links))
     rng = np.random.default_rng(0)
     counts = data.assign(y=rng.poisson(data.y * rng.gamma(2, 0.5, len(data))).clip(max=9))
+    if not family.discrete:
+        counts = data.assign(y=data.y / (1 + data.y))
     formula = "cbind(y, 9 - y) ~ x + (1 | g)" if family.has_trials else FORMULA
     own, renamed = (jaxslopes.glmm(formula, counts, family=each) for each in (name, "renamed"))
     assert renamed.summary() == own.summary().replace(f"Family: {name}", "Family: renamed")
