@@ -1,6 +1,6 @@
 """Simulated tables with the shapes that real ones have. In most of them, few levels ever meet each other.
 
-Each function returns the formula and the table. The intercept is 1, the slope on t is 0.5, and σ² is 1.
+Each function returns the formula and the table. The intercept is 1, the slope on t is 0.5, and any σ² is 1.
 """
 
 import numpy as np
@@ -108,12 +108,26 @@ def journals(rows: int, days: float = 500) -> Design:
     return _daily(rows, int(days), {"person": [1.0, 0.2]})
 
 
+def orders(rows: int) -> Design:
+    """Counts by customer and product. They are negative binomial with shape 3, but a quarter are then set to zero."""
+    rng = np.random.default_rng(0)
+    sizes = {"customer": rows // 20, "product": round(5 * rows**0.5)}
+    table = pd.DataFrame({name: rng.integers(0, size, rows) for name, size in sizes.items()})
+    table["t"] = rng.standard_normal(rows)
+    formula, table = _respond(rng, table, {"customer": [0.3, 0.05], "product": [0.4]}, np.zeros(rows))
+    counts = rng.negative_binomial(3, 3 / (3 + np.exp(table.y)))
+    return formula, table.assign(y=np.where(rng.random(rows) > 0.25, counts, 0))
+
+
 DESIGNS = {
     design.__name__: design
-    for design in (careers, schools, strays, hospitals, neighbours, films, shops, diaries, journals)
+    for design in (careers, schools, strays, hospitals, neighbours, films, shops, diaries, journals, orders)
 }
 # What a design's fit needs beside its formula.
 OPTIONS = {name: {"correlation": "ar1(day | person)"} for name in ("diaries", "journals")}
+OPTIONS["orders"] = {"family": "negative_binomial", "zero_inflation": "~ 1"}
+# The same in R, as `repeated.Case` has it.
+CALLS = {"orders": "glmmTMB::glmmTMB(f, d, family = nbinom2, ziformula = ~ 1)"}
 
 
 def _daily(rows: int, days: int, variances: dict[str, list[float]]) -> Design:

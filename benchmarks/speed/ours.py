@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 import jaxslopes
-from benchmarks import repeated
-from benchmarks.speed.trial import Trial, answer, likelihood
+from benchmarks.speed.trial import WITH_CALLS, Trial, answer, likelihood
 from jaxslopes import glmm, lmm
 from jaxslopes.engine.backend.devices import on_all_devices
 from jaxslopes.engine.inputs.checks import as_rows
@@ -37,9 +36,11 @@ def arrays(trial: Trial, method: str, all_devices: bool = False, copies: bool = 
     return _times(first, seconds) | estimates | _devices(rows) | {"sweeps": int(fit.iterations)}
 
 
-def table(trial: Trial, method: str = "lmm") -> dict[str, Any]:
-    """The first call of `lmm` by REML, or of `glmm` by this method, from a DataFrame to the text of its summary."""
-    options = trial.family | {"method": method} if trial.family else {"weights": trial.weights}
+def table(trial: Trial, method: str | None = "lmm") -> dict[str, Any]:
+    """The first call of `lmm` by REML, or of `glmm` by this method or its default, from a DataFrame to the text of its summary."""
+    options = (
+        trial.family | ({"method": method} if method else {}) if trial.family else {"weights": trial.weights}
+    )
     seconds, model = trial.once(partial(_summarised, *trial.model, **options | trial.options))
     fit = model.to_dict()
     facts = {"rows": model.n_obs, "sweeps": fit["iterations"], "device": jax.devices()[0].device_kind}
@@ -49,8 +50,14 @@ def table(trial: Trial, method: str = "lmm") -> dict[str, Any]:
         variances = np.hstack([np.diag(term["covariance"]) for term in fit["random"]])
         facts["variance_error"] = np.abs(variances / truth - 1).max()
     # Where residuals are structured, packages mean different things by σ², so only likelihoods are compared.
-    sigma2 = 1 if trial.data in repeated.CASES else model.sigma2
-    return facts | likelihood(model.log_likelihood, sigma2, model.log_likelihood_se, method)
+    sigma2 = 1 if trial.data in WITH_CALLS else model.sigma2
+    return facts | likelihood(model.log_likelihood, sigma2, model.log_likelihood_se, method or model.method)
+
+
+def check(trial: Trial) -> dict[str, Any]:
+    """The first call of `check`, after a fit that is not timed."""
+    model = _summarised(*trial.model, **trial.family | trial.options)
+    return {"seconds": trial.once(model.check)[0], "rows": model.n_obs}
 
 
 def folds(trial: Trial) -> dict[str, Any]:
@@ -124,6 +131,8 @@ FITTERS = {
     "vem, copies of Z": partial(arrays, method="vem", copies=True),
     "lmm": table,
     **{method: partial(table, method=method) for method in ("ep", "laplace")},
+    "default": partial(table, method=None),
+    "check": check,
     "folds": folds,
     "passes": passes,
     "passes, all devices": partial(passes, all_devices=True),

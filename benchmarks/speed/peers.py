@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import repeated
 from benchmarks.baseline import clubbed_vem, numpy_terms
 from benchmarks.speed.trial import Absent, Trial, answer, likelihood
 
@@ -109,9 +108,9 @@ def in_r(trial: Trial, package: str) -> dict[str, Any]:
 
 
 def r_call(trial: Trial) -> dict[str, Any]:
-    """The call that `repeated.py` has for this model, without a summary."""
+    """This model's own call in R, without a summary."""
     formula, table = trial.model
-    call = repeated.CASES[trial.data].call
+    call = trial.call
     package = call.partition("::")[0]
     table.to_csv(path := trial.folder / "rows.csv", index=False)
     factors = table.select_dtypes("category").columns
