@@ -21,7 +21,8 @@ def advise(check: str, found: Mapping[str, Finding], sample: Sample) -> str:
     """The best of the remedies that suit this model and its response."""
     zeros = found.get("zeros")
     remedies = Remedies(sample, found[check], bool(zeros and zeros.matters and zeros.excess))
-    return ", or ".join(list(dict.fromkeys(getattr(remedies, check)()))[:MOST_PIECES])
+    pieces = list(dict.fromkeys(getattr(remedies, check)()))[:MOST_PIECES]
+    return ", or ".join(pieces) or remedies.last_resort()
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,12 @@ class Remedies:
     many_zeros: bool
 
     def distribution(self) -> Iterator[str]:
+        if self.family and self.family.dispersion is None:
+            yield from islice(self._families(), 1)
         yield from self._for_many_zeros()
         yield from self._families()
         yield from self._links()
         yield from self._robust()
-        yield from self._dispersion()
-        yield from self._last_resort()
 
     outliers = distribution
 
@@ -51,10 +52,8 @@ class Remedies:
             yield from islice(self._families(), 1)
             yield from self._for_many_zeros()
             yield from self._families()
-            yield from self._dispersion()
         else:
             yield from self._ratings()
-        yield from self._last_resort()
 
     def zeros(self) -> Iterator[str]:
         record = self.sample.record
@@ -68,20 +67,18 @@ class Remedies:
             yield from self._families()
         yield from self._zero_parts()
         yield from self._families()
-        yield from self._dispersion()
-        yield from self._last_resort()
 
     def trend(self) -> Iterator[str]:
         if variable := self.finding.variable:
-            yield f"a curve in the formula, such as poly({variable}, 2) or ns({variable}, df=4)"
+            yield f"a curve in the formula, such as poly({variable}, 2)"
         else:
-            yield "an interaction in the formula, as in a * b, or a curve, as in ns(x, df=4)"
+            yield "an interaction or a curve in the formula, as in a * b or ns(x, df=4)"
         yield from self._links()
         if self.family is None:
             yield from self._families()
 
     def spread(self) -> Iterator[str]:
-        if self.family is None and self.finding.excess:
+        if self.family.dispersion is None if self.family else self.finding.excess:
             yield from islice(self._families(), 1)
         yield from self._for_many_zeros()
         yield from self._dispersion()
@@ -89,7 +86,12 @@ class Remedies:
             yield from self._families()
         yield from self._links()
         yield from self._robust()
-        yield from self._last_resort()
+
+    def last_resort(self) -> str:
+        """For a model that has all that could help."""
+        if self.family:
+            return "lmm on a transformed response, with robust() for its standard errors"
+        return "a transformed response, as in log(y) ~ x"
 
     @property
     def family(self) -> Family | None:
@@ -109,6 +111,8 @@ class Remedies:
         trials = self.sample.training.trials if own and own.has_trials else None
         every = (choose_family(name, None) for name in FAMILIES)
         suited = [each for each in every if each and each.dispersion is not None and _allows(each, y, trials)]
+        if own and own.multiplicative and not own.discrete and self._y.min() > 0:
+            yield f"lmm with log({self.sample.record.blueprint.response}) as the response"
         if own is None:
             yield from self._for_normal([each for each in suited if not each.has_trials])
             return
@@ -173,7 +177,7 @@ class Remedies:
             yield (
                 f'dispersion="~ {variable}"'
                 if variable
-                else 'dispersion="~ x", for an x that may change the spread'
+                else "dispersion= with a covariate that may change the spread"
             )
         elif variable and not any(
             name.partition("[")[0] == variable for name in record.blueprint.dispersion.names
@@ -193,13 +197,6 @@ class Remedies:
                 widest.name if widest else blueprint.correlation.series if blueprint.correlation else "id"
             )
             yield f'robust("{cluster}") for standard errors that do not rest on this'
-
-    def _last_resort(self) -> Iterator[str]:
-        """It assumes least."""
-        if self.family:
-            yield "lmm on a transformed response, with robust() for its standard errors"
-        else:
-            yield "a transformed response, as in log(y) ~ x"
 
 
 def _links_of(family: Family) -> tuple[str, ...]:

@@ -75,9 +75,11 @@ def distribution(sums: Sums) -> Finding | None:
         return None
     gap = _largest_gap(sample)
     skew, tails = (each or Evidence(0, 1, 1, 0) for each in tests)
-    shape = f"skewed to the {'right' if skew.z > 0 else 'left'}"
-    if tails.p_value < skew.p_value:
-        shape = f"{'heavy' if tails.z > 0 else 'light'} in the tails"
+    shapes = [
+        (skew, f"skewed to the {'right' if skew.z > 0 else 'left'}"),
+        (tails, f"{'heavy' if tails.z > 0 else 'light'} in the tails"),
+    ]
+    shape = " and ".join(words for test, words in shapes if test.p_value < LEVEL)
     p_value = _combined(tests)
     words = f"the residuals' distribution is at most {gap:.1%} from the normal"
     if p_value < LEVEL:
@@ -100,6 +102,8 @@ def dispersion(sums: Sums) -> Finding | None:
     ratio = 1 + sample.mean(hermite(sample.observed, 2))
     sides = high / (1 - UNDER), test.low / UNDER
     words = f"the residuals' variance is {ratio:.2f} times the model's"
+    if sides[0] < sides[1] and _near_one(ratio):
+        words = f"some rows vary more than the model allows, though {words}"
     return Finding(ratio, min(1, *sides), words, _near_one(ratio) and _is_large(sample), sides[0] < sides[1])
 
 

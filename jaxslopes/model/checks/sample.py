@@ -99,7 +99,7 @@ class Sample:
         random effects vary enough to swamp that.
         """
         rows = self.observed.rows
-        effects = np.var((self.training.predictor - self.fixed)[rows]) * np.mean(self.simulated.score**2)
+        effects = np.var((self.held_out.centre - self.fixed)[rows]) * np.mean(self.simulated.score**2)
         swamped = self.record.random and effects > 2 * np.sum(~self.record.fixed.dropped) ** 2 / len(
             self.usable
         )
@@ -120,7 +120,8 @@ class Sample:
     def variables(self) -> list[tuple[str, Column]]:
         """Those of the columns that belong to one plain variable, each with that variable's name."""
         names = (
-            re.fullmatch(r"([\w.]+|`[^`]+`|(?:factor|C)\([\w.]+\))(\[[^\]]*\])?", n) for n in self.columns
+            re.fullmatch(r"([\w.]+|`[^`]+`|(?:factor|C|log\w*|sqrt|scale)\([\w.]+\))(\[[^\]]*\])?", n)
+            for n in self.columns
         )
         return [(name[1], column) for name, column in zip(names, self.columns.values(), strict=True) if name]
 

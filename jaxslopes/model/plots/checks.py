@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # The checks that each panel shows.
 SHOWN = (("distribution", "outliers"), ("dispersion", "zeros"), ("trend",), ("spread",))
-MOST_BARS = 30
+MOST_BARS = 40
 MOST_BINS = 12
 MOST_COPIES = 10**5
 
