@@ -18,6 +18,9 @@ from jaxslopes.model.refits.residuals import predicted_by_others
 
 Rows = Int[np.ndarray, " rows"]  # positions among the fitted rows
 
+# Of the quadrature over a wide cavity. Simulated rows give only variances, so they can do with a rough one.
+NODES, ROUGH_NODES = quantiles.MANY_NODES, 14
+
 
 class Outcomes(NamedTuple):
     """Responses, real or simulated, each held against its row's distribution."""
@@ -104,7 +107,7 @@ class GeneralisedRows:
         return usable & (self.training.y > 0) if self.training.hurdle else usable
 
     def observed(self, rows: Rows) -> Outcomes:
-        return self._outcomes(rows, self.training.take(rows))
+        return self._outcomes(rows, self.training.take(rows), NODES)
 
     def simulated(self, rows: Rows, rng: np.random.Generator) -> Outcomes:
         """Draws η from each row's cavity, and then a response."""
@@ -118,7 +121,7 @@ class GeneralisedRows:
         y = responses.draw_outcomes(eta, trials, rng) / trials
         # The cavity stays as it is, but the nodes must gather where the new response puts η.
         moved = posterior._replace(mean=eta, score=z / np.where(deviation > 0, deviation, np.inf))
-        return self._outcomes(rows, replace(training, y=y, posterior=moved))
+        return self._outcomes(rows, replace(training, y=y, posterior=moved), ROUGH_NODES)
 
     def probability_of_zero(self, rows: Rows) -> Column | None:
         """None if the family has no zeros."""
@@ -126,7 +129,7 @@ class GeneralisedRows:
         responses, trials = self._responses(training)
         if not responses.probability_of_zero(training.predictor, trials).any():
             return None
-        return quantiles.steps(self.record, training)[1]
+        return quantiles.steps(self.record, training, NODES)[1]
 
     def tails(self, rows: Rows, most: int) -> Column:
         """The probability of a response as far out as each row's, on the same side.
@@ -148,7 +151,7 @@ class GeneralisedRows:
         trials = distribution.trials_or_ones(self.fit, training.trials, len(training.y))
         return Distribution.of(self.fit, training.submodels), trials
 
-    def _outcomes(self, rows: Rows, training: Training) -> Outcomes:
+    def _outcomes(self, rows: Rows, training: Training, nodes: int) -> Outcomes:
         responses, trials = self._responses(training)
         assert training.posterior
         by_block = []
@@ -159,4 +162,4 @@ class GeneralisedRows:
             found = [tilted.in_predictor(), scores.by_coefficient(self.fit, columns, tilted.in_parameters())]
             by_block.append(np.vstack([*found, tilted.in_cavity()[1]] if self.own_effects else found))
         every = np.hstack(by_block)
-        return Outcomes(rows, training.y, quantiles.steps(self.record, training), every[0], every[1:])
+        return Outcomes(rows, training.y, quantiles.steps(self.record, training, nodes), every[0], every[1:])

@@ -1,5 +1,7 @@
 """A generalised model's quantile residuals, each against what the other rows predict for its row."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
@@ -21,7 +23,7 @@ REACH = 7.0
 LEAST_PROBABILITY = 1e-16
 
 
-def steps(record: Record, training: Training) -> Step:
+def steps(record: Record, training: Training, most_nodes: int = MANY_NODES) -> Step:
     """The step that each response takes in its distribution function, averaged over η's cavity distribution.
 
     It is NaN for a row of which the others say nothing, such as the only one in a level of a fixed factor.
@@ -29,14 +31,18 @@ def steps(record: Record, training: Training) -> Step:
     assert record.generalised
     responses = Distribution.of(record.generalised, training.submodels)
     if not (record.hurdle and training.hurdle):
-        return _steps(responses, training, np.ones(len(training.y), bool))
+        return _steps(responses, training, np.ones(len(training.y), bool), most_nodes)
     # The parts are independent. In the hurdle's own model a row above zero is a failure, whose step ends at 1 - π.
     above = training.y > 0
-    low, high = steps(record.hurdle, training.hurdle)
-    return np.where(above, 1 - high + high * _steps(responses, training, above), [0 * low, 1 - low])
+    low, high = steps(record.hurdle, training.hurdle, most_nodes)
+    return np.where(
+        above, 1 - high + high * _steps(responses, training, above, most_nodes), [0 * low, 1 - low]
+    )
 
 
-def _steps(responses: Distribution, training: Training, wanted: Bool[np.ndarray, " rows"]) -> Step:
+def _steps(
+    responses: Distribution, training: Training, wanted: Bool[np.ndarray, " rows"], most_nodes: int
+) -> Step:
     """`steps` of the wanted rows, for a distribution in which only η has effects."""
     fit = responses.fit
     posterior = training.posterior
@@ -46,7 +52,8 @@ def _steps(responses: Distribution, training: Training, wanted: Bool[np.ndarray,
     leverage = posterior.leverage
     slight = (abs(leverage) < SLIGHT_LEVERAGE) & (posterior.variance < SLIGHT_VARIANCE)
     found = np.full((2, n), np.nan)
-    for chosen, rule in ((slight, _hermite), (~slight & (leverage < 1 - ALONE), _stretched)):
+    stretched = partial(_stretched, count=most_nodes)
+    for chosen, rule in ((slight, _hermite), (~slight & (leverage < 1 - ALONE), stretched)):
         for rows in np.array_split(np.flatnonzero(chosen & wanted), n // BLOCK + 1):
             nodes, masses = rule(posterior.take(rows))
             own = responses.take(rows)
@@ -72,7 +79,7 @@ def _hermite(posterior: Posterior) -> tuple[AtNodes, AtNodes]:
     return mean + np.outer(x, np.sqrt(variance)), masses[:, None]
 
 
-def _stretched(posterior: Posterior) -> tuple[AtNodes, AtNodes]:
+def _stretched(posterior: Posterior, count: int) -> tuple[AtNodes, AtNodes]:
     """The trapezoidal rule for the cavity distribution, in t where `η = mean + deviation × sinh(t)`.
 
     A large count's distribution function drops within a small part of the cavity's width. That happens where the
@@ -82,6 +89,6 @@ def _stretched(posterior: Posterior) -> tuple[AtNodes, AtNodes]:
     deviation = np.sqrt(posterior.variance)
     ends = mean + np.outer([-REACH, REACH], np.sqrt(variance))
     first, last = np.arcsinh((ends - posterior.mean) / deviation)
-    t = np.linspace(first, last, MANY_NODES)
+    t = np.linspace(first, last, count)
     nodes = posterior.mean + deviation * np.sinh(t)
     return nodes, np.cosh(t) * np.exp(-((nodes - mean) ** 2) / (2 * variance))
