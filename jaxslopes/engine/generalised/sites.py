@@ -1,6 +1,6 @@
 """A row's site, and the rules that renew it from the mean and variance of the row's linear predictor η."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -51,8 +51,11 @@ class Observed(NamedTuple):
 
     @property
     def _at_nodes(self) -> Parameters:
-        """The parameters, with the trials in the shape that y has beside the nodes."""
-        return self.parameters._replace(trials=self.weights[None])
+        """The parameters, with the trials and any values by row in the shape that y has beside the nodes."""
+        free: Any = self.parameters.free
+        if isinstance(free, tuple):
+            free = tuple(each[None] if each.ndim else each for each in free)
+        return self.parameters._replace(free=free, trials=self.weights[None])
 
     def log_density(self, eta: AtNodes) -> AtNodes:
         """Each row's log density at each node, for one unit of weight."""

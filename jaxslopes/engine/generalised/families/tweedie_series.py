@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxslopes.engine.backend import Array, fori_loop, special, when, xp
-from jaxslopes.engine.backend.arrays import on_numpy
+from jaxslopes.engine.backend import Array, fori_loop, special, xp
+from jaxslopes.engine.backend.subsets import in_rows
 from jaxslopes.engine.generalised.families.gammas import (
     large_peak,
     large_peak_slope,
@@ -46,21 +46,9 @@ def log_series(log_events: Array, log_shape: Array, wanted: Array) -> Series:
     events, sharpness = xp.exp(log_events), 1 + xp.exp(log_shape)
     least = xp.maximum(xp.maximum(LEAST_VARIANCE * sharpness, LEAST_DEPTH / sharpness), LEAST_EVENTS)
     few, many = wanted & (events < least), wanted & ~(events < least)
-    added = _in_rows(few, _added, xp.where(few, log_events, 0), log_shape)
-    integrated = _in_rows(many, _integrated, xp.maximum(log_events, xp.log(least)), log_shape)
-    return Series(*(a + b for a, b in zip(added, integrated, strict=True)))
-
-
-def _in_rows(wanted: Array, compute: Any, *arrays: Array) -> list[Array]:
-    """A series in the rows that are wanted, and zeros in the others, which NumPy does not compute."""
-    found: Any = xp.zeros((3, *wanted.shape))
-    if not on_numpy():
-        return list(when(wanted.any(), lambda: xp.where(wanted[None], xp.stack(compute(*arrays)), 0), found))
-    if wanted.any():
-        found[:, wanted] = compute(
-            *(np.broadcast_to(a, wanted.shape)[wanted] if np.ndim(a) else a for a in arrays)
-        )
-    return list(found)
+    added = in_rows(few, 3, _added, xp.where(few, log_events, 0), log_shape)
+    integrated = in_rows(many, 3, _integrated, xp.maximum(log_events, xp.log(least)), log_shape)
+    return Series(*(added + integrated))
 
 
 def _added(log_events: Array, log_shape: Array) -> Series:
