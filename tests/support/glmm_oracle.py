@@ -138,7 +138,10 @@ class Likelihood:
             f = self.log_density(fixed + Z @ v + h * np.arange(-2, 3)[:, None], own)
             slope, bend = np.array([[1, -8, 0, 8, -1], [1, -16, 30, -16, 1]]) @ f / [[12 * h], [12 * h * h]]
             precision = np.eye(len(v)) + Z.T * bend @ Z
-            step = np.linalg.solve(precision, Z.T @ slope - v)
+            # Far from the mode, a density that is not log-concave can send Newton's step downhill.
+            definite = np.linalg.eigvalsh(precision)[0] > 0
+            metric = precision if definite else np.eye(len(v)) + Z.T * abs(bend) @ Z
+            step = np.linalg.solve(metric, Z.T @ slope - v)
             if abs(step).max() < 1e-8:
                 return f[2].sum() - (v @ v + np.linalg.slogdet(precision)[1]) / 2
             v += step / max(abs(step).max(), 1)
