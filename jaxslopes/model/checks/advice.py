@@ -15,6 +15,7 @@ from jaxslopes.model.record.distribution import family_of
 
 MOST_PIECES = 2
 MOST_RATINGS = 12
+LEAST_AMOUNT = 10  # whole numbers that are all this large are likelier to be rounded amounts than counts
 
 
 def advise(check: str, found: Mapping[str, Finding], sample: Sample) -> str:
@@ -51,6 +52,7 @@ class Remedies:
         elif self.finding.excess:
             yield from islice(self._families(), 1)
             yield from self._for_many_zeros()
+            yield from self._dispersion()
             yield from self._families()
         else:
             yield from self._ratings()
@@ -127,8 +129,9 @@ class Remedies:
     def _for_normal(self, suited: list[Family]) -> Iterator[str]:
         """In place of a linear model: the narrowest family that allows the responses, if its skew is the right way."""
         bounded = [each for each in suited if not each.multiplicative]
-        counts = [each for each in suited if each.discrete]
-        for other in (bounded or (counts or suited) * bool(self.finding.excess))[:1]:
+        counts = [each for each in suited if each.discrete and self._y.min() < LEAST_AMOUNT]
+        amounts = [each for each in suited if not each.discrete]
+        for other in (bounded or (counts or amounts) * bool(self.finding.excess))[:1]:
             yield f'glmm with family="{other.name}"'
         yield from self._ratings()
         if self.finding.excess and self._y.min() > 0 and "(" not in self.sample.record.blueprint.response:
