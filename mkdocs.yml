@@ -45,6 +45,7 @@ nav:
       - Analyse repeated measures: repeated.md
       - Combine studies: meta-analysis.md
       - Fit clicks, counts and ratings: generalised.md
+      - Choose a family and check the model: families.md
       - Choose random terms: random-terms.md
       - Predict and simulate: prediction.md
       - Fit arrays in JAX: arrays.md

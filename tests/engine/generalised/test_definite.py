@@ -48,7 +48,9 @@ def inflated_fit(levels, each, intercept, deviation, seed, method, **options):
     """The analysis of zero-inflated counts with one random intercept."""
     rng = np.random.default_rng(seed)
     ids = np.repeat(np.arange(levels), each)
-    y = rng.poisson(np.exp(intercept + deviation * rng.normal(size=levels)[ids])) * (rng.random(len(ids)) > 0.3)
+    y = rng.poisson(np.exp(intercept + deviation * rng.normal(size=levels)[ids])) * (
+        rng.random(len(ids)) > 0.3
+    )
     X = np.ones((len(ids), 1))
     family = ZeroInflated(choose_family("poisson", None))
     terms = [Term(ids, X, levels)]
