@@ -10,7 +10,7 @@ from jaxslopes.model.methods.predictions import Predictions
 from jaxslopes.model.methods.reporting import Estimates
 from jaxslopes.model.methods.testing import Comparisons
 from jaxslopes.model.plots import autocorrelation, checks, diagnostics, effects, lines, means
-from jaxslopes.model.record import distribution, hurdle, storage
+from jaxslopes.model.record import distribution, hurdle, storage, views
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import updating
 from jaxslopes.model.reports import estimates
@@ -166,12 +166,14 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             **options: For `"means"`, those of `means`, such as `by`. For `"autocorrelation"`, the columns
                 `time` and `series`, and the number of `lags`. Those columns are by default the `correlation`'s, or
                 else are guessed from the formula, and the figure names them. For `"check"`, those of `check`, and
-                `ax`, a list of four axes to draw in.
+                `ax`, a list of four axes to draw in. For the first two, `part="zero"` shows a hurdle's effects.
 
         Examples:
             >>> model.plot("lines").savefig("lines.png")
         """
         record = self._record
+        if kind in ("effects", "lines") and "part" in options:
+            record = views.with_random_terms(record, options.pop("part"))
         for name in options:
             owner = "autocorrelation" if name in ("time", "series", "lags") else "means"
             if name in ("ax", "seed", "data") and (kind == "check" or name == "ax"):
@@ -179,6 +181,8 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             if kind != owner:
                 raise InputError(f'{name} is an option only of plot("{owner}")')
         if kind in ("effects", "lines") and not record.random:
+            if record.hurdle and record.hurdle.random:
+                raise InputError(f'only the hurdle has a random term; use plot("{kind}", part="zero")')
             raise InputError(
                 f'the model has no random term, so it has no {kind} to draw; try plot("means", column=...), '
                 'plot("residuals") or plot("autocorrelation")'
@@ -191,7 +195,7 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             case "effects":
                 return effects.effects(record, group, column)
             case "lines":
-                return lines.lines(record, self._training, group, column)
+                return lines.lines(self._record, self._training, group, column, record is not self._record)
             case "means":
                 options["at"] = means.along(record, column) | (options.get("at") or {})
                 return means.means(

@@ -56,7 +56,8 @@ def effects(record: Record, name: str | None, column: str | None) -> "Figure":
             xlabel=printed(group.columns[j]), ylabel=printed(group.name) + ("" if named else ", by rank")
         )
     figure.suptitle(
-        "Effects with " + ("95% intervals" if count <= DRAWN_LEVELS else "the median 95% interval")
+        ("The hurdle's effects with " if record.blueprint.is_hurdle else "Effects with ")
+        + ("95% intervals" if count <= DRAWN_LEVELS else "the median 95% interval")
     )
     return figure
 

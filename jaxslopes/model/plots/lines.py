@@ -37,11 +37,15 @@ class Curves(NamedTuple):
     submodels: dict[str, Float[np.ndarray, "points d"]]  # the columns of the other parts that move the mean
 
 
-def lines(record: Record, training: Training | None, name: str | None, column: str | None) -> "Figure":
+def lines(
+    whole: Record, training: Training | None, name: str | None, column: str | None, of_hurdle: bool
+) -> "Figure":
     """Draws each level's line along one variable, beside the fixed line and the rows.
 
-    The lines count any extra zeros. With a hurdle they are of the mean above zero, as are the rows.
+    The lines count any extra zeros. With a hurdle they are of the mean above zero, as are the rows, unless they are
+    `of_hurdle`.
     """
+    record = whole.hurdle if of_hurdle and whole.hurdle else whole
     groups = record.blueprint.groups
     first = next(
         (k for k, g in enumerate(groups) if (column in _variables(g) if column else _variables(g))), 0
@@ -59,7 +63,7 @@ def lines(record: Record, training: Training | None, name: str | None, column: s
     )
     drawn = np.sort(np.random.default_rng(0).permutation(len(effects))[:DRAWN_LINES])
     own = _mean(record, curves, curves.fixed + effects[drawn] @ curves.Z.T)
-    place, x, y = _points(record, training, k, curves, drawn, own)
+    place, x, y = _points(whole, training, of_hurdle, k, curves, drawn, own)
 
     apart = len(drawn) <= PANELS and len(y) > 0
     style = "-" if curves.ticks is None else "o-"
@@ -74,7 +78,7 @@ def lines(record: Record, training: Training | None, name: str | None, column: s
         each = panel.plot(
             curves.x, own[i] if apart else own.T, style, color=BLUE, ms=3, alpha=1 if apart else 0.3
         )
-        whole = panel.plot(
+        typical = panel.plot(
             curves.x, _mean(record, curves, curves.fixed), style, color=ORANGE, ms=3, lw=1.2 if apart else 3
         )
         if apart:
@@ -90,7 +94,7 @@ def lines(record: Record, training: Training | None, name: str | None, column: s
     adjusted = ", adjusted for the other terms" * (
         len(groups) > 1 or len(record.blueprint.covariates([k])) > 1
     )
-    legend = {"fixed effects": whole[0], f"each {printed(group.name)}{sample}": each[0]}
+    legend = {"fixed effects": typical[0], f"each {printed(group.name)}{sample}": each[0]}
     legend |= {f"rows{adjusted}": dots[0]} if len(y) else {}
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     figure.supxlabel(printed(curves.name), size=10)
@@ -160,21 +164,32 @@ def _mean(record: Record, curves: Curves, eta: Float[np.ndarray, "... points"]) 
 
 
 def _points(
-    record: Record, training: Training | None, k: int, curves: Curves, drawn: np.ndarray, own: np.ndarray
+    record: Record,
+    training: Training | None,
+    of_hurdle: bool,
+    k: int,
+    curves: Curves,
+    drawn: np.ndarray,
+    own: np.ndarray,
 ) -> Any:
     """For some rows of the drawn levels: the level's place, x, and the level's line plus the row's residual."""
     if training is None or training.table is None:
         return np.zeros((3, 0))
     try:
-        ids = source(record, training, None, "this plot").main.design.terms[k].ids
+        both = source(record, training, None, "this plot")
     except InputError:
         warn("the table has changed since the fit, so the plot leaves out its rows")
         return np.zeros((3, 0))
-    training = above_zero(training)
+    table = training.table
+    part = both.hurdle if of_hurdle else both.main
+    training = training.hurdle if of_hurdle else above_zero(training)
+    assert part and training
+    record = part.record
+    ids = part.design.terms[k].ids
     rng = np.random.default_rng(0)
     fit = record.generalised
     rows = rng.permutation(np.flatnonzero(np.isin(ids, drawn)))[:DRAWN_POINTS]
-    column = select(training.table, [curves.name])[curves.name].iloc[training.rows[rows]]
+    column = select(table, [curves.name])[curves.name].iloc[training.rows[rows]]
     x = numbers(column) if curves.ticks is None else levels.find(curves.ticks, column).astype(float)
     rows, x = (each[(x >= 0) | (curves.ticks is None)] for each in (rows, x))
     place = np.searchsorted(drawn, ids[rows])

@@ -51,7 +51,9 @@ def response_label(record: Record, on_link: bool) -> str:
     """The label of an axis that shows the response's mean, or its linear predictor."""
     fit = record.generalised
     name = record.blueprint.response.strip("`")
-    if fit and has_trials(fit):
+    if record.blueprint.is_hurdle:
+        name = f"probability that {name}"
+    elif fit and has_trials(fit):
         name = f"probability that {name} is {fit.labels[1]}" if fit.labels else "probability of success"
     return printed(name) + (f", on the {fit.link} scale" if fit and on_link else "")
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.testing import assert_allclose
+from support import zeros
 from support.clean import DATA, g, x
 
 from jaxslopes import glmm, lmm
@@ -33,4 +34,24 @@ def test_the_quantile_plot_has_the_identity_and_a_point_for_each_copy():
     table = DATA.assign(k=np.arange(len(DATA)) % 17, w=2)
     quantiles = glmm("k ~ 1 + (1 | h)", table, family="poisson", weights="w").plot("residuals").axes[1]
     assert len(quantiles.lines[0].get_xdata()) == 2 * len(table) and quantiles.lines[1].get_slope() == 1
+    pyplot.close("all")
+
+
+def test_each_part_of_a_hurdle_has_its_plots():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    rows = zeros.table()
+    model = glmm("counts ~ x + (x | g)", rows, family="poisson", hurdle="~ z + (z | g)", method="laplace")
+    drawn = model.plot("effects", part="zero").axes[0].lines[0].get_xdata()
+    assert_allclose(drawn, np.sort(model.ranef(part="zero")["g"].Intercept))
+    for part, column, count in (("conditional", "x", np.sum(rows.counts > 0)), ("zero", "z", len(rows))):
+        dots, *_, fixed = model.plot("lines", part=part).axes[0].lines
+        assert len(dots.get_xdata()) == count
+        assert_allclose(
+            fixed.get_ydata(), model.predict({column: fixed.get_xdata()}, scale=part, exclude="g")
+        )
+    assert len(model.plot("convergence").axes) == 2
+    assert "above zero" in model.plot("autocorrelation").axes[0].get_title()
+    assert len(model.plot("residuals").axes[0].lines[0].get_xdata()) == len(rows)
     pyplot.close("all")
