@@ -172,7 +172,11 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             >>> model.plot("lines").savefig("lines.png")
         """
         record = self._record
-        if kind in ("effects", "lines") and "part" in options:
+        if "part" in options:
+            if kind not in ("effects", "lines"):
+                raise InputError(
+                    'part is an option only of plot("effects") and plot("lines"); means take scale='
+                )
             record = views.with_random_terms(record, options.pop("part"))
         for name in options:
             owner = "autocorrelation" if name in ("time", "series", "lags") else "means"

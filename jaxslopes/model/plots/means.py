@@ -11,6 +11,7 @@ from jaxslopes.errors import InputError
 from jaxslopes.model.comparisons import transformations
 from jaxslopes.model.plots.style import COLOURS, GREY, panels, printed, response_label
 from jaxslopes.model.record.parts import Record
+from jaxslopes.model.record.views import has_zero_part
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,4 +95,9 @@ def _response(record: Record, scale: str | None) -> str:
         arguments = transformations.of_response(record.blueprint).arguments
         if arguments:
             return printed(arguments[-1].strip("`"))
-    return response_label(record, scale != "response")
+    if scale == "zero":
+        return "probability of a zero" if record.hurdle else "probability of an extra zero"
+    label = response_label(record, scale not in ("response", "conditional"))
+    if scale == "conditional" and has_zero_part(record):
+        return label + (", if above zero" if record.hurdle else ", without the extra zeros")
+    return label

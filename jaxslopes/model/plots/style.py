@@ -52,7 +52,7 @@ def response_label(record: Record, on_link: bool) -> str:
     fit = record.generalised
     name = record.blueprint.response.strip("`")
     if record.blueprint.is_hurdle:
-        name = f"probability that {name}"
+        name = "probability of a zero"
     elif fit and has_trials(fit):
         name = f"probability that {name} is {fit.labels[1]}" if fit.labels else "probability of success"
     return printed(name) + (f", on the {fit.link} scale" if fit and on_link else "")

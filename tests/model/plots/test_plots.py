@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.testing import assert_allclose
-from support import zeros
+from support import outcomes
 from support.clean import DATA, g, x
 
 from jaxslopes import glmm, lmm
@@ -41,7 +41,7 @@ def test_each_part_of_a_hurdle_has_its_plots():
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")
-    rows = zeros.table()
+    rows = outcomes.table()
     model = glmm("counts ~ x + (x | g)", rows, family="poisson", hurdle="~ z + (z | g)", method="laplace")
     drawn = model.plot("effects", part="zero").axes[0].lines[0].get_xdata()
     assert_allclose(drawn, np.sort(model.ranef(part="zero")["g"].Intercept))
@@ -51,6 +51,7 @@ def test_each_part_of_a_hurdle_has_its_plots():
         assert_allclose(
             fixed.get_ydata(), model.predict({column: fixed.get_xdata()}, scale=part, exclude="g")
         )
+    assert model.plot("means", column="z", scale="zero").axes[0].get_ylabel() == "probability of a zero"
     assert len(model.plot("convergence").axes) == 2
     assert "above zero" in model.plot("autocorrelation").axes[0].get_title()
     assert len(model.plot("residuals").axes[0].lines[0].get_xdata()) == len(rows)

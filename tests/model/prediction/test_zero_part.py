@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 from support import ROOT
+from support.outcomes import MODELS, model, table
 from support.study import quietly
-from support.zeros import MODELS, model, table
 
 from jaxslopes import FitWarning, InputError, glmm, load
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import zeros
+from support import outcomes
 
 from benchmarks.calibration import CASES, draw, fit, rates
 from jaxslopes import InputError, glmm
@@ -61,9 +61,9 @@ def test_laplaces_bias_beside_an_effect_for_each_row_is_not_overdispersion():
 
 
 def test_a_zero_part_does_not_count_as_overdispersion_or_hide_it():
-    assert zeros.model("inflated").overdispersion().p_value > 0.05
+    assert outcomes.model("inflated").overdispersion().p_value > 0.05
     for option in ("zero_inflation", "hurdle"):
         model = glmm(
-            "counts ~ x + (1 | g)", zeros.table(), family="poisson", method="laplace", **{option: "~ z"}
+            "counts ~ x + (1 | g)", outcomes.table(), family="poisson", method="laplace", **{option: "~ z"}
         )
         assert model.overdispersion().p_value < 0.001
