@@ -31,8 +31,9 @@ RELATIVE_WIDTH, WIDTHS = 0.01, (0.02, 1.0)
 ACCURACY = 0.005, 0.1
 # Both shrink once the typical variance of η is above the first of these. The second bounds its squared ratio to that.
 EASY_VARIANCE, HARDEST = 1.0, 100.0
-# Laplace's likelihood bends sharply where negative sites leave a level little curvature, so its width is less by this.
-SHARPER = 30
+# Laplace's likelihood bends sharply where negative sites leave a level little curvature, so the width shrinks.
+# It is less by this factor once a row's leverage is as far below zero as the second.
+SHARPER, SHARP_LEVERAGE = 30, 0.3
 # Rounding moves a row's site by less than this many standard errors.
 ROUNDING = 3e-8
 # With more entries in X than this, the working model's covariance of β̂ is kept if a test finds it this near.
@@ -79,7 +80,8 @@ def widths(task: Task, state: State) -> tuple[Array, Array]:
     hardness = xp.clip(state.memory.found.totals.variances / problem.n / EASY_VARIANCE**2, 1, HARDEST)
     width = xp.clip(RELATIVE_WIDTH * xp.sqrt(fewest), *WIDTHS) / xp.sqrt(hardness)
     if problem.signed and task.rule.method == "laplace":
-        width = width / SHARPER
+        leverage = state.memory.trial.sites.precision * state.memory.carried.variance
+        width = width / xp.clip(-SHARPER * leverage.min() / SHARP_LEVERAGE, 1, SHARPER)
     share = max(ACCURACY[0], ACCURACY[1] * slack(problem)) / hardness
     return width, xp.maximum(width * share, ROUNDING * xp.sqrt(problem.n))
 

@@ -1,11 +1,13 @@
 """A row's site, and the rules that renew it from the mean and variance of the row's linear predictor η."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxslopes.engine.backend import Array, Chunk, fori_loop, slice_at, xp
+from jaxslopes.engine.backend import Array, Chunk, fori_loop, slice_at, when, xp
 from jaxslopes.engine.generalised import submodels
 from jaxslopes.engine.generalised.families import Family, Parameters
 from jaxslopes.engine.generalised.families.family import AtNodes, Each
@@ -23,6 +25,10 @@ VARIANCES = (0.02, 0.4, 1.3, 3.0, 8.0)
 NODES_AT_ONCE = 4
 # Where a site may be negative, one renewal takes no more than this share of η's precision away.
 LONGEST_FALL = 0.25
+# The nodes have missed the mass if its mean is this many standard deviations away.
+MISSED = 1.0
+# Over a variance of η below this, a log density is nearly a parabola.
+QUADRATIC = 0.1
 
 
 class Sites(NamedTuple):
@@ -156,7 +162,18 @@ def propagate(row: Observed, old: Sites, mean: Each, variance: Each, rule: Int[A
     precision = xp.maximum(old.precision + used * (1 / spread - 1) / variance, least)
     sites = row.site(mean, score + used * offset / (spread * deviation), precision)
     log_likelihood = row.weights * centre[0] + used * xp.log(total)
-    return Renewed(sites, log_likelihood, [each / total for each in slopes])
+    renewed = Renewed(sites, log_likelihood, [each / total for each in slopes])
+    if row.family.discrete and row.family.log_concave:
+        return renewed
+    # A step in a dispersion can leave a likelihood far sharper than its site. Newton's site catches up at once.
+    missed = ((xp.abs(offset) > MISSED) | (spread < 1 / 2)) & (variance < QUADRATIC)
+
+    def mended() -> Renewed:
+        newton = laplace(row, mean, 0 * mean, variance)
+        newton = newton._replace(sites=newton.sites._replace(skew=None))
+        return jax.tree.map(partial(xp.where, missed), newton, renewed)
+
+    return when(missed.any(), mended, renewed)
 
 
 def rule_for(variance: Float[Array, ""]) -> Int[Array, ""]:

@@ -158,3 +158,16 @@ def test_gammas_of_extreme_shapes_take_few_sweeps(shape, deviation, method):
     assert solution.converged and solution.iterations < 50 and not solution.singular.any()
     assert_allclose(solution.shape, shape, rtol=0.1)
     assert_allclose(solution.covariances[0] ** 0.5, deviation, rtol=0.5)
+
+
+def test_the_default_keeps_up_with_a_likelihood_that_sharpens_a_millionfold():
+    rng = np.random.default_rng(0)
+    ids, X = np.repeat(np.arange(30), 10), np.ones((300, 1))
+    y = rng.poisson(rng.gamma(np.exp(19 + rng.normal(size=30)[ids] / 2), 2)).astype(float)
+    arguments = y, X, [Term(ids, X, 30)], None, lambda *_: None
+    for method in ("ep", "laplace"):
+        solution, inference = analyse(*arguments, family=choose_family("nbinom1", None), method=method)[:2]
+        assert solution.converged and solution.iterations < 60
+        assert_allclose(solution.family_parameters["phi"], 2, rtol=0.3)
+        # Each level's effect is as good as known.
+        assert_allclose(inference.standard_errors, (solution.covariances[0][0] / 30) ** 0.5, rtol=5e-3)
