@@ -56,6 +56,7 @@ class Estimates(NamedTuple):
     counts: list[float]  # of each term's levels
     # `own`, but brought in from any limit. The deviance is flat out there, so a search needs this start too.
     inside: Float[np.ndarray, " size"]
+    covariance: Float[np.ndarray, "size size"]  # of `own`, roughly. It is huge along what is at a limit
 
 
 class DevianceFunction:
@@ -136,13 +137,14 @@ def _estimates(prepared: Prepared, state: State) -> Estimates:
         information = xp.maximum(xp.diagonal(found.totals.products), 1)
         together = joint.information(problem, found.parameters, found.totals)
         inside = together.inside() if together else own
+        covariance = together.covariance() if together else xp.diag(1 / information)
     else:
         own, most, information = _linear_own(prepared, sigma2)
-        least, inside = -most, own
+        least, inside, covariance = -most, own, xp.diag(1 / information)
     counts = [levels.n_seen for levels in problem.terms]
     sampling = [sigma2 / problem.n * t.n_seen * xp.sum(t.columns.basis**2, axis=1) for t in problem.terms]
     beta = units.beta_out(problem, estimate.beta)
-    fields: Any = beta, covariances, own, least, most, information, sampling, counts, inside
+    fields: Any = beta, covariances, own, least, most, information, sampling, counts, inside, covariance
     return Estimates(*fields)
 
 

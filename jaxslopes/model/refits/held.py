@@ -13,6 +13,9 @@ from jaxslopes.model.refits.parameters import Parameter, from_fisher, of_residua
 
 # A correlation is searched as its Fisher transform, which counts as infinite beyond this.
 PERFECT = 12.0
+# Where the deviance is flat, a line search can try a point so far out that its fit fails. So many are taken for this
+# much worse than any other.
+MOST_FAILURES, STEEP = 3, 1e3
 Vector = Float[np.ndarray, " size"]
 Matrix = Float[np.ndarray, "q q"]
 Covariances = list[Matrix]  # one for each grouping factor
@@ -177,10 +180,13 @@ class Held:
         x = self._point(list(estimates.covariances))
         self.first, self.unit, self.bounds = self._scale(x, index)
         self.solved = {self.first: x}
+        self.failures = 0
+        self.highest: float | None = None  # of the deviances that the present minimum has met
 
     def minimum(self, value: float, mirrors: list[Covariances]) -> float:
         """The least deviance with the parameter held at this value, on the scale of the search."""
         low, high = self.low.copy(), self.high.copy()
+        self.failures, self.highest = 0, None
         # A point beyond this one may lie in another valley, so it starts from the nearest on the estimate's side.
         inner = [each for each in self.solved if min(self.first, value) <= each <= max(self.first, value)]
         near = self.solved[min(inner, key=lambda each: abs(each - value))]
@@ -188,6 +194,8 @@ class Held:
         inside = self.best.estimates.inside
         if (inside != self.best.estimates.own).any():
             starts.append(np.append(starts[0][: self.ends[-1]], inside / self.units[self.ends[-1] :]))
+        if self.parameter.kind == "submodel":
+            starts = [self._feasible(x, value) for x in starts]
         options: dict[str, Any] = {"jac": True, "method": "SLSQP", "options": {"ftol": 1e-6, "maxiter": 200}}
         if self.parameter.kind in ("cor", "rho"):
             starts += [near, self.solved[self.first]][: len(inner)]
@@ -265,6 +273,13 @@ class Held:
         )
         return value, np.append(np.zeros(start), slope) * self.units
 
+    def _feasible(self, x: Vector, value: float) -> Vector:
+        """The point with a submodel's coefficient at this value. The family's others follow as the data would have them."""
+        weights = self.best.coefficient(self.parameter.entry)
+        along = self.best.estimates.covariance @ weights
+        move = along * (value - self._constrained(x)[0]) / (weights @ along)
+        return x + np.append(np.zeros(self.ends[-1]), move) / self.units
+
     def _point(self, covariances: Covariances) -> Vector:
         """The point of the search that has these covariances."""
         by_block = zip(self.charts, self.blocks, strict=True)
@@ -284,7 +299,11 @@ class Held:
             covariances[k][span, span] = chart.covariance(values)
         evaluation = self.best(covariances, own)
         if np.isnan(evaluation.deviance):
-            raise Lost("met a fit that did not converge")
+            self.failures += 1
+            if self.failures > MOST_FAILURES or self.highest is None:
+                raise Lost("met a fit that did not converge")
+            return self.highest + STEEP, np.zeros(len(x))  # the line search then turns back
+        self.highest = max(evaluation.deviance, self.highest or -np.inf)
         slopes = [
             chart.slope(values, evaluation.covariances[k][span, span])
             for chart, values, (k, span) in by_block

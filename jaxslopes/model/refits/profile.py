@@ -29,7 +29,7 @@ FITS = 8
 # A limit is infinite if the deviance has not risen enough after this many ever longer steps.
 MAX_STEPS = 14
 # Of `Path.stride`, in a typical row's free value.
-STRIDE = 3.0
+STRIDE = 1.5
 # A second branch is looked for where reversing a column's correlations raises the deviance by less than this.
 PLAUSIBLE = 30
 
@@ -92,8 +92,20 @@ def _paths(
             held = Held(best, parameter, source.design)
             path = Path(held.minimum, held.first, sign * reach * held.unit, held.bounds[side])
             if parameter.kind in ("family", "submodel"):
-                path = path._replace(stride=STRIDE * np.linalg.norm(best.coefficient(parameter.entry)))
+                path = _of_family(path, best, parameter)
             yield path
+
+
+def _of_family(path: Path, best: DevianceFunction, parameter: Parameter) -> Path:
+    """The path of a family's free value or coefficient. Towards a limit that it has reached, there is none to search."""
+    weights = best.coefficient(parameter.entry)
+    stride = STRIDE * np.linalg.norm(weights)
+    inward = weights @ (best.estimates.inside - best.estimates.own)
+    if abs(inward) < stride / 10:
+        return path._replace(stride=stride)
+    if inward * path.step < 0:
+        return path._replace(bound=path.start)
+    return path._replace(step=max(inward, path.step, key=abs), stride=stride)
 
 
 def _reported(
@@ -197,7 +209,7 @@ def _limit(path: Path, mirrors: list[Covariances], lowest: float, reach: float) 
             break
         inner = outer
         more = step * (np.clip(1.1 * reach / (excess(outer) + reach + 1e-9), 1.2, 3) - 1)
-        longest = max(stride, abs(outer) / 2)
+        longest = max(stride, abs(start) / 5)
         step = step + np.clip(more, -longest, longest)
     return bound if bound == 0 else np.sign(step) * np.inf
 
