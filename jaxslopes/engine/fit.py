@@ -1,6 +1,7 @@
 """The entry point for arrays: `fit`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -14,7 +15,7 @@ from jaxslopes.engine.inputs.tracing import is_traced
 from jaxslopes.engine.rows.copies import drop_copies
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers.interface import Solver
-from jaxslopes.engine.stages import estimation
+from jaxslopes.engine.stages import estimation, whitening
 from jaxslopes.engine.stages.planning import Plan, Settings, make_plan
 from jaxslopes.engine.stages.refusals import refuse_bad_input
 from jaxslopes.errors import warn
@@ -48,17 +49,18 @@ def fit(
     Args:
         y: The response, of shape (rows,).
         X: The fixed columns, of shape (rows, p), with the intercept if you want one.
-        terms: The random terms.
+        terms: The random terms. A generalised model may have none.
         method: `"ml"` or `"reml"` for the exact likelihood, `"vem"` for variational EM (the default), or `"backfit"`
             for backfitting at fixed variances: those given, or else the method of moments'. With a structured
             term the default is `"reml"`.
             With a family: `"ep"` (the default), `"laplace"` or `"quadrature"`.
-        family: `"gaussian"`, `"binomial"`, `"poisson"`, `"negative_binomial"` or `"ordinal"`.
+        family: `"gaussian"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"nbinom1"`, `"ordinal"`, `"gamma"`,
+            `"beta"`, `"beta_binomial"` or `"tweedie"`. Its own estimates are the solution's `family_parameters`.
         link: As in `glmm`.
         offset: A known part of each row's linear predictor.
         categories: For an ordinal y coded from 0, how many there are. It is needed only if y is traced.
-        weights: Each row's relative precision. A row of weight zero is left out. A binomial y is a proportion,
-            and these are its trials. For other families they count copies of the row.
+        weights: Each row's relative precision. A row of weight zero is left out. A binomial or beta-binomial y is
+            a proportion, and these are its trials. For other families they count copies of the row.
         clubbing: Refit β jointly with each term.
         accelerate: `False` runs the algorithms as the paper prints them, with its stopping rule.
         solver: `"direct"` is exact, and `"iterative"` has linear cost. `"auto"` picks by predicted cost.
@@ -83,8 +85,10 @@ def fit(
         ('converged', (96, 4))
     """
     with float64(y, X, terms, weights, offset, covariances, sigma2, tol, max_sweeps, seed):
-        given = as_rows(y, X, terms, weights, offset)
-        rows, chosen = for_family(given, choose_family(family, link), categories)
+        chosen = choose_family(family, link)
+        blank = whitening.blank_for(y, terms, chosen)
+        given = as_rows(y, X, blank or terms, weights, offset)
+        rows, chosen = for_family(given, chosen, categories)
         if method is None:
             method = "ep" if chosen else "reml" if any(map(structures, rows.terms)) else "vem"
         options = Options(
@@ -92,6 +96,7 @@ def fit(
         )
         unused = method in VARIATIONAL_METHODS
         plan, settings, chosen_solver = make_plan(rows, chosen, options, whole_program=True, unused=unused)
+        plan = replace(plan, blank=bool(blank))
         solution = call_on_mesh(_fit, drop_copies(on_device(rows)), chosen_solver, plan, settings)
     if not is_traced(solution):
         refuse_bad_input(given._replace(y=rows.y) if chosen else given, solution, chosen)
@@ -109,4 +114,5 @@ def fit(
 
 def _fit(rows: Rows, solver: Solver, plan: Plan, settings: Settings) -> Solution:
     prepared = estimation.prepare(with_ones(rows, plan.family), solver, plan, settings.seed, inference=False)
-    return without_ones(estimation.solve(prepared, settings))
+    solution = without_ones(estimation.solve(prepared, settings))
+    return whitening.without_last(solution) if plan.blank else solution

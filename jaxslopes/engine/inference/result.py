@@ -41,7 +41,8 @@ class Inference(Float64Pickle):
             and the `worst` over all linear combinations, with that `combination`. None for a generalised model.
         converged: Whether the fit and the solves behind these figures converged.
         conditional_variances: Of each term's effects given y and β, if `infer` was asked for them.
-        family_errors: The standard errors of the thresholds, or of the shape.
+        family_errors: The standard errors of the thresholds, or of the family's parameters: its `shape` or `phi`,
+            and then any `power`.
     """
 
     beta: Float[Array, " p"]

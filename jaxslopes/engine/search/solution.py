@@ -80,10 +80,11 @@ class Solution(Float64Pickle):
         family: The response's distribution.
         link: Its link.
         thresholds: Of an ordinal response, and otherwise None.
-        shape: Of a negative binomial response, and otherwise None.
+        shape: Of a negative binomial or gamma response, and otherwise None.
         separated: For a generalised model, the columns of X that separate the outcomes.
         unbounded: For a generalised model, the terms whose variance has no finite estimate.
-        family_parameters: For a generalised model, all of the family's own parameters by name.
+        family_parameters: For a generalised model, all of the family's own parameters by name: `"thresholds"`,
+            `"shape"`, `"phi"` or `"power"`.
     """
 
     beta: Float[Array, " p"]

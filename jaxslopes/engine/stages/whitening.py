@@ -1,4 +1,4 @@
-"""What a fit with structured residuals does on the host: before the search, and with its results."""
+"""What a fit with structured residuals, or with no random term, does on the host: before the search, and with its results."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +8,10 @@ import numpy as np
 
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.covariances.coordinates import Perturbations
+from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.inference.assemble import Inferred
+from jaxslopes.engine.inference.result import Inference
+from jaxslopes.engine.inputs.checks import as_array
 from jaxslopes.engine.inputs.options import VARIATIONAL_METHODS
 from jaxslopes.engine.inputs.residuals import ResidualEstimates, Residuals
 from jaxslopes.engine.inputs.term import Term
@@ -52,6 +55,22 @@ def least_rho(layout: Layout) -> float:
     if isinstance(regressions, CompoundSymmetric):
         return 1 / (1 - regressions.longest)
     return 0.0 if isinstance(regressions, Autoregressive) and not regressions.signed else -1.0
+
+
+def blank_for(y: Any, terms: Any, family: Family | None) -> list[Term]:
+    """The blank term, if a generalised model was given no other."""
+    none = isinstance(terms, Sequence) and not terms
+    return [blank_term(len(as_array(y, "y", (None,))))] if family and none else []
+
+
+def inference_without_last(inference: Inference) -> Inference:
+    """The inference without its last term, which is the blank one."""
+    errors = inference.variance_errors, inference.monte_carlo_errors
+    sampling, noise = (each and each._replace(covariances=each.covariances[:-1]) for each in errors)
+    variances = inference.conditional_variances and inference.conditional_variances[:-1]
+    return replace(
+        inference, variance_errors=sampling, monte_carlo_errors=noise, conditional_variances=variances
+    )
 
 
 def without_last(solution: Solution) -> Solution:
