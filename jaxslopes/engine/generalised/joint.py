@@ -26,14 +26,19 @@ LEAST_INFORMATION = 1e-3
 LONGEST, NEAR = 2.0, 5.0
 # A move of a row's free value by less than this is taken on trust.
 SHORT = 0.25
-# A move is too long if it goes this many times as far as the peak along it.
-OVERSHOOT = 2.0
+# A move is too long if it goes this many times as far as the peak along it. It is mended at most so often.
+OVERSHOOT, TRIES = 1.5, 6
 # A free value of this size still makes a difference.
 NOTICED = 3.0
 # A run to a limit ends once about this much log-likelihood is left to gain.
 LEAST_GAIN = 1e-5
+# A limit is a ridge if a step along it drags the intercept by this share. Its score is then a small difference of
+# large sums, and too noisy to show the end. So it ends at a free value of this size.
+RIDGE_DRAG, RIDGE_END = 0.05, 13.0
+# Scores in η whose squares sum to less than this are of rows that are fitted exactly, and show no drag.
+LEAST_SQUARES = 1e-2
 # Added to the curvature, so that the rounding in a score makes no step.
-RIDGE = 1e-10
+JITTER = 1e-10
 # Rounding hides an eigenvalue below this share of the largest.
 ROUNDING = 1e-13
 
@@ -65,25 +70,29 @@ class Information(NamedTuple):
         [size] = submodels.farthest(self.rows, old._replace(free=0 * out), out[:, None], NEAR)
         return old.free - out * (1 - NOTICED / xp.maximum(size, NOTICED))
 
+    def covariance(self) -> Float[Array, "size size"]:
+        """The inverse of the information, with the least that is noticed for a direction at a limit."""
+        return self.vectors / xp.maximum(self.values, LEAST_INFORMATION)[None] @ self.vectors.T
+
     def in_errors(self, move: Float[Array, " size"]) -> Float[Array, " size"]:
         """The move in about the units of standard errors.
 
         Near a limit those are huge, so a search that is on its way back would seem to have ended.
         """
-        returning = self.limiting(self.scores) @ self.parameters.free < -RIDGE
+        returning = self.limiting(self.scores) @ self.parameters.free < -JITTER
         values = xp.maximum(self.values, returning * LEAST_INFORMATION)
         return self.vectors @ (xp.sqrt(values) * (move @ self.vectors))
 
-    def step(self) -> Float[Array, " size"]:
+    def step(self, extra: Float[Array, "size size"] | float = 0.0) -> Float[Array, " size"]:
         """Newton's, but for its length. With half of the bends, it runs to a limit twice as quickly."""
-        products = self.vectors * self.values[None] @ self.vectors.T
+        products = self.vectors * self.values[None] @ self.vectors.T + extra
         values, vectors = linalg.eigh(products + self.bends)
         values, vectors = linalg.eigh((products + vectors * xp.maximum(values, 0)[None] @ vectors.T) / 2)
         slopes = self.scores @ vectors
         arrived = (xp.maximum(xp.abs(slopes), values) < LEAST_GAIN) & (
             slopes * (self.parameters.free @ vectors) > 0
         )
-        along = xp.where(arrived, 0, slopes) / (xp.maximum(values, 0) + RIDGE + ROUNDING * values[-1])
+        along = xp.where(arrived, 0, slopes) / (xp.maximum(values, 0) + JITTER + ROUNDING * values[-1])
         longest = LONGEST / submodels.farthest(self.rows, self.parameters, vectors, NEAR)
         return vectors @ xp.clip(along, -longest, longest)
 
@@ -95,32 +104,43 @@ class Information(NamedTuple):
         free = old.free + move / xp.maximum(excess, 1)
         return old._replace(free=xp.clip(free, *submodels.vector_bounds(self.rows, old)))
 
-    def checked(self, family: Family, eta: Float[Array, " rows"], move: Array, always: Array) -> Array:
-        """The move, shortened until the likelihood no longer falls at its end more steeply than it rose at its start.
+    def checked_step(
+        self, family: Family, eta: Float[Array, " rows"], always: Array
+    ) -> Float[Array, " size"]:
+        """The step, with more curvature wherever the likelihood falls at its end more steeply than it rose.
 
         Where a density has spikes, as a Tweedie's does at a low power, the scores' products can be far below the
-        curvature. The check costs passes, so it is made only of a long move, unless `always`.
+        curvature. The check costs passes, so it is made only of a long step, unless `always`.
         """
-        old, rise = self.parameters, self.scores @ move
+        old = self.parameters
 
-        def slope(share: Array) -> Array:
-            given = share * self.drag @ move, old._replace(free=old.free + share * move)
+        def bounded(extra: Array) -> Array:
+            return self.within_bounds(self.step(extra)).free - old.free
+
+        def gradient(move: Array) -> Array:
+            given = self.drag @ move, old._replace(free=old.free + move)
             in_eta, scores = map_rows(_slopes, self.rows, 4, eta, *given, family=family)[1]
-            return (scores + in_eta * self.drag) @ move
+            return (scores + in_eta * self.drag) * (self.scores != 0)
 
-        def shortened() -> Array:
-            first = slope(xp.zeros(()))
+        def checked() -> Array:
+            first = gradient(0 * plain)
 
-            def shorten(last: tuple[Array, Array]) -> tuple[Array, Array]:
-                share = last[0] * xp.maximum(rise / last[1], 0.1)
-                return share, first - slope(share)
+            def overshoots(last: tuple[Array, ...]) -> Array:
+                move, fall, _, tries = last
+                return (fall @ move > OVERSHOOT * xp.abs(self.scores @ move)) & (tries < TRIES)
 
-            whole = xp.ones(())
-            start = whole, first - slope(whole)
-            return while_loop(lambda last: (last[1] > OVERSHOOT * rise) & (last[0] > 1e-4), shorten, start)[0]
+            def again(last: tuple[Array, ...]) -> tuple[Array, ...]:
+                move, fall, extra, tries = last
+                extra = extra + xp.outer(fall, fall) / (fall @ move)
+                move = bounded(extra)
+                return move, first - gradient(move), extra, tries + 1
 
-        [length] = submodels.farthest(self.rows, old, move[:, None], NEAR)
-        return move * when((always | (length > SHORT)) & (rise > 0), shortened, xp.ones(()))
+            start = plain, first - gradient(plain), 0 * self.bends, xp.zeros((), int)
+            return while_loop(overshoots, again, start)[0]
+
+        plain = bounded(0 * self.bends)
+        [length] = submodels.farthest(self.rows, old, plain[:, None], NEAR)
+        return when(always | (length > SHORT), checked, plain)
 
     def followed(self, family: Family, sites: Sites, eta: Float[Array, " rows"], new: Parameters) -> Sites:
         """The sites that were made at `eta`, as they will roughly be at the `new` parameters.
@@ -148,7 +168,10 @@ def information(problem: Problem, parameters: Parameters, totals: Totals) -> Inf
     both = xp.outer(moving, moving)
     values, vectors = linalg.eigh(products * both)
     values = xp.where(values > ROUNDING * values[-1], values, 0)
-    return Information(rows, parameters, scores * moving, values, vectors, bends * both, drag)
+    on_ridge = (values <= LEAST_INFORMATION) & (xp.abs(drag @ vectors) > RIDGE_DRAG)
+    ended = vectors * (on_ridge & (xp.abs(parameters.free @ vectors) > RIDGE_END))[None]
+    rest = (xp.eye(len(drag)) - ended @ ended.T) * moving[None]
+    return Information(rows, parameters, rest @ scores, values, vectors, rest @ bends @ rest.T, drag)
 
 
 def settled_scores(totals: Totals) -> Float[Array, " size"]:
@@ -163,13 +186,13 @@ def _has_intercept(problem: Problem) -> Bool[Array, ""]:
     if rows.flat_terms:
         return xp.array(True)
     weights = xp.ones(len(rows.y)) if rows.weights is None else xp.asarray(rows.weights, float)
-    sums = weights @ rows.X @ problem.fixed.used  # of columns that are orthonormal in the mean
-    return sums @ sums > 0.999 * problem.n * weights.sum()
+    sums = weights @ rows.X @ problem.fixed.used  # of columns that are orthonormal with the weights
+    return sums @ sums > 0.999 * weights.sum()
 
 
 def _drag(sums: submodels.JointSums) -> Float[Array, " size"]:
     """The best intercept's slope in each parameter, from the regression of the rows' scores on their scores in η."""
-    return -sums.with_eta / xp.maximum(sums.of_eta, 1e-300)
+    return -sums.with_eta / xp.maximum(sums.of_eta, LEAST_SQUARES)
 
 
 def _slopes(

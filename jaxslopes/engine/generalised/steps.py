@@ -22,8 +22,8 @@ from jaxslopes.engine.solvers.interface import Covariances, Tolerance
 LONGEST = 1.0
 # The share of the curvature that is Fisher's as if levels were independent. The rest is the average information.
 FISHER = 0.2
-# After this many sweeps, every joint step is checked.
-TRUSTING = 15
+# After this many sweeps, every step of a spiky family is checked.
+TRUSTING = 10
 
 
 class Metric(NamedTuple):
@@ -85,9 +85,10 @@ def scoring_step(metric: Metric, swept: Swept, family: Family, sweeps: Array) ->
     target = coordinates.newton_step(relative, slope, curvature)[0]
 
     if metric.joint:
-        move = metric.joint.within_bounds(metric.joint.step()).free - old.free
         if family.can_be_spiky:
-            move = metric.joint.checked(family, swept.carried.eta, move, always=sweeps >= TRUSTING)
+            move = metric.joint.checked_step(family, swept.carried.eta, always=sweeps >= TRUSTING)
+        else:
+            move = metric.joint.step()
         point = metric.within_bounds(Point(target, old._replace(free=old.free + move), sites))
         return point._replace(sites=metric.joint.followed(family, sites, swept.carried.eta, point.parameters))
     # The rows' scores give the curvature in the family's parameters, as Berndt, Hall, Hall and Hausman proposed.

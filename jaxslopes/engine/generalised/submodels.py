@@ -15,6 +15,8 @@ from jaxslopes.engine.inputs.term import Rows, Submodels
 
 # Rows whose η has this precision, with a dispersion at its bound, are fitted exactly.
 EXACT = 1e8
+# A row is an outlier if its score in a free value is larger than this.
+OUTLYING = 4.0
 
 
 class JointSums(NamedTuple):
@@ -115,10 +117,19 @@ def in_coefficients(
 def are_joint(submodels: Submodels | None, family: Family) -> bool:
     """Whether the parameters take the steps of `joint.py`.
 
-    Plain ones serve thresholds, and the one parameter of a log-concave family, which has little to do with β.
+    Plain ones serve thresholds, and the one parameter of log-concave counts, which has little to do with β.
     """
     count = len(family.named_parameters)
-    return submodels is not None or count > 1 or (count == 1 and not family.log_concave)
+    return submodels is not None or count > 1 or (count == 1 and not (family.log_concave and family.discrete))
+
+
+def tempering(scores: Float[Array, "rows named"]) -> Float[Array, " rows"]:
+    """What each row's product of scores counts for.
+
+    An outlier's log-likelihood is about exponential in a dispersion's logarithm, so its curvature is its score's size
+    and not its square. A few such squares would shorten every step a hundredfold.
+    """
+    return OUTLYING / xp.maximum(xp.abs(scores).max(axis=1), OUTLYING)
 
 
 def joint_sums(
@@ -127,12 +138,12 @@ def joint_sums(
     scores: Float[Array, "rows named"],
     before: Float[Array, " rows"],
     in_eta: Float[Array, " rows"],
-    copies: Float[Array, " rows"],
+    shares: Float[Array, " rows"],
 ) -> JointSums:
     """From the rows' weighted scores, in their free values and in η, `before` the sites were renewed too.
 
-    `parameters` are by row."""
-    each = in_eta / copies
+    `parameters` are by row, and a row's product of scores counts for its entry of `shares`."""
+    each = in_eta * shares
     with_eta = each @ in_coefficients(submodels, scores)
     return JointSums(_bends(submodels, parameters, scores), with_eta, each @ in_eta, xp.sum(in_eta - before))
 

@@ -269,14 +269,17 @@ def _totals(
     if new.slopes:
         scores = row.family.parameter_scores(chunk.y, new.slopes, row.parameters._replace(trials=row.weights))
     weighted = xp.where(counted[:, None], row.weights[:, None] * scores, 0)
+    # A row's trials make one observation, and its copies make several.
+    single = weighted if row.family.has_trials else scores
     joint = None
     if submodels.are_joint(chunk.submodels, row.family):
+        shares = submodels.tempering(single)
+        single = single * shares[:, None]
         before, after = (xp.where(counted, _score_at(each, mean), 0) for each in (old, new.sites))
-        copies = xp.where(counted & (not row.family.has_trials), row.weights, 1)
-        joint = submodels.joint_sums(chunk.submodels, row.parameters, weighted, before, after, copies)
-    scores, weighted = (submodels.in_coefficients(chunk.submodels, each) for each in (scores, weighted))
-    # A row's trials make one observation, and its copies make several.
-    products = weighted.T @ (weighted if row.family.has_trials else scores)
+        shares = xp.where(counted, shares / (1 if row.family.has_trials else row.weights), 0)
+        joint = submodels.joint_sums(chunk.submodels, row.parameters, weighted, before, after, shares)
+    single, weighted = (submodels.in_coefficients(chunk.submodels, each) for each in (single, weighted))
+    products = weighted.T @ single
     parts = new.log_likelihood, moves[:, 0] ** 2 + moves[:, 1] ** 2, variance**2, old.precision * variance
     value, moved, variances, leverage = (xp.where(counted, each, 0).sum() for each in parts)
     return Totals(value, weighted.sum(axis=0), products, moved, variances, leverage, joint)
