@@ -135,7 +135,7 @@ class Information(NamedTuple):
                 move = bounded(extra)
                 return move, first - gradient(move), extra, tries + 1
 
-            start = plain, first - gradient(plain), 0 * self.bends, xp.zeros((), int)
+            start: tuple[Array, ...] = plain, first - gradient(plain), 0 * self.bends, xp.zeros((), int)
             return while_loop(overshoots, again, start)[0]
 
         plain = bounded(0 * self.bends)
