@@ -13,7 +13,7 @@ MODELS = {
     "inflated": (f"count ~ {MAIN}", {"family": "negative_binomial", "zero_inflation": "~ h + x"}),
     "hurdle": (
         f"count ~ {MAIN}",
-        {"family": "negative_binomial", "hurdle": "~ f * h + (1 | site)", "dispersion": "~ h"},
+        {"family": "negative_binomial", "hurdle": "~ f * h + (1 | id)", "dispersion": "~ h"},
     ),
     "shares": ("share ~ f + x + (1 | id)", {"family": "beta", "hurdle": "~ h"}),
     "costs": (f"cost ~ {MAIN}", {"family": "tweedie", "dispersion": "~ f + x"}),
@@ -25,10 +25,10 @@ def clinic():
     rng = np.random.default_rng(1)
     n = 480
     subject = np.arange(n) // 16
-    f, h, site = (rng.integers(k, size=n) for k in (3, 2, 10))
+    f, h = (rng.integers(k, size=n) for k in (3, 2))
     x, t = rng.normal(size=n), rng.uniform(0.5, 2, n)
     eta = 0.3 * f + 0.4 * x + 0.5 * rng.normal(size=30)[subject]
-    present = rng.random(n) > special.expit(-1.2 + h + 0.6 * rng.normal(size=10)[site])
+    present = rng.random(n) > special.expit(-1.2 + h + 0.8 * rng.normal(size=30)[subject])
     mean, share = t * np.exp(0.8 + eta), special.expit(eta - 1)
     events = rng.poisson(mean / 2)
     columns = {
@@ -37,7 +37,7 @@ def clinic():
         "cost": rng.gamma(2 * events, 1.0),
     }
     labels = {"f": np.array(["a", "b", "c"])[f], "h": np.array(["near", "far"])[h]}
-    return pd.DataFrame(columns | labels | {"x": x, "t": t, "id": subject, "site": site})
+    return pd.DataFrame(columns | labels | {"x": x, "t": t, "id": subject})
 
 
 @cache

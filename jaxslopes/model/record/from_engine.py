@@ -186,6 +186,21 @@ def _generalised(
         fit,
         pearson=float(pearson @ pearson),
         residual_df=float(df) if family.can_show_overdispersion(response.trials) else 0.0,
-        latent_variance=fitted.latent_variance(float(np.average(response.y, weights=weights))),
+        latent_variance=fitted.latent_variance(_own_mean(fitted, response.y, predictor, weights)),
     )
     return fit, pearson
+
+
+def _own_mean(
+    fitted: Distribution,
+    y: Float[np.ndarray, " rows"],
+    predictor: Float[np.ndarray, " rows"],
+    weights: Float[np.ndarray, " rows"] | None,
+) -> float:
+    """The response's mean as the plain family would have it: with no extra zeros, and before any truncation."""
+    mean = float(np.average(y, weights=weights))
+    if not (fitted.fit.inflated or fitted.fit.truncated):
+        return mean
+    plain = replace(fitted.conditional, fit=replace(fitted.fit, truncated=False))
+    own, whole = (np.average(each.mean(predictor), weights=weights) for each in (plain, fitted))
+    return mean * float(own / whole)

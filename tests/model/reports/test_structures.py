@@ -81,3 +81,14 @@ def test_a_model_with_no_random_term():
     assert model.r_squared()["marginal"] == model.r_squared()["conditional"]
     with pytest.raises(InputError, match="cannot be compared with OLS"):
         model.ols()
+
+
+def test_a_residual_variance_of_zero_is_noted():
+    """A moving average's correlations fall too quickly for ar1 beside any noise."""
+    shocks, noise = np.random.default_rng(0).normal(size=(2, 30, 8))
+    subject, time = np.indices(shocks.shape).reshape(2, -1)
+    responses = (shocks + np.roll(shocks, 1, axis=1), shocks.cumsum(axis=1) + 2 * noise)
+    rows = {"id": subject, "time": time}
+    fits = [lmm("y ~ ar1(0 + factor(time) | id)", rows | {"y": y.ravel()}) for y in responses]
+    assert [each.sigma2 < 1e-4 for each in fits] == [True, False]
+    assert ["residual variance is as good as zero" in each.summary() for each in fits] == [True, False]
