@@ -26,6 +26,17 @@ MODELS = {
     "free": lambda rows: lmm(FIXED, rows, correlation="us(visit | id)", dispersion="~ arm"),
     "known": lambda rows: lmm(f"{FIXED} + (1 | site)", rows, variances="v"),
     "robust": lambda rows: lmm(FIXED, rows, correlation="cs(visit | id)").robust("site"),
+    "inflated": lambda rows: glmm(
+        "rare ~ arm * visit + (1 | site)",
+        rows,
+        family="negative_binomial",
+        zero_inflation="~ x",
+        dispersion="~ arm",
+    ),
+    "hurdle": lambda rows: glmm(
+        "rare ~ arm * visit", rows, family="nbinom1", hurdle="~ x + (1 + x | site)", weights="w"
+    ),
+    "costs": lambda rows: glmm("I(rare * v) ~ arm * visit + (1 | site)", rows, family="tweedie"),
 }
 
 
@@ -45,6 +56,7 @@ def visits():
         "date": pd.Timestamp("2024-01-01") + pd.to_timedelta(subject + time**2, unit="D"),
     }
     rows = pd.DataFrame(columns | {"x": x, "v": v, "w": w, "id": subject, "site": site})
+    rows["rare"] = rng.poisson(rng.gamma(3, np.exp(by_site / 4))) * (rng.logistic(size=160) < 1 + by_site)
     return rows.drop(index=range(3, 160, 7))
 
 
@@ -64,6 +76,11 @@ def results(model):
         "heterogeneity": list(plain.get("heterogeneity", {}).values()),
     }
     tables |= {f"ranef_se {name}": table[:3] for name, table in model.ranef_se().items()}
+    if "zero" in plain:
+        tables["zero"] = model.fixef(part="zero")[["estimate", "std_error"]]
+        tables["means"] = model.means("arm", scale="response")[["estimate", "std_error"]]
+    if "random" in plain.get("zero", ()):
+        tables["hurdle varcorr"] = model.varcorr(part="zero")[["estimate", "std_error"]]
     return {name: np.array(table, float).tolist() for name, table in tables.items()}
 
 

@@ -23,6 +23,7 @@ INSTEAD = {
     "allow_new_levels": "leave it out, as a new level always has an effect of zero",
     "dispformula": 'write dispersion="~ arm", for the logarithm of the residual SD or of the family\'s dispersion',
     "ziformula": 'write zero_inflation="~ age" in glmm, or hurdle="~ age" in place of a truncated family',
+    "component": 'write part="zero" for coefficients and tests, or scale="zero" or "conditional" for means',
     "vi": 'write variances="vi" in lmm, with a term such as (1 | study)',
     "V": 'write variances="vi" in lmm, with the diagonal of V as that column',
     "sei": 'square the standard errors, and give that column as variances="vi" in lmm',

@@ -16,7 +16,7 @@ from support import ROOT
 from support.study import quietly, study
 from support.version5 import MODELS, results, visits
 
-from jaxslopes import InputError, anova, lmm, load
+from jaxslopes import InputError, anova, glmm, lmm, load
 
 FIXTURES = ROOT / "tests/data"
 FORMULA = "y ~ poly(x, 2) + bs(z, df = 4) + C(f, contr.sum) + offset(o) + (1 + scale(x) | g) + (f || h:day)"
@@ -152,7 +152,7 @@ def test_inconsistent_coded_columns_are_refused(damage, tmp_path):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_structured_model_of_version_5_opens_whole(name, tmp_path):
+def test_each_model_of_version_5_opens_whole(name, tmp_path):
     load(FIXTURES / f"version5-{name}.model").save(tmp_path / "again")
     then = json.loads((FIXTURES / "version5.json").read_text())[name]
     found = results(load(tmp_path / "again"))
@@ -164,7 +164,7 @@ def test_a_structured_model_of_version_5_opens_whole(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_loaded_structured_model_gives_the_same_tables(name, tmp_path):
+def test_a_loaded_model_gives_the_same_tables(name, tmp_path):
     model = MODELS[name](visits())
     model.save(tmp_path / "model")
     loaded = load(tmp_path / "model")
@@ -194,6 +194,36 @@ def test_residuals_that_do_not_match_the_design_are_refused(edit, members, tmp_p
         load(rewritten(tmp_path / "model", edit, "version5-free", **saved))
 
 
+@pytest.mark.parametrize(
+    ("fixture", "edit"),
+    [
+        ("hurdle", lambda header: header.update(hurdle=None)),
+        ("hurdle", lambda header: header["hurdle"].update(generalised=None)),
+        ("inflated", lambda header: header["design"].update(dispersion=None)),
+        ("inflated", lambda header: header["generalised"].update(inflated=False)),
+        ("costs", lambda header: header["generalised"].update(limits=[False])),
+    ],
+)
+def test_parts_that_do_not_match_the_design_are_refused(fixture, edit, tmp_path):
+    with pytest.raises(InputError, match="damaged"):
+        load(rewritten(tmp_path / "model", edit, f"version5-{fixture}"))
+
+
+def test_an_older_files_shape_becomes_its_dispersion(tmp_path):
+    model = glmm("rare ~ arm + (1 | site)", visits(), family="negative_binomial", method="laplace")
+    model.save(tmp_path / "new")
+
+    def as_version_4(header):
+        fit = header["generalised"]
+        fit["at_limit"] = fit.pop("limits")[0]
+        del fit["inflated"], fit["truncated"], header["hurdle"]
+        header["version"] = 4
+
+    old = load(rewritten(tmp_path / "old", as_version_4, source=tmp_path / "new"))
+    assert old.summary() == model.summary()
+    assert_allclose(old.fixef(part="dispersion"), model.fixef(part="dispersion"), rtol=1e-4)
+
+
 def test_version_1_keeps_meanings_that_have_changed(tmp_path):
     """Release 436cfd1 fitted `%%`, `%in%`, `(t - 1)` and a spline with tied knots otherwise than R does."""
     load(FIXTURES / "version1-formulas.model").save(tmp_path / "again")
@@ -218,15 +248,15 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("model", "old")]
 
 
-def rewritten(path, edit=lambda header: None, fixture="version3", **members):
+def rewritten(path, edit=lambda header: None, fixture="version3", source=None, **members):
     with (
-        zipfile.ZipFile(FIXTURES / f"{fixture}.model") as source,
+        zipfile.ZipFile(source or FIXTURES / f"{fixture}.model") as archive,
         zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as copy,
     ):
-        header = json.loads(source.read("model.json"))
+        header = json.loads(archive.read("model.json"))
         edit(header)
         for name, data in (
-            {n: source.read(n) for n in source.namelist()} | {"model.json": json.dumps(header)} | members
+            {n: archive.read(n) for n in archive.namelist()} | {"model.json": json.dumps(header)} | members
         ).items():
             copy.writestr(name, data)
     return path
