@@ -6,6 +6,7 @@ from inspect import signature
 from typing import ParamSpec, TypeVar
 
 from jaxslopes.design.formula.residuals import LINEAR_OPTIONS, ZERO_OPTIONS, only_generalised, only_linear
+from jaxslopes.errors import InputError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -31,14 +32,25 @@ INSTEAD = {
     "random": "put the random terms in the formula, as in y ~ x + (1 + x | id)",
     "nsim": "write draws=",
 }
+# R's methods fall back on the fitted rows.
+WITHOUT_ROWS = {
+    "predict": "write model.predict(table), or model.fitted() for the rows that were fitted",
+    "simulate": "write model.simulate(table), with the table that was fitted or another",
+}
+
+
+class CallError(InputError, TypeError):
+    """A call that R would take. It is also the `TypeError` that Python would have raised."""
 
 
 def with_hints(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Wraps a function so that the `TypeError` for one of R's keywords says what to write instead."""
+    """Wraps a function so that the `TypeError` for one of R's calls says what to write instead."""
     own = signature(function).parameters.keys()
     foreign = INSTEAD.keys() - own
     linear = set(LINEAR_OPTIONS) - own if "family" in own else set()
     generalised = set(ZERO_OPTIONS) - own if "correlation" in own else set()
+
+    method = function.__name__ if "self" in own else None
 
     @wraps(function)
     def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
@@ -48,6 +60,13 @@ def with_hints(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             raise only_linear(name)
         if name := next((name for name in options if name in generalised), None):
             raise only_generalised(name)
+        if method in WITHOUT_ROWS and len(arguments) == 1 and "new" not in options:
+            raise CallError(f"{method}() needs a table of rows; {WITHOUT_ROWS[method]}")
+        if method == "anova" and len(arguments) > 1:
+            raise CallError(
+                "model.anova() tests one model's terms, and takes its options by name, as in type=2; "
+                "to compare models, write jaxslopes.anova(model, other)"
+            )
         return function(*arguments, **options)
 
     return checked

@@ -13,6 +13,9 @@ def test_habits_from_r(model, rows):
         (lambda: lmm(FORMULA, rows, family="binomial"), "call glmm"),
         (lambda: model.anova(ddf="Kenward-Roger"), "write df="),
         (lambda: model.predict(rows, type="response"), "write scale="),
+        (lambda: model.anova(model), r"write jaxslopes.anova\(model, other\)"),
+        (lambda: model.predict(interval="confidence"), r"model.predict\(table\), or model.fitted\(\)"),
+        (lambda: model.simulate(), r"model.simulate\(table\)"),
     ]:
         with pytest.raises(TypeError, match=message):
             call()
