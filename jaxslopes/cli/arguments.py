@@ -150,6 +150,11 @@ COMMANDS: dict[str, tuple[str, Options]] = {
             "model": {"metavar": "MODEL", "help": "from fit --save"},
             "file": FILE,
             "--out": OUT,
+            "--keep": {
+                "action": "append",
+                "metavar": "COLUMN",
+                "help": "copy this column of the file to the output, unchanged (repeatable)",
+            },
             "--interval": {
                 "choices": ["confidence", "prediction"],
                 "help": "for a row's mean, or for a new response",

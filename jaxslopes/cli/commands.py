@@ -6,18 +6,19 @@ from json import dumps, loads
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from jaxslopes import simulation
 from jaxslopes.cli.demo import demo
 from jaxslopes.cli.files.output import check_output, write_table
 from jaxslopes.cli.files.reading import read_table
-from jaxslopes.cli.files.request import Request
+from jaxslopes.cli.files.request import KEPT, Request
 from jaxslopes.design.formula.parsing import parse
 from jaxslopes.design.formula.residuals import OPTIONS as RESIDUAL_OPTIONS
 from jaxslopes.design.formula.residuals import ZERO_OPTIONS, parse_residuals, review_options
 from jaxslopes.design.tables.columns import select
 from jaxslopes.engine.generalised.responses import choose_family
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, warn
 from jaxslopes.model.estimation.options import with_parts
 from jaxslopes.model.fitting import glmm, lmm
 from jaxslopes.model.model import Model, load
@@ -123,7 +124,12 @@ def _tables(
 
 
 def predict(
-    model: str, file: str, out: str | None = None, exclude: Sequence[str] = (), **options: Any
+    model: str,
+    file: str,
+    out: str | None = None,
+    exclude: Sequence[str] = (),
+    keep: Sequence[str] = (),
+    **options: Any,
 ) -> bool:
     check_output(out, model, file, *filter(None, [options.get("given")]))
     fitted = load(model)
@@ -152,8 +158,15 @@ def predict(
         not variables + ids
     ):  # a zero part with no column is the same in every row, but the rows must be counted
         variables, ids = _columns(fitted._record, left_out, "response")
+    keep = list(dict.fromkeys(keep))
     request = _request(
-        variables + wanted, ids + series, options, if_present=optional, aligned=True, without_id=hint
+        variables + wanted,
+        ids + series,
+        options,
+        if_present=optional,
+        kept=keep,
+        aligned=True,
+        without_id=hint,
     )
     table = read_table(file, request)
     ids += [name for name in series if name in table.column_names and name not in ids]
@@ -163,9 +176,35 @@ def predict(
     result = result if isinstance(result, pd.DataFrame) else pd.DataFrame({"prediction": result})
     if note := success_note(fitted._record):
         print(f"jaxslopes: {printable(note)}", file=sys.stderr)
-    labels = select(table, ids).rename(columns=lambda name: f"{name} id" if name in result else name)
-    write_table(pd.concat([labels, result], axis=1), out)
+    output = pd.concat([_labels(table, ids, keep, list(result)), result], axis=1)
+    _warn_of_blanks(result, table, covariates)
+    write_table(output, out, keep)
     return True
+
+
+def _labels(table: pa.Table, ids: list[str], keep: list[str], results: list[str]) -> pd.DataFrame:
+    """The columns that go before the results: the ids, and then the others that are kept."""
+    titles = {name: f"{name} id" if name in results else name for name in ids}
+    taken = [*results, *(title for name, title in titles.items() if title != name)]
+    if clash := next((name for name in keep if name in taken), None):
+        raise InputError(
+            f"cannot keep {clash!r}, since the output has its own column of that name; rename it in the file"
+        )
+    sources = {title: name for name, title in titles.items()} | {name: KEPT + name for name in keep}
+    return select(table, sources.values()).set_axis(list(sources), axis=1)
+
+
+def _warn_of_blanks(result: pd.DataFrame, table: pa.Table, covariates: list[str]) -> None:
+    """Counts the rows with no prediction, and names the covariates that they lack."""
+    blank = result.iloc[:, 0].isna().to_numpy()
+    if not blank.any():
+        return
+    missing = select(table.filter(blank), covariates).isna()
+    names = " or ".join(repr(name) for name in missing if missing[name].any())
+    lacking = int(missing.any(axis=1).sum())
+    count = int(blank.sum())
+    cause = f", {'' if lacking == count else f'{lacking:,} of them '}for want of {names}" if lacking else ""
+    warn(f"{count:,} of {len(blank):,} predictions {'is' if count == 1 else 'are'} blank{cause}")
 
 
 def _columns(record: Record, exclude: str | Sequence[str], scale: str) -> tuple[list[str], list[str]]:

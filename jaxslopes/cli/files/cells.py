@@ -1,11 +1,12 @@
 """From cells of text to numbers, booleans and labels."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxslopes.cli.files.request import Request
+from jaxslopes.cli.files.request import KEPT, Request
 from jaxslopes.design.tables.levels import NUMBER
 from jaxslopes.errors import InputError
 
@@ -22,8 +23,9 @@ def convert(cells: dict[str, pa.ChunkedArray], request: Request, default_mark: s
     `default_mark` is the decimal mark where the numbers do not show it, or None if the format gives no hint.
     """
     texts = {
-        name: _without(pc.utf8_trim_whitespace(column), ["", *(request.missing or ())])
+        name: _without(pc.utf8_trim_whitespace(_composed(column)), ["", *(request.missing or ())])
         for name, column in cells.items()
+        if request.converts(name)
     }
     chosen = request.missing is not None
     numeric = {
@@ -41,6 +43,13 @@ def convert(cells: dict[str, pa.ChunkedArray], request: Request, default_mark: s
             values = text if name in request.ids or chosen else _without(text, MISSING_LABELS)
         columns[name] = values
     return blank_out(pa.table(columns), request.missing or ())
+
+
+def with_kept(table: pa.Table, columns: dict[str, pa.ChunkedArray], request: Request) -> pa.Table:
+    """The table, and after its own columns those of `columns` that are to be kept."""
+    names = [*table.column_names, *(KEPT + name for name in request.kept)]
+    arrays = [*table.columns, *(columns[name] for name in request.kept)]
+    return pa.table(arrays, names=names, metadata=table.schema.metadata)
 
 
 def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
@@ -72,6 +81,15 @@ def blank_out(table: pa.Table, markers: Sequence[str]) -> pa.Table:
             kept = pa.DictionaryArray.from_arrays(codes, plain, ordered=column.type.ordered)
         table = table.set_column(position, table.column_names[position], kept)
     return table
+
+
+def _composed(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The column in Unicode's form NFC, so that an accented letter has one spelling."""
+    if pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        return text
+    found = pc.unique(text)
+    composed = pa.array([unicodedata.normalize("NFC", each) for each in found.to_pylist()], text.type)
+    return composed.take(pc.index_in(text, found))
 
 
 def _values(text: pa.ChunkedArray, mark: str) -> pa.ChunkedArray | None:

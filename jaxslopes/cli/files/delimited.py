@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxslopes.cli.files import records
-from jaxslopes.cli.files.cells import convert
+from jaxslopes.cli.files.cells import convert, with_kept
 from jaxslopes.cli.files.records import Dialect
 from jaxslopes.cli.files.request import HEADER_ROWS, Request
 from jaxslopes.errors import InputError, warn
@@ -41,7 +41,6 @@ class Header(NamedTuple):
 def read_delimited(data: bytes, request: Request) -> pa.Table:
     """The requested columns of a delimited text file."""
     text = _decode(data, request.encoding).lstrip("\ufeff").rstrip("\x1a")
-    text = unicodedata.normalize("NFC", text)
     dialects = [
         Dialect(delimiter, request.quotes is not False) for delimiter in request.delimiter or DELIMITERS
     ]
@@ -49,6 +48,7 @@ def read_delimited(data: bytes, request: Request) -> pa.Table:
     header = max(candidates, key=lambda each: (each.found, each.dialect.delimiter != " ", len(each.cells)))
     if not header.cells:
         raise InputError("it is empty")
+    header = header._replace(cells=[unicodedata.normalize("NFC", cell) for cell in header.cells])
     request = request.completed(header.cells)
     dialect = header.dialect
     positions = request.locate(header.cells)
@@ -83,7 +83,8 @@ def read_delimited(data: bytes, request: Request) -> pa.Table:
     if not positions:
         return pa.table({"": columns[0]})
     default = {",": ".", ";": ","}.get(dialect.delimiter, ".")
-    return convert({name: columns[i] for name, i in positions.items()}, request, default)
+    cells = {name: columns[i] for name, i in positions.items()}
+    return with_kept(convert(cells, request, default), cells, request)
 
 
 def _decode(data: bytes, encoding: str | None) -> str:

@@ -1,8 +1,10 @@
 """Writes a table as CSV, TSV or Parquet."""
 
+import csv
 import io
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -29,22 +31,30 @@ def check_output(path: str | None, *inputs: str, table: bool = True) -> None:
         raise InputError(f"cannot write {path}: tables are written as .csv, .tsv or .parquet")
 
 
-def write_table(table: pd.DataFrame, path: str | None) -> None:
-    """Writes the table in the format that the path's suffix names, or as CSV to the standard output."""
+def write_table(table: pd.DataFrame, path: str | None, kept: Sequence[str] = ()) -> None:
+    """Writes the table in the format that the path's suffix names, or as CSV to the standard output.
+
+    The text of the `kept` columns is written as it is.
+    """
+    # Before Python 3.13, `csv` leaves a carriage return unquoted, and a reader would end the row there.
+    has_returns = any(isinstance(cell, str) and "\r" in cell for name in kept for cell in table[name])
+    quoting = csv.QUOTE_NONNUMERIC if has_returns else csv.QUOTE_MINIMAL
     if path is None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")  # as in a file, so that no id is lost to a code page
-        _inert(table).to_csv(sys.stdout, index=False, lineterminator="\n")
+        _inert(table, kept).to_csv(sys.stdout, index=False, quoting=quoting, lineterminator="\n")
         return
     with replacing(path) as file:
         if (suffix := Path(path).suffix.lower()) == ".parquet":
             table.to_parquet(file, index=False)
         else:
-            _inert(table).to_csv(file, sep="\t" if suffix == ".tsv" else ",", index=False)
+            _inert(table, kept).to_csv(
+                file, sep="\t" if suffix == ".tsv" else ",", index=False, quoting=quoting
+            )
 
 
-def _inert(table: pd.DataFrame) -> pd.DataFrame:
-    """The table, with an apostrophe before each label that begins like a formula.
+def _inert(table: pd.DataFrame, kept: Sequence[str]) -> pd.DataFrame:
+    """The table, with an apostrophe before each label that begins like a formula, unless its column is kept.
 
     A spreadsheet would otherwise run that cell.
     """
@@ -55,5 +65,9 @@ def _inert(table: pd.DataFrame) -> pd.DataFrame:
         prefix = "'" if value.lstrip().startswith(("=", "+", "-", "@")) else ""
         return prefix + value.replace("\r", " ")
 
-    labels = {name: column.map(escape) for name, column in table.items() if column.dtype.kind == "O"}
+    labels = {
+        name: column.map(escape)
+        for name, column in table.items()
+        if column.dtype.kind == "O" and name not in kept
+    }
     return pd.DataFrame({**table, **labels}).rename(columns=escape)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from jaxslopes import memory
-from jaxslopes.cli.files.cells import blank_out
+from jaxslopes.cli.files.cells import blank_out, with_kept
 from jaxslopes.cli.files.request import Request
 from jaxslopes.design.tables.columns import named_columns, pandas_types
 from jaxslopes.errors import InputError
@@ -38,7 +38,8 @@ def read_parquet(file: pa.NativeFile, request: Request) -> pa.Table:
     table = reader.read(list(names.values()))
     recorded = pandas_types(empty)
     # Ids can stay as codes, which is also the quickest way to a fit.
-    texts = [name for wanted, name in names.items() if name in texts and wanted in request.variables]
+    unpacked = [*request.variables, *request.kept]
+    texts = [name for wanted, name in names.items() if name in texts and wanted in unpacked]
     lengths = (pc.binary_length(c.dictionary).take(c.indices) for name in texts for c in table[name].chunks)
     memory.require_unpacked(sum(pc.sum(each).as_py() or 0 for each in lengths), COPIES, REMEDY)
     stored = (reader.metadata.metadata or {}).get(b"ARROW:schema")
@@ -53,7 +54,8 @@ def read_parquet(file: pa.NativeFile, request: Request) -> pa.Table:
         for wanted, name in names.items()
     }
     metadata = {key: "{}" for key in (b"pandas", b"r") if key in (schema.metadata or {})}
-    return blank_out(pa.table(columns, metadata=metadata), request.missing or ())
+    read = {name: column for name, column in columns.items() if request.converts(name)}
+    return with_kept(blank_out(pa.table(read, metadata=metadata), request.missing or ()), columns, request)
 
 
 def _is_text(kind: pa.DataType) -> bool:

@@ -9,6 +9,8 @@ from jaxslopes.errors import InputError, warn
 
 # A header is looked for in this many rows, not counting empty ones.
 HEADER_ROWS = 100
+# In a table that has been read, a kept column has this before its name, since the model may read it too.
+KEPT = "\0"
 
 
 @dataclass(frozen=True)
@@ -26,16 +28,21 @@ class Request:
     # Gives all the variables and ids from the file's columns, where those matter, as they do to a dot.
     choose: Callable[[list[str]], tuple[list[str], list[str]]] | None = None
     if_present: Sequence[str] = ()  # variables or ids that the file may lack
+    kept: Sequence[str] = ()  # columns that are also wanted just as the file has them
     aligned: bool = False  # whether the output is meant to line up with the file's rows
     without_id: str = ""  # what to add to the error for an absent id column
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.variables, *self.ids]))
+        return list(dict.fromkeys([*self.variables, *self.ids, *self.kept]))
+
+    def converts(self, name: str) -> bool:
+        """Whether the column is read for the model, and not only kept."""
+        return name not in self.kept or name in self.variables or name in self.ids
 
     @property
     def required(self) -> list[str]:
-        return [name for name in self.names if name not in self.if_present]
+        return [name for name in self.names if name not in self.if_present or name in self.kept]
 
     def found(self, header: Iterable[str]) -> int:
         """How many of the columns this row names."""
@@ -75,7 +82,7 @@ class Request:
             matches = matches or [i for i, cell in enumerate(header) if _key(cell) == _key(name)]
             if not matches:
                 problem = no_such_column(name, [cell.strip() for cell in header if cell.strip()])
-                raise InputError(problem + self.without_id * (name not in self.variables))
+                raise InputError(problem + self.without_id * (name not in [*self.variables, *self.kept]))
             if len(matches) > 1:
                 raise InputError(f"{len(matches)} columns are named {name!r}; rename all but one")
             positions[name] = matches[0]

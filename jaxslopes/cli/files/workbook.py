@@ -7,13 +7,13 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
 
 from jaxslopes import memory
-from jaxslopes.cli.files.cells import convert
+from jaxslopes.cli.files.cells import convert, with_kept
 from jaxslopes.cli.files.request import HEADER_ROWS, Request
 from jaxslopes.design.tables.levels import label
 from jaxslopes.errors import InputError
@@ -27,7 +27,7 @@ FORMULA = re.compile(
     rb"<(?:\w+:)?c\s([^>]*)>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</[\w:]+>)\s*(?:<(?:\w+:)?v\b[^>/]*>([^<]*))?"
 )
 
-Body = dict[int, list[str]]  # by the sheet's row number, the wanted cells of each row that is not empty
+Body = dict[int, list[Any]]  # by the sheet's row number, the wanted cells of each row that is not empty
 
 
 def read_workbook(data: bytes, request: Request) -> pa.Table:
@@ -44,7 +44,7 @@ def read_workbook(data: bytes, request: Request) -> pa.Table:
         request = request.completed(header)
         positions = request.locate(header) or {"": 0}
         body: Body = {
-            number: [row[i] if i < len(row) else "" for i in positions.values()]
+            number: [row[i] if i < len(row) else None for i in positions.values()]
             for number, row in _rows(sheet, top + 1, max(len(header), 1))
         }
         path = next(link.target for entry, link in reader.parser.find_sheets() if entry.name == sheet.title)
@@ -54,12 +54,13 @@ def read_workbook(data: bytes, request: Request) -> pa.Table:
     _refuse_bare_formulas(xml, top, places, recalculates)
     _fill_merged(xml, body, places)
     request.report_empty(max(body, default=top) - top - len(body))
-    memory.require_unpacked(sum(len(cell) for row in body.values() for cell in row), COPIES, REMEDY)
+    memory.require_unpacked(sum(len(_text(cell)) for row in body.values() for cell in row), COPIES, REMEDY)
+    values = {name: [row[j] for row in body.values()] for j, name in enumerate(positions)}
     cells = {
-        name: pa.chunked_array([[row[j] for row in body.values()]], pa.string())
-        for j, name in enumerate(positions)
+        name: pa.chunked_array([list(map(_ungrouped, each))], pa.string()) for name, each in values.items()
     }
-    return convert(cells, request, ".")
+    kept = {name: pa.chunked_array([list(map(_text, values[name]))], pa.string()) for name in request.kept}
+    return with_kept(convert(cells, request, "."), kept, request)
 
 
 def _find_header(sheets: list[Any], request: Request) -> tuple[Any, int, list[str]]:
@@ -69,7 +70,10 @@ def _find_header(sheets: list[Any], request: Request) -> tuple[Any, int, list[st
     if request.sheet is not None and request.sheet not in titles:
         raise InputError(f"it has no sheet {request.sheet!r}; it has {', '.join(map(repr, titles))}")
     for sheet in (sheet for sheet in sheets if request.sheet in (None, sheet.title)):
-        rows = itertools.islice(_rows(sheet, 1, None), HEADER_ROWS)
+        rows = (
+            (number, [unicodedata.normalize("NFC", _ungrouped(value)) for value in values])
+            for number, values in itertools.islice(_rows(sheet, 1, None), HEADER_ROWS)
+        )
         if best := max(rows, key=lambda each: request.found(each[1]), default=None):
             headers.append((request.found(best[1]), sheet, *best))
     if not headers:
@@ -83,15 +87,14 @@ def _find_header(sheets: list[Any], request: Request) -> tuple[Any, int, list[st
     return max(headers, key=lambda each: each[0])[1:]
 
 
-def _rows(sheet: Any, first: int, width: int | None) -> Iterator[tuple[int, list[str]]]:
-    """The number and cells of each row that is not empty, from the row `first` on."""
+def _rows(sheet: Any, first: int, width: int | None) -> Iterator[tuple[int, Sequence[Any]]]:
+    """The number and values of each row that is not empty, from the row `first` on."""
     sheet.reset_dimensions()  # some programs record them wrongly
     for number, values in enumerate(sheet.iter_rows(min_row=first, max_col=width, values_only=True), first):
         if number > 2**20:
             raise InputError("it has rows past the last that a sheet can have")
-        row = [unicodedata.normalize("NFC", _text(value)) for value in values]
-        if any(cell and not cell.isspace() for cell in row):
-            yield number, row
+        if any(cell and not cell.isspace() for cell in map(_text, values)):
+            yield number, values
 
 
 def _refuse_bare_formulas(xml: bytes, top: int, places: dict[int, int], recalculates: bool) -> None:
@@ -128,11 +131,14 @@ def _fill_merged(xml: bytes, body: Body, places: dict[int, int]) -> None:
 
 
 def _text(value: Any) -> str:
-    """A cell's value as text. A number takes a form that cannot be mistaken for one with thousands separators."""
-    if isinstance(value, float) and not value.is_integer():
-        text = repr(value)
-        looks_grouped = text[-4:-3] == "." and text[-3:].isdigit()
-        return text + "0" if looks_grouped else text
+    """A cell's value as text."""
     if value is None:
         return ""
     return label(value) if isinstance(value, float | datetime.date) else str(value)
+
+
+def _ungrouped(value: Any) -> str:
+    """Likewise, but a number takes a form that cannot be mistaken for one with thousands separators."""
+    text = _text(value)
+    looks_grouped = isinstance(value, float) and text[-4:-3] == "." and text[-3:].isdigit()
+    return text + "0" * looks_grouped
