@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
-from jaxslopes.engine.analysis import FAMILIES, Family, choose_family, using
+from jaxslopes.engine.analysis import FAMILIES, Family, choose_family
 from jaxslopes.model.checks.findings import Finding
+from jaxslopes.model.checks.held_out import allows
 from jaxslopes.model.checks.sample import Sample
-from jaxslopes.model.record.cavity import Column
 from jaxslopes.model.record.distribution import family_of
 
 MOST_PIECES = 2
@@ -112,7 +111,7 @@ class Remedies:
             return
         trials = self.sample.training.trials if own and own.has_trials else None
         every = (choose_family(name, None) for name in FAMILIES)
-        suited = [each for each in every if each and each.dispersion is not None and _allows(each, y, trials)]
+        suited = [each for each in every if each and each.dispersion is not None and allows(each, y, trials)]
         if own and own.multiplicative and not own.discrete and self._y.min() > 0:
             yield f"lmm with log({self.sample.record.blueprint.response}) as the response"
         if own is None:
@@ -206,11 +205,6 @@ def _links_of(family: Family) -> tuple[str, ...]:
     return FAMILIES[family.name].links
 
 
-def _allows(family: Any, y: Column, trials: Column | None = None) -> bool:
-    with using(np):
-        return bool(family.allows(y, np.ones(len(y)) if trials is None else trials).all())
-
-
 def _has_own_zeros(family: Family) -> bool:
     """Whether a continuous family has a mass at zero."""
-    return not family.discrete and _allows(family, np.zeros(1))
+    return not family.discrete and allows(family, np.zeros(1))

@@ -172,7 +172,9 @@ def trend(sums: Sums) -> Finding | None:
 
     def curve(axis: Column, power: int = 2) -> Evidence | None:
         clipped = np.clip(axis, -CLIP, CLIP)
-        return sums.test(lambda each: each.score * clipped[each.rows] ** power, any_spread=True)
+        return sums.test(
+            lambda each: each.score * clipped[each.rows] ** power, any_spread=True, every_row=True
+        )
 
     tests = [curve(axis) for axis in sample.axes] + [curve(axis, 3) for axis in sample.axes[:1]]
     if not any(tests):

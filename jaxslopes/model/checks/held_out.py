@@ -1,12 +1,13 @@
 """Each row's distribution given all the other rows, with what the tests need of a response under it."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from jaxslopes.engine.analysis import using
 from jaxslopes.model.prediction.noise import Noise
 from jaxslopes.model.record import distribution, quantiles, scores
 from jaxslopes.model.record.cavity import ALONE, BLOCK, Column, Posterior
@@ -20,6 +21,12 @@ Rows = Int[np.ndarray, " rows"]  # positions among the fitted rows
 
 # Of the quadrature over a wide cavity. Simulated rows give only variances, so they can do with a rough one.
 NODES, ROUGH_NODES = quantiles.MANY_NODES, 14
+
+
+def allows(family: Any, y: Column, trials: Column | None = None) -> bool:
+    """Whether the family can give all of these responses."""
+    with using(np):
+        return bool(family.allows(y, np.ones(len(y)) if trials is None else trials).all())
 
 
 class Outcomes(NamedTuple):
@@ -125,10 +132,9 @@ class GeneralisedRows:
 
     def probability_of_zero(self, rows: Rows) -> Column | None:
         """None if the family has no zeros."""
-        training = replace(self.training.take(rows), y=np.zeros(len(rows)))
-        responses, trials = self._responses(training)
-        if not responses.probability_of_zero(training.predictor, trials).any():
+        if not allows(distribution.family_of(self.fit), np.zeros(1)):
             return None
+        training = replace(self.training.take(rows), y=np.zeros(len(rows)))
         return quantiles.steps(self.record, training, NODES)[1]
 
     def tails(self, rows: Rows, most: int) -> Column:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxslopes.design.matrices.build import Design
+from jaxslopes.engine.analysis import Term
 from jaxslopes.errors import InputError
 from jaxslopes.model.checks.held_out import GeneralisedRows, LinearRows, Outcomes, Rows
 from jaxslopes.model.record.cavity import Column
@@ -23,6 +24,12 @@ FEWEST_ROWS = 5
 MOST_COLUMNS = 40
 # A series is cut into runs of this many rows, since held-out residuals are correlated mainly with their neighbours.
 RUN = 10
+# A generalised model's cavities are only near to normal. In simulations that moved a term's mean by up to this many
+# standard deviations, times the mean leverage. No table of `SURE_ROWS` or fewer showed it.
+CAVITY_ERROR = 0.2
+SURE_ROWS = 400
+# A level with fewer rows than this is small, and a tenth of the rows may be in such levels.
+SMALL_LEVEL = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +88,16 @@ class Sample:
         return float(self.weights @ values / self.size)
 
     @cached_property
+    def trusted_size(self) -> float:
+        """The size, or that of the largest table in which the cavities' error would not be significant."""
+        if not (self.training.posterior and self.groupings):
+            return self.size
+        leverage = self.mean(abs(self.training.posterior.leverage[self.observed.rows]))
+        # Leverage that comes from a row's own effect leaves its cavity normal.
+        error = CAVITY_ERROR * min(leverage, max(each.reach for each in self.groupings))
+        return min(self.size, max(SURE_ROWS, (1.6 / max(error, 1e-9)) ** 2))
+
+    @cached_property
     def residuals(self) -> Float[np.ndarray, " sample"]:
         """The quantile residuals."""
         return drawn_within(self.observed.step, self.seed)
@@ -96,15 +113,27 @@ class Sample:
         """The fitted values, standardised: without the random effects and with them, if those vary.
 
         A row's prediction by the others falls as its own response rises, through β̂. So it is used only if the
-        random effects vary enough to swamp that.
+        random effects vary enough to swamp that. In a generalised model the other rows' sites were also fitted
+        beside this one, and in a small level they can give its response away.
         """
         rows = self.observed.rows
         effects = np.var((self.held_out.centre - self.fixed)[rows]) * np.mean(self.simulated.score**2)
         swamped = self.record.random and effects > 2 * np.sum(~self.record.fixed.dropped) ** 2 / len(
             self.usable
         )
-        axes = [self.fixed, self.held_out.centre] if swamped else [self.fixed]
+        axes = [self.fixed, self.held_out.centre] if swamped and not self._has_small_levels else [self.fixed]
         return [scaled for each in axes if (scaled := self.standardised(each)) is not None]
+
+    @property
+    def _has_small_levels(self) -> bool:
+        """In a generalised model. A level of one row has no other whose site could matter."""
+        sizes = (self._level_sizes(term) for term in self.design.terms if self.record.generalised)
+        return any(self.mean((each > 1) & (each < SMALL_LEVEL)) > 0.1 for each in sizes)
+
+    def _level_sizes(self, term: Term) -> Float[np.ndarray, " sample"]:
+        """How many rows are in each observed row's level."""
+        ids = np.asarray(term.ids)
+        return np.bincount(ids[self.usable], self.copies[self.usable])[ids[self.observed.rows]]
 
     @cached_property
     def columns(self) -> dict[str, Column]:
@@ -131,10 +160,8 @@ class Sample:
         rows = self.observed.rows
         found = []
         for term, random in zip(self.design.terms, self.record.random, strict=True):
-            ids = np.asarray(term.ids)
-            others = self.mean(np.bincount(ids[self.usable], self.copies[self.usable])[ids[rows]]) - 1
-            if others > 0:
-                found.append(Grouping(ids[rows], min(1, 2 * len(random.prior) / others)))
+            if (others := self.mean(self._level_sizes(term)) - 1) > 0:
+                found.append(Grouping(np.asarray(term.ids)[rows], min(1, 2 * len(random.prior) / others)))
         if self.design.residuals and (correlation := self.design.residuals.correlation):
             series = correlation.series[rows]
             order = np.lexsort([correlation.times[rows], series])

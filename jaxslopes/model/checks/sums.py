@@ -47,11 +47,11 @@ class Sums:
         self._simulated = right[kept]
         self._observed = (left[:, kept] / values[kept]).T @ (sample.estimated(sample.observed) / sizes)
 
-    def test(self, term: Term, any_spread: bool = False) -> Evidence | None:
+    def test(self, term: Term, any_spread: bool = False, every_row: bool = False) -> Evidence | None:
         """None if the fit's own estimates would make the sum zero.
 
         With `any_spread` the variance is at least what the observed terms show, so that responses which merely vary
-        too much do not fail.
+        too much do not fail. A term that the cavities' shape does not bias can count `every_row`.
         """
         sample = self.sample
         whole = term(sample.simulated)
@@ -65,7 +65,7 @@ class Sums:
         skew = np.mean(simulated**3) / second**1.5 / np.sqrt(sample.size)
         variance = max(second, sample.mean((observed - mean) ** 2)) if any_spread else second
         share, df = self._dependence(observed - mean)
-        z = mean * np.sqrt(sample.size / (variance * share))
+        z = mean * np.sqrt((sample.size if every_row else sample.trusted_size) / (variance * share))
         normal = -np.sign(z) * special.ndtri(special.stdtr(df, -abs(z)))
         # On the side where a skewed sum's tail is short, the normal tail is the safer.
         low, high = (upper_tail(np.clip(side * normal, -40, 40), 1, side * skew) for side in (-1, 1))

@@ -140,6 +140,15 @@ def test_a_slight_departure_in_a_large_table_calls_for_no_change():
     assert_allclose(row.statistic, 0.025 * np.sqrt(2), rtol=0.3)
 
 
+def test_the_error_of_normal_cavities_does_not_fail_a_large_true_model():
+    rng = np.random.default_rng(0)
+    g = np.arange(10_000) // 2
+    table = {"g": g, "y": rng.poisson(np.exp(0.5 + rng.normal(0, 1.2, 5000)[g]))}
+    assert glmm("y ~ 1 + (1 | g)", table, family="poisson").check().p_value.min() > 0.01
+    # With pairs of binary rows, a cavity's mean would show the row's own response.
+    assert glmm("y > 1 ~ 1 + (1 | g)", table).check().empty
+
+
 def test_a_sampled_table_still_has_every_row_searched_for_outliers(monkeypatch):
     monkeypatch.setattr(sample, "MOST_ROWS", 200)
     monkeypatch.setattr(findings, "MOST_ROWS", 200)
