@@ -98,7 +98,7 @@ def _advice(check: str, found: dict[str, Finding], sample: Sample) -> str:
 def _notes(sample: Sample, found: dict[str, Finding]) -> list[str]:
     notes = []
     if not found:
-        notes.append("No check applies: the model has a parameter for all that these responses can show.")
+        notes.append("No check applies, since the model has too few distinct fitted values.")
     elif all(each.p_value >= LEVEL for each in found.values()):
         notes.append(f"No check fails at the {LEVEL:.0%} level.")
     if len(sample.observed.rows) < len(sample.usable):
