@@ -221,11 +221,13 @@ def _renew(chunk: Chunk, own: Any, given: _Given, rule: Rule) -> tuple[Any, Tota
     if rule.method == "ep":
         new = sites.propagate(row, old, eta, variance, given.nodes)
     elif rule.method == "laplace":
-        new = sites.laplace(row, eta, sum(map(linear, Z, given.shifts, ids), xp.zeros_like(eta)), variance)
+        shift = sum(map(linear, Z, given.shifts, ids), xp.zeros_like(eta))
+        new = sites.laplace(row, eta, shift, variance)
     else:
         new = integrated
     moves = _moves(old, new.sites, mean, variance)
-    totals = _totals(chunk, row, old, new, moves, mean, variance)
+    centre = mean + shift if rule.method == "laplace" else mean  # Laplace's `mean` is the mode
+    totals = _totals(chunk, row, old, new, moves, centre, variance)
     return (new.sites, eta, variance, moves), totals
 
 

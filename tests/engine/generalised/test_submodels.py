@@ -118,6 +118,13 @@ def test_truncated_counts_reach_the_logarithmic_series():
     assert_allclose(stats.logser.mean(share), y.mean(), rtol=1e-4)
 
 
+def test_laplaces_method_reaches_that_series_beside_a_random_term():
+    y = np.random.default_rng(3).zipf(2.2, N).clip(max=200)
+    found = fit(y, Truncated(family("negative_binomial")), max_sweeps=40)
+    assert found.solution.covariances[0] > 0.1
+    assert found.inference.converged and found.limits["dispersion"].below == 1
+
+
 def test_whole_numbers_take_a_tweedies_power_to_one():
     y = np.random.default_rng(4).poisson(MEAN)
     found = fit(y, family("tweedie"), method="ep")
