@@ -1,6 +1,7 @@
 """Text for a terminal."""
 
 import math
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 # A column turns scientific if it would need this many digits.
@@ -12,9 +13,21 @@ NEGLIGIBLE = 1e-12
 def align(rows: Sequence[Sequence[str]], left: int) -> list[str]:
     """Lines of a table whose first `left` columns are flush left, and the others flush right."""
     padded = [[*row, *[""] * (max(map(len, rows)) - len(row))] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*padded, strict=True)]
-    formats = [f"{'<' if i < left else '>'}{width}" for i, width in enumerate(widths)]
-    return [" " + "  ".join(map(format, row, formats)).rstrip() for row in padded]
+    widths = [max(map(_width, column)) for column in zip(*padded, strict=True)]
+
+    def flush(i: int, cell: str) -> str:
+        space = " " * (widths[i] - _width(cell))
+        return cell + space if i < left else space + cell
+
+    return [" " + "  ".join(flush(*each) for each in enumerate(row)).rstrip() for row in padded]
+
+
+def _width(cell: str) -> int:
+    """The columns that text takes up: two for an East Asian character, and none for a combining accent."""
+    if cell.isascii():
+        return len(cell)
+    spacing = (character for character in cell if unicodedata.category(character) != "Mn")
+    return sum(1 + (unicodedata.east_asian_width(character) in ("W", "F")) for character in spacing)
 
 
 def printable(line: str) -> str:

@@ -45,7 +45,7 @@ def lmm(
         solver: `"auto"`, `"direct"` or `"iterative"`. It, `seed`, `tol` and `max_sweeps` are as in `fit`.
         allow_saturated: Fit even if a term has as many effects as there are rows.
         all_devices: Split the rows over all of this process's devices.
-        progress: Show progress on stderr. By default, only at a terminal.
+        progress: Show a clock and the stage. By default, only for a long fit at a terminal or in a notebook.
         jit: Whether to compile. By default, only if that is predicted to save time. The answer is the same.
 
     Raises:

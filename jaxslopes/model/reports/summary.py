@@ -1,6 +1,5 @@
 """A fit as text, laid out as lme4 does."""
 
-import html
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from jaxslopes import text
 from jaxslopes.model.record import distribution, submodels, views
 from jaxslopes.model.record.parts import Generalised, Record
-from jaxslopes.model.reports import blocks, estimates, robust, singular, structures, undetermined
+from jaxslopes.model.reports import blocks, estimates, notebook, robust, singular, structures, undetermined
 from jaxslopes.model.reports import submodels as other_parts
 from jaxslopes.text import align, printable
 
@@ -35,7 +34,7 @@ class Summary(str):
         return str(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
+        return notebook.preformatted(self)
 
 
 def summarise(record: Record) -> Summary:

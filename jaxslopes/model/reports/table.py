@@ -1,12 +1,12 @@
 """A DataFrame that prints as a table for a paper."""
 
-import html
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxslopes import text
+from jaxslopes.model.reports import notebook
 
 # A longer table prints only its ends.
 MAX_ROWS = 500
@@ -43,10 +43,10 @@ class Table(pd.DataFrame):
         return "\n".join(map(text.printable, [*lines, *self._notes()]))
 
     def _repr_html_(self) -> str:
-        with pd.option_context("display.max_colwidth", None):
-            table = self._shown()[0].to_html(index=False, border=0)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return f'<div style="white-space: nowrap">{table}</div>{notes}'
+        cells, numbers = self._shown()
+        return notebook.table(
+            list(map(str, cells.columns)), cells.to_numpy().tolist(), numbers, self._notes()
+        )
 
     def _notes(self) -> list[str]:
         cut = [f"Only the ends of {len(self):,} rows are shown."] * (len(self) > MAX_ROWS)
