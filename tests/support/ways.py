@@ -71,8 +71,9 @@ def from_table(setup, **running):
     assert model.converged and facts["solver"] == setup.solver
     assert model.jit == any(running.values()) and model.n_obs == setup.size
     own = [facts.get(name) for name in OWN]
+    # A coefficient may be near zero, so it is compared as the ratio that it stands for.
     own += [
-        list(facts[name]["fixed"].values())
+        np.exp(list(facts[name]["fixed"].values()))
         for name in ("dispersion", "zero")
         if name in facts and setup.parts
     ]
