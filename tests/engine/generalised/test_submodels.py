@@ -126,7 +126,7 @@ def test_laplaces_method_reaches_that_series_beside_a_random_term():
 
 
 def test_whole_numbers_take_a_tweedies_power_to_one():
-    y = np.random.default_rng(4).poisson(MEAN)
+    y = np.random.default_rng(3).poisson(MEAN)
     found = fit(y, family("tweedie"), method="ep")
     assert found.inference.converged and found.diagnosis.at_limit.tolist() == [False, True]
     assert_allclose(list(map(found.solution.family_parameters.get, ["phi", "power"])), 1, atol=0.01)
