@@ -21,6 +21,8 @@ from jaxslopes.sparsity import Matrix
 BLOCK_ENTRIES = 2**22
 # Rows that depend on many fitted effects are taken in blocks with about this many coefficients.
 BLOCK_COEFFICIENTS = 2**19
+# With fewer degrees of freedom than this, a variance's standard error is larger than the variance itself.
+NEW_LEVEL_DF = 2
 
 
 class Learnt(NamedTuple):
@@ -69,7 +71,7 @@ def variance(
     """The variance of the mean's error or, given its `noise`, of a new response's; and its degrees of freedom.
 
     Those follow Satterthwaite, for the parts that depend on the variances in a known way: the residual, new
-    levels, and β's share.
+    levels, and β's share. `_with_new_levels` has the exceptions.
     """
     z = known_effects(record, rows)
     if learnt is None or learnt.z is None or learnt.follows is None:
@@ -130,6 +132,8 @@ def _variance(
     X = rows.X
     total = learnt.variance.copy() if learnt else np.zeros(n)
     scatter = np.empty(n)
+    fixed_df = np.empty(n)
+    fewest_levels = np.full(n, np.inf)  # among the factors in which the row's level is new
     perturbations = fixed.perturbations
     uncoded = len(fixed.beta) - len(fixed.coded.columns)
     if sparse.issparse(X) and not learnt:
@@ -161,13 +165,17 @@ def _variance(
                 new = rows.Z[k][part] @ group.basis * unknown[:, None]
                 own += np.sum(new @ group.prior * new, axis=1)
                 moves += np.sum(new @ group.perturbations * new, axis=2)
+                levels = np.where(unknown, len(group.effects), np.inf)
+                fewest_levels[part] = np.minimum(fewest_levels[part], levels)
             elif noise:
                 own += np.vdot(group.prior, group.second_moment)
                 moves += np.sum(group.perturbations * group.second_moment, axis=(1, 2))[:, None]
+                fewest_levels[part] = np.minimum(fewest_levels[part], len(group.effects))
         # The factor's first rows are the error of the uncoded part of β, with all that follows from it in the effects.
         from_beta, its_moves = of_beta.errors(part)
         with np.errstate(divide="ignore", invalid="ignore"):
             share = np.sum(shared[:uncoded] ** 2, axis=0) / from_beta
+            fixed_df[part] = 2 * from_beta**2 / np.sum(its_moves**2, axis=0)
         if len(fixed.coded.columns):  # a row with no fitted effect has all of β's error, coded or not
             share[sum(np.diff(each[part].indptr) for each in z) == 0] = 1
         moves += np.nan_to_num(np.minimum(share, 1)) * its_moves
@@ -179,7 +187,31 @@ def _variance(
         scatter[part] = np.sum(moves**2, axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         df = np.where(scatter > 0, 2 * total**2 / scatter, np.inf)
-    return total, np.minimum(df, facts.n_obs) if len(perturbations) else df
+    if not len(perturbations) or (
+        record.blueprint.variances is not None and not record.random and not scatter.any()
+    ):
+        return total, df
+    return total, _with_new_levels(record, np.minimum(df, facts.n_obs), fixed_df, fewest_levels)
+
+
+def _with_new_levels(
+    record: Record,
+    df: Float[np.ndarray, " rows"],
+    fixed_df: Float[np.ndarray, " rows"],
+    levels: Float[np.ndarray, " rows"],
+) -> Float[np.ndarray, " rows"]:
+    """Satterthwaite's `df`, mended for the rows with a new level, which are those where `levels` is finite.
+
+    As a variance nears zero its standard error does not, so the degrees of freedom vanish and the interval would grow
+    without bound. The error is therefore taken to be at most the variance, unless the row's fixed part has still
+    fewer degrees of freedom. A meta-analysis has the levels less the fixed columns, as in metafor's `test="t"`.
+    """
+    is_new = np.isfinite(levels)
+    df = np.where(is_new, np.maximum(df, np.fmin(fixed_df, NEW_LEVEL_DF)), df)
+    if record.blueprint.variances is None:
+        return df
+    left = levels - np.sum(~record.fixed.dropped)
+    return np.where(is_new & (left > 0), left, df)
 
 
 def by_level(Z: Float[np.ndarray, "rows q"], ids: np.ndarray, levels: int) -> sparse.csr_array:
