@@ -11,6 +11,9 @@ BY_HOM = {"diag": ("diag", "homdiag"), "cs": ("cs", "homcs"), "ar1": ("hetar1", 
 KEYWORDS = ("us", "diag", "cs", "ar1", "rr", "homdiag", "homcs", "hetar1")
 SWITCHES = {"TRUE": True, "T": True, "True": True, "FALSE": False, "F": False, "False": False}
 DEFAULT_RANK = 2
+# mmrm's structures that are no terms of ours, with the residuals' correlation, and whether the variance differs by visit.
+OF_MMRM = {"ar1h": ("ar1", True), "csh": ("cs", True), "sp_exp": ("ar1", False)}
+UNSUPPORTED = ("toep", "homtoep", "toeph", "ad", "adh", "ou", "gau", "mat", "propto", "equalto")
 
 
 class Written(NamedTuple):
@@ -36,9 +39,14 @@ def read(node: Node) -> Written:
         return Written(node)
     shown = node.text[:200]
     keyword = node.symbol
+    if keyword in OF_MMRM:
+        raise InputError(
+            f"{shown} is mmrm's, and describes the residuals; remove it, and in lmm pass {_as_options(node)}"
+        )
     if keyword not in KEYWORDS:
         raise InputError(
-            f"there is no structure {keyword!r}, as in {shown}; a term may be {', '.join(KEYWORDS)}"
+            f"there is no structure {keyword!r}, as in {shown}; a term may be {', '.join(KEYWORDS)}, "
+            "and lmm's correlation= may be ar1, cs or us"
         )
     option = "d" if keyword == "rr" else "hom" if keyword in (*BY_HOM, "us") else None
     bar, *others = node.arguments
@@ -78,8 +86,16 @@ def _is_bar(node: Node) -> bool:
 
 
 def _is_structure(call: Node) -> bool:
-    """Whether the call names one of our structures or of glmmTMB's. In any other, a bar is a logical or."""
-    return call.symbol in (*KEYWORDS, "toep", "homtoep", "ou", "gau", "mat", "propto", "equalto")
+    """Whether the call names one of our structures, glmmTMB's or mmrm's. In any other, a bar is a logical or."""
+    return call.symbol in (*KEYWORDS, *OF_MMRM, *UNSUPPORTED)
+
+
+def _as_options(call: Node) -> str:
+    """The options that give the residuals one of mmrm's structures."""
+    name, by_visit = OF_MMRM[call.symbol]
+    time, series = (side.text[:200] for side in next(filter(_is_bar, call.arguments)).unwrapped().arguments)
+    dispersion = f' and dispersion="~ factor({time})"' * by_visit
+    return f'correlation="{name}({time} | {series})"{dispersion}'
 
 
 def _rank(node: Node, shown: str) -> int:

@@ -80,15 +80,17 @@ def _review_size(
     timing = design.blueprint.correlation
     # Beside residuals whose correlation decays, an effect for each row is noise that does not last.
     distinct = counts or known or (timing is not None and timing.name == "ar1")
+    like_studies = term.n_levels == n > 1 and not family and not design.residuals
+    instead = ", in place of weights" * (design.weights is not None)
+    hint = f" (in a meta-analysis, give each row's known variance as variances={instead})" * like_studies
     # Otherwise, with a level for each row, a term can only model how the residual variance differs between rows.
     if term.n_levels == 1 or (
         term.n_levels == n and not distinct and (family or _mimics_residual(design, group, term))
     ):
         problem = "only one level" if term.n_levels == 1 else "one row in every level"
-        hint = " (in a meta-analysis, give each row's known variance as variances=)"
         raise InputError(
             f"the grouping factor {group.name} has {problem}, so its variance cannot be estimated; remove its term"
-            + hint * (term.n_levels > 1 and not family and not design.residuals)
+            + hint
         )
     if allow_saturated or known:
         return
@@ -106,7 +108,7 @@ def _review_size(
             raise InputError(
                 f"the term for {group.name} has {max(effects, n * bool(one_each)):,} effects "
                 f"({', '.join(part.recipe.names[:5])}) and there are only {n:,} rows, so its variances are probably not "
-                "identified; simplify it, or pass allow_saturated=True (--allow-saturated)"
+                f"identified{hint}; simplify it, or pass allow_saturated=True (--allow-saturated)"
             )
 
 
@@ -126,7 +128,7 @@ def _on_residuals(group: Group, part: Part) -> str:
     by_visit = f'dispersion="~ factor({visit})"'
     instead = {
         "": f'correlation="us({visit} | {group.name})"',
-        "cs": f'correlation="cs({visit} | {group.name})" and {by_visit}',
+        "cs": f'correlation="cs({visit} | {group.name})" (for a variance at each visit, as in mmrm\'s csh, add {by_visit})',
         "homcs": f'correlation="cs({visit} | {group.name})"',
     }.get(part.keyword, by_visit)
     return (

@@ -85,7 +85,7 @@ def _in_time_order(
     if () in bar.terms:
         warn(
             f"{_shown(bar)} has an intercept and contrasts for its columns, so its lags are not those of {name}; "
-            f"write 0 + {name}"
+            f"write 0 + {name}" + f", or for correlated residuals, as in mmrm, {on_residuals}" * linear
         )
         return variables, values
     seen = evaluate_time(Variable(variable.text, constants=variable.constants), whole)

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxslopes.errors import InputError, warn
+
+ARITHMETIC = re.compile(r"[*/^]|\w\(")
 
 
 def column_names(data: Any) -> list[Any]:
@@ -87,7 +90,12 @@ def row_labels(data: Any, names: Iterable[str], rows: int) -> pd.Index:
 def no_such_column(name: str, present: Iterable[Any]) -> str:
     """The message for an absent column, with the nearest name or else the first few."""
     labels = {str(label).casefold(): str(label) for label in present}
-    if close := difflib.get_close_matches(name.casefold(), labels, 1):
+    close = difflib.get_close_matches(name.casefold(), labels, 1)
+    # To suggest sei for sei^2, or vi for 1/vi, would lead to a wrong fit.
+    if ARITHMETIC.search(name) and not (close and ARITHMETIC.search(close[0])):
+        values = "the squares" if re.search(r"(\^|\*\*)\s*2\)?$", name) else "those values"
+        return f"the data have no column {name!r}, and a name is not computed; add a column of {values}, and name that"
+    if close:
         return f"the data have no column {name!r}; did you mean {labels[close[0]]!r}?"
     shown = ", ".join(repr(label[:40]) for label in list(labels.values())[:12])
     return f"the data have no column {name!r}; they have {shown or 'none'}{', ...' * (len(labels) > 12)}"
