@@ -16,6 +16,8 @@ from jaxslopes.model.refits import families, nesting
 from jaxslopes.model.reports import estimates, robust
 from jaxslopes.model.reports.table import Table, noted
 
+NO_TEST = ("statistic", "mc_error", "df", "p_value")
+
 
 def anova(*models: Model) -> Table:
     """Tests each model against the next smaller one, and warns if that one is not nested in it.
@@ -23,7 +25,8 @@ def anova(*models: Model) -> Table:
     The p-value allows for Monte Carlo error in the likelihoods. As in lme4, it is conservative where the smaller
     model sets a variance to zero; `Model.ranova` allows for that. It refuses fits to different rows, and REML fits
     with different fixed effects. Where neither distribution is a special case of the other, as with a hurdle and zero
-    inflation, it gives AIC and BIC and no test. It refuses to compare densities with probabilities.
+    inflation, it gives AIC and BIC and no test, as it does for models with the same number of parameters. It refuses
+    to compare densities with probabilities.
 
     Examples:
         >>> full = model.update(method="ml")
@@ -60,8 +63,16 @@ def anova(*models: Model) -> Table:
                 f"The distribution of {names[k]} is no special case of that of {names[k + 1]}, so there is no "
                 "test; compare them by AIC."
             )
-            row |= dict.fromkeys(["statistic", "mc_error", "df", "p_value"], math.nan)
+            row |= dict.fromkeys(NO_TEST, math.nan)
             continue
+        if not df:
+            notes.append(
+                f"{names[k]} and {names[k + 1]} have the same number of parameters, so there is no test; "
+                "compare them by AIC or BIC."
+            )
+            if not (_is_plain(small) and _is_plain(large)):
+                row |= dict.fromkeys(NO_TEST, math.nan)
+                continue
         if large.blueprint.zero and not small.blueprint.zero:
             notes.append(
                 "To have no extra zeros is at the edge of zero inflation, so that test is conservative."
@@ -78,6 +89,13 @@ def anova(*models: Model) -> Table:
             "p_value": likelihood_ratio.tail(statistic, df, noise) if df else math.nan,
         }
     return noted(rows, notes, index=pd.Index(names, name="formula"))
+
+
+def _is_plain(record: Record) -> bool:
+    """Whether it has no structure and no further formula. As in lme4, two such fits always have a statistic."""
+    blueprint = record.blueprint
+    structured = any(part.keyword for group in blueprint.groups for part in group.parts)
+    return not (structured or record.residual or record.hurdle or blueprint.submodels)
 
 
 def _names(records: list[Record]) -> list[str]:

@@ -56,3 +56,18 @@ def test_likelihood_ratio_tests(binary):
     for other, message in [({"link": "probit"}, "neither is nested"), ({"method": "laplace"}, "one method")]:
         with pytest.raises(InputError, match=message):
             anova(small, glmm("y" + RIGHT, binary, **other))
+
+
+def test_models_of_one_size_have_no_test():
+    rng = np.random.default_rng(0)
+    rows = {
+        "id": np.arange(60) // 4,
+        "t": np.arange(60) % 4,
+        "x": rng.normal(size=60),
+        "y": rng.normal(size=60),
+    }
+    structured = anova(*(lmm("y ~ 1", rows, correlation=f"{name}(t | id)") for name in ("cs", "ar1")))
+    plain = anova(*(lmm(f"y ~ {name} + (1 | id)", rows, method="ml") for name in "tx"))
+    assert structured.statistic.isna().all() and structured.aic.notna().all()
+    assert_allclose(plain.statistic.iloc[1], 2 * plain.log_likelihood.diff().iloc[1])
+    assert all("same number of parameters" in repr(each) for each in (structured, plain))
