@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from jaxslopes.design.formula.residuals import parse_residuals
 from jaxslopes.design.matrices.build import Design, build
 from jaxslopes.engine.analysis import Term, adjustment, exact_seconds, interruptible
@@ -14,7 +12,7 @@ from jaxslopes.hypotheses import Sampling
 from jaxslopes.model.estimation.steps import search_arguments
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.parts import ENGINE_OPTIONS, Record, Training
-from jaxslopes.model.record.row_sums import describe
+from jaxslopes.model.refits.difference import difference
 from jaxslopes.sparsity import columns_of
 
 # Work that is not linear in the rows gives a warning first, if it is predicted to take this many seconds.
@@ -123,33 +121,9 @@ def source(record: Record, training: Training | None, data: Any, what: str) -> S
             )
     except InputError as error:
         raise InputError(f"{problem}: {error}") from None
-    if not _same(record, design):
-        raise InputError(f"{problem}; {remedy}")
+    if found := difference(record, design):
+        raise InputError(f"{problem}: {found}; {remedy}")
     return Source(record, design, training.running.get("jit") if training else None)
-
-
-def _same(record: Record, design: Design) -> bool:
-    """Whether the design has the columns, responses and weights that were fitted."""
-    facts = record.facts
-    old = record.blueprint
-    new = design.blueprint
-    names = [[each.fixed.names, *((g.columns, len(g.levels[0])) for g in each.groups)] for each in (old, new)]
-    parts = [{name: part.names for name, part in each.submodels.items()} for each in (old, new)]
-    if names[0] != names[1] or parts[0] != parts[1]:
-        return False
-    if record.hurdle and not (design.hurdle and _same(record.hurdle, design.hurdle)):
-        return False
-    rows = describe(
-        design, record.fixed.beta, [r.effects for r in record.random], [r.basis for r in record.random]
-    )
-    # Files before format 3 have no fingerprint, and the columns' means stand in for it.
-    before, now = (
-        (facts.fingerprint, rows.fingerprint) if facts.fingerprint else (record.fixed.means, rows.means)
-    )
-    same_response = {facts.rows_digest, facts.values_digest} & set(rows.digests)
-    return bool(same_response) and np.allclose(
-        before, now, rtol=1e-10, atol=0 if facts.fingerprint else 1e-10
-    )
 
 
 def require_likelihood(record: Record, what: str) -> None:
