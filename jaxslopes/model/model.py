@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxslopes.errors import InputError
 from jaxslopes.model.checks import report
+from jaxslopes.model.methods.from_r import with_hints
 from jaxslopes.model.methods.hooks import ForMaketables
 from jaxslopes.model.methods.predictions import Predictions
 from jaxslopes.model.methods.reporting import Estimates
@@ -76,6 +77,7 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
         self.family, self.link = (fit.family, fit.link) if fit else ("gaussian", "identity")
         self.shape = distribution.parameters_by_name(fit).get("shape")
 
+    @with_hints
     def summary(self) -> Summary:
         """The fit as text.
 

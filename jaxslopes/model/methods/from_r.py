@@ -11,6 +11,7 @@ from jaxslopes.errors import InputError
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+BY_DF = 'call fixef(df="kenward-roger"), or give df= to anova, wald, means or contrasts'
 INSTEAD = {
     "REML": 'write method="ml" or method="reml"',
     "family": "call glmm for a response that is not normal",
@@ -31,6 +32,12 @@ INSTEAD = {
     "mods": "put the moderators in the formula, as in yi ~ x + (1 | study)",
     "random": "put the random terms in the formula, as in y ~ x + (1 + x | id)",
     "nsim": "write draws=",
+    "df": BY_DF,
+}
+# Where one function needs other advice than the rest.
+EXCEPTIONS = {
+    ("residuals", "type"): 'write kind="response", "pearson", "normalised" or "quantile"',
+    ("summary", "ddf"): BY_DF,
 }
 # R's methods fall back on the fitted rows.
 WITHOUT_ROWS = {
@@ -55,7 +62,8 @@ def with_hints(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     @wraps(function)
     def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         if name := next((name for name in options if name in foreign), None):
-            raise TypeError(f"{function.__name__}() has no argument {name!r}; {INSTEAD[name]}")
+            instead = EXCEPTIONS.get((function.__name__, name), INSTEAD[name])
+            raise TypeError(f"{function.__name__}() has no argument {name!r}; {instead}")
         if name := next((name for name in options if name in linear), None):
             raise only_linear(name)
         if name := next((name for name in options if name in generalised), None):

@@ -35,6 +35,7 @@ class Predictions:
             values = Distribution.of_fit(self._record, self._rows()).mean(values)
         return pd.Series(values, index=self._index(index), name="fitted", copy=True)
 
+    @with_hints
     def residuals(self, *, index: str | None = None, kind: str = "response", seed: int = 0) -> pd.Series:
         """For each row used, with the same choice of `index` as `fitted`.
 

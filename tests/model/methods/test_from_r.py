@@ -1,10 +1,13 @@
 """Arguments that R's packages take are answered with ours."""
 
+import re
+
+import numpy as np
 import pytest
 from support.study import FORMULA
 
 import jaxslopes
-from jaxslopes import lmm
+from jaxslopes import FitWarning, InputError, lmm
 
 
 def test_habits_from_r(model, rows):
@@ -16,6 +19,9 @@ def test_habits_from_r(model, rows):
         (lambda: model.anova(model), r"write jaxslopes.anova\(model, other\)"),
         (lambda: model.predict(interval="confidence"), r"model.predict\(table\), or model.fitted\(\)"),
         (lambda: model.simulate(), r"model.simulate\(table\)"),
+        (lambda: model.residuals(type="normalized"), 'write kind=.*"normalised"'),
+        (lambda: model.summary(df="kenward-roger"), r"call fixef\(df="),
+        (lambda: model.summary(ddf="Kenward-Roger"), r"call fixef\(df="),
     ]:
         with pytest.raises(TypeError, match=message):
             call()
@@ -24,3 +30,21 @@ def test_habits_from_r(model, rows):
     assert model.update(method="ML").method == "ml"
     assert "write factor(x)" in repr(model.means("x"))
     assert "factor" not in repr(model.means("x", at={"x": 1})) + repr(model.means("b"))
+
+
+def test_mmrms_terms_are_answered_with_the_same_model():
+    rows = {
+        "y": np.random.default_rng(0).normal(size=60),
+        "id": np.arange(60) // 3,
+        "visit": list("123") * 20,
+    }
+    for name, advice in {
+        "cs": 'pass correlation="cs(visit | id)" (for a variance at each visit',
+        "csh": 'pass correlation="cs(visit | id)" and dispersion="~ factor(visit)"',
+        "ar1h": 'pass correlation="ar1(visit | id)" and dispersion="~ factor(visit)"',
+        "toeph": "correlation= may be ar1, cs or us",
+    }.items():
+        with pytest.raises(InputError, match=re.escape(advice)):
+            lmm(f"y ~ visit + {name}(visit | id)", rows)
+    with pytest.warns(FitWarning, match=re.escape('pass correlation="ar1(visit | id)"')):
+        lmm("y ~ visit + ar1(visit | id)", rows)
