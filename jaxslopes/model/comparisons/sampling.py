@@ -17,6 +17,11 @@ def usual(record: Record) -> Sampling:
     return Sampling(record.fixed.beta, record.fixed.root, record.fixed.perturbations)
 
 
+def normal(record: Record) -> Sampling:
+    """The sampling distribution if the variances were exact, which gives z-tests and chi-squared tests."""
+    return Sampling(record.fixed.beta, record.fixed.root, record.fixed.perturbations[:0])
+
+
 def required(sampling: Sampling) -> Sampling:
     """The same, unless the fit could not find it."""
     if not np.isfinite(sampling.root).all():

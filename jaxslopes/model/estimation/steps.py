@@ -16,7 +16,7 @@ from jaxslopes.model.estimation.options import HURDLE_FAMILY, Options, generalis
 from jaxslopes.model.estimation.separation import explained
 from jaxslopes.model.record import from_engine
 from jaxslopes.model.record.parts import ENGINE_OPTIONS, Record, Training
-from jaxslopes.model.reports import undetermined
+from jaxslopes.model.reports import structures, undetermined
 from jaxslopes.model.reports.progress import Progress
 from jaxslopes.model.reports.summary import separation
 
@@ -114,6 +114,8 @@ def _warn_of_trouble(record: Record, analysis: Analysis) -> None:
         warn(f"after {solution.iterations} sweeps, {reason}")
     for clause in undetermined.by_design(record):
         warn(f"{clause}; NaN is reported")
+    if clause := structures.known_at_limit(record):
+        warn(clause)
     if solution.dropped.any():
         names = ", ".join(np.array(record.blueprint.fixed.names)[solution.dropped])
         warn(f"dropped fixed columns that are zero or depend on earlier ones: {names}")

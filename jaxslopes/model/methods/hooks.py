@@ -117,7 +117,8 @@ def _statistics(record: Record) -> dict[str, Any]:
     """
     facts = record.facts
     found: dict[str, Any] = {"N": facts.n_obs, "ll": facts.log_likelihood, **estimates.criteria(record)}
-    found |= {f"r2_{name}": value for name, value in estimates.r_squared(record).items()}
+    if estimates.shows_r_squared(record):
+        found |= {f"r2_{name}": value for name, value in estimates.r_squared(record).items()}
     found["REML log-likelihood" if facts.method == "reml" else "Log-likelihood"] = facts.log_likelihood
     groups = record.blueprint.groups + (record.hurdle.blueprint.groups if record.hurdle else [])
     found |= {f"Levels of {group.name}": len(group.levels[0]) for group in groups}

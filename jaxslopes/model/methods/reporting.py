@@ -167,6 +167,7 @@ class Estimates:
 
         Each row counts by its weight, so a few very heavy rows can decide it. A generalised model's is on the link's scale.
         An offset is left out, and a term with a level for each row counts as residual, unless `variances` are known.
+        With `variances`, neither is metafor's R², which is the share of τ² that the moderators explain.
         Residual variances that differ count by their mean. With no random term, the two shares are equal.
         With a zero part, they are those of the main formula alone, and say nothing of how well the zeros are explained.
 

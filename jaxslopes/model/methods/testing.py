@@ -1,5 +1,6 @@
 """A model's methods that test and compare its effects."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,14 +17,22 @@ from jaxslopes.model.refits import intervals, random_terms, source
 from jaxslopes.model.reports import estimates, robust, submodels
 from jaxslopes.model.reports.success import with_success
 
+INFINITE = str(math.inf)
+
 
 class Comparisons:
     _record: Record
     _training: Training | None
     _adjusted: Sampling | None = None
 
+    @with_hints
     def fixef(
-        self, *, level: float = 0.95, df: str = "satterthwaite", data: Any = None, part: str = "conditional"
+        self,
+        *,
+        level: float = 0.95,
+        df: str | float = "satterthwaite",
+        data: Any = None,
+        part: str = "conditional",
     ) -> pd.DataFrame:
         """The fixed effects, with standard errors, tests and confidence intervals. `df`, `data` and `part` are as in `anova`.
 
@@ -39,8 +48,14 @@ class Comparisons:
         )
         return submodels.with_meaning(self._record, part, table)
 
+    @with_hints
     def wald(
-        self, hypotheses: Any, *, df: str = "satterthwaite", data: Any = None, part: str = "conditional"
+        self,
+        hypotheses: Any,
+        *,
+        df: str | float = "satterthwaite",
+        data: Any = None,
+        part: str = "conditional",
     ) -> WaldTest:
         """An F-test that several combinations of the fixed effects are all zero.
 
@@ -62,13 +77,13 @@ class Comparisons:
 
     @with_hints
     def anova(
-        self, *, type: int = 3, df: str = "satterthwaite", data: Any = None, part: str = "conditional"
+        self, *, type: int = 3, df: str | float = "satterthwaite", data: Any = None, part: str = "conditional"
     ) -> pd.DataFrame:
         """A test of each fixed term, as lmerTest makes it, whatever the contrasts of the fit.
 
         Args:
             type: 3 tests each term beside all others, and 2 beside all that do not contain it.
-            df: `"satterthwaite"`, or `"kenward-roger"` for a linear fit by REML.
+            df: `"satterthwaite"`; `"kenward-roger"` for a linear fit by REML; or `math.inf` for z-tests and chi-squared tests.
             data: The table that was fitted. Only a loaded model needs it, and only for Kenward and Roger's method.
             part: `"conditional"` for the main formula, `"zero"` for that of `zero_inflation` or `hurdle`, or `"dispersion"`.
 
@@ -92,7 +107,7 @@ class Comparisons:
         slope: str | None = None,
         scale: str = "link",
         level: float = 0.95,
-        df: str = "satterthwaite",
+        df: str | float = "satterthwaite",
         data: Any = None,
     ) -> pd.DataFrame:
         """Estimated marginal means, as emmeans gives them. One that the data do not determine is NaN.
@@ -130,7 +145,7 @@ class Comparisons:
         adjust: str | None = None,
         scale: str = "link",
         level: float = 0.95,
-        df: str = "satterthwaite",
+        df: str | float = "satterthwaite",
         data: Any = None,
     ) -> pd.DataFrame:
         """Compares the marginal means within each group of `by`: by default, every pair. Other options are as in `means`.
@@ -200,22 +215,27 @@ class Comparisons:
         """A table of estimates, with the notes that say what a success is and whether its errors are robust."""
         return robust.with_sandwich(self._record, with_success(self._record, table))
 
-    def _of_part(self, part: str, df: str, data: Any) -> tuple[Record, Sampling]:
+    def _of_part(self, part: str, df: str | float, data: Any) -> tuple[Record, Sampling]:
         """A record whose fixed effects are this part's coefficients, and their sampling distribution."""
         record = views.of_part(self._record, part)
         if record is self._record:
             return record, self._sampling(df, data)
-        if str(df).lower() != "satterthwaite":
+        if str(df).lower() not in ("satterthwaite", INFINITE):
             raise InputError(f"the {part} part has only z-tests and chi-squared tests; leave out df=")
         robust.warn_not_robust(self._record, f"the {part}'s table")
         return record, sampling.usual(record)
 
-    def _sampling(self, df: str, data: Any) -> Sampling:
+    def _sampling(self, df: str | float, data: Any) -> Sampling:
         """The fixed effects' sampling distribution by this method. Kenward and Roger's is found once, and kept."""
-        if str(df).lower() not in ("satterthwaite", "kenward-roger"):
-            raise InputError(f'df must be "satterthwaite" or "kenward-roger", not {df!r}')
-        if df.lower() == "satterthwaite":
+        method = str(df).lower()
+        if method not in ("satterthwaite", "kenward-roger", INFINITE):
+            raise InputError(f'df must be "satterthwaite", "kenward-roger" or math.inf, not {df!r}')
+        if method == "satterthwaite":
             return sampling.usual(self._record)
+        if method == INFINITE and self._record.fixed.sandwich:
+            raise InputError("robust errors have degrees of freedom of their own; leave out df=")
+        if method == INFINITE:
+            return sampling.normal(self._record)
         if self._record.fixed.sandwich:
             raise InputError(
                 "Kenward and Roger's method takes the model's covariance to be right, and robust errors have degrees "

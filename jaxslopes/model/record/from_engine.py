@@ -125,7 +125,28 @@ def record(
         links = analysis.links.tocoo()
         linked = Linked(np.array([links.row, links.col, links.data]), np.asarray(errors.linked.dense))
     made = Record(design.blueprint, facts, fixed, random, linked, generalised, options)
-    return with_residuals(made, training, design, analysis) if design.residuals else made, training
+    if design.residuals:
+        made = _with_residual_df(with_residuals(made, training, design, analysis))
+    return made, training
+
+
+def _with_residual_df(record: Record) -> Record:
+    """The record, with the rows less the fixed columns as its degrees of freedom if no variance is left to give any.
+
+    That is so if the residuals' are known and every term's is zero. Satterthwaite's would then jump to infinity, though
+    the zeros are only estimates.
+    """
+    fixed = record.fixed
+    at_zero = record.facts.singular and not any(each.perturbations.any() for each in record.random)
+    if record.blueprint.variances is None or not (record.random and at_zero and len(fixed.perturbations)):
+        return record
+    df = record.facts.n_obs - np.sum(~fixed.dropped)
+    # An error in the covariance's overall scale gives every test the same degrees of freedom.
+    perturbations = np.zeros_like(fixed.perturbations)
+    np.fill_diagonal(perturbations[0], np.sqrt(2 / df))
+    return replace(
+        record, fixed=replace(fixed, perturbations=perturbations, df=np.where(fixed.dropped, fixed.df, df))
+    )
 
 
 def _ols(ols: Any, p: int) -> dict[str, np.ndarray]:

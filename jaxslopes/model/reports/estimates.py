@@ -29,13 +29,15 @@ class Overdispersion(NamedTuple):
 def fixed_effects(record: Record, level: float = 0.95, sampling: Sampling | None = None) -> Table:
     """The fixed effects with their tests and intervals.
 
-    The degrees of freedom are Satterthwaite's, unless `sampling` has Kenward and Roger's.
+    The degrees of freedom are Satterthwaite's, unless `sampling` has Kenward and Roger's, or takes the variances as exact.
     """
     fixed = record.fixed
     errors = fixed.standard_errors
     df = fixed.df
     if sampling and sampling.inflation is not None:
         errors, df = np.where(fixed.dropped, np.nan, sampling.errors(np.eye(len(df))))
+    elif sampling and not (sampling.sandwich or len(sampling.perturbations)):
+        df = np.where(np.isnan(df), np.nan, np.inf)
     infinite = separation.infinite_effects(record)
     if record.part:
         errors = np.where(infinite, np.nan, errors)
@@ -133,6 +135,11 @@ def r_squared(record: Record) -> dict[str, float]:
     shares = mean_variances(record)
     explained = shares.fixed + shares.random
     return {"marginal": shares.fixed / shares.total, "conditional": explained / shares.total}
+
+
+def shows_r_squared(record: Record) -> bool:
+    """Whether reports have R². In a meta-analysis it would be taken for the share of τ² that is explained."""
+    return record.blueprint.variances is None
 
 
 def parameters(record: Record) -> int:

@@ -79,6 +79,11 @@ def advice(record: Record) -> tuple[list[str], str | None]:
     return sentences, formula
 
 
+def has_only_intercepts(record: Record) -> bool:
+    """Whether every term is a random intercept, so that a singular one could be made simpler only by dropping it."""
+    return all(bar.terms == [()] for bar in rewriting.formula_terms(record.blueprint).bars)
+
+
 def _structured(bar: Bar, block: Block, rank: int) -> tuple[str, list[Bar]]:
     """Why a structured term is singular, and the term to try in its place, if any."""
     if not rank or not block.varies.any():

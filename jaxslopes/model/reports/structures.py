@@ -26,6 +26,8 @@ MOST_LABELS = 24
 MOST_CORRELATED = 10
 # The engine holds an effect's variance at a million times its sampling variance, if the residual's would be zero.
 NO_RESIDUAL = 5e5
+# The residuals' ρ can be at a limit if it is this near.
+NEAR_LIMIT = 1e-3
 
 
 def options(record: Record) -> list[str]:
@@ -127,12 +129,27 @@ def _limit(record: Record, rho: Entry) -> str:
     """What to add if the residuals' ρ has no standard error because it is at a limit."""
     assert record.residual
     least = record.residual.least_rho
-    if math.isfinite(rho.std_error) or not min(1 - rho.estimate, rho.estimate - least) < 1e-3:
+    if math.isfinite(rho.std_error) or not min(1 - rho.estimate, rho.estimate - least) < NEAR_LIMIT:
         return ""
     return (
         ", at its limit"
         + "; it can be negative only if the steps in time are whole, short and not all even"
         * (least == 0 and rho.estimate < 0.5)
+    )
+
+
+def known_at_limit(record: Record) -> str:
+    """What is wrong if the residuals' variances are known and their ρ has run to a limit, or else nothing."""
+    timing = record.blueprint.correlation
+    rho = blocks.residual_rho(record)
+    if record.blueprint.variances is None or not (timing and rho):
+        return ""
+    if not (_limit(record, rho) or (timing.name == "cs" and rho.estimate > 1 - NEAR_LIMIT)):
+        return ""
+    return (
+        f"the sampling errors' correlation in {timing.text} is estimated, and ran to its limit of {rho.estimate:z.2f}, so "
+        f"the fit is not to be trusted; for true effects that are alike, put (1 | {timing.series}) in the formula "
+        f'instead, and for correlated errors call robust("{timing.series}")'
     )
 
 

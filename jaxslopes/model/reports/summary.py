@@ -49,6 +49,8 @@ def summarise(record: Record) -> Summary:
     scaled = "Pearson" if fit else "Normalised" if record.residual else "Scaled"
     of_zeros = views.has_zero_part(record)
     both = f"marginal {squares['marginal']:.3f}, conditional {squares['conditional']:.3f}"
+    shares = both if groups else f"{squares['marginal']:.3f}"
+    r_squared = f"R-squared{', without the zero part' * of_zeros}: {shares}"
     sections = [
         [
             f"{kind} fit by {METHODS[facts.method]}",
@@ -74,11 +76,7 @@ def summarise(record: Record) -> Summary:
         _family_parameters(record),
         other_parts.zero_inflation(record),
         *_hurdle(record),
-        [
-            f"R-squared{', without the zero part' * of_zeros}: "
-            + (both if groups else f"{squares['marginal']:.3f}"),
-            *_notes(record),
-        ],
+        [r_squared] * estimates.shows_r_squared(record) + _notes(record),
     ]
     return Summary("\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines))
 
@@ -253,10 +251,16 @@ def _notes(record: Record) -> list[str]:
                 f"The effects of {wide[0]} for {group.name} are uncorrelated, which lme4's || would not make them."
             )
     notes += undetermined.notes(record) + structures.without_residual(record)
+    if clause := structures.known_at_limit(record):
+        notes.append(f"Warning: {clause}.")
     if facts.singular:
         causes, simpler = singular.advice(record)
         notes.append(" ".join(["The fit is singular.", *causes]))
-        if simpler:
+        if record.blueprint.variances is not None and singular.has_only_intercepts(record):
+            notes.append(
+                "That is common in a meta-analysis, and the true effects may still differ; keep the term, and see confint()."
+            )
+        elif simpler:
             notes.append(f"Unless ranova() shows that more is needed, try: {simpler}")
         elif causes:
             notes.append("A regression with no random term fits as well.")
