@@ -10,11 +10,12 @@ from jaxslopes.model.methods.hooks import ForMaketables
 from jaxslopes.model.methods.predictions import Predictions
 from jaxslopes.model.methods.reporting import Estimates
 from jaxslopes.model.methods.testing import Comparisons
-from jaxslopes.model.plots import autocorrelation, checks, diagnostics, effects, lines, means
+from jaxslopes.model.plots import autocorrelation, checks, coefficients, diagnostics, effects, lines, means
+from jaxslopes.model.plots.kinds import review_plot
 from jaxslopes.model.record import distribution, hurdle, storage, views
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.refits import updating
-from jaxslopes.model.reports import estimates
+from jaxslopes.model.reports import estimates, notebook
 from jaxslopes.model.reports.robust import warn_not_robust
 from jaxslopes.model.reports.summary import Summary, summarise
 from jaxslopes.model.robust import estimate as sandwich
@@ -157,35 +158,41 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
         return report.check(self._record, self._training, seed, data)
 
     def plot(
-        self, kind: str = "effects", *, group: str | None = None, column: str | None = None, **options: Any
+        self,
+        kind: str = "effects",
+        *,
+        group: str | None = None,
+        column: Any = None,
+        ax: Any = None,
+        **options: Any,
     ) -> "Figure":
         """A matplotlib figure of the fit.
 
         Args:
-            kind: `"effects"`, `"lines"`, `"means"`, `"check"`, `"residuals"`, `"autocorrelation"`, `"convergence"` or `"ols"`.
-            group: The grouping factor for the first two. By default it is the first that has anything to show.
-            column: The random effect or covariate to show, or the factor whose means to show.
-            **options: For `"means"`, those of `means`, such as `by`. For `"autocorrelation"`, the columns
-                `time` and `series`, and the number of `lags`. Those columns are by default the `correlation`'s, or
-                else are guessed from the formula, and the figure names them. For `"check"`, those of `check`, and
-                `ax`, a list of four axes to draw in. For the first two, `part="zero"` shows a hurdle's effects.
+            kind: `"effects"`, `"coefficients"`, `"lines"`, `"means"`, `"check"`, `"residuals"`, `"autocorrelation"`,
+                `"convergence"` or `"ols"`.
+            group: The grouping factor for `"effects"` and `"lines"`. By default it is the first that has anything to show.
+            column: The random effect or covariate to show, or the factor whose means to show. For `"coefficients"`,
+                one or a list of them; by default, all but the intercept.
+            ax: An Axes to draw in, or a list with one for each panel. Nothing else in their figure is changed, and
+                that figure is returned. For `"lines"`, a single Axes holds all the levels.
+            **options: For `"means"`, those of `means`, such as `by`; for `"coefficients"`, those of `fixef`; and for
+                `"check"`, those of `check`. For `"autocorrelation"`, the columns `time` and `series`, and the number
+                of `lags`. Those columns are by default the `correlation`'s, or else are guessed from the formula, and
+                the figure names them. For `"effects"` and `"lines"`, `part="zero"` shows a hurdle's effects.
 
         Examples:
             >>> model.plot("lines").savefig("lines.png")
         """
+        figure = self._draw(kind, group, column, ax, options)
+        notebook.show_once(figure)
+        return figure
+
+    def _draw(self, kind: str, group: str | None, column: Any, ax: Any, options: dict[str, Any]) -> "Figure":
+        review_plot(kind, options)
         record = self._record
-        if "part" in options:
-            if kind not in ("effects", "lines"):
-                raise InputError(
-                    'part is an option only of plot("effects") and plot("lines"); means take scale='
-                )
-            record = views.with_random_terms(record, options.pop("part"))
-        for name in options:
-            owner = "autocorrelation" if name in ("time", "series", "lags") else "means"
-            if name in ("ax", "seed", "data") and (kind == "check" or name == "ax"):
-                owner = "check"
-            if kind != owner:
-                raise InputError(f'{name} is an option only of plot("{owner}")')
+        if kind in ("effects", "lines") and "part" in options:
+            record = views.with_random_terms(record, options["part"])
         if kind in ("effects", "lines") and not record.random:
             if record.hurdle and record.hurdle.random:
                 raise InputError(f'only the hurdle has a random term; use plot("{kind}", part="zero")')
@@ -195,31 +202,33 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             )
         if kind == "lines" and column == "Intercept":  # which has no line to draw
             kind = "effects"
-        if kind == "ols":
-            warn_not_robust(record, "the comparison with OLS")
         match kind:
             case "effects":
-                return effects.effects(record, group, column)
+                return effects.effects(record, group, column, ax)
+            case "coefficients":
+                table = self.fixef(**options)
+                is_main = options.get("part", views.MAIN) == views.MAIN
+                link = self.link if is_main and record.generalised else None
+                return coefficients.coefficients(table, column, options.get("level", 0.95), link, ax)
             case "lines":
-                return lines.lines(self._record, self._training, group, column, record is not self._record)
+                return lines.lines(
+                    self._record, self._training, group, column, record is not self._record, ax
+                )
             case "means":
                 options["at"] = means.along(record, column) | (options.get("at") or {})
-                return means.means(
-                    record, self.means(column, **options), options.get("slope"), options.get("scale")
-                )
+                table = self.means(column, **options)
+                return means.means(record, table, options.get("slope"), options.get("scale"), ax)
             case "check":
-                return checks.checks(record, self._training, **options)
+                return checks.checks(record, self._training, ax=ax, **options)
             case "residuals":
-                return diagnostics.residuals(record, self._rows())
+                return diagnostics.residuals(record, self._rows(), ax)
             case "autocorrelation":
                 options = {"time": column, "series": group} | options
-                return autocorrelation.autocorrelation(record, self._training, **options)
-            case "convergence" | "ols":
-                return getattr(diagnostics, kind)(record)
-        raise InputError(
-            'kind must be "effects", "lines", "means", "check", "residuals", "autocorrelation", "convergence" or "ols", '
-            f"not {kind!r}"
-        )
+                return autocorrelation.autocorrelation(record, self._training, ax=ax, **options)
+            case "convergence":
+                return diagnostics.convergence(record, ax)
+        warn_not_robust(record, "the comparison with OLS")
+        return diagnostics.ols(record, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file of plain data, with no training rows, for `jaxslopes.load`.

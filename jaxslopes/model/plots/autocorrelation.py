@@ -6,7 +6,7 @@ correlation can be as low as `-1 / (m - 1)`.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from scipy import sparse
 
 from jaxslopes.errors import InputError, is_count
 from jaxslopes.model.plots.effects import REACH
-from jaxslopes.model.plots.style import BLUE, GREY, ORANGE, panels, printed
+from jaxslopes.model.plots.page import panels
+from jaxslopes.model.plots.style import BLUE, GREY, ORANGE, printed
 from jaxslopes.model.plots.timeline import CALL, Timeline, timeline
 from jaxslopes.model.prediction import predicting
 from jaxslopes.model.prediction.noise import Noise
@@ -43,12 +44,14 @@ def autocorrelation(
     time: str | None = None,
     series: str | None = None,
     lags: int | None = None,
+    ax: Any = None,
 ) -> "Figure":
     """Draws each lag's autocorrelation, over the band that would hold 95% of them if the model were right."""
     table, line = by_lag(record, training, time, series, lags)
     step, exact = line.step()
     x = table.index.to_numpy() * step
-    figure, [panel] = panels(1, width=6.2, height=4)
+    page = panels(ax, 1, width=6.2, height=4)
+    [panel] = page.axes
     reach = REACH / np.sqrt(table["pairs"])
     band = panel.bar(x, 2 * reach, step, table["expected"] - reach, color=GREY, alpha=0.22, linewidth=0)
     centres = panel.hlines(
@@ -77,8 +80,8 @@ def autocorrelation(
         printed(f"{'Pearson' if record.generalised else 'Normalised'} residuals{within}"), size=11
     )
     labels = "expected if the model is right", "95% bounds"
-    figure.legend([centres, band], labels, frameon=False, loc="outside lower center", ncols=2)
-    return figure
+    page.legend([centres, band], labels, "lower", ncols=2)
+    return page.figure
 
 
 def by_lag(

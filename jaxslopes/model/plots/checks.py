@@ -1,17 +1,16 @@
 """Draws what `check` tests."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
 from jaxslopes import text
-from jaxslopes.errors import InputError
 from jaxslopes.model.checks.findings import LEVEL, Finding, hermite
 from jaxslopes.model.checks.report import examine
 from jaxslopes.model.checks.sample import Sample
-from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, panels, printed, thinned
+from jaxslopes.model.plots.page import given_axes, panels
+from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, printed, thinned
 from jaxslopes.model.record.distribution import as_numbers, has_trials
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.record.quantiles import drawn_within
@@ -31,18 +30,17 @@ def checks(
     training: Training | None,
     seed: int = 0,
     data: Any = None,
-    ax: Sequence[Any] | None = None,
+    ax: Any = None,
 ) -> "Figure":
     """Four panels: the residuals' quantiles, the responses beside simulated ones, and the residuals' mean and spread."""
-    axes = None if ax is None else list(np.ravel(np.array(ax, object)))
-    if axes is not None and (len(axes) != len(SHOWN) or not all(hasattr(each, "plot") for each in axes)):
-        raise InputError(f'plot("check") has {len(SHOWN)} panels, so ax must be a list of {len(SHOWN)} axes')
+    if ax is not None:
+        given_axes(ax, len(SHOWN))  # before the checks, which take a while
     sample, found = examine(record, training, seed, data)
-    axes = axes or panels(len(SHOWN), width=4.6, most=2)[1]
-    for panel, draw, names in zip(axes, (_quantiles, _responses, _trend, _spread), SHOWN, strict=True):
+    page = panels(ax, len(SHOWN), width=4.6, most=2)
+    for panel, draw, names in zip(page.axes, (_quantiles, _responses, _trend, _spread), SHOWN, strict=True):
         draw(panel, sample)
         _title(panel, {name: found[name] for name in names if name in found})
-    return axes[0].figure
+    return page.figure
 
 
 def _title(panel: Any, found: dict[str, Finding]) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from jaxslopes.errors import InputError
-from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, panels, printed, ratio_axis, thinned
+from jaxslopes.model.plots.page import panels
+from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, printed, ratio_axis, thinned
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.record.quantiles import drawn_within, steps
 from jaxslopes.model.refits.residuals import left_out
@@ -19,7 +20,7 @@ NAMED_COLUMNS = 40
 MOST_COPIES = 10**6
 
 
-def residuals(record: Record, training: Training) -> "Figure":
+def residuals(record: Record, training: Training, ax: Any) -> "Figure":
     """Draws the residuals against the linear predictor, and against normal quantiles.
 
     They are quantile residuals, since any other kind falls in bands if the response is discrete. They are drawn
@@ -30,20 +31,21 @@ def residuals(record: Record, training: Training) -> "Figure":
     x, y = ("fitted, from the other rows", "scaled residual")
     if record.generalised:
         x, y = ("linear predictor, from the other rows", "quantile residual")
-    figure, (against, quantiles) = panels(2, width=4.4)
+    page = panels(ax, 2, width=4.4)
+    against, quantiles = page.axes
     if n <= DRAWN_POINTS:
         against.plot(predictor, scaled, "o", color=BLUE, alpha=0.5, markersize=3)
     else:
         counts, *edges = np.histogram2d(predictor, scaled, bins=80)
         mesh = against.pcolormesh(*edges, np.ma.masked_equal(counts.T, 0), norm="log", cmap="viridis")
-        figure.colorbar(mesh, label="rows")
+        page.colour_bar(mesh, "rows")
     against.axhline(0, color=GREY, linewidth=0.8)
     against.set(xlabel=x, ylabel=y)
     shown = thinned(n)
     quantiles.plot(special.ndtri((shown + 0.5) / n), np.sort(scaled)[shown], "o", color=BLUE, markersize=2.5)
     quantiles.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     quantiles.set(xlabel="normal quantile", ylabel=y)
-    return figure
+    return page.figure
 
 
 def _points(record: Record, training: Training) -> tuple[np.ndarray, np.ndarray]:
@@ -63,25 +65,25 @@ def _points(record: Record, training: Training) -> tuple[np.ndarray, np.ndarray]
     return predictor[known], scaled[known]
 
 
-def convergence(record: Record) -> "Figure":
+def convergence(record: Record, ax: Any) -> "Figure":
     """Draws each sweep's estimated distance from the optimum.
 
     A sweep with no estimate is marked along the top, and one with no distance left along the bottom.
     A hurdle is fitted apart, and has a panel of its own.
     """
     if record.hurdle is None:
-        figure, [panel] = panels(1, width=5.5)
-        _sweeps(panel, record, "")
+        page = panels(ax, 1, width=5.5)
+        _sweeps(page.axes[0], record, "")
     else:
-        figure, axes = panels(2, width=5)
-        _sweeps(axes[0], record, "Rows above zero: ")
-        _sweeps(axes[1], record.hurdle, "Hurdle: ")
+        page = panels(ax, 2, width=5)
+        _sweeps(page.axes[0], record, "Rows above zero: ")
+        _sweeps(page.axes[1], record.hurdle, "Hurdle: ")
     marks = {
-        str(line.get_label()): line for panel in figure.axes for line in panel.get_legend_handles_labels()[0]
+        str(line.get_label()): line for panel in page.axes for line in panel.get_legend_handles_labels()[0]
     }
     if marks:
-        figure.legend(marks.values(), marks, frameon=False, loc="outside lower center", ncols=2)
-    return figure
+        page.legend(marks.values(), marks, "lower", ncols=2)
+    return page.figure
 
 
 def _sweeps(panel: Any, record: Record, part: str) -> None:
@@ -105,7 +107,7 @@ def _sweeps(panel: Any, record: Record, part: str) -> None:
     panel.xaxis.get_major_locator().set_params(integer=True)
 
 
-def ols(record: Record) -> "Figure":
+def ols(record: Record, ax: Any) -> "Figure":
     """Draws OLS's naivety and inefficiency for each fixed effect."""
     table = estimates.ols_comparison(record)
     if table.empty:
@@ -115,9 +117,9 @@ def ols(record: Record) -> "Figure":
     names = list(map(printed, table.index))
     pitch = 0.1 + 0.16 * max(name.count("\n") + 1 for name in names)
     width = 3.4 + 0.04 * min(max(map(len, names)), 60)
-    figure, axes = panels(2, width=width, height=pitch * len(table) + 1.3, sharey=True)
+    page = panels(ax, 2, width=width, height=pitch * len(table) + 1.3, sharey=True)
     titles = {"naivety": "over what it reports", "inefficiency": "over the mixed model's"}
-    for (name, title), panel in zip(titles.items(), axes, strict=True):
+    for (name, title), panel in zip(titles.items(), page.axes, strict=True):
         rows = -np.arange(len(table))
         colours = [BLUE] * (len(table) - 1) + [ORANGE]
         panel.hlines(rows, 1, table[name], color=colours, linewidth=1)
@@ -126,4 +128,4 @@ def ols(record: Record) -> "Figure":
         panel.set(title=name.title(), xlabel=f"OLS's true variance\n{title}", ylim=(rows[-1] - 0.6, 0.6))
         ratio_axis(panel, table[name])
         panel.set_yticks(rows, names)
-    return figure
+    return page.figure

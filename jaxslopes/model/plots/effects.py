@@ -1,13 +1,14 @@
 """The plot of each level's effects, with their intervals."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
 from jaxslopes.design.tables.levels import label
 from jaxslopes.errors import InputError
-from jaxslopes.model.plots.style import BLUE, GREY, panels, printed, thinned
+from jaxslopes.model.plots.page import panels
+from jaxslopes.model.plots.style import BLUE, GREY, printed, thinned
 from jaxslopes.model.record.parts import Record
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ DRAWN_LEVELS = 150
 REACH = float(special.ndtri(0.975))
 
 
-def effects(record: Record, name: str | None, column: str | None) -> "Figure":
+def effects(record: Record, name: str | None, column: str | None, ax: Any) -> "Figure":
     """Each level's effect with its 95% interval, in order. Past 150 levels, the intervals become a band."""
     first = next((k for k, each in enumerate(record.blueprint.groups) if column in each.columns), 0)
     k = first if name is None else record.blueprint.position(name)
@@ -27,8 +28,9 @@ def effects(record: Record, name: str | None, column: str | None) -> "Figure":
     chosen = range(len(group.columns)) if column is None else [_position(group.columns, column, group.name)]
     count = len(random.effects)
     named = count <= NAMED_LEVELS
-    figure, axes = panels(len(chosen), height=max(3.2, 0.17 * count + 1) if named else 3.6)
-    for j, panel in zip(chosen, axes, strict=True):
+    height = max(3.2, 0.17 * count + 1) if named else 3.6
+    page = panels(ax, len(chosen), height=height, hint="; column= picks one effect" * (len(chosen) > 1))
+    for j, panel in zip(chosen, page.axes, strict=True):
         order = np.argsort(random.effects[:, j])
         centre = random.effects[order, j]
         margin = REACH * np.sqrt(random.variances[order, j, j].clip(0))
@@ -55,11 +57,11 @@ def effects(record: Record, name: str | None, column: str | None) -> "Figure":
         panel.set(
             xlabel=printed(group.columns[j]), ylabel=printed(group.name) + ("" if named else ", by rank")
         )
-    figure.suptitle(
+    page.title(
         ("The hurdle's effects with " if record.blueprint.is_hurdle else "Effects with ")
         + ("95% intervals" if count <= DRAWN_LEVELS else "the median 95% interval")
     )
-    return figure
+    return page.figure
 
 
 def _position(columns: list[str], column: str, group: str) -> int:

@@ -12,7 +12,8 @@ from jaxslopes.design.tables import levels
 from jaxslopes.design.tables.columns import select
 from jaxslopes.design.tables.values import numbers
 from jaxslopes.errors import InputError, warn
-from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, panels, printed, response_label
+from jaxslopes.model.plots.page import panels
+from jaxslopes.model.plots.style import BLUE, DRAWN_POINTS, GREY, ORANGE, printed, response_label
 from jaxslopes.model.record import distribution
 from jaxslopes.model.record.distribution import Distribution
 from jaxslopes.model.record.parts import Record, Training
@@ -38,7 +39,7 @@ class Curves(NamedTuple):
 
 
 def lines(
-    whole: Record, training: Training | None, name: str | None, column: str | None, of_hurdle: bool
+    whole: Record, training: Training | None, name: str | None, column: str | None, of_hurdle: bool, ax: Any
 ) -> "Figure":
     """Draws each level's line along one variable, beside the fixed line and the rows.
 
@@ -54,10 +55,15 @@ def lines(
     group = groups[k]
     effects = record.random[k].effects
     variables = _variables(group)
+    variables |= {each: each for each in _fixed_variables(record, group) if each not in variables}
     if not variables:
-        raise InputError(f'{group.name} has no random slope to draw; try plot("effects")')
+        raise InputError(
+            f'the model has no covariate along which to draw the lines of {group.name}; try plot("effects")'
+        )
     if (column := column or next(iter(variables))) not in variables:
-        raise InputError(f"{group.name} has no random column {column!r}; it has {', '.join(variables)}")
+        raise InputError(
+            f"{group.name} has no lines along {column!r}; it has them along {', '.join(variables)}"
+        )
     curves = (
         _on_grid(record, k, variables[column]) if record.blueprint.axes else _by_column(record, k, column)
     )
@@ -65,11 +71,14 @@ def lines(
     own = _mean(record, curves, curves.fixed + effects[drawn] @ curves.Z.T)
     place, x, y = _points(whole, training, of_hurdle, k, curves, drawn, own)
 
-    apart = len(drawn) <= PANELS and len(y) > 0
+    apart = len(drawn) <= PANELS and len(y) > 0 if ax is None else np.size(np.array(ax, object)) > 1
     style = "-" if curves.ticks is None else "o-"
-    figure, axes = (
-        panels(len(drawn), 1.45, 1.6, 6, sharex=True, sharey=True) if apart else panels(1, 6.5, 4.2)
-    )
+    if apart:
+        hint = "; or give one, to hold all the lines"
+        page = panels(ax, len(drawn), 1.45, 1.6, 6, hint, sharex=True, sharey=True)
+    else:
+        page = panels(ax, 1, 6.5, 4.2)
+    axes = page.axes
     for i, panel in enumerate(axes):
         chosen = place == i if apart else slice(None)
         dots = panel.plot(
@@ -85,6 +94,7 @@ def lines(
             panel.set_title(
                 printed(":".join(levels.label(values[i]) for values in group.levels)), size=9, pad=2
             )
+        if apart and page.own:
             panel.tick_params(labelsize=8, labelbottom=i + 6 >= len(axes))
         if curves.ticks is not None:
             ticks = [printed(levels.label(tick)) for tick in curves.ticks]
@@ -96,10 +106,11 @@ def lines(
     )
     legend = {"fixed effects": typical[0], f"each {printed(group.name)}{sample}": each[0]}
     legend |= {f"rows{adjusted}": dots[0]} if len(y) else {}
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
-    figure.supxlabel(printed(curves.name), size=10)
-    figure.supylabel(response_label(record, on_link=False) + ", if above zero" * bool(record.hurdle), size=10)
-    return figure
+    page.legend(legend.values(), legend, "upper", ncols=3, fontsize=9)
+    page.labels(
+        printed(curves.name), response_label(record, on_link=False) + ", if above zero" * bool(record.hurdle)
+    )
+    return page.figure
 
 
 def _variables(group: Group) -> dict[str, str]:
@@ -110,6 +121,13 @@ def _variables(group: Group) -> dict[str, str]:
             found |= dict.fromkeys(recipe.of_term(term).names, recipe.factors[term[0]].reads[0])
         found |= {name: name for name in recipe.reads}
     return found
+
+
+def _fixed_variables(record: Record, group: Group) -> list[str]:
+    """The fixed part's columns, with the covariates first. Along one with no random slope the lines are parallel."""
+    axes = record.blueprint.axes or {}
+    names = [name for name in record.blueprint.fixed.reads if name in axes and name not in group.factors]
+    return sorted(names, key=lambda name: not axes[name].is_held)
 
 
 def _on_grid(record: Record, k: int, name: str) -> Curves:

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxslopes.design.tables.levels import label
 from jaxslopes.errors import InputError
 from jaxslopes.model.comparisons import transformations
-from jaxslopes.model.plots.style import COLOURS, GREY, panels, printed, response_label
+from jaxslopes.model.plots.page import panels
+from jaxslopes.model.plots.style import COLOURS, printed, response_label
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.record.views import has_zero_part
 
@@ -20,16 +21,20 @@ if TYPE_CHECKING:
 MARKERS = "os^Dv<>PX*p"
 DASHES = "-", "--", ":"
 LEGEND_ROWS = 15
+# Along a covariate, this many means are drawn as a curve in a band.
+CURVE_POINTS = 41
 ESTIMATES = 5  # the table's last columns, which follow its labels
 
 
 def along(record: Record, column: Any) -> dict[str, np.ndarray]:
     """The values at which to draw a covariate's means."""
     axis = (record.blueprint.axes or {}).get(column) if isinstance(column, str) else None
-    return {column: np.linspace(axis.limits[0], axis.limits[1], 5)} if axis and axis.is_held else {}
+    return (
+        {column: np.linspace(axis.limits[0], axis.limits[1], CURVE_POINTS)} if axis and axis.is_held else {}
+    )
 
 
-def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | None) -> "Figure":
+def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | None, ax: Any) -> "Figure":
     """Draws marginal means, with the first factor along the axis and a line for each combination of the others."""
     if table.shape[1] == ESTIMATES:
         raise InputError('name the factor whose means to draw, as in plot("means", column="f")')
@@ -47,14 +52,20 @@ def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | N
     legend_width = legend_columns * (0.7 + 0.08 * min(max(map(len, names)), 60)) * bool(others)
     width = max(5.5, max(4, 0.3 * len(places) * (not to_scale)) + legend_width)
     lines_of_text = min(len(groups), LEGEND_ROWS) * max(name.count("\n") + 1 for name in names)
-    figure, [panel] = panels(1, width=width, height=max(4, 1 + 0.22 * lines_of_text))
+    page = panels(ax, 1, width=width, height=max(4, 1 + 0.22 * lines_of_text))
+    [panel] = page.axes
     handles = []
     for i, (_, rows) in enumerate(groups):
+        estimate, lower, upper = rows[["estimate", "lower", "upper"]].to_numpy()[order].T
+        style = _style(i, len(groups))
+        if to_scale and len(places) >= CURVE_POINTS:
+            panel.fill_between(places[order], lower, upper, color=style["color"], alpha=0.18, linewidth=0)
+            handles += panel.plot(places[order], estimate, markevery=10, markersize=5 * bool(others), **style)
+            continue
         # Lines are moved a little apart, so that their intervals do not hide one another.
         aside = (i - (len(groups) - 1) / 2) * gap * min(0.08, 0.5 / len(groups)) / (3 if to_scale else 1)
-        estimate, lower, upper = rows[["estimate", "lower", "upper"]].to_numpy()[order].T
         reach = abs(np.array([lower, upper]) - estimate)
-        handles.append(panel.errorbar(places[order] + aside, estimate, reach, **_style(i, len(groups))))
+        handles.append(panel.errorbar(places[order] + aside, estimate, reach, **style))
 
     if not to_scale:
         ticks = [printed(label(each)) for each in values]
@@ -68,15 +79,16 @@ def means(record: Record, table: pd.DataFrame, slope: str | None, scale: str | N
     panel.set_title(f"Marginal {'slopes' if slope else 'means'}, with confidence intervals", size=11)
     if notes := table.attrs["notes"]:
         lines = (line for note in notes for line in textwrap.wrap(note, 60))
-        figure.supxlabel("\n".join(map(printed, lines)), size=9, color=GREY)
+        page.note("\n".join(map(printed, lines)))
     if others:
         title = printed(", ".join(others))
-        place = {"loc": "outside right center", "ncols": legend_columns, "handlelength": 3}
-        legend = figure.legend(handles, ["line"] * len(names), title=title, frameon=False, **place)
+        legend = page.legend(
+            handles, ["line"] * len(names), "right", legend_columns, title=title, handlelength=3
+        )
         # Older versions of matplotlib leave out an entry whose label begins with an underscore.
         for text, name in zip(legend.get_texts(), names, strict=True):
             text.set_text(name)
-    return figure
+    return page.figure
 
 
 def _style(i: int, count: int) -> dict[str, Any]:

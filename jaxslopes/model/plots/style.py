@@ -1,7 +1,7 @@
 """What the plots share."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,35 +10,9 @@ from jaxslopes.model.record.distribution import has_trials
 from jaxslopes.model.record.parts import Record
 from jaxslopes.text import printable
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9650f", "#777777"
 COLOURS = BLUE, ORANGE, "#2a9d6f", "#8e5bb5", "#c23b5a", "#8a6d3b", "#1aa3b8", GREY
 DRAWN_POINTS = 3000
-
-
-def panels(
-    count: int, width: float = 3.8, height: float = 3.6, most: int = 4, **options: Any
-) -> tuple["Figure", list[Any]]:
-    """A figure and its `count` panels, with at most `most` in a row. The sizes are one panel's, in inches."""
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError(
-            'plots need matplotlib: pip install matplotlib, or install jaxslopes with its "plot" extra'
-        ) from None
-    columns = min(count, most)
-    rows = -(-count // columns)
-    size = max(width * columns, 5), height * rows
-    figure, grid = pyplot.subplots(
-        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
-    )
-    for panel in grid.flat:
-        panel.spines[["top", "right"]].set_visible(False)
-    for spare in grid.flat[count:]:
-        spare.remove()
-    return figure, list(grid.flat[:count])
 
 
 def thinned(count: int) -> np.ndarray:
