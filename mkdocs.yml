@@ -48,6 +48,7 @@ nav:
       - Choose a family and check the model: families.md
       - Choose random terms: random-terms.md
       - Predict and simulate: prediction.md
+      - Plot, and work in a notebook: plots.md
       - Fit arrays in JAX: arrays.md
       - Use several devices: devices.md
   - Reference:

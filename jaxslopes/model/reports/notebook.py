@@ -2,6 +2,7 @@
 
 import html
 import multiprocessing
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -57,9 +58,10 @@ def _close(figure: Any) -> None:
 
 
 def preformatted(text: str) -> str:
-    """HTML for text in columns. It scrolls in a narrow window, where a notebook would wrap its lines."""
-    style = f"{MONOSPACE}; white-space: pre; overflow-x: auto; margin: 0"
-    return f'<pre {NOT_MATHEMATICS} style="{style}">{html.escape(text)}</pre>'
+    """HTML for text. In a narrow window its sentences wrap, and its tables, whose lines are indented, scroll."""
+    style = f"{MONOSPACE}; white-space: pre-wrap; word-break: normal; overflow-x: auto; margin: 0"
+    lines = re.sub(r"(?m)^ .*", r'<span style="white-space: pre">\g<0></span>', html.escape(text))
+    return f'<pre {NOT_MATHEMATICS} style="{style}">{lines}</pre>'
 
 
 def table(

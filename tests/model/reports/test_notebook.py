@@ -7,9 +7,10 @@ from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import pytest
+from matplotlib import pyplot
 
 from jaxslopes import text
-from jaxslopes.model.reports import progress
+from jaxslopes.model.reports import notebook, progress
 from jaxslopes.model.reports.summary import Summary
 from jaxslopes.model.reports.table import noted
 
@@ -47,6 +48,26 @@ def test_a_quick_or_quiet_fit_sends_nothing(sent, monkeypatch, show, patience):
     with closing(progress.Progress(show)) as watch:
         watch.show("fitting")
     assert not sent
+
+
+@pytest.mark.parametrize(
+    ("backend", "closed"), [("module://matplotlib_inline.backend_inline", True), ("widget", False)]
+)
+def test_a_figure_that_was_shown_is_not_left_for_the_end_of_the_cell(monkeypatch, backend, closed):
+    class Formatters(dict):
+        for_type = dict.__setitem__
+
+    formatters = Formatters()
+    pyplot.switch_backend("agg")
+    ours, theirs = pyplot.figure(), pyplot.figure()
+    shell = SimpleNamespace(display_formatter=SimpleNamespace(mimebundle_formatter=formatters))
+    monkeypatch.setattr(notebook, "kernel_shell", lambda: shell)
+    monkeypatch.setattr(pyplot, "get_backend", lambda: backend)
+    notebook.show_once(ours)
+    assert pyplot.fignum_exists(ours.number)
+    assert [formatters[type(each)](each) for each in (ours, theirs)] == [None, None]
+    assert pyplot.fignum_exists(ours.number) != closed and pyplot.fignum_exists(theirs.number)
+    pyplot.close("all")
 
 
 def test_labels_stay_text_and_colours_are_the_themes():
