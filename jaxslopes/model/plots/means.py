@@ -107,6 +107,8 @@ def _response(record: Record, scale: str | None) -> str:
         arguments = transformations.of_response(record.blueprint).arguments
         if arguments:
             return printed(arguments[-1].strip("`"))
+    if scale == "probability":
+        return "probability of each category"
     if scale == "zero":
         return "probability of a zero" if record.hurdle else "probability of an extra zero"
     label = response_label(record, scale not in ("response", "conditional"))
