@@ -43,7 +43,14 @@ from jaxslopes.engine.stages.estimation import Prepared
 from jaxslopes.engine.stages.planning import Plan, Settings, make_plan
 from jaxslopes.engine.stages.profiling import DevianceFunction
 from jaxslopes.engine.stages.refusals import refuse_bad_input
-from jaxslopes.engine.stages.submodels import Columns, Limits, lay_out, limits, parameter_covariance
+from jaxslopes.engine.stages.submodels import (
+    Columns,
+    Limits,
+    lay_out,
+    limits,
+    parameter_covariance,
+    parameter_perturbations,
+)
 from jaxslopes.errors import InputError
 
 __all__ = [
@@ -124,6 +131,7 @@ class Analysis(NamedTuple):
     limits: dict[str, Limits] = {}  # of the same parts
     # Of β̂, and then of each parameter's coefficients or free value. What is dropped or at a limit counts as known.
     parameter_covariance: Float[np.ndarray, "p+size p+size"] | None = None
+    parameter_perturbations: Float[np.ndarray, "perturbations p+size"] | None = None  # of the same
 
 
 class Search(NamedTuple):
@@ -334,6 +342,7 @@ def _with_submodels(analysis: Analysis, columns: Columns, weights: Any) -> Analy
         submodels=columns.by_part(parameters.free),
         limits={name: each[k] for name, k in columns.parts.items()},
         parameter_covariance=parameter_covariance(columns, diagnosis, analysis.inference._root),
+        parameter_perturbations=parameter_perturbations(columns, diagnosis, len(analysis.solution.beta)),
     )
 
 

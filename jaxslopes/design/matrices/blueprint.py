@@ -11,6 +11,7 @@ from scipy import sparse
 
 from jaxslopes.design.formula import syntax
 from jaxslopes.design.formula.parsing import Bar
+from jaxslopes.design.matrices.counts import Counts
 from jaxslopes.design.matrices.grid import Axis
 from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.submodel import Submodel
@@ -145,6 +146,7 @@ class Blueprint:
     zero: Submodel | None = None  # of the logit of the probability of an extra zero
     hurdle: str | None = None  # its formula, such as "~ age + (1 | id)"; it has a blueprint of its own
     is_hurdle: bool = False  # this is that blueprint, whose response is whether another is zero
+    counts: Counts | None = None  # of the rows on the axes; files before format 5 have none
 
     @property
     def submodels(self) -> dict[str, Submodel]:

@@ -23,7 +23,7 @@ from jaxslopes.design.formula.zeros import HURDLE, POSITIVE
 from jaxslopes.design.functions import algebra
 from jaxslopes.design.matrices import matrix
 from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part, read_variances
-from jaxslopes.design.matrices.grid import Axis, learn_axes
+from jaxslopes.design.matrices.grid import Axis, learn_axes, learn_counts
 from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.response import Response, read_response, refuse_constant, refuse_single_trials
 from jaxslopes.design.matrices.structured import RANDOM, Values, learn_part, limit_columns
@@ -165,7 +165,9 @@ def build(
         t for name, ts in options.factors_by_option.items() for t in ts if name != "dispersion" or moves_mean
     ]
     axes = learnt.axes(plan.factors + of_mean, response)
-    blueprint = replace(blueprint, axes=axes, response_state=left.state)
+    copies = response.weights if options.variances is None else None
+    counts = learn_counts(axes, list(learnt.factors.values()), learnt.values, table, copies)
+    blueprint = replace(blueprint, axes=axes, response_state=left.state, counts=counts)
     design = Design(blueprint, table.index, labels, response, y, *arrays, response.weights)
     if not options:
         return design

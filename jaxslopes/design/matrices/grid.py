@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxslopes import memory
 from jaxslopes.design import limits
 from jaxslopes.design.functions.factors import as_factor
 from jaxslopes.design.matrices import slopes
+from jaxslopes.design.matrices.counts import Counts, count
 from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables import levels
 from jaxslopes.design.tables.values import is_boolean, is_numeric, numbers
-from jaxslopes.errors import InputError
-from jaxslopes.sparsity import Matrix
+from jaxslopes.errors import InputError, quietly
+from jaxslopes.sparsity import Matrix, dense
 
 MAX_CELLS = 100_000
 CELL_COPIES = 4  # of the cells' rows of X, while their standard errors are found
@@ -60,6 +61,13 @@ class Cells(NamedTuple):
         return Rows(self.X, self.offset, self.breaks)
 
 
+class Weighting(NamedTuple):
+    """Unequal weights for the points that a cell averages over. On an axis with no counts they stay equal."""
+
+    counts: Counts
+    by_cell: bool  # each cell has the counts of its own rows, and not those of all rows
+
+
 def learn_axes(
     variables: list[Variable],
     values: dict[str, np.ndarray],
@@ -87,6 +95,57 @@ def learn_axes(
             axes[name] = Axis(found if len(found) <= max(len(means), 2) else pd.Index(np.unique(means)), [])
         else:
             axes[name] = _covariate(numbers(column), frequencies)
+    return axes
+
+
+def learn_counts(
+    axes: dict[str, Axis],
+    variables: list[Variable],
+    values: dict[str, np.ndarray],
+    table: pd.DataFrame,
+    weights: Float[np.ndarray, " rows"] | None,
+) -> Counts:
+    """The rows at each combination of the axes that have several values. Each counts `weights` times."""
+    places = {}
+    for name, axis in axes.items():
+        if len(axis.values) < 2:
+            continue
+        factors = [each for each in variables if name in each.reads and _makes_factor(each)]
+        if own := [factor for factor in factors if factor.name == name]:
+            places[name] = values[own[0].text]
+        elif axis.limits:
+            places[name] = numbers(table[name]) == axis.limits[1]
+        elif factors and (found := _from_codes(factors[0], axis)) is not None:
+            places[name] = found[values[factors[0].text]]
+        elif (found := levels.find(axis.values, table[name])).min() >= 0:
+            places[name] = found
+    return count(places, weights, len(table))
+
+
+def _from_codes(factor: Variable, axis: Axis) -> Int[np.ndarray, " levels"] | None:
+    """Each level's place on the axis, if the factor reads only that column and has a level for each of its values."""
+    if len(set(factor.reads)) > 1 or factor.size(False) != len(axis.values):
+        return None
+    try:
+        with quietly():
+            codes = factor.apply(pd.DataFrame({factor.reads[0]: axis.values}))
+    except InputError:
+        return None
+    order = np.argsort(codes)
+    return order if np.array_equal(codes[order], np.arange(len(codes))) else None
+
+
+def in_order(axes: dict[str, Axis], variables: Sequence[Variable]) -> dict[str, Axis]:
+    """The axes, with the order that the formula gives their levels, as in `ordered(f, levels = c("low", "high"))`.
+
+    The first variable that orders a column decides. `relevel` only chooses a baseline.
+    """
+    axes = dict(axes)
+    for factor in reversed(variables):
+        name = factor.reads[0]
+        orders = _makes_factor(factor) and factor.name != name and not factor.text.startswith("relevel(")
+        if orders and (order := _from_codes(factor, axes[name])) is not None:
+            axes[name] = replace(axes[name], values=axes[name].values[order])
     return axes
 
 
@@ -137,11 +196,17 @@ def with_values(axes: dict[str, Axis], at: Mapping[str, Any]) -> dict[str, Axis]
 
 
 def marginal(
-    fixed: Recipe, offsets: Recipe, axes: dict[str, Axis], names: Sequence[str], slope: str | None
+    fixed: Recipe,
+    offsets: Recipe,
+    axes: dict[str, Axis],
+    names: Sequence[str],
+    slope: str | None,
+    weighting: Weighting | None = None,
 ) -> Cells:
     """A cell for each combination of `names`, averaged over the other axes. The first name varies fastest.
 
-    If `slope` names a covariate, each cell holds its slope in that covariate instead.
+    If `slope` names a covariate, each cell holds its slope in that covariate instead. The offset is NaN in a cell to
+    which `weighting` gives no rows.
     """
     labels = _table(axes, names)
     what = f"a grid of {len(labels):,} cells and {fixed.width:,} columns"
@@ -150,7 +215,7 @@ def marginal(
     breaks = [np.zeros((len(labels), 0))]
 
     def columns(recipe: Recipe) -> Float[np.ndarray, "cells columns"]:
-        parts = [_in_cells(recipe, product, axes, names, slope) for product in recipe.products]
+        parts = [_in_cells(recipe, product, axes, names, slope, weighting) for product in recipe.products]
         breaks.extend(each[:, each.any(axis=0)] for _, *rest in parts for each in rest)
         return np.hstack([np.zeros((len(labels), 0)), *(values for values, *_ in parts)])
 
@@ -160,7 +225,46 @@ def marginal(
         raise InputError(
             "a function in the formula has no finite value at a point of the grid; choose others with at="
         )
-    return Cells(labels, X, offset.sum(axis=1), np.hstack(breaks))
+    offset = offset.sum(axis=1)
+    if weighting:
+        offset[averaging(axes, names, [], [], weighting).sum(axis=1) == 0] = np.nan
+    return Cells(labels, X, offset, np.hstack(breaks))
+
+
+def averaging(
+    axes: dict[str, Axis],
+    names: Sequence[str],
+    kept: Sequence[str],
+    others: Sequence[str],
+    weighting: Weighting | None,
+) -> sparse.csr_array:
+    """The weights of the cells of `names` on the points of `kept` and `others`, where `kept` are some of `names`.
+
+    A cell's weights sum to 1, unless it has no rows.
+    """
+    (places, rows), by_cell = weighting or Weighting(Counts({}, np.ones(1)), False)
+    places = {name: each for name, each in places.items() if name in others or (by_cell and name in names)}
+    sizes = {name: len(axes[name].values) for name in (*names, *others)}
+
+    def positions(order: Sequence[str], at: Mapping[str, np.ndarray], n: int) -> np.ndarray:
+        """Where n points lie in the grid of `order`, if they are at the start of every axis that `at` lacks."""
+        strides = np.cumprod([1, *(sizes[name] for name in order)])
+        return sum((strides[k] * at[name] for k, name in enumerate(order) if name in at), np.zeros(n, int))
+
+    shape = math.prod(sizes[name] for name in names), math.prod(sizes[name] for name in (*kept, *others))
+    where = positions(names, places, len(rows)), positions([*kept, *others], places, len(rows))
+    counted = sparse.coo_array((rows, where), shape=shape).tocsr().tocoo()
+    # Each count is repeated at every combination of the axes that have none.
+    free = [name for name in sizes if name not in places]
+    repeats = math.prod(sizes[name] for name in free)
+    memory.require(48 * counted.nnz * repeats, "the weights of this grid", "choose fewer cells with at=")
+    every = dict(
+        zip(free, np.indices([sizes[name] for name in free]).reshape(len(free), repeats), strict=True)
+    )
+    cells = np.add.outer(counted.row, positions(names, every, repeats)).ravel()
+    points = np.add.outer(counted.col, positions([*kept, *others], every, repeats)).ravel()
+    weights = counted.data.repeat(repeats)
+    return sparse.csr_array((weights / np.bincount(cells, weights)[cells], (cells, points)), shape=shape)
 
 
 def _in_cells(
@@ -169,6 +273,7 @@ def _in_cells(
     axes: dict[str, Axis],
     names: Sequence[str],
     slope: str | None,
+    weighting: Weighting | None,
 ) -> list[Float[np.ndarray, "cells columns"]]:
     """One product's columns in each cell, averaged over the other axes; and then, for a derivative, its breaks.
 
@@ -176,7 +281,8 @@ def _in_cells(
     """
     part = Recipe({text: recipe.factors[text] for text, _ in product}, [product])
     kept = [name for name in names if name in part.reads]
-    table = _table(axes, [*kept, *dict.fromkeys(name for name in part.reads if name not in kept)])
+    others = list(dict.fromkeys(name for name in part.reads if name not in kept))
+    table = _table(axes, kept + others)
     if slope in part.factors and slope not in axes:  # a call, such as log(x)
         each = {text: variable.apply(table) for text, variable in part.factors.items()}
         found = [part.fill(each | {slope: np.ones(len(table))}, len(table), compact=True)]
@@ -184,6 +290,9 @@ def _in_cells(
         found = list(slopes.differentiate(part, table, slope, axes[slope].limits))
     else:
         found = [part.apply(table, compact=True) * (slope is None)]
+    if weighting:
+        weights = averaging(axes, names, kept, others, weighting)
+        return [dense(weights @ values) for values in found]
     sizes = [len(axes[name].values) for name in names[::-1]]
     own = [size if name in kept else 1 for name, size in zip(names[::-1], sizes, strict=True)]
     return [_averaged(values, own, sizes) for values in found]

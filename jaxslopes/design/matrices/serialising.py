@@ -12,6 +12,7 @@ from jaxslopes.design.formula.residuals import parse_series, parse_side
 from jaxslopes.design.functions import algebra
 from jaxslopes.design.functions.factors import Contrast
 from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part
+from jaxslopes.design.matrices.counts import Counts
 from jaxslopes.design.matrices.grid import Axis
 from jaxslopes.design.matrices.matrix import Recipe, fixed_limit, limit_for
 from jaxslopes.design.matrices.structured import limit_columns
@@ -51,6 +52,7 @@ def to_json(blueprint: Blueprint) -> dict[str, Any]:
         "zero": _from_submodel(blueprint.zero) if blueprint.zero else None,
         "hurdle": blueprint.hurdle,
         "is_hurdle": blueprint.is_hurdle,
+        "counts": _from_counts(blueprint.counts) if blueprint.counts else None,
     }
 
 
@@ -95,7 +97,8 @@ def from_json(saved: dict[str, Any], legacy: bool) -> Blueprint:
     if axes is not None and (reads - set(axes) or (set(axes) - reads and not hurdle)):
         raise ValueError("its reference grid is inconsistent")
     options = dispersion, variances, correlation, zero, hurdle, is_hurdle
-    return Blueprint(formula, weights, fixed, offsets, groups, axes, state, *options)
+    counts = None if saved.get("counts") is None else _counts(saved["counts"], axes or {})
+    return Blueprint(formula, weights, fixed, offsets, groups, axes, state, *options, counts)
 
 
 def typed(value: Any, kind: Any) -> Any:
@@ -103,6 +106,27 @@ def typed(value: Any, kind: Any) -> Any:
     if not isinstance(value, kind):
         raise TypeError(f"a value has the wrong type, {type(value).__name__}")
     return value
+
+
+def _from_counts(counts: Counts) -> dict[str, Any]:
+    return {
+        "places": {name: each.tolist() for name, each in counts.places.items()},
+        "rows": counts.rows.tolist(),
+    }
+
+
+def _counts(saved: dict[str, Any], axes: dict[str, Axis]) -> Counts:
+    rows = np.array([typed(each, float) for each in saved["rows"]])
+    places = {
+        name: np.array([typed(each, int) for each in own], int) for name, own in saved["places"].items()
+    }
+    on_axes = (
+        len(own) == len(rows) and np.isin(own, np.arange(len(axes[name].values))).all()
+        for name, own in places.items()
+    )
+    if not (all(on_axes) and np.all((rows > 0) & np.isfinite(rows))):
+        raise ValueError("its counts of rows are inconsistent")
+    return Counts(places, rows)
 
 
 def _from_part(part: Part) -> dict[str, Any]:

@@ -29,7 +29,7 @@ class Diagnosis(NamedTuple):
     ]  # the family's parameters that have ceased to matter, as a very large shape has
     separated: Bool[Array, " p"]
     quadrature_shift: Float[Array, ""]
-    family_covariance: Float[Array, "reported p+reported"]
+    family_covariance: Float[Array, "reported p+reported+perturbations"]
     sampling: Float[Array, "perturbations p+size"]  # of the search's vector, after what follows in β̂
     limiting: Float[Array, "size size"]  # its directions that are at a limit, as columns. The rest are zero
 
@@ -59,8 +59,10 @@ def late_separation(task: Task, state: State, covariance: Float[Array, "p p"]) -
     return wide & separating(task.problem, precision, state.estimate.beta)
 
 
-def family_covariance(task: Task, state: State, curved: Curvature) -> Float[Array, "reported p+reported"]:
-    """Of the family's reported parameters, with β̂ and with themselves, by the delta method."""
+def family_covariance(
+    task: Task, state: State, curved: Curvature
+) -> Float[Array, "reported p+reported+perturbations"]:
+    """Of the family's reported parameters, with β̂, with themselves and with each perturbation, by the delta method."""
     family, used = task.rule.family, task.problem.fixed.used
     rows, vector = task.problem.rows, state.memory.found.parameters
     parameters = submodels.at_mean_row(rows, vector)
@@ -79,7 +81,7 @@ def family_covariance(task: Task, state: State, curved: Curvature) -> Float[Arra
     shared = curved.sampling.free @ in_free + curved.sampling.beta @ in_beta
     known = in_beta.T @ curved.known
     return xp.hstack(
-        [(shared.T @ curved.sampling.beta + known) @ used.T, shared.T @ shared + known @ in_beta]
+        [(shared.T @ curved.sampling.beta + known) @ used.T, shared.T @ shared + known @ in_beta, shared.T]
     )
 
 

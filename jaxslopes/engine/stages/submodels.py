@@ -85,12 +85,21 @@ def _standardised(name: str, given: Any, n: int) -> tuple[np.ndarray | None, Flo
     return None if d == 1 and constant.any() else columns, basis
 
 
+def parameter_perturbations(
+    columns: Columns, diagnosis: Diagnosis, p: int
+) -> Float[np.ndarray, "perturbations p+size"]:
+    """How β̂ and the family's coefficients move in each perturbation."""
+    in_beta, own = np.split(np.asarray(diagnosis.sampling), [p], axis=1)
+    return np.hstack([in_beta, own @ columns.basis.T if columns.bases else own])
+
+
 def parameter_covariance(
     columns: Columns, diagnosis: Diagnosis, root: Float[Any, "p p"]
 ) -> Float[np.ndarray, "p+size p+size"]:
     """Of β̂, whose own is `rootᵀ root`, and of the family's coefficients. What is at a limit counts as known."""
-    in_beta, own = np.split(np.asarray(diagnosis.sampling), [root.shape[1]], axis=1)
-    own = own @ columns.basis.T if columns.bases else own
+    in_beta, own = np.split(
+        parameter_perturbations(columns, diagnosis, root.shape[1]), [root.shape[1]], axis=1
+    )
     return np.block([[root.T @ root, in_beta.T @ own], [own.T @ in_beta, own.T @ own]])
 
 

@@ -1,10 +1,13 @@
 """The contrasts that can be asked for, as weights on one group's means."""
 
+import itertools
+import math
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import sparse
 
 from jaxslopes.design import limits
@@ -13,6 +16,18 @@ from jaxslopes.errors import InputError
 from jaxslopes.model.comparisons.reference_grid import AS_FACTOR, Means, as_text
 
 MAX_CONTRASTS = 20_000
+MAX_WEIGHTS = 10**7
+KINDS = ("pairs", "consecutive", "polynomial", "effects")
+DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
+
+
+class Choice(NamedTuple):
+    """The arguments that say which contrasts are wanted."""
+
+    kind: Any
+    interaction: bool
+    control: Any
+    custom: Any
 
 
 class Weights(NamedTuple):
@@ -21,6 +36,7 @@ class Weights(NamedTuple):
     names: list[str]
     matrix: sparse.csr_array  # contrasts by means
     adjustment: str  # the usual one for this family
+    notes: tuple[str, ...] = ()
 
     def unbalanced(self) -> list[str]:
         """The names of those whose weights do not sum to zero, and which are therefore no contrasts."""
@@ -28,32 +44,115 @@ class Weights(NamedTuple):
         return [self.names[k] for k in np.flatnonzero(wrong)]
 
 
-def choose(found: Means, control: Any, custom: Any, sign: str) -> Weights:
-    """The contrasts that `control` or `custom` ask for, or else all pairs. `sign` joins a pair's labels."""
+def choose(found: Means, choice: Choice, sign: str) -> Weights:
+    """The contrasts that are asked for. `sign` joins a pair's labels."""
+    kind, interaction, control, custom = choice
     labels = found.cells.labels[found.factors][: found.size]
-    size = found.size
-    if size < 2:
-        name = next(iter(found.factors), "x")
+    single = [name for name in labels if labels[name].nunique() < 2]
+    if found.size < 2 or (interaction and single):
+        name = next(iter(single), "x")
         raise InputError(
             f"contrasts need two or more means. A numeric column has one, unless at= gives it more values. {AS_FACTOR.format(name)}"
         )
+    kinds = _kinds(choice, len(found.factors))
     if control is not None and custom is not None:
         raise InputError("give control or custom, and not both")
+    if custom is not None and (interaction or kind != "pairs"):
+        raise InputError("custom gives all of the weights; leave out kind= and interaction=")
+    if control is not None and set(kinds) != {"pairs"}:
+        raise InputError("give control or kind, and not both")
     if custom is not None:
-        return _custom(custom, size)
-    if control is None:
+        return _custom(custom, found.size)
+    if not interaction:
+        return _of_kind(labels, kinds[0], control, sign)
+    controls = (
+        [None] * len(kinds)
+        if control is None
+        else labels.iloc[[_place(labels, control)]].astype(object).iloc[0]
+    )
+    by_factor = zip(labels, kinds, controls, strict=True)
+    return _crossed(
+        [_of_kind(labels[[name]].drop_duplicates(), own, level, sign) for name, own, level in by_factor]
+    )
+
+
+def _kinds(choice: Choice, factors: int) -> list[str]:
+    """A kind for each factor of an interaction, or else just one."""
+    kind, interaction, *_ = choice
+    if not isinstance(interaction, bool | np.bool_):
+        raise InputError(
+            f"interaction must be True or False, not {interaction!r}; kind= chooses its contrasts"
+        )
+    if interaction and factors < 2:
+        raise InputError(
+            'an interaction needs two or more factors, as in contrasts(["a", "b"], interaction=True)'
+        )
+    count = factors if interaction else 1
+    kinds = list(kind) if isinstance(kind, list | tuple) else [kind] * count
+    if wrong := [each for each in kinds if not isinstance(each, str) or each not in KINDS]:
+        raise InputError(f"kind must be one of {', '.join(KINDS)}, not {wrong[0]!r}")
+    if len(kinds) != count:
+        raise InputError("a list of kinds needs interaction=True, and one kind for each factor")
+    return kinds
+
+
+def _of_kind(labels: pd.DataFrame, kind: str, control: Any, sign: str) -> Weights:
+    """One kind of contrasts among the means with these labels."""
+    size = len(labels)
+    cells = _cell_names(labels)
+    if kind == "polynomial":
+        order = ", ".join(cells if size <= 12 else [*cells[:3], "...", cells[-1]])
+        note = f"The polynomials take these as equally spaced, in this order: {order}."
+        weights = _polynomials(size)
+        return Weights(list(DEGREES[: len(weights)]), sparse.csr_array(weights), "none", (note,))
+    if kind == "effects":
+        limits.enforce(size**2, MAX_WEIGHTS, "the number of weights", "use by=, at= or control=")
+        return Weights([f"{cell} effect" for cell in cells], sparse.csr_array(np.eye(size) - 1 / size), "fdr")
+    if kind == "consecutive":
+        first, second, adjustment = np.arange(1, size), np.arange(size - 1), "sidak"
+    elif control is None:
         limits.enforce(
             size * (size - 1) // 2, MAX_CONTRASTS, "the number of pairs", "use by=, at= or control="
         )
         first, second = np.triu_indices(size, 1)
+        adjustment = "tukey"
     else:
         place = _place(labels, control)
         first = np.delete(np.arange(size), place)
         second = np.full(size - 1, place)
-    cells = _cell_names(labels)
+        adjustment = "dunnett"
     names = [cells[i] + sign + cells[j] for i, j in zip(first, second, strict=True)]
     each = sparse.eye_array(size, format="csr")
-    return Weights(names, each[first] - each[second], "tukey" if control is None else "dunnett")
+    return Weights(names, each[first] - each[second], adjustment)
+
+
+def _polynomials(size: int) -> Float[np.ndarray, "degrees size"]:
+    """Orthogonal polynomials on equally spaced points, each in its smallest whole numbers.
+
+    They follow the recurrence of the discrete Chebyshev polynomials, in Python's exact integers.
+    """
+    x = np.arange(1 - size, size, 2).astype(object)
+    found = [x**0, x]
+    for n in range(1, min(size - 1, len(DEGREES))):
+        found.append(((2 * n + 1) * x * found[n] - n * (size**2 - n**2) * found[n - 1]) // (n + 1))
+    return np.array([each // math.gcd(*each) for each in found[1:]], float)
+
+
+def _crossed(by_factor: list[Weights]) -> Weights:
+    """The contrasts of contrasts, with those of the first factor varying fastest."""
+    advice = "use by=, at= or another kind"
+    limits.enforce(
+        math.prod(len(each.names) for each in by_factor), MAX_CONTRASTS, "the number of contrasts", advice
+    )
+    limits.enforce(
+        math.prod(each.matrix.nnz for each in by_factor), MAX_WEIGHTS, "the number of weights", advice
+    )
+    matrix = by_factor[0].matrix
+    for each in by_factor[1:]:
+        matrix = sparse.kron(each.matrix, matrix, format="csr")
+    bracketed = [[f"({name})" if " " in name else name for name in each.names] for each in by_factor]
+    names = [" by ".join(each[::-1]) for each in itertools.product(*bracketed[::-1])]
+    return Weights(names, matrix, "none", tuple(note for each in by_factor for note in each.notes))
 
 
 def _custom(custom: Any, size: int) -> Weights:

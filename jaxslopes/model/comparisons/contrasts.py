@@ -1,6 +1,6 @@
 """Contrasts of marginal means, with adjusted tests and intervals, as emmeans gives them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +30,7 @@ class Ratio(NamedTuple):
 
 
 def contrasts(
-    record: Record, sampling: Sampling, request: Request, control: Any, custom: Any, adjust: str | None
+    record: Record, sampling: Sampling, request: Request, choice: contrast_weights.Choice, adjust: str | None
 ) -> Table:
     """Contrasts of the marginal means within each group of `by`."""
     found = reference_grid.on_grid(record, request)
@@ -38,7 +38,7 @@ def contrasts(
     adjust = adjust.lower() if isinstance(adjust, str) else adjust
     if adjust is not None and adjust not in multiplicity.ADJUSTMENTS:
         raise InputError(f"adjust must be one of {', '.join(multiplicity.ADJUSTMENTS)}, not {adjust!r}")
-    weights = contrast_weights.choose(found, control, custom, " / " if ratio else " - ")
+    weights = contrast_weights.choose(found, choice, " / " if ratio else " - ")
     kind = "sidak" if adjust == "tukey" != weights.adjustment else adjust or weights.adjustment
     quantile(request.level, 1)
 
@@ -48,7 +48,7 @@ def contrasts(
     count = len(weights.names)
     columns, largest = _tests(estimates, count, kind, request.level)
 
-    notes = found.notes
+    notes = [*found.notes, *weights.notes]
     if unbalanced := weights.unbalanced():
         ratio = None
         notes.append(
@@ -57,7 +57,7 @@ def contrasts(
         )
     if ratio:
         columns |= _as_ratios(columns, ratio.factor)
-        notes.insert(0, f"Each estimate is a ratio of {ratio.of}.")
+        notes.insert(0, _ratio_note(ratio, choice, len(found.factors)))
     notes += reference_grid.scale_note(found.linear, bool(ratio)) + estimates.notes(found.linear)
     if kind != "none" and largest > 1:
         adjusted = ADJUSTED.get(kind, f"P-values and intervals have the {kind.title()} adjustment")
@@ -77,6 +77,12 @@ def _ratio(record: Record) -> Ratio | None:
         factor, argument = logarithm
         return Ratio(factor, "geometric means" + f" of {argument}" * (syntax.parse(argument).kind != "name"))
     return None
+
+
+def _ratio_note(ratio: Ratio, choice: contrast_weights.Choice, factors: int) -> str:
+    if "polynomial" in np.ravel(choice.kind):
+        return f"Each estimate is a product of {ratio.of}, each to the power of its weight."
+    return f"Each estimate is a ratio of {'ratios of ' * (factors - 1) * choice.interaction}{ratio.of}."
 
 
 def _combined(weights: sparse.csr_array, means: grid.Rows, groups: int) -> grid.Rows:

@@ -1,5 +1,7 @@
 """Estimated marginal means, as emmeans gives them."""
 
+import numpy as np
+
 from jaxslopes.design.formula import syntax
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, quantile
@@ -22,7 +24,7 @@ def means(record: Record, sampling: Sampling, request: Request) -> Table:
     back = request.scale != "link"
     notes = found.notes + reference_grid.scale_note(found.linear, back)
     if found.linear is None:
-        columns |= mixture.interval(record, estimate, reach)
+        columns |= {} if request.slope else mixture.interval(record, request.scale, estimate, reach)
     elif back and found.linear.generalised:
         columns |= Distribution(found.linear.generalised).on_response_scale(estimate, error, reach)
     elif back and (scale := reference_grid.scale_of(record)):
@@ -38,4 +40,9 @@ def means(record: Record, sampling: Sampling, request: Request) -> Table:
         ]
         if syntax.parse(inner := transformation.arguments[-1]).kind != "name":
             notes.append(f"These are means of {inner}.")
-    return reference_grid.labelled(found.cells.labels, columns, notes + estimates.notes(found.linear))
+    labels = found.cells.labels
+    if request.scale == "probability":  # each cell's categories go together
+        order = np.arange(len(labels)).reshape(labels.iloc[:, -1].nunique(), -1).T.ravel()
+        labels = labels.iloc[order].reset_index(drop=True)
+        columns = {name: values[order] for name, values in columns.items()}
+    return reference_grid.labelled(labels, columns, notes + estimates.notes(found.linear))

@@ -1,35 +1,61 @@
-"""Marginal means that no one linear predictor gives: those that count a zero part, and those of truncated counts.
+"""Marginal means that are not the inverse link of one linear predictor.
 
-As in emmeans, the mean is found at every point of the grid, and then averaged. Its errors are by the delta method,
-over the coefficients of all parts.
+Those are means that count a zero part or are truncated, an ordinal model's ratings and probabilities, averages over
+the population of levels, and slopes on the response's scale. As in emmeans, each is found at every point of the grid,
+and then averaged. Its errors are by the delta method, over every estimate on which it depends.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.linalg
 from jaxtyping import Bool, Float
 from scipy import special
 
 from jaxslopes.design.matrices import grid
-from jaxslopes.design.matrices.grid import Axis, Cells
+from jaxslopes.design.matrices.grid import Axis, Cells, Weighting
 from jaxslopes.design.matrices.matrix import Recipe
-from jaxslopes.model.comparisons.sampling import broken_aliases
+from jaxslopes.errors import InputError
+from jaxslopes.model.comparisons import transformations
+from jaxslopes.model.comparisons.sampling import broken_aliases, too_old, usual, with_intercept
 from jaxslopes.model.record import distribution, separation, submodels, views
 from jaxslopes.model.record.distribution import Distribution
-from jaxslopes.model.record.parts import Record
+from jaxslopes.model.record.parts import Generalised, Record
 
 # Of central differences in a linear predictor.
 WIDTH = 1e-4
 NONE = Recipe({}, [])
+THRESHOLD = "threshold {}"
+VARIANCE = "{} variance"
+
+Points = Float[np.ndarray, " points"]
+Outcomes = Float[np.ndarray, "points outcomes"]  # one mean, or each category's probability
+Mean = Callable[[dict[str, Points]], Outcomes]
 
 
-class Predictor(NamedTuple):
-    """One part's linear predictor at every point of the grid."""
+class Target(NamedTuple):
+    """What is found at each point of the grid."""
 
-    columns: Float[np.ndarray, "points d"]  # for its rows of the joint covariance
-    values: Float[np.ndarray, " points"]  # NaN where the data do not determine it
+    scale: str
+    slope: str | None
+    average: bool  # over the population of levels
+
+
+class Input(NamedTuple):
+    """A linear predictor, a threshold or the random terms' variance, or else its slope, at every point of the grid."""
+
+    values: Points
+    columns: Float[np.ndarray, "points d"]  # its derivatives in the estimates that it depends on
+    absent: Bool[np.ndarray, " points"]  # the data do not determine it
     infinite: Bool[np.ndarray, " points"]  # and its error matters to the mean
+    broken: Bool[np.ndarray, " points"]  # there is no slope
+
+    @classmethod
+    def plain(cls, values: Points, columns: np.ndarray) -> "Input":
+        return cls(values, columns, *np.zeros((3, len(values)), bool))
 
 
 def parts(record: Record, scale: str) -> dict[str, Record]:
@@ -43,78 +69,251 @@ def parts(record: Record, scale: str) -> dict[str, Record]:
     return {name: views.of_part(record, name) for name in names}
 
 
-def applies(record: Record, scale: str) -> bool:
-    """Whether the mean on this scale is more than the inverse link of one linear predictor."""
+def reads(record: Record, scale: str, average: bool) -> list[str]:
+    """The columns on which a mean on this scale depends. An average depends on those of the random slopes too."""
+    used = parts(record, scale).values()
+    by_part = (each.blueprint.covariates(range(len(each.random) * average)) for each in used)
+    return list(dict.fromkeys(name for names in by_part for name in names))
+
+
+def applies(record: Record, target: Target) -> bool:
+    """Whether the target is more than a transformation of one linear predictor."""
     fit = record.generalised
-    truncated = fit is not None and fit.truncated
-    return (scale == "response" and views.has_zero_part(record)) or (scale == "conditional" and truncated)
+    if target.scale == "link":
+        return False
+    return bool(
+        target.slope
+        or target.average
+        or distribution.has_thresholds(fit)
+        or (target.scale == "response" and views.has_zero_part(record))
+        or (target.scale == "conditional" and fit and fit.truncated)
+    )
 
 
-def marginal(record: Record, scale: str, axes: dict[str, Axis], names: list[str]) -> Cells:
-    """A cell for each combination of `names`, averaged over the other axes.
+def marginal(
+    record: Record, target: Target, axes: dict[str, Axis], names: list[str], weighting: Weighting | None
+) -> Cells:
+    """A cell for each combination of `names`, averaged over the other axes. A last label is any ordinal category.
 
-    Its offset is the mean, and its row of X is that mean's error, in independent parts of variance 1. The row is NaN
-    if the mean rests on an infinite estimate, and the offset is too if the data do not determine it.
+    Its offset is the mean. Its row of X is that mean's error, in independent parts of variance 1, or for a linear
+    model its gradient in β. The row is NaN if the mean rests on an infinite estimate, and the offset is too if the
+    data do not determine it.
     """
+    others = [name for name in reads(record, target.scale, target.average) if name not in names]
+    if target.scale == "zero":
+        record = views.of_part(record, "zero")
+        target = target._replace(scale="conditional")
+    inputs = _inputs(record, target, axes, names + others, None)
+    rates = _inputs(record, target, axes, names + others, target.slope) if target.slope else {}
+    averaging = grid.averaging(axes, names, names, others, weighting)
+    width = WIDTH if record.generalised else WIDTH * np.sqrt(record.facts.sigma2)
+    mean = _mean(record, target.scale)
+    wanted = _along(mean, {name: each.values for name, each in rates.items()}, width) if rates else mean
+    at = {name: each.values for name, each in inputs.items()}
+
+    def gradient(function: Mean, name: str, columns: np.ndarray) -> Float[np.ndarray, "all_cells d"]:
+        above, below = (function(at | {name: at[name] + step}) for step in (width, -width))
+        return np.vstack([averaging @ (each[:, None] * columns) for each in (above - below).T / (2 * width)])
+
+    gradients = [
+        gradient(wanted, name, each.columns) + (gradient(mean, name, rates[name].columns) if rates else 0)
+        for name, each in inputs.items()
+    ]
+    errors = np.hstack(gradients)
+    if record.generalised:
+        errors = errors @ _joint_root(record, list(inputs)).T
+    means = (averaging @ wanted(at)).T
+
+    def anywhere(flag: str) -> Bool[np.ndarray, " all_cells"]:
+        flags = np.any([getattr(each, flag) for each in (*inputs.values(), *rates.values())], axis=0)
+        return np.tile(averaging @ flags > 0, len(means))
+
+    broken = anywhere("broken")
+    absent = anywhere("absent") | broken | np.tile(averaging.sum(axis=1) == 0, len(means))
+    errors[absent | anywhere("infinite")] = np.nan
+    labels = grid.marginal(NONE, NONE, axes, names, None).labels
+    if target.scale == "probability":
+        labels = _by_category(record, labels)
+    return Cells(
+        labels, errors, np.where(absent, np.nan, means.ravel()), np.where(broken, np.nan, 0)[:, None]
+    )
+
+
+def interval(record: Record, scale: str, mean: np.ndarray, reach: np.ndarray) -> dict[str, np.ndarray]:
+    """Limits that stay in the mean's range: symmetric on the log scale, or between two bounds on the logit scale."""
     fit = record.generalised
     assert fit
-    used = parts(record, scale)
-    reads = dict.fromkeys(name for each in used.values() for name in each.blueprint.covariates([]))
-    every = [*names, *(name for name in reads if name not in names)]
-    predictors = {name: _predictor(name, each, axes, every) for name, each in used.items()}
-
-    def mean(moved: str = "", step: float = 0.0) -> Float[np.ndarray, " points"]:
-        at = {name: np.nan_to_num(each.values) + step * (name == moved) for name, each in predictors.items()}
-        return Distribution(fit, at.get("dispersion"), at.get("zero")).mean(at[views.MAIN])
-
-    labels = grid.marginal(NONE, NONE, axes, names, None).labels
-
-    def averaged(values: np.ndarray) -> np.ndarray:
-        return values.reshape(len(values) // len(labels), len(labels), *values.shape[1:]).mean(axis=0)
-
-    slopes = []
-    for name, each in predictors.items():
-        slope = (mean(name, WIDTH) - mean(name, -WIDTH)) / (2 * WIDTH)
-        slopes.append(averaged(slope[:, None] * each.columns))
-    errors = np.hstack(slopes) @ _joint_root(record, list(used)).T
-    absent = averaged(np.any([np.isnan(each.values) for each in predictors.values()], axis=0)) > 0
-    infinite = averaged(np.any([each.infinite for each in predictors.values()], axis=0)) > 0
-    errors[absent | infinite] = np.nan
-    return Cells(labels, errors, np.where(absent, np.nan, averaged(mean())), np.zeros((len(labels), 0)))
-
-
-def interval(record: Record, mean: np.ndarray, reach: np.ndarray) -> dict[str, np.ndarray]:
-    """Limits that are symmetric on the log scale, or for a share on the logit scale, so that they stay in its range."""
-    assert record.generalised
     ends = {"lower": -reach, "upper": reach}
+    least, span = 0.0, 1.0
+    if distribution.has_thresholds(fit) and scale != "probability":
+        values = distribution.category_values(fit)
+        least, span = values.min(), np.ptp(values)
     with np.errstate(all="ignore"):
-        if distribution.family_of(record.generalised).plain.multiplicative:
+        if distribution.family_of(fit).plain.multiplicative and scale != "zero":
             return {name: mean * np.exp(step / mean) for name, step in ends.items()}
+        share = (mean - least) / span
         return {
-            name: special.expit(special.logit(mean) + step / (mean * (1 - mean)))
+            name: least + span * special.expit(special.logit(share) + step / (span * share * (1 - share)))
             for name, step in ends.items()
         }
 
 
-def _predictor(name: str, part: Record, axes: dict[str, Axis], names: list[str]) -> Predictor:
-    _, X, offset, _ = grid.marginal(part.blueprint.fixed, part.blueprint.offsets, axes, names, None)
-    values = np.where(broken_aliases(part, X).any(axis=1), np.nan, X @ part.fixed.beta + offset)
-    if part.part:  # at its limit, such a part leaves a simpler model with errors of its own
-        return Predictor(X[:, ~part.fixed.dropped], values, np.zeros(len(X), bool))
-    # Where a hurdle is certain to be passed, the mean is the other part's.
-    return Predictor(X, values, separation.infinite(part, X) & ((name == views.MAIN) | (values > 0)))
-
-
-def _joint_root(record: Record, names: list[str]) -> Float[np.ndarray, "errors coefficients"]:
-    """A root of the covariance of these parts' coefficients, in this order. A hurdle's are independent of the rest."""
+def _by_category(record: Record, labels: pd.DataFrame) -> pd.DataFrame:
+    """The labels once for each ordinal category, with that in a column named as the response."""
     fit = record.generalised
     assert fit
-    places = {views.MAIN: slice(len(record.fixed.beta)), **submodels.places(fit)}
-    own = [name for name in names if name in places]
-    root = record.fixed.root
-    if len(own) > 1:
-        chosen = np.concatenate([np.arange(len(fit.parameter_covariance))[places[name]] for name in own])
-        root = views.root_of(fit.parameter_covariance[np.ix_(chosen, chosen)])
-    return (
-        scipy.linalg.block_diag(root, record.hurdle.fixed.root) if record.hurdle and "zero" in names else root
-    )
+    whole = [int(each) if each.is_integer() else each for each in fit.values]
+    categories = pd.Index(whole) if whole else pd.CategoricalIndex(fit.labels, fit.labels, ordered=True)
+    repeated = pd.concat([labels] * len(categories), ignore_index=True)
+    return repeated.assign(**{record.blueprint.response.strip("`"): categories.repeat(len(labels))})
+
+
+def _mean(record: Record, scale: str) -> Mean:
+    """The mean as a function of the values of `_inputs`."""
+    fit = record.generalised
+    if fit is None:
+        return _transformed_back(record)
+    ordinal = distribution.has_thresholds(fit)
+
+    def mean(at: dict[str, Points]) -> Outcomes:
+        own = fit
+        if ordinal:
+            own = replace(fit, parameters=[at[THRESHOLD.format(k)][0] for k in range(len(fit.parameters))])
+        expected = _expected(Distribution(own, at.get("dispersion")), at, views.MAIN)
+        if ordinal:
+            return (
+                expected if scale == "probability" else expected @ distribution.category_values(fit)[:, None]
+            )
+        if record.hurdle and "zero" in at:
+            assert record.hurdle.generalised
+            # The logit is symmetric, and this keeps its digits where a zero is almost certain.
+            expected = expected * _expected(
+                Distribution(record.hurdle.generalised), at | {"zero": -at["zero"]}, "zero"
+            )
+        elif "zero" in at:
+            expected = expected * special.expit(-at["zero"])
+        return expected[:, None]
+
+    return mean
+
+
+def _expected(responses: Distribution, at: dict[str, Points], part: str) -> np.ndarray:
+    """One part's mean or probabilities, averaged over its random terms if `at` has their variance."""
+    centre = responses.expected(at[part])
+    if (variance := at.get(VARIANCE.format(part))) is None:
+        return centre
+    # A central difference can step below a variance of zero, so the average is continued there by reflection.
+    averaged = responses.expected(at[part], abs(variance))
+    return np.where(variance < 0, (2 * centre - averaged).T, averaged.T).T
+
+
+def _transformed_back(record: Record) -> Mean:
+    """That of a linear model whose response is transformed, as in `log(y)`."""
+    transformation = transformations.of_response(record.blueprint)
+    if not transformation.inverses:
+        raise InputError(
+            f"these slopes are given only on the {record.blueprint.response} scale; leave out scale="
+        )
+    typical = record.fixed.means @ record.fixed.beta
+
+    def mean(at: dict[str, Points]) -> Outcomes:
+        eta = at[views.MAIN]
+        return transformation.undo(eta, 0 * eta, eta, eta, typical)["estimate"][:, None]
+
+    return mean
+
+
+def _along(mean: Mean, rates: dict[str, Points], width: float) -> Mean:
+    """The mean's slope, where its inputs change at these rates."""
+    fastest = np.abs(list(rates.values())).max(axis=0)
+    step = width / np.where(fastest > 0, fastest, 1)
+
+    def slope(at: dict[str, Points]) -> Outcomes:
+        above, below = (mean({name: at[name] + h * rates[name] for name in at}) for h in (step, -step))
+        return (above - below) / (2 * step[:, None])
+
+    return slope
+
+
+def _inputs(
+    record: Record, target: Target, axes: dict[str, Axis], names: list[str], slope: str | None
+) -> dict[str, Input]:
+    """What the mean depends on, or the slopes of that. A hurdle's own come last."""
+    fit = record.generalised
+    found = {}
+    for name, part in parts(record, target.scale).items():
+        found[name] = _predictor(name, part, axes, names, slope)
+        if target.average and part.random:
+            found[VARIANCE.format(name)] = _variance(part, axes, names, slope)
+    if fit and distribution.has_thresholds(fit):
+        constant = np.full(len(found[views.MAIN].values), float(slope is None))
+        for k, threshold in enumerate(fit.parameters):
+            found[THRESHOLD.format(k)] = Input.plain(threshold * constant, constant[:, None])
+    return found
+
+
+def _predictor(name: str, part: Record, axes: dict[str, Axis], names: list[str], slope: str | None) -> Input:
+    """One part's linear predictor."""
+    _, X, offset, breaks = grid.marginal(part.blueprint.fixed, part.blueprint.offsets, axes, names, slope)
+    absent = np.count_nonzero(broken_aliases(part, X), axis=1) > 0
+    broken = np.count_nonzero(breaks, axis=1) > 0
+    values = np.where(absent, 0, X @ part.fixed.beta + offset)
+    if (
+        part.part and name != views.MAIN
+    ):  # at its limit, such a part leaves a simpler model with errors of its own
+        return Input(values, X[:, ~part.fixed.dropped], absent, np.zeros(len(X), bool), broken)
+    infinite = separation.infinite(part, X, with_intercept(part, usual(part)).root)
+    # Where a hurdle is certain to be passed, the mean is the other part's.
+    matters = (name == views.MAIN) | ((values > 0) & (slope is None))
+    return Input(values, X, absent, infinite & matters, broken)
+
+
+def _variance(part: Record, axes: dict[str, Axis], names: list[str], slope: str | None) -> Input:
+    """The sum of `zᵀΣz` over one part's grouping factors, with its change in each perturbation of the Σs."""
+    forms = []
+    breaks = []
+    for group, random in zip(part.blueprint.groups, part.random, strict=True):
+        columns = [grid.marginal(each.recipe, NONE, axes, names, None) for each in group.parts]
+        left = right = np.hstack([each.X for each in columns]) @ random.basis
+        if slope:
+            columns = [grid.marginal(each.recipe, NONE, axes, names, slope) for each in group.parts]
+            right = 2 * np.hstack([each.X for each in columns]) @ random.basis
+        forms.append([np.sum(left @ each * right, axis=1) for each in (random.prior, *random.perturbations)])
+        breaks += [each.breaks for each in columns]
+    total = np.sum(forms, axis=0)
+    return Input.plain(total[0], total[1:].T)._replace(broken=np.count_nonzero(np.hstack(breaks), axis=1) > 0)
+
+
+def _joint_root(record: Record, names: list[str]) -> Float[np.ndarray, "errors estimates"]:
+    """A root of the covariance of the estimates behind these inputs, in this order. A hurdle's are independent of the rest."""
+    fit = record.generalised
+    assert fit
+    if record.hurdle and "zero" in names:
+        split = names.index("zero")
+        of_hurdle = [name.replace("zero", views.MAIN) for name in names[split:]]
+        return scipy.linalg.block_diag(
+            _joint_root(record, names[:split]), _joint_root(record.hurdle, of_hurdle)
+        )
+    if names == [views.MAIN]:
+        return record.fixed.root
+    covariance = _covariance(record, fit)
+    p = len(record.fixed.beta)
+    size = len(covariance)
+    places = {views.MAIN: slice(p), **submodels.places(fit), VARIANCE.format(views.MAIN): slice(size, None)}
+    places |= {THRESHOLD.format(k): slice(p + k, p + k + 1) for k in range(len(fit.parameters))}
+    if VARIANCE.format(views.MAIN) in names:
+        moves = fit.perturbations
+        if not moves.shape[1]:
+            raise too_old("average=True")
+        covariance = np.block([[covariance, moves.T], [moves, np.eye(len(moves))]])
+    chosen = np.concatenate([np.arange(len(covariance))[places[name]] for name in names])
+    return views.root_of(covariance[np.ix_(chosen, chosen)])
+
+
+def _covariance(record: Record, fit: Generalised) -> Float[np.ndarray, "all all"]:
+    """That of β, and then of the family's parameters or thresholds."""
+    if len(fit.parameter_covariance):
+        return fit.parameter_covariance
+    if distribution.has_thresholds(fit):
+        raise too_old("an ordinal model's expected rating or probability")
+    return record.fixed.root.T @ record.fixed.root

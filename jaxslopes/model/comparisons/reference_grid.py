@@ -1,6 +1,6 @@
 """From a request for means to their rows of X, and from such rows to estimates."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxslopes.design.matrices.grid import Axis, Cells
 from jaxslopes.design.tables import levels
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import LEAST_DF, Sampling
-from jaxslopes.model.comparisons import mixture
+from jaxslopes.model.comparisons import mixture, weighting
 from jaxslopes.model.comparisons.sampling import broken_aliases, too_old, usual, with_intercept
 from jaxslopes.model.record import distribution, separation, submodels, views
 from jaxslopes.model.record.parts import Record
@@ -29,6 +29,7 @@ OF_ZERO_MODEL = {
     "conditional": "The means leave out the zero part.",
     "zero": "The means are the zero part's probabilities.",
 }
+SCALES = (*OF_ZERO_MODEL, "probability")
 
 
 class Request(NamedTuple):
@@ -40,6 +41,8 @@ class Request(NamedTuple):
     slope: str | None
     level: float
     scale: str
+    weights: str = "equal"
+    average: bool = False
 
 
 class Means(NamedTuple):
@@ -88,56 +91,97 @@ def on_grid(record: Record, request: Request) -> Means:
     fit = record.generalised
     if blueprint.axes is None:
         raise too_old("marginal means")
-    if request.scale not in tuple(OF_ZERO_MODEL) or not isinstance(request.at, Mapping | None):
-        others = ', "conditional", "zero"' * views.has_zero_part(record)
+    ordinal = distribution.has_thresholds(fit)
+    if request.scale not in SCALES or not isinstance(request.at, Mapping | None):
+        others = ', "conditional", "zero"' * views.has_zero_part(record) + ', "probability"' * ordinal
         raise InputError(f'scale must be "link"{others} or "response", and at a dict such as {{"x": [1, 2]}}')
-    used = list(mixture.parts(record, request.scale).values())
-    scale = scale_of(record)
-    if request.scale != "link" and scale and (request.slope or distribution.has_thresholds(fit)):
-        raise InputError(
-            f"{'slopes' if request.slope else 'ordinal means and contrasts'} are given only on the {scale} scale; leave out scale="
-        )
-    factors, by, fixed = (_columns(record, each) for each in (*request[:2], [*(request.at or ())]))
+    _check_scale(record, request)
+    factors, by, fixed = (
+        _columns(record, each, request.average) for each in (*request[:2], [*(request.at or ())])
+    )
     calls = [
         f.text
         for f in blueprint.fixed.factors.values()
         if f.text == f.name and f.levels is None and not f.width
     ]
-    slopes = [request.slope] if request.slope in calls else _columns(record, request.slope)
-    axes = grid.with_values(blueprint.axes, dict(zip(fixed, (request.at or {}).values(), strict=True)))
+    slopes = [request.slope] if request.slope in calls else _columns(record, request.slope, request.average)
+    variables = [
+        f
+        for each in mixture.parts(record, "response").values()
+        for f in each.blueprint.fixed.factors.values()
+    ]
+    axes = grid.with_values(
+        grid.in_order(blueprint.axes, variables), dict(zip(fixed, (request.at or {}).values(), strict=True))
+    )
     if len(names := factors + by) > len(set(names)):
         raise InputError("a factor is named twice")
     if slopes and (len(slopes) > 1 or (slopes[0] in axes and not axes[slopes[0]].limits)):
         raise InputError(f"slope must name one covariate, and not a category: {request.slope!r}")
-    linear = None if mixture.applies(record, request.scale) else used[0]
-    if linear:
-        recipes = linear.blueprint.fixed, linear.blueprint.offsets
-        cells = grid.marginal(*recipes, axes, names, next(iter(slopes), None))
+    # Without a link or a transformation, every scale is the model's own.
+    curved = request.scale != "link" and scale_of(record) is not None
+    target = mixture.Target(request.scale, next(iter(slopes), None), request.average and curved)
+    reads = mixture.reads(record, request.scale, target.average)
+    # Levels that `at` leaves out of any part's columns are left out of the counts.
+    weights = weighting.choose(blueprint, axes, request.weights)
+    linear = None
+    if curved and mixture.applies(record, target):
+        cells = mixture.marginal(record, target, axes, names, weights)
     else:
-        cells = mixture.marginal(record, request.scale, axes, names)
-    reads = _reads(used)
+        linear = next(iter(mixture.parts(record, request.scale).values()))
+        cells = grid.marginal(
+            linear.blueprint.fixed, linear.blueprint.offsets, axes, names, target.slope, weights
+        )
     # A slope is the same at any value of its covariate, unless a function of that is in the model.
     variables = [*blueprint.fixed.factors.values(), *blueprint.offsets.factors.values()]
-    straight = [name for name in slopes if all(each.name == name for each in variables if name in each.reads)]
+    straight = [
+        name
+        for name in slopes
+        if linear and all(each.name == name for each in variables if name in each.reads)
+    ]
     notes = [_slope_note(record, name) for name in slopes] + _held(
-        {k: v for k, v in axes.items() if k in reads and k not in names + straight}
+        {k: v for k, v in axes.items() if k in reads and k not in names + straight}, request.weights
     )
     notes += [
         f"{name} is only in another part of the model, so it has no effect on this scale."
         for name in names + slopes
         if name in axes and name not in reads
     ]
-    notes += [OF_ZERO_MODEL[request.scale]] * views.has_zero_part(record)
+    notes += _meaning(record, request)
     at_mean = [name for name in names if name not in fixed and axes[name].is_held]
     notes += [f"{name} is numeric, so it is held at its mean. {AS_FACTOR.format(name)}." for name in at_mean]
     notes += [LOG_SERIES] * (request.scale == "link" and submodels.is_log_series(fit))
     size = int(np.prod([len(axes[name].values) for name in factors]))
+    by += list(cells.labels.columns[len(names) :])  # an ordinal model's categories
     return Means(cells, factors, by, size, notes, linear)
 
 
-def _reads(parts: Iterable[Record]) -> list[str]:
-    """The columns that these parts' fixed terms and offsets read."""
-    return list(dict.fromkeys(name for each in parts for name in each.blueprint.covariates([])))
+def _check_scale(record: Record, request: Request) -> None:
+    """Raises if the model has no such scale, or no average on it."""
+    if request.scale == "probability" and not distribution.has_thresholds(record.generalised):
+        raise InputError(
+            'scale="probability" is for the categories of an ordinal model; use scale="response"'
+        )
+    if not isinstance(request.average, bool | np.bool_):
+        raise InputError(f"average must be True or False, not {request.average!r}")
+    if request.average and request.scale != "link" and not record.generalised and (scale := scale_of(record)):
+        raise InputError(
+            f"the means on the {scale} scale are already those of the population, but transformed back they are not; "
+            'leave out average= or scale=, or fit the response itself with glmm, as with family="gamma"'
+        )
+
+
+def _meaning(record: Record, request: Request) -> list[str]:
+    """The notes that say what the means are of, where a model has several kinds."""
+    fit = record.generalised
+    notes = [OF_ZERO_MODEL[request.scale]] if views.has_zero_part(record) else []
+    if fit and distribution.has_thresholds(fit) and request.scale in ("response", "conditional"):
+        scores = "its own number" if fit.values else f"its rank, from 1 to {len(fit.labels)}"
+        notes.append(f"The means are expected ratings, in which each category counts as {scores}.")
+    if request.average and fit and request.scale == "link":
+        notes.append('On this scale average= changes nothing; add scale="response".')
+    elif request.average and fit:
+        notes.append("Averaged over the population of levels, and not taken at effects of zero.")
+    return notes
 
 
 def _slope_note(record: Record, name: str) -> str:
@@ -175,10 +219,10 @@ def scale_of(record: Record) -> str | None:
     )
 
 
-def _columns(record: Record, names: Names) -> list[str]:
+def _columns(record: Record, names: Names, average: bool) -> list[str]:
     """Columns of the table, from their own names or from a factor's, such as `factor(dose)`."""
     parts = mixture.parts(record, "response").values()
-    reads = _reads(parts)
+    reads = mixture.reads(record, "response", average)
     known = {
         f.name: f.reads[0]
         for each in parts
@@ -195,7 +239,7 @@ def _columns(record: Record, names: Names) -> list[str]:
     return [known[name] for name in names]
 
 
-def _held(axes: dict[str, Axis]) -> list[str]:
+def _held(axes: dict[str, Axis], weights: str) -> list[str]:
     """The notes that say which variables are averaged over, and at what values the others are held."""
     over = [name for name, axis in axes.items() if len(axis.values) > 1]
     # The mean of a centred covariate is zero but for rounding.
@@ -210,7 +254,9 @@ def _held(axes: dict[str, Axis]) -> list[str]:
         if len(axis.values) == 1
     ]
     return [
-        f"{words} {', '.join(each)}." for words, each in (("Averaged equally over", over), ("At", at)) if each
+        f"{words} {', '.join(each)}."
+        for words, each in ((weighting.AVERAGED[weights], over), ("At", at))
+        if each
     ]
 
 
@@ -220,14 +266,15 @@ def as_text(value: Any) -> str:
 
 def estimates(whole: Record, record: Record | None, sampling: Sampling, rows: grid.Rows) -> Estimates:
     """Each row's estimate, standard error and degrees of freedom. `record` is `Means.linear`, and `sampling` is `whole`'s."""
-    if record is None:
-        error = np.linalg.norm(rows.X, axis=1)
-        absent = np.isnan(rows.offset)
-        df = np.where(absent, np.nan, np.inf)
-        return Estimates(rows.offset, error, df, np.isnan(error) & ~absent, np.zeros(len(error), bool))
-    sampling = with_intercept(record, sampling if record is whole else usual(record))
     no_slope = np.count_nonzero(rows.breaks, axis=1) > 0
-    absent = no_slope | broken_aliases(record, rows.X).any(axis=1)
+    if record is None:
+        error, df = (np.linalg.norm(rows.X, axis=1), np.inf) if whole.generalised else sampling.errors(rows.X)
+        absent = np.isnan(rows.offset)
+        return Estimates(
+            rows.offset, error, np.where(absent, np.nan, df), np.isnan(error) & ~absent, no_slope
+        )
+    sampling = with_intercept(record, sampling if record is whole else usual(record))
+    absent = no_slope | np.isnan(rows.offset) | broken_aliases(record, rows.X).any(axis=1)
     infinite = separation.infinite(record, rows.X, sampling.root) & ~absent
     error, df = sampling.errors(rows.X)
     return Estimates(

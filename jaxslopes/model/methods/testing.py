@@ -9,6 +9,7 @@ import pandas as pd
 from jaxslopes.errors import InputError
 from jaxslopes.hypotheses import Sampling, WaldTest
 from jaxslopes.model.comparisons import anova_table, contrasts, means, sampling, wald
+from jaxslopes.model.comparisons.contrast_weights import Choice
 from jaxslopes.model.comparisons.reference_grid import Names, Request
 from jaxslopes.model.methods.from_r import with_hints
 from jaxslopes.model.record import separation, views
@@ -105,32 +106,39 @@ class Comparisons:
         by: Names = None,
         at: Mapping[str, Any] | None = None,
         slope: str | None = None,
+        weights: str = "equal",
         scale: str = "link",
+        average: bool = False,
         level: float = 0.95,
         df: str | float = "satterthwaite",
         data: Any = None,
     ) -> pd.DataFrame:
         """Estimated marginal means, as emmeans gives them. One that the data do not determine is NaN.
 
-        Other categories are averaged over with equal weights, and covariates are held at their means.
+        Other factors are averaged over, and covariates are held at their means.
 
         Args:
             factors: A column of the table, or a list of them. There is a mean for each combination of levels.
             by: More such columns, which vary more slowly.
             at: Values or levels to use for any column, such as `{"x": [1, 2]}`.
             slope: A covariate, or a term such as `"log(x)"`. The result is then the mean's slope in it, as from `emtrends`.
+                On any scale but the link's, it is found at each point of the grid, and then averaged.
+            weights: Of the other factors' combinations: `"equal"`; `"proportional"` to their counts in the whole table; or
+                `"cells"`, their counts among each mean's own rows. A row counts as often as its weight or its trials.
             scale: `"response"` transforms the means of a generalised model or of a response such as `log(y)` or `sqrt(y)` back, after they are averaged.
                 With a zero part they count the zeros, and are found before they are averaged. `"conditional"` leaves
                 that part out, so a hurdle's counts have their truncated mean, and `"zero"` gives its probabilities.
+                For an ordinal model, `"response"` gives the expected rating, and `"probability"` a row for each category.
+            average: Whether a generalised model's means are over the population of levels, and not at effects of zero.
+                They are found before the other factors are averaged over, and their errors include the variances' own.
             df: As in `anova`, as is `data`.
 
         Examples:
             >>> model.means("Days", at={"Days": [0, 9]})["estimate"].round(1).tolist()
             [251.4, 345.6]
         """
-        return self._noted(
-            means.means(self._record, self._sampling(df, data), Request(factors, by, at, slope, level, scale))
-        )
+        request = Request(factors, by, at, slope, level, scale, weights, average)
+        return self._noted(means.means(self._record, self._sampling(df, data), request))
 
     @with_hints
     def contrasts(
@@ -140,10 +148,14 @@ class Comparisons:
         by: Names = None,
         at: Mapping[str, Any] | None = None,
         slope: str | None = None,
+        kind: str | Sequence[str] = "pairs",
+        interaction: bool = False,
         control: Any = None,
         custom: Mapping[str, Sequence[float]] | None = None,
         adjust: str | None = None,
+        weights: str = "equal",
         scale: str = "link",
+        average: bool = False,
         level: float = 0.95,
         df: str | float = "satterthwaite",
         data: Any = None,
@@ -151,20 +163,26 @@ class Comparisons:
         """Compares the marginal means within each group of `by`: by default, every pair. Other options are as in `means`.
 
         Args:
+            kind: `"pairs"`; `"consecutive"`, each level less the one before; `"polynomial"`, trends over equally spaced
+                levels with whole-number weights, up to degree 6; or `"effects"`, each level less the mean of all.
+            interaction: Whether to give differences of differences among two or more factors. `kind` may then be a list,
+                with one for each factor.
             control: A level with which to compare each of the others. For several factors, a level of each.
             custom: For each contrast's name, its weight on each mean, in the order of `means(factors)`.
             adjust: `"tukey"`, `"dunnett"`, `"sidak"`, `"holm"`, `"bonferroni"`, `"fdr"` or `"none"`. The default is Tukey's for
-                pairs, Dunnett's against a control, and none for custom contrasts. With `"holm"` and `"fdr"`, the intervals are Bonferroni's.
+                pairs, Dunnett's against a control, Šidák's for consecutive levels, the false discovery rate for effects, and
+                otherwise none. With `"holm"` and `"fdr"`, the intervals are Bonferroni's.
             scale: `"response"` gives a generalised model's odds or rate ratios, or the ratios of a logarithm's geometric means.
-                Means that count a zero part, and truncated ones, have differences instead, as in emmeans.
+                Means that count a zero part, truncated and ordinal ones, slopes and those with `average` have differences instead.
 
         Examples:
             >>> model.contrasts("Days", at={"Days": [0, 5, 9]})["contrast"].tolist()
             ['Days0 - Days5', 'Days0 - Days9', 'Days5 - Days9']
         """
-        request = Request(factors, by, at, slope, level, scale)
+        request = Request(factors, by, at, slope, level, scale, weights, average)
+        choice = Choice(kind, interaction, control, custom)
         return self._noted(
-            contrasts.contrasts(self._record, self._sampling(df, data), request, control, custom, adjust)
+            contrasts.contrasts(self._record, self._sampling(df, data), request, choice, adjust)
         )
 
     @with_hints

@@ -158,6 +158,23 @@ def _ols(ols: Any, p: int) -> dict[str, np.ndarray]:
     return {"ols": np.array(by_column), "ols_worst": np.array([ratio.worst for ratio in ratios])}
 
 
+def _joint_errors(analysis: Analysis, family: Family) -> tuple[np.ndarray, np.ndarray]:
+    """`Generalised.parameter_covariance` and `Generalised.perturbations`."""
+    covariance = np.asarray(analysis.parameter_covariance)
+    moves = np.asarray(analysis.parameter_perturbations)
+    if not family.has_thresholds:
+        return covariance if family.named_parameters else np.zeros((0, 0)), moves
+    assert analysis.diagnosis
+    p = len(analysis.solution.beta)
+    thresholds = np.asarray(analysis.diagnosis.family_covariance)
+    with_beta, own, own_moves = np.split(thresholds, [p, p + len(thresholds)], axis=1)
+    covariance = np.block([[covariance[:p, :p], with_beta.T], [with_beta, own]])
+    moves = np.hstack([moves[:, :p], own_moves.T])
+    # The intercept is in the thresholds.
+    covariance[0] = covariance[:, 0] = moves[:, 0] = 0
+    return covariance, moves
+
+
 def _generalised(
     design: Design, analysis: Analysis, family: Family, predictor: Float[np.ndarray, " rows"]
 ) -> tuple[Generalised, Float[np.ndarray, " rows"]]:
@@ -172,7 +189,11 @@ def _generalised(
     if family.has_thresholds:
         shared = np.asarray(diagnosis.family_covariance).mean(axis=0)
         p = design.X.shape[1]
-        centre_covariance = [*shared[:p].tolist(), float(shared[p:].mean())]
+        centre_covariance = [
+            *shared[:p].tolist(),
+            float(shared[p : p + len(diagnosis.family_covariance)].mean()),
+        ]
+    covariance, perturbations = _joint_errors(analysis, family)
     fit = Generalised(
         family=family.name,
         link=family.link,
@@ -195,9 +216,8 @@ def _generalised(
         truncated=family.truncated,
         submodels=analysis.submodels,
         partial_limits=analysis.limits,
-        parameter_covariance=np.asarray(analysis.parameter_covariance)
-        if family.named_parameters
-        else np.zeros((0, 0)),
+        parameter_covariance=covariance,
+        perturbations=perturbations,
     )
     fitted = Distribution.of(fit, design.submodels)
     pearson = fitted.residuals("pearson", response.y, predictor, weights)

@@ -173,8 +173,10 @@ class Generalised:
     partial_limits: dict[str, Limits] = field(
         default_factory=dict
     )  # of the same parts, where only some rows may be
-    # Of β, and then of each named parameter's coefficients or free value. It is empty if the family has none.
+    # Of β, and then of the thresholds, or of each named parameter's coefficients or free value. Empty if there are none.
     parameter_covariance: Float[np.ndarray, "all all"] = field(default_factory=lambda: np.zeros((0, 0)))
+    # How β and those parameters move in each of the covariances' perturbations. Empty before format 5.
+    perturbations: Float[np.ndarray, "perturbations all"] = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def at_limit(self) -> bool:

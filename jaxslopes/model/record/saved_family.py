@@ -13,7 +13,7 @@ from jaxslopes.engine.analysis import Limits
 from jaxslopes.model.record import distribution, submodels
 from jaxslopes.model.record.parts import Fixed, Generalised, Record
 
-ARRAYS = ("submodels", "partial_limits", "parameter_covariance")
+ARRAYS = ("submodels", "partial_limits", "parameter_covariance", "perturbations")
 
 
 def header(fit: Generalised | None) -> dict[str, Any] | None:
@@ -22,7 +22,7 @@ def header(fit: Generalised | None) -> dict[str, Any] | None:
 
 
 def arrays(fit: Generalised) -> dict[str, np.ndarray]:
-    found = {"parameter_covariance": fit.parameter_covariance}
+    found = {"parameter_covariance": fit.parameter_covariance, "perturbations": fit.perturbations}
     for name, coefficients in fit.submodels.items():
         infinite, *shares = fit.partial_limits[name]
         found |= {
@@ -69,8 +69,16 @@ def read(
         fit.submodels[name] = own["coefficients"]
         fit.partial_limits[name] = Limits(own["infinite"] != 0, *own["shares"].tolist())
         size += width - 1
-    [covariance] = load("generalised", parameter_covariance=(size, size)).values()
-    return replace(fit, parameter_covariance=covariance)
+    size += p + len(fit.parameters) if family.has_thresholds else 0
+    covariance, moves = load("generalised", parameter_covariance=(-1, -1), perturbations=(-1, -1)).values()
+    # An older model that was saved again still lacks the perturbations, and the covariance of any thresholds.
+    older = moves.shape == (0, 0)
+    size *= not (older and family.has_thresholds)
+    if covariance.shape != (size, size) or not (
+        older or moves.shape == (len(fixed.perturbations), size or p)
+    ):
+        raise ValueError("the errors of its family are inconsistent")
+    return replace(fit, parameter_covariance=covariance, perturbations=moves)
 
 
 def _with_shape(fit: Generalised, fixed: Fixed) -> Generalised:

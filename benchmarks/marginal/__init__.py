@@ -1,0 +1,1 @@
+"""emmeans' weighted means, kinds of contrast, ordinal means and slopes, on one unbalanced table."""
