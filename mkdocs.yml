@@ -42,6 +42,7 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Analyse an experiment: experiment.md
+      - Choose means and contrasts: means.md
       - Analyse repeated measures: repeated.md
       - Combine studies: meta-analysis.md
       - Fit clicks, counts and ratings: generalised.md

@@ -116,9 +116,23 @@ COMMANDS: dict[str, tuple[str, Options]] = {
                 "action": "store_true",
                 "help": "also compare each pair of means, with Tukey's adjustment",
             },
+            "--kind": {
+                "action": "append",
+                "choices": ["pairs", "consecutive", "polynomial", "effects"],
+                "help": "the contrasts that --pairs gives (with --interaction, repeat it for each factor)",
+            },
+            "--interaction": {"action": "store_true", "help": "make --pairs give differences of differences"},
+            "--mean-weights": {
+                "choices": ["equal", "proportional", "cells"],
+                "help": "with which the means average over the other factors",
+            },
+            "--average": {
+                "action": "store_true",
+                "help": "give the means over the population of levels, with --scale response",
+            },
             "--scale": {
-                "choices": ["link", "response"],
-                "help": "of the means: response gives probabilities or rates, and pairs as ratios",
+                "choices": ["link", "response", "probability"],
+                "help": "of the means: response gives probabilities, rates or expected ratings, and probability each ordinal category's",
             },
             "--df": {
                 "choices": ["satterthwaite", "kenward-roger"],

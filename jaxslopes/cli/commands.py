@@ -36,7 +36,17 @@ TITLES = {
     "contrasts": "Contrasts",
     "check": "Checks",
 }
-NEEDS = {"type": ["anova"], "by": ["means"], "pairs": ["means"], "scale": ["means"], "df": ["anova", "means"]}
+NEEDS = {
+    "type": ["anova"],
+    "by": ["means"],
+    "pairs": ["means"],
+    "scale": ["means"],
+    "df": ["anova", "means"],
+    "mean_weights": ["means"],
+    "average": ["means"],
+    "kind": ["pairs"],
+    "interaction": ["pairs"],
+}
 
 
 def fit(file: str, formula: str, json: bool = False, save: str | None = None, **options: Any) -> bool:
@@ -104,7 +114,7 @@ def _check_extras(given: dict[str, Any]) -> None:
     """Raises for a flag that means nothing without another."""
     for name, any_of in NEEDS.items():
         if given.get(name) and not any(map(given.get, any_of)):
-            raise InputError(f"--{name} needs --{' or --'.join(any_of)}")
+            raise InputError(f"--{name.replace('_', '-')} needs --{' or --'.join(any_of)}")
 
 
 def _tables(
@@ -116,11 +126,19 @@ def _tables(
     pairs: bool = False,
     scale: str = "link",
     df: str = "satterthwaite",
+    mean_weights: str = "equal",
+    average: bool = False,
+    kind: Sequence[str] = ("pairs",),
+    interaction: bool = False,
 ) -> dict[str, pd.DataFrame]:
     """The tables that were asked for beside the summary."""
     found = {"anova": model.anova(type=type, df=df)} if anova else {}
-    found |= {"means": model.means(means, by=by, scale=scale, df=df)} if means else {}
-    return found | ({"contrasts": model.contrasts(means, by=by, scale=scale, df=df)} if pairs else {})
+    shared: dict[str, Any] = {"by": by, "scale": scale, "df": df, "weights": mean_weights, "average": average}
+    found |= {"means": model.means(means, **shared)} if means else {}
+    if pairs:
+        kinds = kind[0] if len(kind) == 1 else kind
+        found["contrasts"] = model.contrasts(means, kind=kinds, interaction=interaction, **shared)
+    return found
 
 
 def predict(

@@ -134,3 +134,12 @@ def test_the_checks_follow_the_summary(tmp_path, capsys):
     assert_allclose(found.p_value, expected.p_value, atol=1e-6)
     assert main(command) == 0
     assert "\nChecks:\n" in capsys.readouterr().out
+
+
+def test_the_command_line_gives_weighted_differences_of_differences(tmp_path, capsys):
+    OLD.to_csv(rows := tmp_path / "old", index=False)
+    formula = "y ~ a * b + (1 | subj)"
+    flags = "--means a --means b --pairs --interaction --kind pairs --kind polynomial --mean-weights cells"
+    assert main(["fit", str(rows), "--formula", formula, *flags.split()]) == 0
+    options = {"interaction": True, "kind": ["pairs", "polynomial"], "weights": "cells"}
+    assert repr(lmm(formula, OLD).contrasts(["a", "b"], **options)) in capsys.readouterr().out
