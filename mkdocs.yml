@@ -48,6 +48,7 @@ nav:
       - Fit clicks, counts and ratings: generalised.md
       - Choose a family and check the model: families.md
       - Choose random terms: random-terms.md
+      - Build a model: building.md
       - Predict and simulate: prediction.md
       - Plot, and work in a notebook: plots.md
       - Fit arrays in JAX: arrays.md

@@ -16,6 +16,7 @@ from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.interrupts import interruptible
 from jaxslopes.engine.backend.passes import in_order
 from jaxslopes.engine.backend.running import Run, running, shard
+from jaxslopes.engine.backend.threads import one_thread
 from jaxslopes.engine.covariances.coordinates import Perturbations
 from jaxslopes.engine.covariances.correlated import Correlated
 from jaxslopes.engine.generalised.diagnosis import Diagnosis
@@ -29,6 +30,7 @@ from jaxslopes.engine.inputs.residuals import Correlation, ResidualEstimates, Re
 from jaxslopes.engine.inputs.structure import Structure
 from jaxslopes.engine.inputs.term import Rows, Term
 from jaxslopes.engine.levels.coded import places
+from jaxslopes.engine.likelihood.many_responses import SmallModel, least_deviances, small_model
 from jaxslopes.engine.residuals.layout import Layout, blank_term
 from jaxslopes.engine.residuals.model import ResidualModel
 from jaxslopes.engine.residuals.series import correlation_root
@@ -40,6 +42,8 @@ from jaxslopes.engine.stages import estimation, inference, other_starts, whiteni
 from jaxslopes.engine.stages.coding import Coding, as_coded_rows
 from jaxslopes.engine.stages.conditioning import Conditioned, condition, condition_correlated
 from jaxslopes.engine.stages.estimation import Prepared
+from jaxslopes.engine.stages.likelihood import Likelihood
+from jaxslopes.engine.stages.likelihood import likelihood as likelihood_stage
 from jaxslopes.engine.stages.planning import Plan, Settings, make_plan
 from jaxslopes.engine.stages.profiling import DevianceFunction
 from jaxslopes.engine.stages.refusals import refuse_bad_input
@@ -62,10 +66,12 @@ __all__ = [
     "Correlation",
     "DevianceFunction",
     "Family",
+    "Likelihood",
     "Limits",
     "ResidualParameters",
     "Residuals",
     "ResidualEstimates",
+    "SmallModel",
     "Structure",
     "Term",
     "Truncated",
@@ -81,6 +87,10 @@ __all__ = [
     "estimate",
     "exact_seconds",
     "interruptible",
+    "least_deviances",
+    "likelihood",
+    "one_thread",
+    "small_model",
     "using",
 ]
 
@@ -167,6 +177,7 @@ def searched(
     offset: Any = None,
     predictions: bool = True,
     codes: bool = True,
+    errors: bool = True,
     residuals: Residuals | None = None,
     submodels: Mapping[str, Any] | None = None,
     **options: Any,
@@ -175,7 +186,7 @@ def searched(
 
     For an ordinal response, X's first column is ones. `predictions` is as in `choose_solver`. X may be sparse,
     and unless `codes` is false its large factors then stay so. With `residuals` or a family there may be no terms.
-    `submodels` has columns for the family's "dispersion" or its "zero" part.
+    `submodels` has columns for the family's "dispersion" or its "zero" part. Without `errors`, the solution has no sampling errors.
     """
     one_of("jit", jit, (None, True, False))
     method = options.get("method", "reml")
@@ -220,12 +231,16 @@ def searched(
                 state = end if run.call(other_starts.is_better, prepared, end, state) else state
         if model and has_estimates(int(state.status)):
             prepared = run.call(estimation.at_estimates, prepared, state)
-        solution = run.call(estimation.finish, prepared, state)
+        solution = run.call(estimation.finish if errors else _estimates_alone, prepared, state)
         refuse_bad_input(rows, solution, family)
         if not has_estimates(int(solution.status)):
             reason = solution.message.removeprefix("not converged: ")
             raise InputError(f"{plan.method} cannot fit this model to these data: {reason}")
         yield Search(run, prepared, state, solution, coding, order, layout, columns)
+
+
+def _estimates_alone(prepared: Prepared, state: State) -> Solution:
+    return estimation.finish(prepared, state, errors=False)
 
 
 def _to_end(run: Run, prepared: Prepared, settings: Settings, watch: Watch, state: State) -> State:
@@ -241,7 +256,7 @@ def _to_end(run: Run, prepared: Prepared, settings: Settings, watch: Watch, stat
 def estimate(*arrays: Any, **options: Any) -> tuple[Solution, Any]:
     """The estimates alone, with any `ResidualParameters`, or a generalised fit's coefficients as in `Analysis.submodels`.
 
-    It has the arguments of `searched`, as do the next two.
+    It has the arguments of `searched`, as do the next three.
     """
     with searched(*arrays, **options) as search:
         solution, free = jax.device_get((search.solution, search.state.estimate.residuals))
@@ -253,6 +268,18 @@ def estimate(*arrays: Any, **options: Any) -> tuple[Solution, Any]:
     assert solution._sampling
     found, solution, _ = whitening.reported(search.layout, free, solution, solution._sampling)
     return solution, found.values
+
+
+def likelihood(*arrays: Any, **options: Any) -> Likelihood:
+    """The maximised likelihood alone, with no standard errors."""
+    with searched(*arrays, **options, predictions=False, errors=False) as (
+        run,
+        prepared,
+        state,
+        solution,
+        *_,
+    ):
+        return jax.device_get(run.call(likelihood_stage, prepared, solution, state))
 
 
 @contextmanager

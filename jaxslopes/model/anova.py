@@ -2,24 +2,37 @@
 
 import itertools
 import math
+from contextlib import closing
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxslopes.design.formula.syntax import spelling
+from jaxslopes.engine.analysis import interruptible
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.comparisons import likelihood_ratio
 from jaxslopes.model.model import Model
 from jaxslopes.model.record import separation
 from jaxslopes.model.record.parts import Record
 from jaxslopes.model.refits import families, nesting
+from jaxslopes.model.refits.bootstrap_ratio import bootstrap_test
+from jaxslopes.model.refits.source import source
 from jaxslopes.model.reports import estimates, robust
+from jaxslopes.model.reports.progress import Progress
 from jaxslopes.model.reports.table import Table, noted
 
 NO_TEST = ("statistic", "mc_error", "df", "p_value")
 
 
-def anova(*models: Model) -> Table:
+def anova(
+    *models: Model,
+    method: str = "chisq",
+    draws: int = 500,
+    seed: int = 0,
+    data: Any = None,
+    progress: bool | None = None,
+) -> Table:
     """Tests each model against the next smaller one, and warns if that one is not nested in it.
 
     The p-value allows for Monte Carlo error in the likelihoods. As in lme4, it is conservative where the smaller
@@ -27,6 +40,12 @@ def anova(*models: Model) -> Table:
     with different fixed effects. Where neither distribution is a special case of the other, as with a hurdle and zero
     inflation, it gives AIC and BIC and no test, as it does for models with the same number of parameters. It refuses
     to compare densities with probabilities.
+
+    Args:
+        method: `"chisq"`, or `"bootstrap"` for the share of `draws` from the smaller model whose statistic is as
+            large. That suits few levels, and a variance of zero. The column `draws` counts those that converged.
+        seed: Fixes the draws.
+        data: The table that was fitted. Only the bootstrap of a loaded model needs it.
 
     Examples:
         >>> full = model.update(method="ml")
@@ -37,6 +56,8 @@ def anova(*models: Model) -> Table:
         raise InputError(
             "anova compares two or more models from lmm or glmm; for a test within one, use model.anova()"
         )
+    if method not in ("chisq", "bootstrap"):
+        raise InputError(f'method must be "chisq" or "bootstrap", not {method!r}')
     ordered = sorted(models, key=lambda model: estimates.parameters(model._record))
     records = [model._record for model in ordered]
     for first, other in itertools.combinations_with_replacement(records, 2):
@@ -73,7 +94,7 @@ def anova(*models: Model) -> Table:
             if not (_is_plain(small) and _is_plain(large)):
                 row |= dict.fromkeys(NO_TEST, math.nan)
                 continue
-        if large.blueprint.zero and not small.blueprint.zero:
+        if large.blueprint.zero and not small.blueprint.zero and method == "chisq":
             notes.append(
                 "To have no extra zeros is at the edge of zero inflation, so that test is conservative."
             )
@@ -88,7 +109,17 @@ def anova(*models: Model) -> Table:
             "df": df,
             "p_value": likelihood_ratio.tail(statistic, df, noise) if df else math.nan,
         }
-    return noted(rows, notes, index=pd.Index(names, name="formula"))
+        if df and method == "bootstrap":
+            with interruptible(), closing(watch := Progress(progress)):
+                inner, outer = (source(each._record, each._training, data, "a bootstrap") for each in pair)
+                row["p_value"], row["draws"], own = bootstrap_test(
+                    inner, outer, statistic, draws, seed, watch
+                )
+            notes += [f"For {names[k + 1]}: " * (len(models) > 2) + note for note in own]
+    table = noted(rows, notes, index=pd.Index(names, name="formula"))
+    if "draws" in table:
+        table["draws"] = table["draws"].astype("Int64")
+    return table
 
 
 def _is_plain(record: Record) -> bool:

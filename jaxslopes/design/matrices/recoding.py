@@ -19,6 +19,7 @@ from jaxslopes.design.matrices import margins
 from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.tables.levels import label
+from jaxslopes.errors import InputError
 
 # These calls change a factor's coding, and not which rows share a level.
 RECODINGS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
@@ -102,6 +103,31 @@ def margins_within(recipe: Recipe, term: tuple[str, ...]) -> Float[np.ndarray, "
     blocks = [_expand(recipe, product, Variable.coding, places) for product in recipe.of_term(term).products]
     highest = [{text for text, _ in monomial} == set(term) for monomial in places]
     return linalg.null_space(_joined(blocks, len(places))[highest])
+
+
+def without_term(recipe: Recipe, term: tuple[str, ...], X: sparsity.Matrix) -> sparsity.Matrix:
+    """The columns that the recipe's other terms would have by themselves, from X, which has those of all.
+
+    They need not be among X's: without `a`, the `b` of `0 + a + b` gains a column.
+    """
+    factors = {text for text, variable in recipe.factors.items() if variable.levels is not None}
+    booleans = {text for text, variable in recipe.factors.items() if variable.boolean}
+    products = margins.code([each for each in recipe.terms if each != term], factors, booleans, False)
+    if all(product in recipe.products for product in products):
+        sizes = [replace(recipe, products=[product]).width for product in recipe.products]
+        return X[:, np.flatnonzero(np.repeat([each in products for each in recipe.products], sizes))]
+    places: dict[Monomial, int] = {}
+    blocks = [
+        [_expand(recipe, product, Variable.coding, places) for product in each]
+        for each in (recipe.products, products)
+    ]
+    before, after = (_joined(each, len(places)) for each in blocks)
+    columns = sparsity.least_squares(before, after)
+    if not np.allclose(sparsity.product(before, columns), after, atol=1e-8):
+        raise InputError(
+            f"without {':'.join(term)}, the other terms gain columns that the model lacks; add each interaction's margins"
+        )
+    return X @ np.where(abs(columns) > 1e-11, columns, 0)
 
 
 def _by_label(variable: Variable, by_contrasts: bool) -> np.ndarray | None:

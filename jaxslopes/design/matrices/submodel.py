@@ -58,6 +58,13 @@ class Submodel(Recipe):
         kept[(abs(whole[:, self.dropped] - kept @ aliases) > ESTIMABLE * sizes).any(axis=1)] = np.nan
         return kept
 
+    def restored(self, kept: Float[np.ndarray, "rows d"]) -> Float[np.ndarray, "rows whole"]:
+        """The fitted rows' matrix, with the dropped columns back in their places."""
+        whole = np.empty((len(kept), self.whole.width))
+        whole[:, np.delete(np.arange(self.whole.width), self.dropped)] = kept
+        whole[:, self.dropped] = kept @ np.reshape(self.aliases, (len(self.dropped), self.width)).T
+        return whole
+
     def new_rows(self, table: pd.DataFrame, what: str) -> Float[np.ndarray, "all_rows d"]:
         """The matrix for every row, with NaN where a value is missing. It warns of any other row that is NaN."""
         given = table[self.reads].notna().all(axis=1).to_numpy(bool)

@@ -1,5 +1,6 @@
 """All inference for a generalised fit: the working model's, with the observed information in place of its own."""
 
+from functools import partial
 from typing import Any
 
 from jaxtyping import Bool, Float
@@ -21,7 +22,7 @@ from jaxslopes.engine.levels.problem import Problem
 from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search.driver import State, Status
 from jaxslopes.engine.search.solution import Solution
-from jaxslopes.engine.solvers.interface import EffectErrors, log_det
+from jaxslopes.engine.solvers.interface import EffectErrors, Equations, log_det
 
 
 def infer(
@@ -29,25 +30,10 @@ def infer(
 ) -> Inferred:
     """`state` has the solution's parameters as its trial, and any sites."""
     reference, p = task.problem, len(task.problem.XX)
-    state = _settled(task, state)
+    state, problem, maps, relative, equations = at_solution(task, state, solution)
     settled = state.status == Status.CONVERGED
     found = state.memory.found
-
-    # The working model is whitened afresh, since the sites' weights may be far from the prior ones.
-    sites = state.memory.trial.sites
-    if reference.signed:  # sites that have not settled may leave it indefinite
-        sites = choose(settled, sites, definite.flattened(sites, state.memory.carried.eta))
-    problem = whitened_afresh(reference, sites)
-    maps = [
-        new.columns.inverse @ old.columns.basis
-        for new, old in zip(problem.terms, reference.terms, strict=True)
-    ]
-
-    def to_working(matrices: list[Array]) -> list[Array]:
-        return [each @ matrix @ each.T for each, matrix in zip(maps, matrices, strict=True)]
-
-    relative = to_working(solution._relative)
-    equations = task.solver.summed(problem).factorise(problem, relative)
+    to_working = partial(_mapped, maps)
     uncertainty = equations.uncertainty(bits(seed, EFFECTS), effects)
     determinant = equations.log_det(bits(seed, DETERMINANT))
     solved = uncertainty.converged & determinant.converged
@@ -114,6 +100,30 @@ def infer(
     sampling = Perturbations(moves, xp.zeros(len(moves[0])))
     effect_errors = uncertainty.effects and _widened(uncertainty.effects, widen, linalg.invert_lower(factor))
     return Inferred(inference, diagnosed, effect_errors, problem.whitenings, relative, sampling)
+
+
+def at_solution(
+    task: Task, state: State, solution: Solution
+) -> tuple[State, Problem, list[Array], list[Array], Equations]:
+    """The settled state; and its working model, with the maps to its coordinates, its covariances and its equations."""
+    reference = task.problem
+    state = _settled(task, state)
+    settled = state.status == Status.CONVERGED
+    # The working model is whitened afresh, since the sites' weights may be far from the prior ones.
+    sites = state.memory.trial.sites
+    if reference.signed:  # sites that have not settled may leave it indefinite
+        sites = choose(settled, sites, definite.flattened(sites, state.memory.carried.eta))
+    problem = whitened_afresh(reference, sites)
+    maps = [
+        new.columns.inverse @ old.columns.basis
+        for new, old in zip(problem.terms, reference.terms, strict=True)
+    ]
+    relative = _mapped(maps, solution._relative)
+    return state, problem, maps, relative, task.solver.summed(problem).factorise(problem, relative)
+
+
+def _mapped(maps: list[Array], matrices: list[Array]) -> list[Array]:
+    return [each @ matrix @ each.T for each, matrix in zip(maps, matrices, strict=True)]
 
 
 def _settled(task: Task, state: State) -> State:

@@ -22,7 +22,6 @@ from jaxslopes.engine.solvers.interface import (
     Covariances,
     EffectErrors,
     Equations,
-    LogDet,
     Tolerance,
     Uncertainty,
     log_det,
@@ -101,7 +100,8 @@ def assemble(
             if solution._noise is None
             else propagate(solution._noise)[0]
         )
-        value = _log_likelihood(objective, equations, sigma2, determinant, uncertainty.gls)
+        own = determinant.value if objective.restricted else determinant.value + log_det(uncertainty.gls)
+        value = log_likelihood(objective, equations, sigma2, own)
         inference = replace(
             inference,
             df=(errors / sampling.standard_errors) ** 2 / 2,
@@ -139,10 +139,10 @@ def moved_gls(
     return sum(parts[1:], parts[0])
 
 
-def _log_likelihood(
-    objective: Objective, equations: Equations, sigma2: Array, determinant: LogDet, gls: Float[Array, "p p"]
+def log_likelihood(
+    objective: Objective, equations: Equations, sigma2: Array, determinant: Array
 ) -> Float[Array, ""]:
-    value = determinant.value if objective.restricted else determinant.value + log_det(gls)
+    """In the caller's units, given the log determinant that the objective has."""
     squares = equations.fit(None, Tolerance(1e-9)).squares if objective.known_scale else None
-    deviance = profiled_deviance(objective.df, sigma2, value, squares)
+    deviance = profiled_deviance(objective.df, sigma2, determinant, squares)
     return units.log_likelihood_out(objective.problem, deviance, objective.restricted)

@@ -136,8 +136,8 @@ def advance(prepared: Prepared, state: State, settings: Settings) -> State:
     return driver.advance(step, state, settings.tol, settings.max_sweeps)
 
 
-def finish(prepared: Prepared, state: State) -> Solution:
-    """The estimates in the caller's units, or NaN if there are none."""
+def finish(prepared: Prepared, state: State, errors: bool = True) -> Solution:
+    """The estimates in the caller's units, or NaN if there are none. `errors` adds their sampling errors."""
     problem, plan = prepared.problem, prepared.plan
     estimate = accelerated.result(state) if plan.variational and plan.accelerate else state.estimate
     lost = (estimate.sigma2 < _least_residual(prepared)) & (state.status <= Status.UNFINISHED)
@@ -187,7 +187,7 @@ def finish(prepared: Prepared, state: State) -> Solution:
         reported = plan.family.reported(submodels.at_mean_row(problem.rows, found.parameters), beta)
         fields = family_fields(plan.family, xp.where(has_estimates(status), reported, xp.nan))
         return replace(solution, separated=separated, _parameters=found.parameters, **fields)
-    if plan.variational:
+    if plan.variational or not errors:
         return solution
     sampling, objective = state.memory.sampling, prepared.objective
     if observed.is_wanted(objective, state):

@@ -1,4 +1,4 @@
-"""Type II and Type III tests. The hypotheses are lmerTest's, row for row, since degrees of freedom depend on the rows."""
+"""Tests of Types I, II and III. The hypotheses are lmerTest's, row for row, since degrees of freedom depend on the rows."""
 
 import re
 from functools import cache
@@ -19,13 +19,13 @@ from jaxslopes.model.record.parts import Record
 from jaxslopes.model.reports.table import Table, noted
 from jaxslopes.sparsity import product, solve
 
-TYPES = {2: 2, 3: 3, "2": 2, "3": 3, "II": 2, "III": 3}
+TYPES = {1: 1, 2: 2, 3: 3, "1": 1, "2": 2, "3": 3, "I": 1, "II": 2, "III": 3}
 
 
 def anova_table(record: Record, sampling: Sampling, kind: int | str) -> Table:
-    """A Wald test of each fixed term, of Type II or III."""
-    if not isinstance(kind, int | str | np.integer) or kind not in TYPES:
-        raise InputError(f"type must be 2 or 3, not {kind!r}")
+    """A Wald test of each fixed term, of Type I, II or III."""
+    if isinstance(kind, bool) or not isinstance(kind, int | str | np.integer) or kind not in TYPES:
+        raise InputError(f"type must be 1, 2 or 3, not {kind!r}")
     recipe = record.blueprint.fixed
     sampling = with_intercept(record, sampling)
     terms = [term for term in recipe.terms if term]
@@ -44,6 +44,8 @@ def anova_table(record: Record, sampling: Sampling, kind: int | str) -> Table:
     if sampling.sandwich:
         tests = "F-tests, by the HTZ method"
     notes = [f"Type {'I' * TYPES[kind]} {tests}."]
+    if TYPES[kind] == 1:
+        notes.append("Each term is tested after those above it, so their order matters.")
     if len(record.fixed.aliases):
         notes.append(
             "Some cells are empty or some columns redundant, so a test covers only what can be estimated."
@@ -80,7 +82,9 @@ def _meanings(record: Record, names: dict[Term, str], kind: int) -> list[str]:
         covariates = dict.fromkeys(
             covariate
             for larger in names
-            if set(term) < set(larger) and not (kind == 2 and _contains(recipe, categorical, larger, term))
+            if kind > 1
+            and set(term) < set(larger)
+            and not (kind == 2 and _contains(recipe, categorical, larger, term))
             for covariate in meaning.held_at_zero(record, term, larger)
         )
         held |= covariates.keys()
@@ -127,10 +131,12 @@ def _hypotheses(record: Record, sampling: Sampling, kind: int) -> dict[Term, Flo
     def hypothesis(term: Term) -> Float[np.ndarray, "rows p"]:
         own = np.array([each == term for each in owners])
         containing = {each for each in recipe.terms if _contains(recipe, categorical, each, term)}
+        if kind == 1:
+            containing = set(recipe.terms[recipe.terms.index(term) + 1 :])
         larger = np.array([each in containing for each in owners])
         if not own.any() or not (larger.any() or (alone and (len(fixed.triangle) or record.generalised))):
             return coefficients[own]
-        if kind == 2 or alone:
+        if kind < 3 or alone:
             return product(
                 _sequential(product(_triangle(record, sampling), basis), own, larger), coefficients
             )
@@ -203,12 +209,12 @@ def _triangle(record: Record, sampling: Sampling) -> Float[np.ndarray, "rows ran
     if record.generalised:
         return np.linalg.inv(np.linalg.qr(sampling.root[:, kept], mode="r")).T
     if not len(record.fixed.triangle):
-        raise too_old("a Type II table")
+        raise too_old("a table of Type I or II")
     return record.fixed.triangle[:, kept]
 
 
 def _sequential(root: np.ndarray, own: np.ndarray, larger: np.ndarray) -> Float[np.ndarray, "rows rank"]:
-    """What a term's columns add to all others but those of the terms that contain it."""
+    """What a term's columns add to all others but the `larger`: those of the terms that contain it, or that follow it."""
     order = np.concatenate(list(map(np.flatnonzero, (~own & ~larger, own, larger))))
     triangle = np.linalg.qr(root[:, order], mode="r")
     return (triangle / np.diagonal(triangle)[:, None])[own[order]][:, np.argsort(order)]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxslopes.errors import InputError
 from jaxslopes.model.record import separation, views
+from jaxslopes.model.record.mean_variances import intraclass_correlations
 from jaxslopes.model.record.parts import Record, Training
 from jaxslopes.model.reports import coefficients, estimates, robust, singular, submodels
 from jaxslopes.model.reports.success import with_success
@@ -176,6 +177,19 @@ class Estimates:
             0.8
         """
         return estimates.r_squared(self._record)
+
+    def icc(self, *, part: str = "conditional") -> dict[str, float]:
+        """Intraclass correlations: the random effects' share of the variance, which is counted as in `r_squared`.
+
+        `adjusted` leaves the fixed effects' variance out of the total, and `unadjusted` counts it. Each grouping
+        factor then has its own part of `adjusted`. With random slopes, a factor's variance is its mean over the rows.
+        A `correlation` of the residuals is no part of it. `part="zero"` is for a hurdle's own random terms.
+
+        Examples:
+            >>> {name: round(share, 2) for name, share in model.icc().items()}
+            {'adjusted': 0.72, 'unadjusted': 0.52, 'Subject': 0.72}
+        """
+        return intraclass_correlations(views.with_random_terms(self._record, part))
 
     def ols(self) -> pd.DataFrame:
         """What OLS would report, with its naivety and inefficiency and the combinations that maximise them.

@@ -14,7 +14,7 @@ from jaxslopes.model.comparisons.reference_grid import Names, Request
 from jaxslopes.model.methods.from_r import with_hints
 from jaxslopes.model.record import separation, views
 from jaxslopes.model.record.parts import Record, Training
-from jaxslopes.model.refits import intervals, random_terms, source
+from jaxslopes.model.refits import fixed_terms, intervals, random_terms, source
 from jaxslopes.model.reports import estimates, robust, submodels
 from jaxslopes.model.reports.success import with_success
 
@@ -83,7 +83,7 @@ class Comparisons:
         """A test of each fixed term, as lmerTest makes it, whatever the contrasts of the fit.
 
         Args:
-            type: 3 tests each term beside all others, and 2 beside all that do not contain it.
+            type: 3 tests each term beside all others, 2 beside all that do not contain it, and 1 after those before it.
             df: `"satterthwaite"`; `"kenward-roger"` for a linear fit by REML; or `math.inf` for z-tests and chi-squared tests.
             data: The table that was fitted. Only a loaded model needs it, and only for Kenward and Roger's method.
             part: `"conditional"` for the main formula, `"zero"` for that of `zero_inflation` or `hurdle`, or `"dispersion"`.
@@ -228,6 +228,26 @@ class Comparisons:
             source.require_likelihood(self._record, "ranova")
         robust.warn_not_robust(self._record, "ranova")
         return random_terms.ranova(source.source(self._record, self._training, data, "ranova"), progress)
+
+    def drop1(
+        self, *, part: str = "conditional", data: Any = None, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """A likelihood-ratio test of each fixed term that no other contains, from a refit to the same rows without it.
+
+        A linear model is refitted by ML, whatever its own method. `aic` is that of the model without the term.
+
+        Args:
+            part: As in `anova`.
+            data: The table that was fitted. Only a loaded model needs it.
+
+        Examples:
+            >>> model.drop1()["statistic"].round(2).to_dict()
+            {'Days': 23.54}
+        """
+        if self._record.generalised and not separation.causes(self._record):
+            source.require_likelihood(self._record, "drop1")
+        robust.warn_not_robust(self._record, "drop1", "test fixed effects with anova()")
+        return fixed_terms.drop1(source.source(self._record, self._training, data, "drop1"), part, progress)
 
     def _noted(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of estimates, with the notes that say what a success is and whether its errors are robust."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxslopes.errors import InputError
 from jaxslopes.model.record.parts import Record
 
 
@@ -38,3 +39,22 @@ def mean_variances(record: Record) -> MeanVariances:
         else:
             groups[group.name] = variance
     return MeanVariances(record.facts.fixed_variance, groups, residual)
+
+
+def intraclass_correlations(record: Record) -> dict[str, float]:
+    """The result of `Model.icc`. A factor that is named as one of the other two keys is put in backticks."""
+    shares = mean_variances(record)
+    if not shares.groups:
+        advice = "for the correlation of the residuals, see varcorr()"
+        if record.generalised or record.random:
+            advice = "add a term such as (1 | group)"
+        if record.hurdle and record.hurdle.random:
+            advice = 'for the hurdle\'s, use icc(part="zero")'
+        raise InputError(
+            f"icc needs a random term whose levels have several rows, and this model has none; {advice}"
+        )
+    unexplained = shares.random + shares.residual
+    found = {"adjusted": shares.random / unexplained, "unadjusted": shares.random / shares.total}
+    return found | {
+        f"`{name}`" if name in found else name: each / unexplained for name, each in shares.groups.items()
+    }

@@ -1,8 +1,9 @@
 """Percentile intervals from a parametric bootstrap."""
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,9 +13,17 @@ from jaxslopes.engine.analysis import estimate
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.prediction import predicting
 from jaxslopes.model.record import distribution
+from jaxslopes.model.refits import runs
 from jaxslopes.model.refits.parameters import Parameter, Values, visit_variances
 from jaxslopes.model.refits.source import Source
 from jaxslopes.model.reports.progress import Progress
+
+
+class Drawn(NamedTuple):
+    """A response for every row, as the engine takes it."""
+
+    y: Float[np.ndarray, " rows"]
+    zeros: Float[np.ndarray, " rows"] | None  # 1 where a hurdle puts a zero in its place
 
 
 def bootstrap(
@@ -22,24 +31,11 @@ def bootstrap(
 ) -> Float[np.ndarray, "chosen 2"]:
     """Each parameter's percentile interval, from refits to responses that are drawn from the model."""
     rng = predicting.generator(draws, 2, seed)
-    _require_rows(source)
-    main, hurdle = source.main, source.hurdle
-    draw_main = _sampler(source, rng)
-    draw_zeros = hurdle and _sampler(hurdle, rng)
-    wanted = {each.in_hurdle for each in chosen}
-    values = []
-    start = time.monotonic()
-    for draw in range(draws):
-        left = f", about {(time.monotonic() - start) * (draws - draw) / draw:,.0f} s left" if draw else ""
-        watch.show(f"bootstrap fit {draw + 1} of {draws}{left}")
-        y = draw_main()
-        parts = [(main, y)]
-        if hurdle and draw_zeros:
-            zeros = draw_zeros()
-            parts = [(replace(main, design=source.design.where(zeros == 0)), y[zeros == 0]), (hurdle, zeros)]
-        found = {part: each for part in wanted if (each := _refit(*parts[part]))}
-        if len(found) == len(wanted):
-            values.append([each.value(found[each.in_hurdle]) for each in chosen])
+    require_rows(source, 'use method="profile"')
+    found = runs.run(
+        partial(_values, source, chosen), responses(source, draws, rng), draws, watch, "bootstrap fit"
+    )
+    values = [each for each in found if each is not None]
     if len(values) < draws:
         warn(
             f"{draws - len(values)} of {draws} bootstrap fits did not converge, and the intervals leave them out"
@@ -52,13 +48,38 @@ def bootstrap(
     )
 
 
-def _require_rows(source: Source) -> None:
+def responses(source: Source, draws: int, rng: np.random.Generator) -> Iterator[Drawn]:
+    """Draws from the fit, each with new effects."""
+    draw_main = _sampler(source, rng)
+    draw_zeros = _sampler(hurdle, rng) if (hurdle := source.hurdle) else lambda: None
+    for _ in range(draws):
+        yield Drawn(draw_main(), draw_zeros())
+
+
+def parts(source: Source, drawn: Drawn) -> list[tuple[Source, Float[np.ndarray, " rows"]]]:
+    """The main formula's part and then any hurdle, each with its rows and its response in this draw."""
+    hurdle = source.hurdle
+    if hurdle is None or drawn.zeros is None:
+        return [(source, drawn.y)]
+    above = drawn.zeros == 0
+    return [(replace(source.main, design=source.design.where(above)), drawn.y[above]), (hurdle, drawn.zeros)]
+
+
+def _values(source: Source, chosen: list[Parameter], drawn: Drawn) -> list[float] | None:
+    """The parameters' estimates for this draw, or None if a fit that they need has none."""
+    both = parts(source, drawn)
+    wanted = {each.in_hurdle for each in chosen}
+    found = {part: each for part in wanted if (each := _refit(*both[part]))}
+    return [each.value(found[each.in_hurdle]) for each in chosen] if len(found) == len(wanted) else None
+
+
+def require_rows(source: Source, remedy: str) -> None:
     """Refuses weights for which one response cannot be drawn."""
     family, copies = distribution.family_of(source.record.generalised), source.design.frequencies
     if copies is None:
         return
     if (copies % 1).any():
-        raise InputError('a bootstrap needs weights that are whole numbers of rows; use method="profile"')
+        raise InputError(f"a bootstrap needs weights that are whole numbers of rows; {remedy}")
     # The copies of a binomial row are drawn together, as one row with all their trials.
     if not (family and family.pools_trials) and (copies != 1).any():
         raise InputError(

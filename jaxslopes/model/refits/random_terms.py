@@ -13,7 +13,7 @@ from jaxtyping import Bool
 from jaxslopes.design import rewriting
 from jaxslopes.design.matrices import recoding
 from jaxslopes.design.matrices.blueprint import Group
-from jaxslopes.engine.analysis import Structure, Term, analyse, interruptible
+from jaxslopes.engine.analysis import Structure, Term, interruptible, likelihood
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.comparisons import likelihood_ratio
 from jaxslopes.model.record import distribution, separation
@@ -62,15 +62,14 @@ def _test(source: Source, name: str, terms: list[Term]) -> tuple[float, float, f
     if not terms and source.design.residuals is None and not source.record.generalised:
         # A column of zeros has no variance, so it leaves a plain regression.
         given = [Term(np.zeros(facts.n_obs, np.int32), np.zeros((facts.n_obs, 1)), 1)]
-    refit = source.refit(analyse, terms=given)
-    inference = refit.inference
+    refit = source.refit(likelihood, terms=given)
     constant = source.design.response.pooling_constant(distribution.family_of(source.record.generalised))
-    change = float(inference.log_likelihood) + constant - (facts.log_likelihood or 0)
+    change = float(refit.value) + constant - (facts.log_likelihood or 0)
     df = _variances(source.design.terms) - _variances(terms)
-    if not (inference.converged or (separation.causes(source.record) and np.any(refit.solution.separated))):
+    if not (refit.converged or (separation.causes(source.record) and refit.separated)):
         warn(f"the fit without {name} did not converge, so its test is left blank")
         change = math.nan
-    noise = 2 * math.hypot(facts.log_likelihood_se or 0, float(inference.log_likelihood_se))
+    noise = 2 * math.hypot(facts.log_likelihood_se or 0, float(refit.error))
     if change > 2 * noise + HIGHER:
         warn(
             f"the fit without {name} has a log-likelihood that is higher by {change:.3g}, so the model's own fit is "

@@ -64,7 +64,7 @@ def test_bad_requests(model):
         (lambda: model.contrasts("b", control="b7"), "control must give a level of b, such as 'b1'"),
         (lambda: model.contrasts("b", custom={"c": [1, -1]}), "to 3 numbers"),
         (lambda: model.contrasts("b", adjust="scheffe"), "adjust must be one of"),
-        (lambda: model.anova(type=1), "type must be 2 or 3"),
+        (lambda: model.anova(type=4), "type must be 1, 2 or 3"),
         (lambda: model.update(method="ml").anova(df="kenward-roger"), "fitted by REML"),
         (lambda: model.update(contrasts="deviation"), "contrasts must be one of"),
         (lambda: model.update(contrasts={"x": "sum"}), "x is a number"),

@@ -23,7 +23,7 @@ def test_a_changed_table_is_refused(column, value):
 
 
 REFITS = {
-    "ranova": (random_terms, "analyse", lambda model, data: model.ranova(data=data)),
+    "ranova": (random_terms, "likelihood", lambda model, data: model.ranova(data=data)),
     "bootstrap": (
         bootstrap,
         "estimate",

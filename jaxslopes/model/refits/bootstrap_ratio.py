@@ -1,0 +1,128 @@
+"""A likelihood-ratio test whose reference distribution is from a parametric bootstrap of the smaller model."""
+
+import itertools
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxslopes.engine.analysis import SmallModel, least_deviances, likelihood, one_thread, small_model
+from jaxslopes.errors import InputError, warn
+from jaxslopes.model.prediction import predicting
+from jaxslopes.model.refits import bootstrap, runs
+from jaxslopes.model.refits.source import Source
+from jaxslopes.model.reports.progress import Progress
+
+# An exact linear fit may stop this many standard errors short, which leaves about its square in the deviance.
+LOOSE = 0.01
+# Statistics this close are tied, as they are at zero where a variance is on its bound.
+TIED = 1e-3
+# A statistic this far below zero, beyond any Monte Carlo error, shows that the larger fit is on a lower peak.
+LOWER = 0.05
+# Small linear models are fitted to this many draws at once.
+BATCH = 25
+
+
+class Outcome(NamedTuple):
+    """Of both fits to one draw."""
+
+    statistic: float  # NaN if a fit did not converge
+    separated: bool = False
+    lower: bool = False
+
+
+def bootstrap_test(
+    small: Source, large: Source, statistic: float, draws: int, seed: int, watch: Progress
+) -> tuple[float, int, list[str]]:
+    """The p-value, the number of draws that it is from, and notes. The observed statistic counts as one more draw."""
+    rng = predicting.generator(draws, 1, seed)
+    for source in small, large:
+        bootstrap.require_rows(source, 'use method="chisq"')
+    if not np.allclose(small.design.response.y, large.design.response.y):
+        raise InputError("a bootstrap needs both fits to write their response in the same way")
+    responses = bootstrap.responses(small, draws, rng)
+    models = [model for source in (small, large) if (model := _small_model(source))]
+    if len(models) == 2:
+        count = math.ceil(draws / BATCH)
+        batches = (list(itertools.islice(responses, BATCH)) for _ in range(count))
+        found = runs.run(partial(_outcomes, small, large, models), batches, count, watch, "bootstrap batch")
+        outcomes = list(itertools.chain(*found))
+    else:
+        outcomes = runs.run(partial(_outcome, small, large), responses, draws, watch, "bootstrap draw")
+    statistics, separated, lower = np.array(outcomes).T
+    used = int(np.isfinite(statistics).sum())
+    extreme = 1 + int(np.sum(np.maximum(statistics, 0) >= statistic - TIED))
+    p = extreme / (1 + used) if used else math.nan
+    notes = [
+        f"The p-value is from {used:,} draws of the smaller model, and has a Monte Carlo error of "
+        f"{math.sqrt(p * (1 - p) / max(used, 1)):.2g}."
+    ] * bool(used)
+    if failed := draws - used:
+        problem = (
+            f"{failed:,} of {draws:,} bootstrap draws did not converge, and the test leaves them out; with them, "
+            f"the p-value could be from {extreme / (1 + draws):.3g} to {(extreme + failed) / (1 + draws):.3g}"
+        )
+        warn(problem)
+        notes.append(f"{problem}.")
+    if count := int(separated.sum()):
+        notes.append(f"In {count:,} of the draws the outcomes were separated, so a likelihood is a limit.")
+    if count := int(lower.sum()):
+        notes.append(
+            f"In {count:,} of the draws the larger model fitted worse, so the statistic counts as 0."
+        )
+    return p, used, notes
+
+
+def _small_model(source: Source) -> SmallModel | None:
+    record, design = source.record, source.with_own_columns().design
+    if record.generalised or design.residuals:
+        return None
+    X = design.X[:, np.flatnonzero(~record.fixed.dropped)] if record.fixed.dropped.any() else design.X
+    return small_model(X, design.terms, design.weights, record.facts.method == "reml")
+
+
+def _outcomes(
+    small: Source, large: Source, models: list[SmallModel], batch: list[bootstrap.Drawn]
+) -> list[Outcome]:
+    """Of all draws at once, but for those that need the full search."""
+    y = np.array([drawn.y for drawn in batch])
+    with one_thread():
+        statistics = least_deviances(models[0], y) - least_deviances(
+            models[1], y + _offset(small) - _offset(large)
+        )
+    return [
+        Outcome(statistic) if statistic > -TIED else _outcome(small, large, drawn)
+        for statistic, drawn in zip(statistics, batch, strict=True)
+    ]
+
+
+def _outcome(small: Source, large: Source, drawn: bootstrap.Drawn) -> Outcome:
+    """A linear model's response is less its offset, which the two need not share."""
+    shift = 0.0 if small.record.generalised else _offset(small) - _offset(large)
+    statistic = variance = 0.0
+    separated = False
+    for sign, source, own in (-2, small, drawn), (2, large, drawn._replace(y=drawn.y + shift)):
+        for part, y in bootstrap.parts(source, own):
+            try:
+                found = part.refit(likelihood, y=y, **_stop(part))
+            except InputError:  # as when no row falls in one of an ordinal response's categories
+                return Outcome(math.nan)
+            if not (found.converged or (found.separated and np.isfinite(found.value))):
+                return Outcome(math.nan)
+            statistic += sign * float(found.value)
+            variance += (2 * float(found.error)) ** 2
+            separated |= bool(found.separated)
+    return Outcome(statistic, separated, statistic < -LOWER - 4 * variance**0.5)
+
+
+def _offset(source: Source) -> np.ndarray | float:
+    return 0.0 if source.design.offset is None else source.design.offset
+
+
+def _stop(source: Source) -> dict[str, float | str]:
+    """Only where the Hessian is exact is `tol` a distance in standard errors."""
+    record = source.record
+    if record.generalised or record.facts.solver != "direct":
+        return {}
+    return {"solver": "direct", "tol": max(LOOSE, record.options.get("tol", 0))}
