@@ -22,6 +22,7 @@ from jaxslopes.engine.covariances.correlated import Correlated
 from jaxslopes.engine.generalised.diagnosis import Diagnosis
 from jaxslopes.engine.generalised.families import FAMILIES, Family, Truncated, ZeroInflated
 from jaxslopes.engine.generalised.responses import choose_family
+from jaxslopes.engine.inference.assemble import DETERMINANT
 from jaxslopes.engine.inference.kenward_roger import Adjustment, kenward_roger
 from jaxslopes.engine.inference.result import Inference
 from jaxslopes.engine.inputs.checks import one_of
@@ -34,11 +35,19 @@ from jaxslopes.engine.likelihood.many_responses import SmallModel, least_devianc
 from jaxslopes.engine.residuals.layout import Layout, blank_term
 from jaxslopes.engine.residuals.model import ResidualModel
 from jaxslopes.engine.residuals.series import correlation_root
+from jaxslopes.engine.rows.noise import bits
 from jaxslopes.engine.search.driver import State, Status, has_estimates
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers.choice import EXACT, choose_solver, predicted_cost
 from jaxslopes.engine.solvers.interface import EffectErrors, Solver
-from jaxslopes.engine.stages import estimation, inference, other_starts, whitening
+from jaxslopes.engine.stages import (
+    estimation,
+    generalised_starts,
+    inference,
+    residual_starts,
+    restarts,
+    whitening,
+)
 from jaxslopes.engine.stages.coding import Coding, as_coded_rows
 from jaxslopes.engine.stages.conditioning import Conditioned, condition, condition_correlated
 from jaxslopes.engine.stages.estimation import Prepared
@@ -101,7 +110,7 @@ _EXACT: dict[str, Any] = {"solver": EXACT, "predictions": False, "codes": False}
 # The other methods read the sums of X by level.
 CODED_METHODS = ("reml", "ml", "ep", "laplace")
 # A fit that only gives another its start may stop this many standard errors short.
-NESTED_TOL = 0.05
+ROUGH_TOL = 0.05
 
 Watch = Callable[[str, int, float], None]  # the stage, the sweeps so far, and the last change
 
@@ -219,16 +228,24 @@ def searched(
         prepared = prepared.with_rows(run.rows)
         to_end = partial(_to_end, run, prepared, settings, watch)
         state = to_end(state)
+
+        def rough_fit(terms: Sequence[Term], **changes: Any) -> State:
+            given = {"family": family, "offset": offset, "residuals": residuals, "submodels": submodels}
+            given |= {"method": method, "codes": codes, "jit": False, "tol": ROUGH_TOL} | changes
+            with searched(y, X, terms, weights, lambda *_: None, **given) as rough:
+                return rough.state
+
+        def keep_better(begin: Callable[..., State], *given: Any) -> State:
+            end = to_end(run.call(begin, prepared, *given))
+            return end if run.call(_is_better, prepared, end, state) else state
+
         if layout and model and has_estimates(int(state.status)):
-
-            def without_terms() -> Any:
-                given = {"jit": False, "method": method, "residuals": residuals, "tol": NESTED_TOL}
-                with searched(y, X, [], weights, lambda *_: None, **given) as nested:
-                    return nested.state.estimate.residuals
-
-            for other in other_starts.starts(layout, bool(terms), without_terms):
-                end = to_end(run.call(other_starts.begin, prepared, state, other))
-                state = end if run.call(other_starts.is_better, prepared, end, state) else state
+            for other in residual_starts.starts(layout, bool(terms), lambda: rough_fit([])):
+                state = keep_better(residual_starts.begin, state, other)
+        if int(state.status) != Status.INVALID_INPUT:
+            by_propagation = partial(rough_fit, terms, method="ep", tol=1e-4)
+            for start in generalised_starts.starts(coding.rows, plan, state, by_propagation):
+                state = keep_better(generalised_starts.begin, start)
         if model and has_estimates(int(state.status)):
             prepared = run.call(estimation.at_estimates, prepared, state)
         solution = run.call(estimation.finish if errors else _estimates_alone, prepared, state)
@@ -241,6 +258,11 @@ def searched(
 
 def _estimates_alone(prepared: Prepared, state: State) -> Solution:
     return estimation.finish(prepared, state, errors=False)
+
+
+def _is_better(prepared: Prepared, new: State, old: State) -> Array:
+    model = prepared.task if prepared.plan.family else prepared.objective
+    return restarts.is_better(model, new, old, bits(prepared.seed, DETERMINANT))
 
 
 def _to_end(run: Run, prepared: Prepared, settings: Settings, watch: Watch, state: State) -> State:

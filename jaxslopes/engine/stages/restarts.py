@@ -83,7 +83,7 @@ def _next(search: Search, old: Restarts, state: State, converged: Bool[Array, ""
     usable = has_estimates(state.status) & xp.isfinite(state.estimate.deviance) & ~xp.isnan(state.change)
     deviance = when(
         usable & ~enough,
-        lambda: comparable_deviance(search.model, state, search.key),
+        lambda: _deviance(search.model, state, search.key),
         xp.array(xp.inf, float),
     )
     deviance = xp.where(xp.isnan(deviance), xp.inf, deviance) + MARGIN * ~converged
@@ -126,7 +126,17 @@ def _one_serves(problem: Problem, relative: Covariances) -> Bool[Array, ""]:
     return serves
 
 
-def comparable_deviance(model: Objective | Task, state: State, key: Array) -> Float[Array, ""]:
+def is_better(model: Objective | Task, new: State, old: State, key: Array) -> Bool[Array, ""]:
+    """Whether the new search converged, and the old one ended on a lower peak or failed.
+
+    A linear fit that failed still has a deviance that can be trusted, and may be on its way to no peak at all.
+    """
+    gain = _deviance(model, old, key) - _deviance(model, new, key)
+    rescued = (old.status != Status.CONVERGED) & ((gain > -SAME) | isinstance(model, Task))
+    return (new.status == Status.CONVERGED) & ((gain > SAME) | rescued)
+
+
+def _deviance(model: Objective | Task, state: State, key: Array) -> Float[Array, ""]:
     """At the state's estimates, up to a constant."""
     relative = state.estimate.relative
     if isinstance(model, Task):

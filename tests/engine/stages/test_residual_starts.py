@@ -6,7 +6,7 @@ from support.residual_oracle import Dense
 
 import jaxslopes
 from jaxslopes.engine.analysis import Correlation, Residuals
-from jaxslopes.engine.stages import other_starts
+from jaxslopes.engine.stages import residual_starts
 
 
 def series(times, rho, count, seed):
@@ -24,7 +24,7 @@ def test_a_model_fits_no_worse_than_the_one_without_its_term(monkeypatch):
     options = {"correlation": "ar1(t | g)", "dispersion": "~ factor(t)"}
     smaller = jaxslopes.lmm("y ~ 1", table, **options).log_likelihood
     assert jaxslopes.lmm("y ~ (1 | g)", table, **options).log_likelihood > smaller - 1e-6
-    monkeypatch.setattr(other_starts, "starts", lambda *_: [])
+    monkeypatch.setattr(residual_starts, "starts", lambda *_: [])
     trapped = jaxslopes.lmm("y ~ (1 | g)", table, **options)
     with pytest.warns(jaxslopes.FitWarning, match="not at the highest peak"):
         trapped.ranova()

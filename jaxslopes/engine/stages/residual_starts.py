@@ -10,17 +10,14 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxslopes.engine.backend import Array, xp
-from jaxslopes.engine.inference.assemble import DETERMINANT
 from jaxslopes.engine.likelihood import newton
 from jaxslopes.engine.residuals.correlations import Autoregressive
 from jaxslopes.engine.residuals.layout import Layout
-from jaxslopes.engine.rows.noise import bits
-from jaxslopes.engine.search.driver import State, Status, first_estimate
+from jaxslopes.engine.search.driver import State, first_estimate
 from jaxslopes.engine.stages.estimation import Prepared
-from jaxslopes.engine.stages.restarts import SAME, comparable_deviance
 from jaxslopes.errors import InputError
 
 # With more rows than this, the start with no terms is tried only beside a dispersion. No other case is known to need it.
@@ -34,8 +31,8 @@ class Start(NamedTuple):
     share: Any  # of the covariances at which the best search so far ended
 
 
-def starts(layout: Layout, has_terms: bool, without_terms: Callable[[], Any]) -> Iterator[Start]:
-    """`without_terms` fits the model that has none, and gives its free parameters."""
+def starts(layout: Layout, has_terms: bool, without_terms: Callable[[], State]) -> Iterator[Start]:
+    """`without_terms` fits the model that has none."""
     model = layout.model
     found = model.regressions
     if isinstance(found, Autoregressive) and found.signed and 1 not in found.gaps:
@@ -43,19 +40,11 @@ def starts(layout: Layout, has_terms: bool, without_terms: Callable[[], Any]) ->
         yield Start(free, np.ones(()))
     if found and has_terms and (len(model.rows.y) <= FEW_ROWS or model.dispersion.columns.shape[1]):
         with suppress(InputError):
-            yield Start(without_terms(), np.array(SHRUNK))
+            free = without_terms().estimate.residuals
+            yield Start(free, np.array(SHRUNK))
 
 
 def begin(prepared: Prepared, best: State, start: Start) -> State:
     relative = [start.share * matrix for matrix in best.estimate.relative]
     estimate = first_estimate(prepared.problem, relative, xp.ones(()))
     return newton.begin(prepared.objective, estimate._replace(residuals=start.free))
-
-
-def is_better(prepared: Prepared, new: State, old: State) -> Bool[Array, ""]:
-    """Whether the new search converged, and either to a higher peak or where the old one did not."""
-    key = bits(prepared.seed, DETERMINANT)
-    gain = comparable_deviance(prepared.objective, old, key) - comparable_deviance(
-        prepared.objective, new, key
-    )
-    return (new.status == Status.CONVERGED) & (gain > xp.where(old.status == Status.CONVERGED, SAME, -SAME))
