@@ -1,70 +1,54 @@
 """The entry point for `model/`: a fit with all of its inference, a sweep at a time, in whichever way is quickest."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxslopes import memory
 from jaxslopes.engine.backend import Array
 from jaxslopes.engine.backend.arrays import using
 from jaxslopes.engine.backend.interrupts import interruptible
-from jaxslopes.engine.backend.passes import in_order
-from jaxslopes.engine.backend.running import Run, running, shard
 from jaxslopes.engine.backend.threads import one_thread
 from jaxslopes.engine.covariances.coordinates import Perturbations
 from jaxslopes.engine.covariances.correlated import Correlated
 from jaxslopes.engine.generalised.diagnosis import Diagnosis
 from jaxslopes.engine.generalised.families import FAMILIES, Family, Truncated, ZeroInflated
 from jaxslopes.engine.generalised.responses import choose_family
-from jaxslopes.engine.inference.assemble import DETERMINANT
 from jaxslopes.engine.inference.kenward_roger import Adjustment, kenward_roger
 from jaxslopes.engine.inference.result import Inference
-from jaxslopes.engine.inputs.checks import one_of
-from jaxslopes.engine.inputs.options import SOLVERS, Options, as_seed, check_options
+from jaxslopes.engine.inputs.options import Options, as_seed, check_options
 from jaxslopes.engine.inputs.residuals import Correlation, ResidualEstimates, ResidualParameters, Residuals
 from jaxslopes.engine.inputs.structure import Structure
-from jaxslopes.engine.inputs.term import Rows, Term
+from jaxslopes.engine.inputs.term import Term
 from jaxslopes.engine.levels.coded import places
 from jaxslopes.engine.likelihood.many_responses import SmallModel, least_deviances, small_model
-from jaxslopes.engine.residuals.layout import Layout, blank_term
-from jaxslopes.engine.residuals.model import ResidualModel
+from jaxslopes.engine.residuals.layout import blank_term
 from jaxslopes.engine.residuals.series import correlation_root
-from jaxslopes.engine.rows.noise import bits
-from jaxslopes.engine.search.driver import State, Status, has_estimates
+from jaxslopes.engine.search.driver import State
 from jaxslopes.engine.search.solution import Solution
 from jaxslopes.engine.solvers.choice import EXACT, choose_solver, predicted_cost
-from jaxslopes.engine.solvers.interface import EffectErrors, Solver
+from jaxslopes.engine.solvers.interface import EffectErrors
 from jaxslopes.engine.stages import (
-    estimation,
-    generalised_starts,
     inference,
-    residual_starts,
-    restarts,
     whitening,
 )
-from jaxslopes.engine.stages.coding import Coding, as_coded_rows
+from jaxslopes.engine.stages.coding import as_coded_rows
 from jaxslopes.engine.stages.conditioning import Conditioned, condition, condition_correlated
 from jaxslopes.engine.stages.estimation import Prepared
 from jaxslopes.engine.stages.likelihood import Likelihood
 from jaxslopes.engine.stages.likelihood import likelihood as likelihood_stage
-from jaxslopes.engine.stages.planning import Plan, Settings, make_plan
 from jaxslopes.engine.stages.profiling import DevianceFunction
-from jaxslopes.engine.stages.refusals import refuse_bad_input
+from jaxslopes.engine.stages.searching import Watch, searched
 from jaxslopes.engine.stages.submodels import (
     Columns,
     Limits,
-    lay_out,
     limits,
     parameter_covariance,
     parameter_perturbations,
 )
-from jaxslopes.errors import InputError
 
 __all__ = [
     "FAMILIES",
@@ -103,16 +87,7 @@ __all__ = [
     "using",
 ]
 
-# A generalised fit makes so many passes that it sorts the rows first, if a term has this many effects. With a coded
-# factor the passes are wider too, so fewer effects fill the cache.
-SORTED_EFFECTS, SORTED_IF_CODED = 50_000, 10_000
 _EXACT: dict[str, Any] = {"solver": EXACT, "predictions": False, "codes": False}
-# The other methods read the sums of X by level.
-CODED_METHODS = ("reml", "ml", "ep", "laplace")
-# A fit that only gives another its start may stop this many standard errors short.
-ROUGH_TOL = 0.05
-
-Watch = Callable[[str, int, float], None]  # the stage, the sweeps so far, and the last change
 
 
 class CodedErrors(NamedTuple):
@@ -153,126 +128,10 @@ class Analysis(NamedTuple):
     parameter_perturbations: Float[np.ndarray, "perturbations p+size"] | None = None  # of the same
 
 
-class Search(NamedTuple):
-    """A finished search, while its way of running is still in force."""
-
-    run: Run
-    prepared: Prepared
-    state: State
-    solution: Solution
-    coding: Coding
-    order: Int[np.ndarray, " rows"] | None  # in which the search has the rows, if it sorted them
-    layout: Layout | None  # if the residuals have a structure
-    columns: Columns | None  # of a family's parameters
-
-
 def check_search(generalised: bool, **options: Any) -> None:
     """Raises now for any of `fit`'s options that a search would refuse."""
     check_options(given := Options(**options), generalised)
     as_seed(given.seed)
-
-
-@contextmanager
-def searched(
-    y: Any,
-    X: Any,
-    terms: Sequence[Term],
-    weights: Any,
-    watch: Watch,
-    *,
-    jit: bool | None = None,
-    all_devices: bool = False,
-    family: Family | None = None,
-    offset: Any = None,
-    predictions: bool = True,
-    codes: bool = True,
-    errors: bool = True,
-    residuals: Residuals | None = None,
-    submodels: Mapping[str, Any] | None = None,
-    **options: Any,
-) -> Iterator[Search]:
-    """Takes the same steps as `fit`, with its options. The arrays are NumPy's, with valid ids.
-
-    For an ordinal response, X's first column is ones. `predictions` is as in `choose_solver`. X may be sparse,
-    and unless `codes` is false its large factors then stay so. With `residuals` or a family there may be no terms.
-    `submodels` has columns for the family's "dispersion" or its "zero" part. Without `errors`, the solution has no sampling errors.
-    """
-    one_of("jit", jit, (None, True, False))
-    method = options.get("method", "reml")
-    layout = residuals and whitening.whitened(y, X, terms, weights, residuals, method)
-    blank = bool(family and not terms)
-    if layout:
-        coding = Coding(layout.rows, {})
-    elif blank:
-        coding = as_coded_rows(y, X, [blank_term(len(y))], weights, offset, allowed=False)
-    else:
-        coding = as_coded_rows(y, X, terms, weights, offset, codes and method in CODED_METHODS)
-    if not terms and options.get("solver") in SOLVERS:  # there is nothing to iterate on
-        options["solver"] = EXACT
-    if (blank or (layout and layout.blank)) and options.get("covariances") is not None:
-        options["covariances"] = [*options["covariances"], np.zeros((1, 1))]
-    model = layout.model if layout and len(layout.model.start) else None
-    columns = lay_out(family, submodels, len(y)) if family else None
-    rows = coding.rows._replace(submodels=columns.for_rows if columns else None)
-    order = _by_level(rows) if family or rows.flat_terms else None
-    rows = shard(rows if order is None else in_order(rows, order), all_devices, jit)
-    on_host = not jit and rows.place is None
-    plan, settings, solver = make_plan(
-        rows, family, Options(**options), on_host=on_host, predictions=predictions
-    )
-    plan = replace(plan, known_scale=bool(layout and layout.known_scale), blank=blank)
-    work = predicted_cost(rows, solver, plan.method, predictions)
-    with running(rows, jit, work, fixed_weights=not (family or model)) as run:
-        watch("compiling and " * run.jit + "summing the rows", 0, np.inf)
-        prepared, state = run.call(_begin, run.rows, solver, plan, settings, model)
-        prepared = prepared.with_rows(run.rows)
-        to_end = partial(_to_end, run, prepared, settings, watch)
-        state = to_end(state)
-
-        def rough_fit(terms: Sequence[Term], **changes: Any) -> State:
-            given = {"family": family, "offset": offset, "residuals": residuals, "submodels": submodels}
-            given |= {"method": method, "codes": codes, "jit": False, "tol": ROUGH_TOL} | changes
-            with searched(y, X, terms, weights, lambda *_: None, **given) as rough:
-                return rough.state
-
-        def keep_better(begin: Callable[..., State], *given: Any) -> State:
-            end = to_end(run.call(begin, prepared, *given))
-            return end if run.call(_is_better, prepared, end, state) else state
-
-        if layout and model and has_estimates(int(state.status)):
-            for other in residual_starts.starts(layout, bool(terms), lambda: rough_fit([])):
-                state = keep_better(residual_starts.begin, state, other)
-        if int(state.status) != Status.INVALID_INPUT:
-            by_propagation = partial(rough_fit, terms, method="ep", tol=1e-4)
-            for start in generalised_starts.starts(coding.rows, plan, state, by_propagation):
-                state = keep_better(generalised_starts.begin, start)
-        if model and has_estimates(int(state.status)):
-            prepared = run.call(estimation.at_estimates, prepared, state)
-        solution = run.call(estimation.finish if errors else _estimates_alone, prepared, state)
-        refuse_bad_input(rows, solution, family)
-        if not has_estimates(int(solution.status)):
-            reason = solution.message.removeprefix("not converged: ")
-            raise InputError(f"{plan.method} cannot fit this model to these data: {reason}")
-        yield Search(run, prepared, state, solution, coding, order, layout, columns)
-
-
-def _estimates_alone(prepared: Prepared, state: State) -> Solution:
-    return estimation.finish(prepared, state, errors=False)
-
-
-def _is_better(prepared: Prepared, new: State, old: State) -> Array:
-    model = prepared.task if prepared.plan.family else prepared.objective
-    return restarts.is_better(model, new, old, bits(prepared.seed, DETERMINANT))
-
-
-def _to_end(run: Run, prepared: Prepared, settings: Settings, watch: Watch, state: State) -> State:
-    """Advances a sweep at a time, so that each can be watched."""
-    sweeps = 0
-    while int(state.status) == Status.UNFINISHED and sweeps < np.asarray(settings.max_sweeps):
-        sweeps += 1
-        state = run.call(estimation.advance, prepared, state, settings._replace(max_sweeps=np.int64(sweeps)))
-        watch("fitting", sweeps, float(state.change))
-    return state
 
 
 def estimate(*arrays: Any, **options: Any) -> tuple[Solution, Any]:
@@ -403,18 +262,3 @@ def _last_sites(state: State, order: np.ndarray | None, n: int) -> Float[np.ndar
     found = np.empty((3, n))
     found[:, slice(None) if order is None else order] = variance, linear - precision * eta, precision
     return found
-
-
-def _by_level(rows: Rows) -> Int[np.ndarray, " rows"] | None:
-    """The order of the rows by the largest term's levels, if that is worth a copy of them."""
-    least = SORTED_IF_CODED if rows.flat_terms else SORTED_EFFECTS
-    if max(rows.sizes) < least or 4 * rows.X.nbytes > memory.available_memory():
-        return None
-    return np.argsort(rows.terms[rows.by_size[0]].ids, kind="stable")
-
-
-def _begin(
-    rows: Rows, solver: Solver, plan: Plan, settings: Settings, residuals: ResidualModel | None
-) -> tuple[Prepared, State]:
-    prepared = estimation.prepare(rows, solver, plan, settings.seed, residuals=residuals)
-    return prepared.with_rows(None), estimation.begin(prepared, settings)

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from support.glmm_oracle import derivatives
 
-from jaxslopes.engine import analysis
 from jaxslopes.engine.analysis import Term, analyse, choose_family
 from jaxslopes.engine.generalised.families import Truncated, ZeroInflated
 from jaxslopes.errors import InputError
@@ -41,7 +40,7 @@ def assert_same_model(found, simpler):
 
 @pytest.mark.parametrize("terms", [TERMS, []], ids=["one term", "none"])
 def test_coefficients_and_their_covariance_are_the_dense_likelihoods(terms, monkeypatch):
-    monkeypatch.setattr(analysis, "SORTED_EFFECTS", 1)
+    monkeypatch.setattr("jaxslopes.engine.stages.searching.SORTED_EFFECTS", 1)
     rng = np.random.default_rng(1)
     W = np.column_stack([np.ones(N), 500 + 100 * (f == 1)])
     V = np.column_stack([1 + f, x])  # with no constant

@@ -7,7 +7,6 @@ from scipy import special, stats
 
 from benchmarks.calibration import CASES, Case, draw, fit, rates
 from jaxslopes import glmm
-from jaxslopes.engine import analysis
 from jaxslopes.model.record.quantiles import steps
 
 
@@ -42,7 +41,7 @@ def test_neither_frequencies_nor_the_engines_order_change_them(monkeypatch):
     table = draw(Case("poisson", 20, 6, 1.0), np.random.default_rng(1)).sample(frac=1, random_state=0)
     table["w"] = 1 + table.row % 3
     repeated = glmm("y ~ x + (1 | g)", table.loc[table.index.repeat(table.w)], family="poisson")
-    monkeypatch.setattr(analysis, "SORTED_EFFECTS", 1)
+    monkeypatch.setattr("jaxslopes.engine.stages.searching.SORTED_EFFECTS", 1)
     weighted = glmm("y ~ x + (1 | g)", table, family="poisson", weights="w")
     assert_allclose(step_of(weighted).repeat(table.w, axis=1), step_of(repeated), atol=1e-4)
 
