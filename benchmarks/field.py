@@ -126,7 +126,7 @@ DESIGNS = {
 # What a design's fit needs beside its formula.
 OPTIONS = {name: {"correlation": "ar1(day | person)"} for name in ("diaries", "journals")}
 OPTIONS["orders"] = {"family": "negative_binomial", "zero_inflation": "~ 1"}
-# The same in R, as `repeated.Case` has it.
+# The same in R, as `r_calls.Case` has it.
 CALLS = {"orders": "glmmTMB::glmmTMB(f, d, family = nbinom2, ziformula = ~ 1)"}
 
 

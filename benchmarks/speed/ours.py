@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 import jaxslopes
-from benchmarks.speed.trial import WITH_CALLS, Trial, answer, likelihood
+from benchmarks import r_calls
+from benchmarks.speed.trial import Trial, answer, likelihood
 from jaxslopes import glmm, lmm
 from jaxslopes.engine.backend.devices import on_all_devices
 from jaxslopes.engine.inputs.checks import as_rows
@@ -50,7 +51,7 @@ def table(trial: Trial, method: str | None = "lmm") -> dict[str, Any]:
         variances = np.hstack([np.diag(term["covariance"]) for term in fit["random"]])
         facts["variance_error"] = np.abs(variances / truth - 1).max()
     # Where residuals are structured, packages mean different things by σ², so only likelihoods are compared.
-    sigma2 = 1 if trial.data in WITH_CALLS else model.sigma2
+    sigma2 = 1 if trial.data in r_calls.CASES else model.sigma2
     return facts | likelihood(model.log_likelihood, sigma2, model.log_likelihood_se, method or model.method)
 
 

@@ -114,7 +114,7 @@ def r_call(trial: Trial) -> dict[str, Any]:
     package = call.partition("::")[0]
     table.to_csv(path := trial.folder / "rows.csv", index=False)
     factors = table.select_dtypes("category").columns
-    seconds, [value], release = _script(trial, "repeated.R", package, call, formula, path, *factors)
+    seconds, [value], release = _script(trial, "r_call.R", package, call, formula, path, *factors)
     found = likelihood(value, method="laplace" if trial.family else "lmm")
     return {
         "seconds": seconds,

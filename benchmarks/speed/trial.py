@@ -12,14 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import designs, field, glmm_reference, reference, repeated, responses
+from benchmarks import designs, field, glmm_reference, r_calls, reference
 from jaxslopes import Term
 from jaxslopes.simulation.workloads import WORKLOADS, Workload, respond, simulate
 
 # A call is repeated only while the calls so far have taken fewer seconds than this.
 PATIENCE = 60
-# The real models that have their own options and R call, each with the module that holds it.
-WITH_CALLS = {name: module for module in (repeated, responses) for name in module.CASES}
 
 
 class Absent(Exception):
@@ -44,8 +42,8 @@ class Trial:
             return reference.FORMULAS[self.data], reference.table(self.data)
         if self.data in glmm_reference.ANSWERS:
             return glmm_reference.ANSWERS[self.data]["formula"], glmm_reference.table(self.data)
-        if module := WITH_CALLS.get(self.data):
-            return module.CASES[self.data].formula, module.table(self.data)
+        if self.data in r_calls.CASES:
+            return r_calls.CASES[self.data].formula, r_calls.table(self.data)
         name, rows = self.data.split()
         return designs.model(name, int(float(rows)))
 
@@ -60,15 +58,15 @@ class Trial:
     @property
     def options(self) -> dict[str, str]:
         """Those that a model with structured terms or residuals, a dispersion or a zero part needs."""
-        if module := WITH_CALLS.get(self.data):
-            return module.CASES[self.data].options
+        if self.data in r_calls.CASES:
+            return r_calls.CASES[self.data].options
         return field.OPTIONS.get(self.data.split()[0].split("-")[0], {})
 
     @property
     def call(self) -> str:
         """The same fit in R."""
-        if module := WITH_CALLS.get(self.data):
-            return module.CASES[self.data].call
+        if self.data in r_calls.CASES:
+            return r_calls.CASES[self.data].call
         return field.CALLS[self.data.split()[0]]
 
     @property

@@ -1,8 +1,6 @@
 """Builds y, X and the terms from a table."""
 
-import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,13 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxslopes import memory
 from jaxslopes.design.formula.parsing import Bar, Formula, parse
 from jaxslopes.design.formula.residuals import (
     ResidualPlan,
-    is_variance_function,
     review_options,
-    variance_function,
 )
 from jaxslopes.design.formula.zeros import HURDLE, POSITIVE
 from jaxslopes.design.functions import algebra
@@ -26,29 +21,22 @@ from jaxslopes.design.matrices.blueprint import Blueprint, Group, Part, read_var
 from jaxslopes.design.matrices.grid import Axis, learn_axes, learn_counts
 from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.design.matrices.response import Response, read_response, refuse_constant, refuse_single_trials
+from jaxslopes.design.matrices.sizes import FIXED, check_memory, count_columns
 from jaxslopes.design.matrices.structured import RANDOM, Values, learn_part, limit_columns
 from jaxslopes.design.matrices.submodel import learn_submodel
 from jaxslopes.design.matrices.timing import in_usable_unit, learn_timing
+from jaxslopes.design.matrices.usable import encode_ids, read_columns, usable_rows
 from jaxslopes.design.matrices.variable import Variable
 from jaxslopes.design.matrices.zero_advice import review_levels, review_zeros
-from jaxslopes.design.tables import levels, spelling
-from jaxslopes.design.tables.columns import column_names, named_columns, no_such_column, row_labels, select
-from jaxslopes.design.tables.values import numbers
+from jaxslopes.design.tables import levels
+from jaxslopes.design.tables.columns import named_columns
 from jaxslopes.engine.generalised.families import Family
 from jaxslopes.engine.inputs.residuals import Residuals
 from jaxslopes.engine.inputs.term import Term
-from jaxslopes.engine.solvers.choice import least_bytes
-from jaxslopes.errors import InputError, about, quietly, warn
+from jaxslopes.errors import InputError, about, warn
 from jaxslopes.sparsity import Matrix
 
-FIXED = "the number of fixed columns"
 PLAIN = ResidualPlan()
-# A large table's columns are first counted on this many of its rows.
-SAMPLE = 1_000
-# A fit with a sparse X holds about this many matrices of p by p.
-SQUARE_COPIES = 25
-# These learn a number from the rows, and the model can depend on it.
-SENSITIVE = {"scale", "center", "bs", "ns", "cut", "mean", "median", "sd", "var", "min", "max", "quantile"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +127,8 @@ def build(
     plan = parse(text, named_columns(data))
     review_options(plan, text, options, weights, linear=family is None)
     _review_spelling(plan)
-    whole, labels = _read_columns(plan, options, data, weights)
-    table, precisions = _usable_rows(plan, whole, weights)
+    whole, labels = read_columns(plan, options, data, weights)
+    table, precisions = usable_rows(plan, whole, weights)
     if options.variances is not None:
         precisions = 1 / read_variances(table[options.variances])
     if family and options.hurdle:
@@ -195,9 +183,9 @@ def _learn(
 ) -> Learnt:
     """Shows the rows to every variable of every part of the model."""
     plans = [plan, *([options.hurdle.formula] if options.hurdle else [])]
-    encoded = {name: _encode_ids(table[name]) for name in dict.fromkeys(plan.ids + options.ids)}
+    encoded = {name: encode_ids(table[name]) for name in dict.fromkeys(plan.ids + options.ids)}
     for each in plans:
-        _count_columns(each, table)
+        count_columns(each, table)
     factors = {text: Variable(text, _knots(fitted, text)) for text in plan.factors + options.factors}
     kinds = _contrasts(contrasts, factors, [text for each in plans for text in each.offsets])
     values = {text: factor.learn(table, kinds[text]) for text, factor in factors.items()}
@@ -225,7 +213,7 @@ def _predictor(
     parts = [learn_part(bar, factors, values, whole, linear=linear) for bar in plan.bars]
     grouped = _by_group(plan.bars, parts, encoded)
     groups = [group for group, _, _ in grouped]
-    _check_memory(n, fixed, groups)
+    check_memory(n, fixed, groups)
     terms = [_term(group, codes, fixed.names, fillings) for group, codes, fillings in grouped]
     offset = offsets.fill(values, n).sum(axis=1) if plan.offsets else None
     blueprint = Blueprint(text, weights, fixed, offsets, groups, None, {})
@@ -282,17 +270,6 @@ def _with_parts(design: Design, plan: Formula, options: ResidualPlan, learnt: Le
     )
 
 
-def read_weights(column: pd.Series) -> Float[np.ndarray, " rows"]:
-    """The column as weights, which must be finite and not negative."""
-    values = numbers(column)
-    if (wrong := (values < 0) | np.isinf(values)).any():
-        raise InputError(
-            f"the weight {column.name!r} is {values[wrong.argmax()]} in row {column.index[wrong.argmax()] + 1}; "
-            "weights must be finite and not negative"
-        )
-    return values
-
-
 def _knots(fitted: Sequence[Blueprint], text: str) -> dict[str, Any]:
     """The state of the splines in this variable of an earlier fit."""
     recipes = []
@@ -347,101 +324,3 @@ def _term(group: Group, ids: np.ndarray, fixed: list[str], fillings: list[Values
         return Term(ids, None, count, group.covariance, columns=tuple(map(fixed.index, group.columns)))
     Z = [part.recipe.fill(values, len(ids)) for part, values in zip(group.parts, fillings, strict=True)]
     return Term(ids, np.hstack(Z), count, group.covariance)
-
-
-def _count_columns(plan: Formula, table: pd.DataFrame) -> None:
-    """Refuses too many columns before any is built. A sample shows how wide each basis is."""
-    bases = [text for text, each in zip(plan.factors, plan.expressions[1:], strict=True) if each.learners]
-    if len(table) <= 10 * SAMPLE or not bases:
-        return
-    factors = {text: Variable(text) for text in plan.factors}
-    sample = table[:: len(table) // SAMPLE]
-    with quietly():
-        for text in bases:
-            with suppress(InputError):  # the whole table will show if it is one
-                factors[text].learn(sample)
-    matrix.limit_width(plan.fixed, factors, matrix.fixed_limit, FIXED)
-    for bar in plan.bars:
-        matrix.limit_width(bar.terms, factors, matrix.limit_for(bar.keyword), RANDOM + bar.group)
-    width = sum(factor.width for factor in factors.values())
-    memory.require(
-        2 * 8 * len(table) * width, f"building {width:,} columns on {len(table):,} rows", "use fewer"
-    )
-
-
-def _check_memory(n: int, fixed: Recipe, groups: list[Group]) -> None:
-    """Raises if the columns and the smallest fit of them would not fit in memory."""
-    shapes = [(len(group.levels[0]), sum(group.blocks)) for group in groups]
-    size = 8.0 * n * sum(q for _, q in shapes)
-    if fixed.is_sparse(n):  # where the engine makes it dense, it first checks the memory for that
-        size += 12 * n * fixed.entries + 8 * SQUARE_COPIES * fixed.width**2
-    else:
-        size += 8 * n * fixed.width + least_bytes(fixed.width, shapes)
-    what = (
-        f"a model of {n:,} rows, {fixed.width:,} fixed columns and {sum(m * q for m, q in shapes):,} effects"
-    )
-    remedy = "use fewer fixed columns; a category with many levels can be a random term, as in (1 | f)"
-    memory.require(size, what, remedy)
-
-
-def _encode_ids(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Each row's code, and the levels. It warns of ids that may have been merged or split."""
-    codes, found = levels.encode(column)
-    if found.dtype == float and np.isinf(found).any():
-        raise InputError(f"the id {column.name!r} has an infinite value; correct or remove those rows")
-    if column.dtype.kind == "f" and max(abs(found[[0, -1]])) > 2 ** (
-        24 if column.dtype.itemsize == 4 else 53
-    ):
-        warn(
-            f"{column.name} holds floats too large to keep every digit, so ids may have merged; read them as text"
-        )
-    spelling.review_levels(str(column.name), found, are_ids=True)
-    return codes, found
-
-
-def _read_columns(
-    plan: Formula, options: ResidualPlan, data: Any, weights: str | None
-) -> tuple[pd.DataFrame, pd.Index]:
-    """The columns used, with all of their rows, and the data's index."""
-    if isinstance(weights, str) and is_variance_function(weights):
-        raise InputError(
-            f"weights is the name of a column, not {weights[:200]!r}; {variance_function(weights)}"
-        )
-    if not isinstance(weights, str | None):
-        raise InputError(f"weights must be the name of a column, not {type(weights).__name__}")
-    present = list(map(str, column_names(data)))
-    if absent := [name for name in plan.dot or () if name not in present]:
-        raise InputError(no_such_column(absent[0], present))
-    names = [*plan.variables(present), *plan.ids, *options.variables(present), *options.ids]
-    table = select(data, dict.fromkeys([*names, *([] if weights is None else [weights])]))
-    labels = row_labels(data, names, len(table))
-    if not len(table):
-        raise InputError("the data have no rows")
-    return table, labels
-
-
-def _usable_rows(
-    plan: Formula, table: pd.DataFrame, weights: str | None
-) -> tuple[pd.DataFrame, np.ndarray | None]:
-    """The table without rows that have a missing value or no weight, and the weights."""
-    missing = {name: column.isna().to_numpy() for name, column in table.items()}
-    counts = {name: int(gaps.sum()) for name, gaps in missing.items() if gaps.any()}
-    if empty := [name for name, count in counts.items() if count == len(table)]:
-        raise InputError(f"every value of column {empty[0]!r} is missing; leave it out of the model")
-    if counts:
-        dropped = np.logical_or.reduce([missing[name] for name in counts])
-        where = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
-        table = table[~dropped]
-        message = f"dropped {dropped.sum():,} of {len(dropped):,} rows for missing values ({where})"
-        if learners := sorted(SENSITIVE & {name for each in plan.expressions for name in each.learners}):
-            message += f"; {learners[0]}() learns from the rows that are left, where R would use them all"
-        if re.search(r"ifelse|na\.rm|%in% *c\(", " ".join(plan.factors)):
-            message += "; R would keep a row for which every term still has a value"
-        warn(message)
-    precisions = None if weights is None else read_weights(table[weights])
-    if precisions is not None and not precisions.all():
-        table = table[precisions > 0]
-        precisions = precisions[precisions > 0]
-    if not len(table):
-        raise InputError("no rows are left to fit: each has a missing value or a weight of zero")
-    return table, precisions

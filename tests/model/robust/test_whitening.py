@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from support.sandwich import Dense, assert_agrees, power, same
 
-from benchmarks import repeated
+from benchmarks.structured import cases
 from jaxslopes import InputError, lmm
 
 
@@ -78,10 +78,8 @@ def test_structures_agree_with_the_definitions(table, random, options):
     [("CR0", 1.696954975, 91.49161651), ("CR2", 1.724629692, 91.43062166), ("CR3", 1.752942981, 91.34724483)],
 )
 def test_the_treatments_error_is_mmrms(kind, error, df):
-    formula, options, _ = repeated.CASES["blues_cs"]
-    found = (
-        lmm(formula, repeated.table("blues"), **options).robust("patient", type=kind).fixef().loc["treated"]
-    )
+    formula, options = cases.CASES["blues_robust"]
+    found = lmm(formula, cases.table("blues"), **options).robust("patient", type=kind).fixef().loc["treated"]
     assert (found.std_error, found.df) == pytest.approx((error, df), rel=1e-5)
 
 
@@ -94,8 +92,8 @@ def test_a_series_may_not_cross_the_clusters(table):
 
 def test_clubsandwichs_cr2_is_as_near_as_the_manual_says():
     """It adjusts the residuals by `Dᵀ(D(V - XMXᵀ)Dᵀ)^(-1/2) D`, where `DᵀD = V` and M is the model's covariance of β̂."""
-    rows = repeated.table("blues")
-    model = lmm(f"{repeated.TRIAL} + (1 | patient)", rows)
+    rows = cases.table("blues")
+    model = lmm(f"{cases.BLUES} + (1 | patient)", rows)
     later = pd.get_dummies(rows.visit, drop_first=True)
     X = np.column_stack(
         [np.ones(len(rows)), rows.before, rows.treated, later, later.mul(rows.treated, axis=0)]
