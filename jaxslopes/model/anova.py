@@ -12,6 +12,7 @@ from jaxslopes.design.formula.syntax import spelling
 from jaxslopes.engine.analysis import interruptible
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.comparisons import likelihood_ratio
+from jaxslopes.model.methods.from_r import with_hints
 from jaxslopes.model.model import Model
 from jaxslopes.model.record import separation
 from jaxslopes.model.record.parts import Record
@@ -23,12 +24,14 @@ from jaxslopes.model.reports.progress import Progress
 from jaxslopes.model.reports.table import Table, noted
 
 NO_TEST = ("statistic", "mc_error", "df", "p_value")
+DRAWS = 500
 
 
+@with_hints
 def anova(
     *models: Model,
     method: str = "chisq",
-    draws: int = 500,
+    draws: int | None = None,
     seed: int = 0,
     data: Any = None,
     progress: bool | None = None,
@@ -44,6 +47,7 @@ def anova(
     Args:
         method: `"chisq"`, or `"bootstrap"` for the share of `draws` from the smaller model whose statistic is as
             large. That suits few levels, and a variance of zero. The column `draws` counts those that converged.
+        draws: How many the bootstrap makes, which is 500 by default.
         seed: Fixes the draws.
         data: The table that was fitted. Only the bootstrap of a loaded model needs it.
 
@@ -58,6 +62,10 @@ def anova(
         )
     if method not in ("chisq", "bootstrap"):
         raise InputError(f'method must be "chisq" or "bootstrap", not {method!r}')
+    if draws is None:
+        draws = DRAWS
+    elif method != "bootstrap":
+        raise InputError(f'draws is for the bootstrap; write method="bootstrap", draws={draws!r}')
     ordered = sorted(models, key=lambda model: estimates.parameters(model._record))
     records = [model._record for model in ordered]
     for first, other in itertools.combinations_with_replacement(records, 2):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxslopes.errors import InputError
 from jaxslopes.model.checks import report
-from jaxslopes.model.methods.from_r import with_hints
+from jaxslopes.model.methods.from_r import refuse_from_r, with_hints
 from jaxslopes.model.methods.hooks import ForMaketables
 from jaxslopes.model.methods.predictions import Predictions
 from jaxslopes.model.methods.reporting import Estimates
@@ -106,6 +106,7 @@ class Model(Estimates, Comparisons, Predictions, ForMaketables):
             >>> model.update(". ~ . - Days", method="ml").formula
             'Reaction ~ 1 + (1 + Days | Subject)'
         """
+        refuse_from_r("update", sorted(options.keys() - updating.OPTIONS))
         record, training = updating.update(self._record, self._training, formula, data, options)
         return Model(sandwich.renewed(self._record, record, training), training)
 

@@ -159,6 +159,8 @@ def review_options(formula: Formula, text: str, plan: ResidualPlan, weights: Any
             "correlation=, dispersion= or variances=" if linear else "dispersion=, zero_inflation= or hurdle="
         )
         advice = f"; a model needs one unless it has {others}"
+        if linear:
+            advice += '. For a null model to test a random term against, pass dispersion="~ 1"'
         raise InputError(f"the formula has no random term, such as (1 | g): {text[:200]!r}{advice}")
     outcome = formula.expressions[0].columns
     for option, variables in plan.factors_by_option.items():

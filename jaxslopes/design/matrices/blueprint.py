@@ -234,7 +234,9 @@ class Blueprint:
             rows.ids[k] = levels.find_combinations(group.levels, [table[name] for name in group.factors])
             # In a meta-analysis, a new study is what one predicts.
             if expect_known and self.variances is None and len(table) and (rows.ids[k] < 0).all():
-                warn(f"no {group.name} in these rows is one that the fit saw, so their effects are all zero")
+                warn(
+                    f"no {group.name} in these rows is one that the fit saw, so they all count as new levels"
+                )
             if expect_known and (rows.ids[k] < 0).any():
                 group.review_unknown(table[rows.ids[k] < 0])
         return rows

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import islice
+from itertools import combinations, islice
 
 import numpy as np
 
+from jaxslopes.design import rewriting
+from jaxslopes.design.formula.texts import term_text
+from jaxslopes.design.matrices.matrix import Recipe
 from jaxslopes.engine.analysis import FAMILIES, Family, choose_family
 from jaxslopes.model.checks.findings import Finding
 from jaxslopes.model.checks.held_out import allows
@@ -57,11 +60,14 @@ class Remedies:
             yield from self._ratings()
 
     def zeros(self) -> Iterator[str]:
-        record = self.sample.record
         variable = self.finding.variable
-        if part := record.hurdle.blueprint.fixed if record.hurdle else record.blueprint.zero:
-            added = f"poly({variable}, 2)" if variable in part.names else variable or "more covariates"
-            yield f"{added} in the formula for the zeros"
+        if part := self._zero_recipe:
+            if variable and not _reads(part, variable):
+                yield f"{variable} in the formula for the zeros"
+            elif variable in part.names and variable in self._curvable:
+                yield f"poly({variable}, 2) in the formula for the zeros"
+            yield from self._other_zero_parts()
+            yield "more covariates in the formula for the zeros"
         # Counts that vary too much have too many zeros too.
         if self.family and self.family.dispersion is None and self.finding.excess:
             yield from islice(self._zero_parts(), 1)
@@ -70,10 +76,14 @@ class Remedies:
         yield from self._families()
 
     def trend(self) -> Iterator[str]:
-        if variable := self.finding.variable:
+        fixed = self.sample.record.blueprint.fixed
+        variable = self.finding.variable
+        if variable in self._curvable:
             yield f"a curve in the formula, such as poly({variable}, 2)"
         else:
-            yield "an interaction or a curve in the formula, as in a * b or ns(x, df=4)"
+            changes = [f"an interaction such as {term_text(pair)}" for pair in islice(_uncrossed(fixed), 1)]
+            changes += [f"a curve such as poly({name}, 2)" for name in self._curvable[:1]]
+            yield " or ".join(changes or ["a further term"]) + " in the formula"
         yield from self._links()
         if self.family is None:
             yield from self._families()
@@ -101,6 +111,24 @@ class Remedies:
     @property
     def _y(self) -> np.ndarray:
         return self.sample.training.y
+
+    @property
+    def _zero_recipe(self) -> Recipe | None:
+        record = self.sample.record
+        return record.hurdle.blueprint.fixed if record.hurdle else record.blueprint.zero
+
+    @property
+    def _curvable(self) -> list[str]:
+        """The plain covariates that have enough values for a curve."""
+        numeric = {
+            name
+            for each in self.sample.record.blueprint.fixed.factors.values()
+            if each.levels is None
+            for name in (each.text, each.name)
+        }
+        return [
+            name for name, column in self.sample.variables if name in numeric and len(np.unique(column)) > 2
+        ]
 
     def _families(self) -> Iterator[str]:
         """Other families for the same kind of response, which have a dispersion of their own."""
@@ -162,13 +190,33 @@ class Remedies:
             if not family.has_trials:
                 yield f"{response} - 1 as the response, if it cannot be zero"
             return
-        side = f'"~ {self.finding.variable or 1}"' + " in its place" * bool(
-            blueprint.zero or blueprint.hurdle
-        )
-        if not blueprint.zero and (blueprint.hurdle or self.finding.excess):
+        if self._zero_recipe:
+            return
+        side = f'"~ {self.finding.variable or 1}"'
+        if self.finding.excess:
             yield f"zero_inflation={side}"
-        if not blueprint.hurdle and not family.has_trials:
+        if not family.has_trials:
             yield f"hurdle={side}"
+
+    def _other_zero_parts(self) -> Iterator[str]:
+        """Each has all of the present part's terms and gains something, so that advice cannot go in a circle."""
+        record = self.sample.record
+        part = self._zero_recipe
+        variable = self.finding.variable
+        assert part and self.family
+        added = [variable] if variable and not _reads(part, variable) else []
+        hurdle = record.hurdle.blueprint if record.hurdle else None
+        present = {group.name for group in hurdle.groups} if hurdle else set()
+        bars = [f"(1 | {group.name})" for group in record.blueprint.groups if group.name not in present][:1]
+        side = rewriting.updated_side(part, " + ".join([".", *added]))
+        if hurdle is None:
+            if not self.family.has_trials:
+                yield f'hurdle="{" + ".join([side, *bars])}" in its place'
+            return
+        if bars:
+            yield f'hurdle="{rewriting.updated_hurdle(hurdle, " + ".join([".", *added, *bars]))}"'
+        if added and self.family.plain.inflatable and not (hurdle.groups or hurdle.offsets.factors):
+            yield f'zero_inflation="{side}" in its place'
 
     def _dispersion(self) -> Iterator[str]:
         record = self.sample.record
@@ -188,7 +236,9 @@ class Remedies:
 
     def _links(self) -> Iterator[str]:
         if family := self.family:
-            yield from [f'link="{link}"' for link in _links_of(family) if link != family.link][-1:]
+            for link in [each for each in _links_of(family) if each != family.link][-1:]:
+                alike = {link, family.link} == {"logit", "probit"}
+                yield f'link="{link}"' + f" (it is close to {family.link}, so both may fail)" * alike
 
     def _robust(self) -> Iterator[str]:
         record = self.sample.record
@@ -199,6 +249,19 @@ class Remedies:
                 widest.name if widest else blueprint.correlation.series if blueprint.correlation else "id"
             )
             yield f'robust("{cluster}") for standard errors that do not rest on this'
+
+
+def _reads(recipe: Recipe, variable: str) -> bool:
+    """Whether the variable is in the formula, by itself or within a call."""
+    return any(variable in (each.text, each.name, *each.reads) for each in recipe.factors.values())
+
+
+def _uncrossed(recipe: Recipe) -> Iterator[tuple[str, str]]:
+    """The pairs of variables that come from different columns, and share no term."""
+    for a, b in combinations(recipe.factors, 2):
+        related = set(recipe.factors[a].reads) & set(recipe.factors[b].reads)
+        if not related and not any({a, b} <= set(term) for term in recipe.terms):
+            yield a, b
 
 
 def _links_of(family: Family) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from jaxslopes.design import limits
 from jaxslopes.design.tables import levels
-from jaxslopes.errors import InputError
+from jaxslopes.errors import InputError, warn
 from jaxslopes.model.comparisons.reference_grid import AS_FACTOR, Means, as_text
 
 MAX_CONTRASTS = 20_000
@@ -64,6 +64,11 @@ def choose(found: Means, choice: Choice, sign: str) -> Weights:
     if custom is not None:
         return _custom(custom, found.size)
     if not interaction:
+        if kinds[0] in ("polynomial", "consecutive") and labels.shape[1] - len(single) > 1:
+            warn(
+                f"{kinds[0]} contrasts run through all {found.size} combinations of {' and '.join(labels)} as if they "
+                "were one scale; write interaction=True, or name one factor and give the others as by="
+            )
         return _of_kind(labels, kinds[0], control, sign)
     controls = (
         [None] * len(kinds)

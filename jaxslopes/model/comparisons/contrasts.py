@@ -62,6 +62,8 @@ def contrasts(
     if kind != "none" and largest > 1:
         adjusted = ADJUSTED.get(kind, f"P-values and intervals have the {kind.title()} adjustment")
         notes.append(adjusted + (", within each group." if found.by else "."))
+        if adjust == "tukey" != kind:
+            notes.append("Tukey's adjustment is only for all pairs, so Šidák's takes its place.")
     labels = found.cells.labels[found.by].iloc[starts.repeat(count)].reset_index(drop=True)
     labels.insert(0, "contrast", weights.names * len(starts), allow_duplicates=True)
     return reference_grid.labelled(labels, columns, notes)

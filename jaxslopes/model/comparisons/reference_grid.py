@@ -92,9 +92,11 @@ def on_grid(record: Record, request: Request) -> Means:
     if blueprint.axes is None:
         raise too_old("marginal means")
     ordinal = distribution.has_thresholds(fit)
-    if request.scale not in SCALES or not isinstance(request.at, Mapping | None):
+    if request.scale not in SCALES:
         others = ', "conditional", "zero"' * views.has_zero_part(record) + ', "probability"' * ordinal
-        raise InputError(f'scale must be "link"{others} or "response", and at a dict such as {{"x": [1, 2]}}')
+        raise InputError(f'scale must be "link"{others} or "response", not {request.scale!r}')
+    if not isinstance(request.at, Mapping | None):
+        raise InputError(f'at must be a dict such as {{"x": [1, 2]}}, not a {type(request.at).__name__}')
     _check_scale(record, request)
     factors, by, fixed = (
         _columns(record, each, request.average) for each in (*request[:2], [*(request.at or ())])

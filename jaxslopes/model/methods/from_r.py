@@ -1,6 +1,6 @@
 """What to write in place of an argument that R's packages take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from inspect import signature
 from typing import ParamSpec, TypeVar
@@ -34,10 +34,21 @@ INSTEAD = {
     "nsim": "write draws=",
     "df": BY_DF,
 }
-# Where one function needs other advice than the rest.
+# Where one function needs other advice than the rest, or only one has such an argument in R.
 EXCEPTIONS = {
     ("residuals", "type"): 'write kind="response", "pearson", "normalised" or "quantile"',
     ("summary", "ddf"): BY_DF,
+    (
+        "contrasts",
+        "method",
+    ): 'write kind="pairs", "consecutive", "polynomial" or "effects", or give control= or custom=',
+    ("means", "mode"): 'write scale="link", scale="response" for the expected rating, or scale="probability"',
+    ("drop1", "test"): "leave it out for likelihood-ratio tests, or call model.anova() for F-tests",
+    ("drop1", "ddf"): 'for F-tests, call model.anova(df="kenward-roger")',
+    ("icc", "by_group"): "leave it out, as the result has each grouping factor's share too",
+    ("anova", "nsim"): 'write jaxslopes.anova(small, large, method="bootstrap", draws=500)',
+    ("anova", "type"): "to test one model's terms, call model.anova(type=2)",
+    ("anova", "df"): 'to test one model\'s terms, call model.anova(df="kenward-roger")',
 }
 # R's methods fall back on the fitted rows.
 WITHOUT_ROWS = {
@@ -50,10 +61,16 @@ class CallError(InputError, TypeError):
     """A call that R would take. It is also the `TypeError` that Python would have raised."""
 
 
+def refuse_from_r(function: str, unknown: Iterable[str]) -> None:
+    """Raises if any of these arguments, which the function does not take, is one of R's."""
+    for name in unknown:
+        if instead := EXCEPTIONS.get((function, name), INSTEAD.get(name)):
+            raise CallError(f"{function}() has no argument {name!r}; {instead}")
+
+
 def with_hints(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Wraps a function so that the `TypeError` for one of R's calls says what to write instead."""
     own = signature(function).parameters.keys()
-    foreign = INSTEAD.keys() - own
     linear = set(LINEAR_OPTIONS) - own if "family" in own else set()
     generalised = set(ZERO_OPTIONS) - own if "correlation" in own else set()
 
@@ -61,9 +78,7 @@ def with_hints(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @wraps(function)
     def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        if name := next((name for name in options if name in foreign), None):
-            instead = EXCEPTIONS.get((function.__name__, name), INSTEAD[name])
-            raise TypeError(f"{function.__name__}() has no argument {name!r}; {instead}")
+        refuse_from_r(function.__name__, (name for name in options if name not in own))
         if name := next((name for name in options if name in linear), None):
             raise only_linear(name)
         if name := next((name for name in options if name in generalised), None):

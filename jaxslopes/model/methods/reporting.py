@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxslopes.errors import InputError
+from jaxslopes.model.methods.from_r import with_hints
 from jaxslopes.model.record import separation, views
 from jaxslopes.model.record.mean_variances import intraclass_correlations
 from jaxslopes.model.record.parts import Record, Training
@@ -178,6 +179,7 @@ class Estimates:
         """
         return estimates.r_squared(self._record)
 
+    @with_hints
     def icc(self, *, part: str = "conditional") -> dict[str, float]:
         """Intraclass correlations: the random effects' share of the variance, which is counted as in `r_squared`.
 

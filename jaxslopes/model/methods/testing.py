@@ -229,6 +229,7 @@ class Comparisons:
         robust.warn_not_robust(self._record, "ranova")
         return random_terms.ranova(source.source(self._record, self._training, data, "ranova"), progress)
 
+    @with_hints
     def drop1(
         self, *, part: str = "conditional", data: Any = None, progress: bool | None = None
     ) -> pd.DataFrame:

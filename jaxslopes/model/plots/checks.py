@@ -44,14 +44,17 @@ def checks(
 
 
 def _title(panel: Any, found: dict[str, Finding]) -> None:
-    """The p-values, in orange if one of them calls for a change."""
-    lines = []
-    for name, each in found.items():
+    """A line for each p-value, in orange if it calls for a change. The last is the title, and the others stand on it."""
+    below = None
+    for name, each in reversed(found.items()):
         p_value = text.p_values([each.p_value])[0].replace("<", "< ")
         slight = ", but slight" if each.p_value < LEVEL and each.trivial else ""
-        lines.append(f"{name}: p {'' if '<' in p_value else '= '}{p_value}{slight}")
-    failed = any(each.matters for each in found.values())
-    panel.set_title("\n".join(lines), color=ORANGE if failed else "black", fontsize="medium", loc="left")
+        line = f"{name}: p {'' if '<' in p_value else '= '}{p_value}{slight}"
+        style = {"color": ORANGE if each.matters else "black", "fontsize": "medium"}
+        if below is None:
+            below = panel.set_title(line, loc="left", **style)
+        else:
+            below = panel.annotate(line, (0, 1.1), xycoords=below, va="bottom", **style)
 
 
 def _copied(sample: Sample) -> tuple[np.ndarray, np.ndarray]:

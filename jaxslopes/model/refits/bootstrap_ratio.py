@@ -54,10 +54,7 @@ def bootstrap_test(
     used = int(np.isfinite(statistics).sum())
     extreme = 1 + int(np.sum(np.maximum(statistics, 0) >= statistic - TIED))
     p = extreme / (1 + used) if used else math.nan
-    notes = [
-        f"The p-value is from {used:,} draws of the smaller model, and has a Monte Carlo error of "
-        f"{math.sqrt(p * (1 - p) / max(used, 1)):.2g}."
-    ] * bool(used)
+    notes = [_precision(p, used, extreme)] if used else []
     if failed := draws - used:
         problem = (
             f"{failed:,} of {draws:,} bootstrap draws did not converge, and the test leaves them out; with them, "
@@ -72,6 +69,14 @@ def bootstrap_test(
             f"In {count:,} of the draws the larger model fitted worse, so the statistic counts as 0."
         )
     return p, used, notes
+
+
+def _precision(p: float, used: int, extreme: int) -> str:
+    """A note on how well the draws fix the p-value. `extreme` counts the observed statistic too."""
+    start = f"The p-value is from {used:,} draws of the smaller model"
+    if extreme == 1:
+        return f"{start}. None had as large a statistic, so it is the least that so many draws can give."
+    return f"{start}, and has a simulation error of {math.sqrt(p * (1 - p) / used):.2g}."
 
 
 def _small_model(source: Source) -> SmallModel | None:

@@ -53,7 +53,8 @@ def drop1(whole: Source, part: str, progress: bool | None) -> Table:
     aic = 2 * estimates.parameters(record) - 2 * value
     rows = [_row(name, full, fit, rank - own, aic) for name, (fit, own) in zip(names, fits, strict=True)]
     refitted = ", refitted by ML," * (not record.generalised and record.facts.method != "ml")
-    notes = [f"Each row removes one term. The whole model{refitted} has an AIC of {aic:,.2f}."]
+    lead = "Each row removes one term." if terms else "There is no fixed term to drop."
+    notes = [f"{lead} The whole model{refitted} has an AIC of {aic:,.2f}."]
     if full.separated or any(fit.separated for fit, _ in fits):
         notes.append("The outcomes are separated in some of these fits, whose likelihoods are then limits.")
     return noted(rows, notes, index=pd.Index(names, name="term"), columns=COLUMNS)

@@ -105,11 +105,20 @@ def test_too_little_variation_and_too_few_zeros_fail():
     assert "hurdle=" in advice and "zero_inflation" not in advice
 
 
-@pytest.mark.parametrize(("option", "other"), [("hurdle", "zero_inflation"), ("zero_inflation", "hurdle")])
-def test_a_zero_part_that_lacks_a_covariate_is_told_which(option, other):
-    case = Case("poisson", 2.0, {option: "~ 1"}, "hurdle")
+@pytest.mark.parametrize("option", ["hurdle", "zero_inflation"])
+def test_a_zero_part_that_lacks_a_covariate_is_told_which_and_keeps_its_terms(option):
+    case = Case("poisson", 2.0, {option: "~ t"}, "hurdle")
     advice = model_of(case, rows=900).check().advice["zeros"]
-    assert "x in the formula for the zeros" in advice and f"{other}=" in advice and f"{option}=" not in advice
+    assert "x in the formula for the zeros" in advice and "zero_inflation=" not in advice
+    assert 'hurdle="~ t + x + (1 | g)"' in advice
+
+
+def test_a_trend_along_factors_is_not_told_to_curve():
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(2, size=(2, 400))
+    table = {"a": a, "b": b, "g": np.arange(400) % 8, "y": a + b + 3 * a * b + rng.normal(size=400)}
+    advice = lmm("y ~ a + factor(b) + (1 | g)", table).check().advice["trend"]
+    assert "an interaction such as a:factor(b) in" in advice and "poly" not in advice
 
 
 def test_frequencies_count_as_repeated_rows():

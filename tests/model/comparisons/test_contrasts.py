@@ -3,10 +3,11 @@
 import tracemalloc
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from support.study import quietly, study
 
-from jaxslopes import lmm
+from jaxslopes import FitWarning, lmm
 
 
 def test_pairs_that_cannot_be_estimated_are_not_counted():
@@ -43,3 +44,11 @@ def test_a_control_among_many_means_takes_little_memory(rows):
     tracemalloc.stop()
     assert peak < 2e7
     assert_allclose(table.estimate, model.fixef().estimate["x"] * np.arange(1, 4000))
+
+
+def test_contrasts_that_may_not_be_what_was_meant_say_so(rows):
+    model = lmm("y ~ a * b + (1 | subj)", rows)
+    with pytest.warns(FitWarning, match="one scale; write interaction=True"):
+        model.contrasts(["a", "b"], kind="polynomial")
+    assert "takes its place" in repr(model.contrasts("b", kind="consecutive", adjust="tukey"))
+    assert "takes its place" not in repr(model.contrasts("b", adjust="tukey"))

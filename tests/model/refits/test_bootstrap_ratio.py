@@ -64,3 +64,10 @@ def test_draws_that_fail_are_counted(rows):
 def test_bad_options(pair, options, message):
     with pytest.raises(InputError, match=message):
         anova(*pair, **{"method": "bootstrap"} | options)
+
+
+def test_draws_need_the_bootstrap_and_bound_its_p_value(pair):
+    with pytest.raises(InputError, match='write method="bootstrap", draws=9'):
+        anova(*pair, draws=9)
+    table = anova(*pair, method="bootstrap", draws=9)
+    assert table.p_value.iloc[1] == 0.1 and "the least that so many draws" in " ".join(repr(table).split())

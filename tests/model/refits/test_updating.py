@@ -39,7 +39,8 @@ def test_update_changes_options_and_refuses_mistakes(model, tmp_path):
     for change, options, message in [
         (". ~ . - dose", {}, "no fixed term dose"),
         (". ~ . - (1 | subj)", {}, r"no term \(1 \| subj\)"),
-        (None, {"REML": False}, "no option 'REML'"),
+        (None, {"REML": False}, 'write method="ml"'),
+        (None, {"speed": 2}, "no option 'speed'"),
     ]:
         with pytest.raises(InputError, match=message):
             model.update(change, **options)
