@@ -51,6 +51,7 @@ from jaxslopes.engine.stages.submodels import (
 )
 
 __all__ = [
+    "EXACT",
     "FAMILIES",
     "Analysis",
     "CodedErrors",

@@ -15,7 +15,7 @@ from jaxslopes.engine.backend import Array, Chunk, linalg, when, while_loop, xp
 from jaxslopes.engine.backend.rowwise import map_rows
 from jaxslopes.engine.generalised import submodels
 from jaxslopes.engine.generalised.families import Family, Parameters
-from jaxslopes.engine.generalised.sites import Sites, observed
+from jaxslopes.engine.generalised.sites import Sites, derivatives, observed
 from jaxslopes.engine.generalised.sweep import TRUST, Totals
 from jaxslopes.engine.inputs.term import Rows
 from jaxslopes.engine.levels.problem import Problem
@@ -145,11 +145,16 @@ class Information(NamedTuple):
     def followed(self, family: Family, sites: Sites, eta: Float[Array, " rows"], new: Parameters) -> Sites:
         """The sites that were made at `eta`, as they will roughly be at the `new` parameters.
 
-        Otherwise β would hear of each step a sweep late, and the two would swing about each other.
+        Otherwise β would hear of each step a sweep late, and the two would swing about each other. A site gains any
+        precision that its row does, since the new score over the old precision would carry β far too far.
         """
         shift = self.drag @ (new.free - self.parameters.free)
-        changes = map_rows(_change, self.rows, 2, eta, shift, self.parameters, new, family=family)[0]
-        return sites._replace(linear=sites.linear + changes + shift * sites.precision)
+        in_score, in_precision = map_rows(
+            _change, self.rows, 6, eta, shift, self.parameters, new, family=family
+        )[0]
+        gain = xp.maximum(in_precision, 0)
+        linear = sites.linear + in_score + shift * sites.precision + gain * (eta + shift)
+        return sites._replace(precision=sites.precision + gain, linear=linear)
 
 
 def information(problem: Problem, parameters: Parameters, totals: Totals) -> Information | None:
@@ -211,7 +216,8 @@ def _slopes(
 
 def _change(
     chunk: Chunk, eta: Array, shift: Array, old: Parameters, new: Parameters, family: Family
-) -> tuple[Array, None]:
-    """In each row's score, if the parameters and η move."""
-    before = observed(chunk, family, old).score(eta[None])[0]
-    return observed(chunk, family, new).score(eta[None] + shift)[0] - before, None
+) -> tuple[tuple[Array, Array], None]:
+    """In each row's score and precision, if the parameters and η move."""
+    before = derivatives(observed(chunk, family, old), eta)
+    after = derivatives(observed(chunk, family, new), eta + shift)
+    return (after[0] - before[0], after[1] - before[1]), None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxslopes.engine.analysis import SmallModel, least_deviances, likelihood, one_thread, small_model
+from jaxslopes.engine.analysis import EXACT, SmallModel, least_deviances, likelihood, one_thread, small_model
 from jaxslopes.errors import InputError, warn
 from jaxslopes.model.prediction import predicting
 from jaxslopes.model.refits import bootstrap, runs
@@ -128,6 +128,6 @@ def _offset(source: Source) -> np.ndarray | float:
 def _stop(source: Source) -> dict[str, float | str]:
     """Only where the Hessian is exact is `tol` a distance in standard errors."""
     record = source.record
-    if record.generalised or record.facts.solver != "direct":
+    if record.generalised or record.facts.solver != EXACT:
         return {}
-    return {"solver": "direct", "tol": max(LOOSE, record.options.get("tol", 0))}
+    return {"solver": EXACT, "tol": max(LOOSE, record.options.get("tol", 0))}

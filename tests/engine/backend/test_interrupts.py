@@ -74,8 +74,8 @@ def test_kenward_roger_ends_at_an_interrupt_that_python_discards(model, monkeypa
             signal.raise_signal(signal.SIGINT)
         return errors(*arguments)
 
-    errors = kenward_roger._variance_errors
-    monkeypatch.setattr(kenward_roger, "_variance_errors", swallow)
+    errors = kenward_roger._expected_errors
+    monkeypatch.setattr(kenward_roger, "_expected_errors", swallow)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

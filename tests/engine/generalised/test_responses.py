@@ -24,7 +24,7 @@ def test_a_value_out_of_range_is_shown(binary, family, value, message):
 def test_bad_options(binary):
     for options, message in [
         ({"family": "gaussian"}, "call lmm"),
-        ({"family": "gamma"}, "family must be one of"),
+        ({"family": "cauchy"}, "family must be one of"),
         ({"family": "poisson", "link": "logit"}, "link for the poisson family"),
         ({"method": "reml"}, "method must be one of 'ep'"),
         ({"method": "quadrature"}, "needs one grouping factor"),

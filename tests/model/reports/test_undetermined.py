@@ -97,4 +97,4 @@ def test_uneven_times_allow_no_negative_correlation():
     rows = panel(EFFECTS[:, :1] * [1, -1, 1], 1).assign(t=lambda d: np.sqrt(d.visit.cat.codes))
     rows.y += np.random.default_rng(2).normal(size=len(rows))
     summary = lmm("y ~ 1", rows, correlation="ar1(t | id)").summary()
-    assert "rho: 0.0000, at its limit; it can be negative only if the times are whole" in summary
+    assert "rho: 0.0000, at its limit; it can be negative only if the steps in time are whole" in summary
