@@ -1,14 +1,10 @@
-"""Further starts for a generalised fit whose density is not log-concave.
+"""Further starts for a generalised fit with zero inflation.
 
 A level with only zeros can be explained by extra zeros, or by a very low effect from a large variance, and each
 explanation makes a peak of the likelihood. So a zero-inflated fit also starts from each. Laplace's method keeps to the
 one search, whose peak is the one that glmmTMB finds.
-
-Quadrature can also lose its way from a poor start, and then it starts again from expectation propagation's estimates.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,14 +12,11 @@ import numpy as np
 from jaxslopes.engine.backend import xp
 from jaxslopes.engine.covariances import structured
 from jaxslopes.engine.generalised import state as generalised_state
-from jaxslopes.engine.generalised.families import Parameters
 from jaxslopes.engine.generalised.sites import LEAST_PRECISION, Sites
 from jaxslopes.engine.inputs.term import Rows
-from jaxslopes.engine.search.driver import State, Status
-from jaxslopes.engine.solvers.interface import Covariances
+from jaxslopes.engine.search.driver import State
 from jaxslopes.engine.stages.estimation import Prepared
 from jaxslopes.engine.stages.planning import Plan
-from jaxslopes.errors import InputError
 
 # A level with only zeros can make a second peak if it has this many rows.
 LEAST_ZEROS = 3
@@ -34,32 +27,23 @@ WIDER = 30
 
 
 class Start(NamedTuple):
-    """Without covariances and parameters it has the usual first ones."""
-
-    widened: Any  # what multiplies the covariances
+    widened: Any  # what multiplies the usual first covariances
     extra_zeros: Any  # whether the zeros at first say nothing of the effects
-    relative: Covariances | None = None
-    parameters: Parameters | None = None
 
 
-def starts(rows: Rows, plan: Plan, first: State, by_propagation: Callable[[], State]) -> Iterator[Start]:
-    """`rows` are in NumPy, and `first` is the end of the first search."""
-    family = plan.family
-    if not family or family.log_concave or plan.method == "laplace" or plan.blank:
-        return
-    if plan.method == "quadrature" and int(first.status) != Status.CONVERGED:
-        with suppress(InputError):
-            end = by_propagation()
-            yield Start(np.array(1.0), np.array(False), end.estimate.relative, end.memory.found.parameters)
-    if family.inflated and len(rows.y) <= MOST_ROWS and _has_level_of_zeros(rows):
-        yield Start(np.array(float(WIDER)), np.array(False))
-        yield Start(np.array(1.0), np.array(True))
+def starts(rows: Rows, plan: Plan) -> list[Start]:
+    """The rows are in NumPy."""
+    if not (plan.family and plan.family.inflated) or plan.method == "laplace" or plan.blank:
+        return []
+    if len(rows.y) > MOST_ROWS or not _has_level_of_zeros(rows):
+        return []
+    return [Start(np.array(float(WIDER)), np.array(False)), Start(np.array(1.0), np.array(True))]
 
 
 def begin(prepared: Prepared, start: Start) -> State:
-    state = generalised_state.begin(prepared.task, start.relative, start.parameters)
+    state = generalised_state.begin(prepared.task)
     trial = state.memory.trial
-    relative = trial.relative if start.relative else structured.started(prepared.problem, trial.relative)
+    relative = structured.started(prepared.problem, trial.relative)
     relative = [start.widened * matrix for matrix in relative]
     silent = start.extra_zeros & (prepared.problem.rows.y == 0)
     share = xp.where(silent, LEAST_PRECISION, 1)

@@ -127,13 +127,9 @@ def _one_serves(problem: Problem, relative: Covariances) -> Bool[Array, ""]:
 
 
 def is_better(model: Objective | Task, new: State, old: State, key: Array) -> Bool[Array, ""]:
-    """Whether the new search converged, and the old one ended on a lower peak or failed.
-
-    A linear fit that failed still has a deviance that can be trusted, and may be on its way to no peak at all.
-    """
+    """Whether the new search converged, and either to a higher peak or where the old one did not."""
     gain = _deviance(model, old, key) - _deviance(model, new, key)
-    rescued = (old.status != Status.CONVERGED) & ((gain > -SAME) | isinstance(model, Task))
-    return (new.status == Status.CONVERGED) & ((gain > SAME) | rescued)
+    return (new.status == Status.CONVERGED) & (gain > xp.where(old.status == Status.CONVERGED, SAME, -SAME))
 
 
 def _deviance(model: Objective | Task, state: State, key: Array) -> Float[Array, ""]:

@@ -124,10 +124,9 @@ def searched(
         to_end = partial(_to_end, run, prepared, settings, watch)
         state = to_end(state)
 
-        def rough_fit(terms: Sequence[Term], **changes: Any) -> State:
-            given = {"family": family, "offset": offset, "residuals": residuals, "submodels": submodels}
-            given |= {"method": method, "codes": codes, "jit": False, "tol": ROUGH_TOL} | changes
-            with searched(y, X, terms, weights, lambda *_: None, **given) as rough:
+        def without_terms() -> State:
+            given: Any = {"residuals": residuals, "method": method, "jit": False, "tol": ROUGH_TOL}
+            with searched(y, X, [], weights, lambda *_: None, **given) as rough:
                 return rough.state
 
         def keep_better(begin: Callable[..., State], *given: Any) -> State:
@@ -135,11 +134,10 @@ def searched(
             return end if run.call(_is_better, prepared, end, state) else state
 
         if layout and model and has_estimates(int(state.status)):
-            for other in residual_starts.starts(layout, bool(terms), lambda: rough_fit([])):
+            for other in residual_starts.starts(layout, bool(terms), without_terms):
                 state = keep_better(residual_starts.begin, state, other)
-        if int(state.status) != Status.INVALID_INPUT:
-            by_propagation = partial(rough_fit, terms, method="ep", tol=1e-4)
-            for start in generalised_starts.starts(coding.rows, plan, state, by_propagation):
+        if has_estimates(int(state.status)):
+            for start in generalised_starts.starts(coding.rows, plan):
                 state = keep_better(generalised_starts.begin, start)
         if model and has_estimates(int(state.status)):
             prepared = run.call(estimation.at_estimates, prepared, state)

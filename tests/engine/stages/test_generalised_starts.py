@@ -36,7 +36,7 @@ def test_levels_of_zeros_get_the_higher_of_two_peaks(seed, empty, intercept, gai
     assert reached("ep") > reached("laplace") + gain
 
 
-def test_quadrature_that_loses_its_way_starts_again():
+def test_one_search_by_quadrature_survives_long_steps_in_the_dispersion():
     rng = np.random.default_rng(4)
     rng.choice(3, 4)
     g, x = np.repeat(range(30), 8), rng.normal(size=240)
@@ -47,4 +47,4 @@ def test_quadrature_that_loses_its_way_starts_again():
     phi = fit["phi"]
     true = true_log_likelihood(table, fit, lambda y, mean: stats.nbinom.logpmf(y, mean / phi, 1 / (1 + phi)))
     assert fit["converged"] and fit["log_likelihood"] == pytest.approx(true, abs=1e-3)
-    assert table.y.max() == 10_575  # these are the draws on which a single search fails
+    assert table.y.max() == 10_575  # on these draws φ starts hundreds of times too large
