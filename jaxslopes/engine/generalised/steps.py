@@ -24,6 +24,8 @@ LONGEST = 1.0
 FISHER = 0.2
 # After this many sweeps, every step of a spiky family is checked.
 TRUSTING = 10
+# So is every step with up to this many rows, whose scores say little of the curvature.
+FEW_ROWS = 100
 
 
 class Metric(NamedTuple):
@@ -85,7 +87,7 @@ def scoring_step(metric: Metric, swept: Swept, family: Family, sweeps: Array) ->
     target = coordinates.newton_step(relative, slope, curvature)[0]
 
     if metric.joint:
-        if family.can_be_spiky:
+        if family.can_be_spiky or len(sites.linear) <= FEW_ROWS:
             move = metric.joint.checked_step(family, swept.carried.eta, always=sweeps >= TRUSTING)
         else:
             move = metric.joint.step()
