@@ -1,6 +1,8 @@
 """Linear and generalised mixed models with crossed random effects and random slopes, in time linear in the rows."""
 
 import concurrent.futures.thread  # noqa: F401  pandas needs it, and it cannot be imported once the main thread has ended
+import gc
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -48,10 +50,23 @@ def _import_whole(module: str) -> Any:
     heard = []
     try:
         with on_ctrl_c(lambda *_: heard.append(True)):
-            return import_module(f"jaxslopes.{module}")
+            return _import_then_collect(f"jaxslopes.{module}")
     finally:
         if heard:
             raise KeyboardInterrupt
+
+
+def _import_then_collect(name: str) -> Any:
+    """Importing JAX makes so many objects that Python's collector would visit them all several times, and once more
+    in the first fit. So it is paused, and runs once at the end."""
+    if "jaxslopes.engine.backend" in sys.modules or not gc.isenabled():
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.enable()
+        gc.collect()
 
 
 def __dir__() -> list[str]:
