@@ -104,7 +104,8 @@ def _search(model: SmallModel, z: Float[np.ndarray, "responses m"], points: Poin
     live = np.arange(len(z))
     for _ in range(MAX_STEPS):
         value, gradient, hessian = _derivatives(model, z[live], points[live] + steps[live])
-        fell = value <= best[live]
+        # A tie is not enough: the deviance is even, so steps could go back and forth between mirror images.
+        fell = value < best[live]
         steps[live[~fell]] /= 4
         moved = live[fell]
         points[moved] += steps[moved]

@@ -14,8 +14,8 @@ from jaxslopes.model.refits import bootstrap, runs
 from jaxslopes.model.refits.source import Source
 from jaxslopes.model.reports.progress import Progress
 
-# An exact linear fit may stop this many standard errors short, which leaves about its square in the deviance.
-LOOSE = 0.01
+# An exact linear fit may stop this many standard errors short, which leaves up to about as much in the deviance.
+LOOSE = 1e-3
 # Statistics this close are tied, as they are at zero where a variance is on its bound.
 TIED = 1e-3
 # A statistic this far below zero, beyond any Monte Carlo error, shows that the larger fit is on a lower peak.
